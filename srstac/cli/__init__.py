@@ -15,12 +15,14 @@ class _Commands(click.Group):
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         modules = (module.name for module in pkgutil.iter_modules(__path__))
-        return [name.removesuffix("_command") for name in modules if name.endswith("_command")]
+        names = (name.removesuffix("_command") for name in modules if name.endswith("_command"))
+        return [name.replace("_", "-") for name in names]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):
             return None
-        command: click.Command = import_module(f"{__name__}.{cmd_name}_command").command
+        module = f"{__name__}.{cmd_name.replace('-', '_')}_command"
+        command: click.Command = import_module(module).command
         return command
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
