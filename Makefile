@@ -36,11 +36,13 @@ install: $(READY)
 
 $(READY): pyproject.toml requirements.lock
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -r requirements.lock
+	$(BIN)/pip install --quiet --no-deps -r requirements.lock
 	$(BIN)/pip install --quiet --no-deps --editable .
 	touch $@
 
 # Needs uv. Versions already in the lock file stay.
+# pypiqe asks for opencv-python, which would overwrite the headless build.
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --no-annotate \
+		--no-emit-package opencv-python \
 		--custom-compile-command "make lock" pyproject.toml --group dev -o requirements.lock
