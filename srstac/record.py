@@ -44,6 +44,30 @@ class Blur(_Model):
     """published, fitted, assumed, given or measured."""
 
 
+class Width(_Model):
+    """The narrowest bar that keeps 30% of its contrast: half the period at which the MTF is 0.3."""
+
+    px: float
+    """In the band's input pixels."""
+    metres: float | None
+    """Null where the grid has no known size on the ground."""
+    mtf: list[float]
+    """The MTF of the Gaussian fitted to the edges, at `Resolution.frequencies`."""
+
+
+class Resolution(_Model):
+    """Effective resolution, from the same straight edges in an input frame and in the result."""
+
+    before: Width
+    after: Width
+    gain: float
+    """before / after − 1: 0.5 means that edges are 1.5 times as sharp."""
+    edges: int
+    """How many edges were fitted."""
+    frequencies: list[float]
+    """In cycles per input pixel; the input's Nyquist frequency is 0.5."""
+
+
 class BandQuality(_Model):
     misfit: float | None
     """RMS difference between all trusted pixels and the result as they would see it."""
@@ -51,6 +75,62 @@ class BandQuality(_Model):
     """The input's noise, estimated. A misfit near it is as good as a fit can be."""
     contrast: float
     """RMS difference between neighbouring input pixels."""
+    bias: float | None = None
+    """The mean of that difference, result minus frames."""
+    div: float | None = None
+    """Difference in variance: the share of the frames' variance that the result lacks."""
+    gradient_before: float | None = None
+    """Average gradient of the input enlarged by a cubic spline, per output pixel."""
+    gradient_after: float | None = None
+    """Average gradient of the result. Noise raises it as detail does."""
+    resolution: Resolution | None = None
+    """Null if not measurable: the band has too few clean, straight edges."""
+    uncertainty: float | None = None
+    """The root mean square of the band's uncertainty layer."""
+
+
+class Consistency(_Model):
+    """The result, blurred and sampled as the frames saw the ground, against those frames."""
+
+    reflectance_error: float
+    """Mean absolute difference over all bands, in their units."""
+    sam_deg: float | None
+    """Mean spectral angle over the bands of the finest grid. Null for a single band."""
+    ergas: float | None
+    """Relative error by band, in percent, over the scale. Null if a band's mean is not positive."""
+    rase: float | None
+    """RMS error in percent of the mean of all bands. Null if that is not positive."""
+    position_error_px: float | None
+    """The shift that is left, in input pixels: RMS over frames. Null without texture."""
+    position_error_m: float | None
+
+
+class Phases(_Model):
+    """Where within a pixel the frames sampled the ground, in the first band of the finest grid."""
+
+    offsets_px: dict[str, tuple[float, float]]
+    """By frame that lent detail: (row, column), each from −0.5 to 0.5."""
+    coverage: float
+    """The share of the scale² values within an input pixel that these samples determine."""
+    supported_scale: float
+    """The scale that they determine in full: 1 for one frame, or for copies of it."""
+
+
+class HeldOut(_Model):
+    """How well a reconstruction predicts real frames that it was not given."""
+
+    gain_db: float
+    """Over the best that a single frame predicts. Mean over the bands of the finest grid."""
+    margin_db: float
+    """Twice the standard error of the gain, from its spread over the ground."""
+    error: dict[str, float]
+    """By band: RMS error of the reconstruction's prediction."""
+    single_frame_error: dict[str, float]
+    """By band: the same for the single frame."""
+    frames: list[str]
+    """The frames that were left out, one at a time."""
+    pixels: int
+    """How many of their pixels were predicted, in each band."""
 
 
 class Quality(_Model):
@@ -60,6 +140,12 @@ class Quality(_Model):
     """The share of the grid that has data."""
     mean_support: float
     """The mean number of frames behind a pixel that has data."""
+    consistency: Consistency | None = None
+    """Null if no pixel has data."""
+    phases: Phases | None = None
+    """Null for a run on one frame."""
+    held_out: HeldOut | None = None
+    """Null for a run on one frame, or if the frames share too little clear ground."""
 
 
 class Record(_Model):

@@ -1,0 +1,153 @@
+"""A result's quality in plain words, for the run's summary, `evaluate` and the report."""
+
+from dataclasses import dataclass
+from statistics import median
+from typing import Literal
+
+from srstac.record import HeldOut, Phases, Record, Width
+
+Verdict = Literal["good", "fair", "poor", "unknown"]
+
+LEAST_GAIN_DB = 0.1
+CLEAR_GAIN_DB = 0.5
+LEAST_COVERAGE = 0.5
+
+
+@dataclass(frozen=True)
+class Finding:
+    key: str  # held_out, resolution, consistency, position, phases or uncertainty
+    name: str
+    value: str  # short, with its unit
+    verdict: Verdict
+    sentence: str
+
+
+def findings(record: Record) -> list[Finding]:
+    """Always the same six, the most telling first. What was not measured is "unknown"."""
+    measures = (
+        ("held_out", "Gain from several frames", _held_out),
+        ("resolution", "Effective resolution", _resolution),
+        ("consistency", "Agreement with the input", _consistency),
+        ("position", "Position error", _position),
+        ("phases", "Sub-pixel coverage", _phases),
+        ("uncertainty", "Uncertainty", _uncertainty),
+    )
+    return [Finding(key, name, *judge(record)) for key, name, judge in measures]
+
+
+def quality_warnings(record: Record) -> list[str]:
+    """The findings that a run must say aloud."""
+    loud = ("held_out", "phases")
+    return [f.sentence for f in findings(record) if f.key in loud and f.verdict == "poor"]
+
+
+def shows_gain(check: HeldOut) -> bool:
+    return check.gain_db > max(check.margin_db, LEAST_GAIN_DB)
+
+
+Judgement = tuple[str, Verdict, str]
+
+
+def _held_out(record: Record) -> Judgement:
+    if (check := record.quality.held_out) is None:
+        why = (
+            "The result comes from one frame, so there is no other to test it on."
+            if len(record.frames) == 1
+            else "The frames share too little clear ground to test the result on one of them."
+        )
+        return "not checked", "unknown", why
+    value = f"{check.gain_db:+.1f} dB"
+    if not shows_gain(check):
+        sentence = (
+            "Several frames brought no measurable gain: the method predicts a frame that it was "
+            f"not given no better than a single frame does ({value} ± {check.margin_db:.1f})."
+        )
+        return value, "poor", sentence
+    sentence = (
+        f"The method predicts a frame that it was not given with "
+        f"{1 - 10 ** (-check.gain_db / 20):.0%} less error than a single frame does."
+    )
+    return value, "good" if check.gain_db >= CLEAR_GAIN_DB else "fair", sentence
+
+
+def _resolution(record: Record) -> Judgement:
+    measured = [(b.resolution, n) for n, b in record.quality.bands.items() if b.resolution]
+    if not measured:
+        return "not measurable", "unknown", "The scene has too few clean, straight edges."
+    found, band = max(measured, key=lambda pair: pair[0].edges)
+    edges = f"{found.edges} edges in {band} are"
+    if found.gain < 0.1:
+        sentence = f"{edges} hardly sharper than in the input: the grid is finer, the image is not."
+    else:
+        sentence = (
+            f"{edges} {1 + found.gain:.1f} times as sharp as in the input. "
+            "Deblurring counts here, as new detail does."
+        )
+    value = f"{_length(found.before)} → {_length(found.after)}"
+    return value, _grade(-found.gain, good=-0.25, fair=-0.1), sentence
+
+
+def _consistency(record: Record) -> Judgement:
+    bands = record.quality.bands.items()
+    shares = [(b.misfit / b.contrast, b.misfit / b.noise, n) for n, b in bands if b.misfit]
+    if record.quality.consistency is None:
+        return "not measured", "unknown", "No pixel could be compared with the input."
+    of_contrast, of_noise, band = max(shares, default=(0, 0, "every band"))
+    verdict = "good" if of_noise <= 1.5 else _grade(of_contrast, good=0.25, fair=0.5)
+    sentence = (
+        f"Seen as the sensor would see it, the result differs from the frames by {of_contrast:.0%} "
+        f"of the contrast between pixels, or {of_noise:.1f} times the noise (at worst, in {band})."
+    )
+    return f"{of_contrast:.0%} of the contrast", verdict, sentence
+
+
+def _position(record: Record) -> Judgement:
+    consistency = record.quality.consistency
+    if consistency is None or (error_px := consistency.position_error_px) is None:
+        return "not measurable", "unknown", "The scene has too little texture to locate."
+    metres = consistency.position_error_m
+    sentence = (
+        f"The result lies within {error_px:.2f} input pixels of where the registered frames show "
+        "the ground. Any error in their own georeferencing comes on top."
+    )
+    value = f"{error_px:.2f} px" if metres is None else f"{_figure(metres)} m"
+    return value, _grade(error_px, good=0.05, fair=0.15), sentence
+
+
+def _phases(record: Record) -> Judgement:
+    phases: Phases | None = record.quality.phases
+    if phases is None:
+        sentence = "With one frame, finer detail comes from the method's prior or a guide band."
+        return "one frame", "unknown", sentence
+    verdict = _grade(-phases.coverage, good=-0.75, fair=-LEAST_COVERAGE)
+    sentence = (
+        f"The frames' sub-pixel shifts support a scale of about {phases.supported_scale:.1f}, "
+        f"and {record.scale} was asked for."
+    )
+    if verdict == "poor":
+        sentence += " The rest comes from the method's prior: add frames, or lower the scale."
+    return f"{phases.coverage:.0%}", verdict, sentence
+
+
+def _uncertainty(record: Record) -> Judgement:
+    bands = record.quality.bands.values()
+    if not (shares := [b.uncertainty / b.contrast for b in bands if b.uncertainty is not None]):
+        return "not estimated", "unknown", "No pixel has an estimate of its error."
+    share = median(shares)
+    sentence = (
+        f"A pixel's expected error is {share:.0%} of the contrast between input pixels. "
+        "The uncertainty layer shows where it is larger."
+    )
+    return f"{share:.0%} of the contrast", _grade(share, good=0.5, fair=1), sentence
+
+
+def _grade(value: float, *, good: float, fair: float) -> Verdict:
+    return "good" if value <= good else "fair" if value <= fair else "poor"
+
+
+def _length(width: Width) -> str:
+    return f"{width.px:.2f} px" if width.metres is None else f"{_figure(width.metres)} m"
+
+
+def _figure(metres: float) -> str:
+    return f"{metres:.0f}" if metres >= 100 else f"{metres:.1f}" if metres >= 1 else f"{metres:.2f}"
