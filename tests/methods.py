@@ -1,12 +1,13 @@
 """Methods and plugins as a stranger would write them."""
 
-from importlib.metadata import entry_points
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 
+from srstac.catalog import profiles
 from srstac.imaging import interpolate, upsample
-from srstac.plugin import Layer, Method, Needs, Options, Reconstruction, hookimpl
+from srstac.plugin import Layer, Method, Needs, Options, Reconstruction, hookimpl, registry
 
 
 class Mean(Method[Options, None]):
@@ -23,15 +24,18 @@ class Mean(Method[Options, None]):
 
 
 def install(monkeypatch, name, load):
-    """Adds an entry point whose module is what `load` returns."""
-    entries = [*entry_points(group="srstac"), SimpleNamespace(name=name, load=load)]
-    monkeypatch.setattr("srstac.plugin.registry.entry_points", lambda group: entries)
+    """Adds an entry point whose module is what `load` returns, in place of one added as `name`."""
+    others = [e for e in registry.entry_points(group="srstac") if e.dist.name != f"srstac-{name}"]
+    entry = SimpleNamespace(name=name, load=load, dist=SimpleNamespace(name=f"srstac-{name}"))
+    monkeypatch.setattr(registry, "entry_points", lambda group: [*others, entry])
+    for module, cached in [(registry, "_warn_once"), (profiles, "_read")]:
+        monkeypatch.setattr(module, cached, cache(getattr(module, cached).__wrapped__))
+
+
+def plugin_of(*methods, **members):
+    """What `load` returns for a plugin that offers these methods."""
+    return lambda: SimpleNamespace(srstac_methods=hookimpl(lambda: methods), **members)
 
 
 def install_method(monkeypatch, method):
-    class Plugin:
-        @hookimpl
-        def srstac_methods(self):
-            return [method]
-
-    install(monkeypatch, "stranger", Plugin)
+    install(monkeypatch, "stranger", plugin_of(method))

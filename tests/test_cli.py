@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from srstac.cli import main
 from tests.builders import bbox_of, write_catalog
-from tests.methods import Mean, install, install_method
+from tests.methods import Mean, install_method
 from tests.shifted import frames_of, ground
 
 
@@ -72,23 +72,6 @@ def test_an_unreadable_frame_is_dropped_unless_it_is_the_reference(run, tmp_path
     assert [frame["id"] for frame in item["properties"]["srstac:dropped"]] == ["frame-1"]
     failed = run("--reference", "frame-1")
     assert (failed.exit_code, "red.tif" in failed.stderr) == (1, True)
-
-
-def test_a_plugin_that_fails_to_import_breaks_nothing_else(run, monkeypatch):
-    install(monkeypatch, "broken", lambda: __import__("no_such_module"))
-    listed = CliRunner().invoke(main, ["methods", "--json"])
-    methods = {method["name"]: method for method in json.loads(listed.stdout)}
-    assert methods["abtv"]["options"]["properties"]["norm"]["enum"] == ["l2", "l1"]
-    assert "no_such_module" in listed.stderr
-    assert run("--method", "bicubic").exit_code == 0
-    assert "no_such_module" in run("--method", "broken").stderr
-
-
-def test_a_plugin_cannot_take_a_name(monkeypatch):
-    install_method(monkeypatch, type("Impostor", (Mean,), {"name": "bicubic"}))
-    result = CliRunner().invoke(main, ["methods"])
-    assert "Cubic spline" in result.stdout
-    assert "already provides" in result.stderr
 
 
 @pytest.mark.parametrize(("command", "heavy"), [("--help", "numpy"), ("methods", "jax")])

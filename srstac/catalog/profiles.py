@@ -1,5 +1,6 @@
 """Profiles: what is known about providers, sensors, products and masks, kept as TOML."""
 
+import logging
 import os
 import re
 import tomllib
@@ -13,6 +14,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from srstac.errors import UsageError
 from srstac.resources import CATALOGS
+
+logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _KINDS = {"providers", "sensors", "products", "masks"}
@@ -30,7 +33,7 @@ P = TypeVar("P", bound=Profile)
 
 
 def profiles(kind: str, model: type[P]) -> dict[str, P]:
-    """The profiles of one kind by name, the user's ahead of ours."""
+    """The profiles of one kind by name, the user's ahead of plugins', and theirs ahead of ours."""
     found: dict[str, P] = _read(kind, model, os.environ.get("SRSTAC_PROFILES", ""))
     return found
 
@@ -55,10 +58,17 @@ def _values(item: pystac.Item, field: str) -> list[str]:
 @cache
 def _read(kind: str, model: Any, search_path: str) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    for path in _files(search_path):
+    owners: dict[str, str | None] = {}
+    for path, plugin in _files(search_path):
         try:
             for name, fields in _tables(path).get(kind, {}).items():
                 found.setdefault(name, model.model_validate({**fields, "name": name}))
+                if (owner := owners.setdefault(name, plugin)) and plugin not in (None, owner):
+                    logger.warning(
+                        "The plugins %s and %s both describe %s.%s, and the first is used. "
+                        "Uninstall one, or put your own profile in SRSTAC_PROFILES.",
+                        owner, plugin, kind, name,
+                    )  # fmt: skip
         except ValidationError as error:
             fault = error.errors()[0]
             field = ".".join(map(str, (kind, name, *fault["loc"])))
@@ -68,9 +78,19 @@ def _read(kind: str, model: Any, search_path: str) -> dict[str, Any]:
     return found
 
 
-def _files(search_path: str) -> Iterator[Path]:
-    for place in [*map(Path, filter(None, search_path.split(os.pathsep))), CATALOGS]:
-        yield from sorted(place.glob("*.toml")) if place.is_dir() else [place]
+def _files(search_path: str) -> Iterator[tuple[Path, str | None]]:
+    """Each file, with the plugin that brought it."""
+    from srstac.plugin.registry import discover
+
+    registry = discover(only="")  # the built-in plugins bring none
+    registry.warn()
+    for place in [
+        *map(Path, filter(None, search_path.split(os.pathsep))),
+        *registry.profiles,
+        CATALOGS,
+    ]:
+        for path in sorted(place.glob("*.toml")) if place.is_dir() else [place]:
+            yield path, registry.profiles.get(place)
 
 
 def _tables(path: Path) -> dict[str, Any]:

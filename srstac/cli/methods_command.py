@@ -21,9 +21,15 @@ def command(as_json: bool) -> None:
     from srstac.plugin.registry import discover
 
     registry = discover()
-    for plugin, reason in registry.failures.items():
-        logger.warning("The plugin %r failed to load (%s). Reinstall it.", plugin, reason)
-    methods = [_describe(method) for _, method in sorted(registry.methods.items())]
+    registry.warn()
+    methods = []
+    for name, kind in registry.methods.items():
+        try:
+            methods.append(_describe(kind))
+        except Exception as error:  # a stranger's code must not hide the other methods
+            logger.warning(
+                "The method %r cannot describe itself (%r). Tell its authors.", name, error
+            )
     if as_json:
         click.echo(json.dumps(methods, indent=2))
         return
@@ -44,7 +50,7 @@ def _describe(method: "type[Method[Any, Any]]") -> dict[str, Any]:
     return {
         "name": method.name,
         "summary": (inspect.getdoc(method) or "").partition("\n")[0],
-        "needs": asdict(method(model()).needs) if has_defaults else None,
+        "needs": asdict(method().needs) if has_defaults else None,
         "options": model.model_json_schema(),
         "presets": {name: dict(values) for name, values in model.presets.items()},
     }

@@ -1,11 +1,15 @@
 """The pluggy hooks. A plugin is a module in the entry point group "srstac" that implements them."""
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import pluggy
 
 from srstac.plugin.method import Method
+
+# Rises whenever plugins gain something to build on. Those written for a lower one keep working.
+INTERFACE_VERSION = 1
 
 hookspec = pluggy.HookspecMarker("srstac")
 hookimpl = pluggy.HookimplMarker("srstac")
@@ -14,4 +18,10 @@ hookimpl = pluggy.HookimplMarker("srstac")
 @hookspec
 def srstac_methods() -> Iterable[type[Method[Any, Any]]]:
     """The super-resolution methods that this plugin provides."""
+    raise NotImplementedError
+
+
+@hookspec
+def srstac_profiles() -> Iterable[Path]:
+    """TOML files, or folders of them, that describe sensors, products, masks or providers."""
     raise NotImplementedError

@@ -1,18 +1,21 @@
-"""Finds the installed methods and builds one from a name and options."""
+"""Finds the installed plugins, and builds a method or a trainer from a name and options."""
 
 import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import cache
 from importlib.metadata import entry_points
+from pathlib import Path
 from typing import Any
 
-import pluggy
 from pydantic import ValidationError
 
 from srstac.errors import UsageError
-from srstac.plugin import hooks
-from srstac.plugin.method import Method, Options
+from srstac.plugin.algorithm import Options
+from srstac.plugin.loading import PluginError, label_of, load_plugin
+from srstac.plugin.method import Method
+from srstac.plugin.training import Trainer
 
 logger = logging.getLogger(__name__)
 
@@ -20,51 +23,77 @@ logger = logging.getLogger(__name__)
 @dataclass
 class Registry:
     methods: dict[str, type[Method[Any, Any]]] = field(default_factory=dict)
-    failures: dict[str, str] = field(default_factory=dict)  # the reason, by plugin
+    profiles: dict[Path, str] = field(default_factory=dict)  # with the plugin that brought each
+    problems: list[tuple[str, str]] = field(default_factory=list)  # a name, and why it is unusable
+
+    def warn(self) -> None:
+        for _, message in self.problems:
+            _warn_once(message)
 
 
 def discover(only: str | None = None) -> Registry:
-    """Loads every plugin, or `only` one. One that fails is recorded, and the others still work."""
+    """Loads the plugins. One that fails is recorded, and the others still work.
+
+    `only` spares importing the built-in plugins of any other name. A stranger's is always
+    imported, since nothing else tells which names it claims.
+    """
     registry = Registry()
-    for entry in entry_points(group="srstac"):
-        if only not in (None, entry.name):
+    claims: dict[str, dict[type[Method[Any, Any]], str]] = {}
+    for entry in sorted(entry_points(group="srstac"), key=label_of):
+        if only not in (None, entry.name) and entry.dist and entry.dist.name == "srstac":
             continue
-        manager = pluggy.PluginManager("srstac")
-        manager.add_hookspecs(hooks)
         try:
-            manager.register(entry.load(), entry.name)
-            manager.check_pending()
-            offered = [method for methods in manager.hook.srstac_methods() for method in methods]
-            for method in offered:
-                _check(method, registry)
-        except (Exception, SystemExit) as error:
-            registry.failures[entry.name] = f"{type(error).__name__}: {error}"
+            plugin = load_plugin(entry)
+        except PluginError as error:
+            message = f"The plugin {label_of(entry)} cannot be used. {error}"
+            registry.problems.append((entry.name, message))
+            continue
+        registry.profiles |= dict.fromkeys(plugin.profiles, plugin.label)
+        for method in plugin.methods:
+            claims.setdefault(method.name, {})[method] = plugin.label
+    for name, claimants in sorted(claims.items()):
+        if len(claimants) == 1:
+            (registry.methods[name],) = claimants
         else:
-            registry.methods |= {method.name: method for method in offered}
+            message = (
+                f"The method {name!r} is offered by the plugin "
+                f"{' and by '.join(claimants.values())}, so none of them is used. "
+                "Uninstall one, or rename its method."
+            )
+            registry.problems.append((name, message))
     return registry
 
 
-def _check(method: Any, registry: Registry) -> None:
-    if not (isinstance(method, type) and issubclass(method, Method)):
-        raise TypeError(f"{method!r} is not a subclass of srstac.plugin.Method")
-    if (other := registry.methods.get(method.name, method)) is not method:
-        raise ValueError(f"{other.__module__} already provides a method {method.name!r}")
-
-
 def create_method(name: str, options: Mapping[str, Any]) -> Method[Any, Any]:
-    registry = discover(only=name)  # most plugins are named after their method
-    if name not in registry.methods:
-        registry = discover()
-    if name not in registry.methods and name in registry.failures:
-        raise UsageError(
-            f"The plugin {name!r} failed to load ({registry.failures[name]}). Reinstall it."
-        )
-    for plugin, reason in registry.failures.items():
-        logger.warning("The plugin %r failed to load and is ignored (%s).", plugin, reason)
-    if name not in registry.methods:
-        raise UsageError(f"Unknown method {name!r}. {choices(name, registry.methods)}")
-    method = registry.methods[name]
+    method = _find(name)
     return method(validate_options(name, method.options_model, options))
+
+
+def installed_trainers() -> dict[str, type[Trainer[Any]]]:
+    return {name: method.trainer for name, method in discover().methods.items() if method.trainer}
+
+
+def create_trainer(name: str, options: Mapping[str, Any]) -> Trainer[Any]:
+    if (kind := _find(name).trainer) is None:
+        raise UsageError(f"{name} has nothing to learn. {choices(name, installed_trainers())}")
+    trainer = kind(validate_options(f"train {name}", kind.options_model, options))
+    trainer.name = name
+    return trainer
+
+
+def _find(name: str) -> type[Method[Any, Any]]:
+    registry = discover(only=name)
+    if name not in registry.methods and (own := [m for n, m in registry.problems if n == name]):
+        raise UsageError(own[-1])
+    registry.warn()
+    if name not in registry.methods:
+        raise UsageError(f"Unknown method {name!r}. {choices(name, discover().methods)}")
+    return registry.methods[name]
+
+
+@cache
+def _warn_once(message: str) -> None:
+    logger.warning("%s", message)
 
 
 def validate_options(owner: str, model: type[Options], given: Mapping[str, Any]) -> Options:

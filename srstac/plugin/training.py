@@ -3,11 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic
+from typing import ClassVar
 
-from srstac.imaging import Motion, WindowPair, estimate_motion
+from srstac.plugin.algorithm import Algorithm, OptionsT
 from srstac.plugin.inputs import Scene
-from srstac.plugin.method import Needs, Options, OptionsT
 from srstac.plugin.model_file import Model
 
 
@@ -24,23 +23,13 @@ class Training:
     report: Callable[[str, int, int], None]  # progress: what is being done, steps done, in all
 
 
-class Trainer(ABC, Generic[OptionsT]):
-    """Learns a method's model. The core reads the scenes and writes the file."""
+class Trainer(Algorithm[OptionsT], ABC):
+    """Learns a method's model. The core reads the scenes and writes the file.
 
-    options_model: ClassVar[type[Options]] = Options
+    Its `needs` say how the scenes are prepared. A guide can serve as the finer truth.
+    """
+
     fine_tunes: ClassVar[bool] = False  # whether it takes `Training.start`
-
-    def __init__(self, options: OptionsT) -> None:
-        self.options = options
-
-    @property
-    def needs(self) -> Needs:
-        """How its scenes are prepared. A guide can serve as the finer truth."""
-        return Needs()
-
-    def estimate_motion(self, pairs: Sequence[WindowPair], shape: tuple[int, int]) -> Motion | None:
-        """As `Method.estimate_motion`."""
-        return estimate_motion(pairs, shape)
 
     @abstractmethod
     def train(self, training: Training) -> Model:
