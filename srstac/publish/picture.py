@@ -10,6 +10,7 @@ from PIL import Image
 from srstac.imaging import Floats
 
 THUMBNAIL_PX = 768
+FLOOR_DB = -60
 
 
 def display_bands(data: xr.Dataset) -> list[str]:
@@ -22,6 +23,13 @@ def display_bands(data: xr.Dataset) -> list[str]:
     if {"red", "green", "blue"} <= names.keys():
         return [names["red"], names["green"], names["blue"]]
     return list(names.values())[2::-1] if len(names) >= 3 else list(names.values())[:1]
+
+
+def for_the_eye(pixels: Floats, units: str | None) -> Floats:
+    """Radar power in dB, as a few bright targets would leave all else black. Others as they are."""
+    if units != "linear power":
+        return pixels
+    return np.asarray(10 * np.log10(np.maximum(pixels, 10 ** (FLOOR_DB / 10))), np.float32)
 
 
 def render(pixels: Floats, like: Floats | None = None) -> Image.Image:
@@ -38,7 +46,7 @@ def render(pixels: Floats, like: Floats | None = None) -> Image.Image:
 def thumbnail(result: xr.Dataset) -> Image.Image:
     bands = [result[name].variable for name in display_bands(result)]
     factor = min(ceil(max(bands[0].shape) / THUMBNAIL_PX), *bands[0].shape)
-    return render(np.stack([_shrink(band, factor) for band in bands]))
+    return render(np.stack([for_the_eye(_shrink(b, factor), b.attrs.get("units")) for b in bands]))
 
 
 def _shrink(band: xr.Variable, factor: int) -> Floats:
