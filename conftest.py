@@ -6,6 +6,7 @@ from hypothesis import settings
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["CPL_AWS_AUTODETECT_EC2"] = "NO"
+os.environ["SRSTAC_LOG_FORMAT"] = "text"
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

@@ -2,12 +2,19 @@
 
 import logging
 import pkgutil
+import sys
 from importlib import import_module
 from typing import Any
 
 import click
 
+from srstac.cli.logs import messages, printable
+from srstac.cli.signals import stopping_cleanly
 from srstac.errors import SrstacError, UsageError
+
+__all__ = ["main", "printable"]
+
+logger = logging.getLogger(__name__)
 
 
 class _Commands(click.Group):
@@ -36,8 +43,20 @@ class _Commands(click.Group):
         return super().parse_args(ctx, joined)
 
     def invoke(self, ctx: click.Context) -> Any:
+        wanted = ctx.params["log_format"]
+        as_json = wanted == "json" or (wanted == "auto" and not sys.stderr.isatty())
+        with messages(as_json):
+            try:
+                return self._invoke(ctx)
+            except Exception as error:
+                if not as_json or isinstance(error, click.exceptions.Exit | BrokenPipeError):
+                    raise
+                ctx.exit(_log_failure(error))
+
+    def _invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with stopping_cleanly():
+                return super().invoke(ctx)
         except SrstacError as error:
             failure = _WrongUse if isinstance(error, UsageError) else click.ClickException
             raise failure(printable(str(error))) from error
@@ -47,21 +66,21 @@ class _WrongUse(click.ClickException):
     exit_code = 2
 
 
-class _Messages(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        click.echo(prefix + printable(record.getMessage()), err=True)
-
-
-def printable(text: str) -> str:
-    """Text from a catalog, without the control characters that would steer a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+def _log_failure(error: Exception) -> int:
+    """Returns the exit code."""
+    if isinstance(error, click.ClickException):
+        logger.error("%s", error.format_message(), extra={"exit_code": error.exit_code})
+        return error.exit_code
+    logger.error("%s: %s", type(error).__name__, error, exc_info=error, extra={"exit_code": 1})
+    return 1
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="srstac")
-def main() -> None:
+@click.option(
+    "--log-format", type=click.Choice(["auto", "text", "json"]), default="auto",
+    envvar="SRSTAC_LOG_FORMAT",
+    help="Of stderr. auto is text on a terminal, else JSON lines. Or SRSTAC_LOG_FORMAT.",
+)  # fmt: skip
+def main(log_format: str) -> None:
     """Sharper imagery from a STAC catalog, as COGs with items that say how good it is."""
-    logger = logging.getLogger("srstac")
-    logger.handlers = [_Messages()]
-    logger.setLevel(logging.INFO)
