@@ -39,7 +39,7 @@ def import_files(places: Iterable[Path], out: Path, hints: Hints) -> list[pystac
     out = out.expanduser().resolve()
     try:
         catalog = _open_catalog(out)
-        shots = _shots(find_files(places, out), out, hints)
+        shots = shots_of(find_files(places, out), out, hints)
         cameras = {camera_in(stem, sensors["misr"]) for _, stem in shots} - {None}
         if hints.sensor is None and len(cameras) >= 3:
             hints = replace(hints, sensor="misr")
@@ -54,7 +54,7 @@ def import_files(places: Iterable[Path], out: Path, hints: Hints) -> list[pystac
     return items
 
 
-def _shots(paths: list[Path], out: Path, hints: Hints) -> dict[tuple[Path, str], list[Image]]:
+def shots_of(paths: list[Path], out: Path, hints: Hints) -> dict[tuple[Path, str], list[Image]]:
     owner = uuid.uuid4().hex
     shots: dict[tuple[Path, str], list[Image]] = defaultdict(list)
     for path in paths:

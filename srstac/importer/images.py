@@ -34,6 +34,10 @@ class Image:
     shot: tuple[Path, str]  # the same for all files of one acquisition
 
 
+def is_image(path: Path) -> bool:
+    return path.suffix.lower() in _IMAGES
+
+
 def find_files(places: Iterable[Path], out: Path) -> list[Path]:
     """The files named, and the images in the folders named, without their sidecars."""
     found: dict[Path, None] = {}
@@ -67,7 +71,7 @@ def _expand(places: Iterable[Path], out: Path) -> Iterator[Path]:
         if place.is_dir():
             for path in place.resolve().rglob("[!.]*"):
                 is_ours = path.is_relative_to(out / "converted")
-                if path.suffix.lower() in _IMAGES and path.is_file() and not is_ours:
+                if is_image(path) and path.is_file() and not is_ours:
                     yield path
         elif not place.is_file():
             raise UsageError(f"{place} does not exist. Check the path.")

@@ -1,0 +1,1 @@
+"""Scoring a result: against a truth, against bicubic, and by its looks. Internal."""
