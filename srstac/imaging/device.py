@@ -10,6 +10,11 @@ from array_api_compat import array_namespace, device, is_cupy_array
 from srstac.errors import UsageError
 from srstac.imaging.arrays import Array, Floats
 
+GPU_ADVICE = (
+    "It takes an NVIDIA driver, and srstac's extra cuda12 or cuda13 to suit it "
+    "(in the checkout: pip install '.[cuda12]'). Or use --device cpu."
+)
+
 
 @dataclass(frozen=True)
 class Device:
@@ -29,10 +34,7 @@ class Device:
         except Exception as error:  # drivers raise classes of their own
             if wanted == "auto":
                 return cls()
-            raise UsageError(
-                f"CuPy cannot use a GPU ({error}). Install the build for your CUDA version "
-                "(pip install cupy-cuda12x), or use --device cpu."
-            ) from error
+            raise UsageError(f"CuPy cannot use a GPU ({error}). {GPU_ADVICE}") from error
         return cls("cupy")
 
     @property

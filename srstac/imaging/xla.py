@@ -8,6 +8,10 @@ from typing import Any
 import jax
 
 from srstac.errors import UsageError
+from srstac.imaging.device import GPU_ADVICE
+
+# JAX would claim three quarters of a GPU at first use, and starve CuPy and other workers.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 _CPU_OPTIONS: dict[str, Any] = {
     # This pass removes optimization barriers before fusion, and stencils then run 3 to 10 times
@@ -22,13 +26,15 @@ def find_device(wanted: str) -> Any:
     """The JAX device for "cpu", "gpu" or "auto"."""
     if wanted != "cpu":
         try:
-            return jax.devices("gpu")[0]
+            gpu = jax.devices("gpu")[0]
         except RuntimeError as error:
             if wanted == "gpu":
-                raise UsageError(
-                    "JAX finds no GPU. Install its CUDA build (pip install 'jax[cuda12]'), "
-                    "or use --device cpu."
-                ) from error
+                raise UsageError(f"JAX finds no GPU. {GPU_ADVICE}") from error
+        else:
+            # By default a GPU multiplies float32 with 10 bits of mantissa; sensors give 12 or more.
+            if getattr(jax.config, "jax_default_matmul_precision", None) is None:
+                jax.config.update("jax_default_matmul_precision", "highest")
+            return gpu
     return jax.devices("cpu")[0]
 
 

@@ -1,0 +1,97 @@
+import ast
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+from srstac import UsageError, super_resolve
+from srstac.imaging.device import Device
+from srstac.imaging.xla import find_device
+from srstac.plugin.registry import create_method, discover
+from tests.shifted import frames_of, ground, pixels_of, record_of, stack_of
+
+ROOT = Path(__file__).parents[1]
+GPU_METHODS = ["abtv", "fourier", "magigan", "rbf"]
+COMPILERS = {"jit", "filter_jit", "pmap", "filter_pmap"}
+
+
+def places_that_compile():
+    for path in [*ROOT.glob("srstac/**/*.py"), *ROOT.glob("plugins/*/srstac_*/**/*.py")]:
+        text = path.read_text()
+        if path != ROOT / "srstac/imaging/xla.py" and ("jax" in text or "xla" in text):
+            names = COMPILERS | {"compiled"} if "xla" in text else COMPILERS
+            for node in ast.walk(ast.parse(text)):
+                if getattr(node, "attr", getattr(node, "id", None)) in names:
+                    yield f"{path.relative_to(ROOT)}:{node.lineno}"
+
+
+@pytest.mark.slow
+def test_every_jax_program_lowers_for_cuda(tmp_path):
+    command = [sys.executable, "-m", "tests.lowering", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True)
+    lowered = json.loads(done.stdout.splitlines()[-1])
+    assert set(lowered) == set(places_that_compile()), "use the new program in tests/lowering.py"
+
+
+def test_jax_claims_no_gpu_memory_ahead():
+    code = "import srstac.imaging.xla; from jaxlib import xla_client as c; "
+    code += "assert c.generate_pjrt_gpu_plugin_options()['preallocate'] is False"
+    plain = {name: value for name, value in os.environ.items() if "XLA" not in name}
+    assert subprocess.run([sys.executable, "-c", code], env=plain).returncode == 0
+
+
+@pytest.mark.parametrize("find", [find_device, Device.find], ids=["JAX", "CuPy"])
+def test_a_missing_gpu_names_the_extra(find, monkeypatch):
+    def no_backend(platform):
+        raise RuntimeError("Unknown backend")
+
+    monkeypatch.setattr(jax, "devices", no_backend)
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    with pytest.raises(UsageError, match=r"cuda12 or cuda13.*--device cpu"):
+        find("gpu")
+
+
+def test_auto_takes_a_gpu_and_keeps_full_precision(monkeypatch):
+    settings = {}
+    monkeypatch.setattr(jax, "devices", lambda platform: [platform])
+    monkeypatch.setattr(jax, "config", SimpleNamespace(update=settings.__setitem__))
+    assert (find_device("cpu"), settings) == ("cpu", {})
+    assert (find_device("auto"), settings) == ("gpu", {"jax_default_matmul_precision": "highest"})
+
+
+def test_every_gpu_method_is_compared():
+    assert sorted(n for n in discover().methods if create_method(n, {}).needs.gpu) == GPU_METHODS
+
+
+@pytest.fixture
+def gpu():
+    if (find_device("auto").platform, Device.find("auto").kind) != ("gpu", "gpu"):
+        pytest.skip("needs a GPU, and the extra cuda12 or cuda13")
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("method", GPU_METHODS)
+def test_the_gpu_agrees_with_the_cpu(gpu, method, preset):
+    stack = stack_of(frames_of(ground((96, 96), bands=2), 2))
+    on_cpu, on_gpu = (
+        super_resolve(stack, method, reference=0, options={"preset": preset}, device=device)
+        for device in ("cpu", "gpu")
+    )
+    assert record_of(on_gpu)["facts"]["device"] == "gpu"
+    np.testing.assert_allclose(pixels_of(on_gpu), pixels_of(on_cpu), atol=1e-4)
+
+
+@pytest.mark.gpu
+def test_jax_leaves_most_of_the_memory_to_cupy(gpu):
+    import cupy
+
+    jax.device_put(np.ones(8), find_device("gpu")).block_until_ready()
+    free_bytes, total_bytes = cupy.cuda.Device().mem_info
+    assert free_bytes > total_bytes / 2
