@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test test-services test-wheel lint install lock
+.PHONY: demo test test-slow test-services test-wheel test-container lint docs bench install lock
 
 demo: $(READY)
 	$(BIN)/srstac demo --out demo
 
 test: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+# Clusters, killed runs, CUDA lowering, and the report in Chromium, which .ci/services installs.
+test-slow: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m 'slow and not services'
 
 # Needs PostgreSQL with PostGIS, which .ci/services installs.
 test-services: $(READY) .venv/stac-api/ready
@@ -20,17 +24,30 @@ test-services: $(READY) .venv/stac-api/ready
 	touch $@
 
 # Installs the built wheel and only its own dependencies, and runs the demo outside the checkout.
+# Then a new plugin is generated, installed beside it and tested.
 test-wheel: $(READY)
 	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && \
 	$(BIN)/hatchling build -t wheel -d "$$scratch" && $(PYTHON) -m venv "$$scratch/env" && \
 	"$$scratch/env/bin/pip" install --quiet -c requirements.lock "$$scratch"/*.whl && \
-	cd "$$scratch" && env/bin/srstac demo --out demo && test -s demo/before-after.png
+	(cd "$$scratch" && env/bin/srstac demo --out demo && test -s demo/before-after.png) && \
+	SRSTAC_WHEEL_ENV="$$scratch/env" $(BIN)/pytest -m slow tests/plugin/test_scaffold.py
+
+# Needs root, buildah and debootstrap.
+test-container:
+	scripts/test_container.sh
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/hadolint Dockerfile
+
+docs: $(READY)
+	$(BIN)/python -m scripts.cli_reference
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks
 
 install: $(READY)
 
@@ -40,9 +57,17 @@ $(READY): pyproject.toml requirements.lock
 	$(BIN)/pip install --quiet --no-deps --editable .
 	touch $@
 
-# Needs uv. Versions already in the lock file stay.
+COMPILE := uv pip compile --quiet --python-version 3.11 --no-annotate \
+	--custom-compile-command "make lock" pyproject.toml
+
+# Needs uv. Versions already in the lock files stay. A CUDA lock holds what its extra adds.
 # pypiqe asks for opencv-python, which would overwrite the headless build.
 lock:
-	uv pip compile --quiet --universal --python-version 3.11 --no-annotate \
-		--no-emit-package opencv-python \
-		--custom-compile-command "make lock" pyproject.toml --group dev -o requirements.lock
+	$(COMPILE) --universal --no-emit-package opencv-python --group dev -o requirements.lock
+	for extra in cuda12 cuda13; do \
+		$(COMPILE) --extra $$extra --python-platform x86_64-manylinux_2_36 \
+			--constraint requirements.lock -o deploy/$$extra.lock && \
+		awk -F== 'NR == FNR { if (NF > 1) locked[$$1]; next } !($$1 in locked)' \
+			requirements.lock deploy/$$extra.lock > deploy/new.lock && \
+		mv deploy/new.lock deploy/$$extra.lock || exit; \
+	done
