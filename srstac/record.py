@@ -3,6 +3,8 @@
 Later releases read this format, so fields may be added with defaults, but never changed or removed.
 """
 
+import hashlib
+import json
 from datetime import datetime
 from typing import Any, Literal
 
@@ -150,7 +152,11 @@ class Quality(_Model):
 
 class Record(_Model):
     format_version: Literal[1] = 1
+    digest: str
+    """Of the inputs and the options. The item's id ends with it."""
     method: str
+    method_reason: str | None = None
+    """Why `auto` chose the method; null if the user named it."""
     options: dict[str, Any]
     """Every option of the method, defaults included."""
     scale: int
@@ -164,3 +170,8 @@ class Record(_Model):
     facts: dict[str, Any]
     """What the method itself reports."""
     warnings: list[str]
+
+
+def digest_of(*values: Any) -> str:
+    """48 bits that tell these JSON values from others."""
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:12]

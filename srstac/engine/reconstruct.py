@@ -1,45 +1,40 @@
-"""Reconstructs a part of a run tile by tile on Dask's local scheduler."""
+"""Reconstructs and measures one tile."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
-import dask.threaded
 import numpy as np
 import shapely
-from dask.callbacks import Callback
 from odc.geo.geobox import GeoBox
 from rasterio.features import geometry_mask
-from threadpoolctl import threadpool_limits
 
+from srstac.engine.alignment import red_band
+from srstac.engine.outcome import SUPPORT, Outcome
 from srstac.engine.plan import Part
-from srstac.engine.store import SUPPORT, TileStore
-from srstac.engine.tiles import Tiling, Window
+from srstac.engine.preview import BEFORE, FRAMES, Preview
+from srstac.engine.request import KEPT_NAMES
+from srstac.engine.tiles import Window
 from srstac.errors import SrstacError
 from srstac.imaging import Floats, Mask, crop, upsample
-from srstac.plugin import Layer, Method, Reconstruction, Tile
-from srstac.quality.misfit import Misfit, measure_misfit, support
+from srstac.plugin import Method, Reconstruction, Tile
+from srstac.quality.misfit import measure_misfit, support
 
 MIN_POWER = 1e-6  # -60 dB, far under any radar's noise
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    misfit: Misfit
-    layers: Mapping[str, Layer]  # what they are, without their pixels
-
-    def __add__(self, other: "Outcome") -> "Outcome":
-        return Outcome(self.misfit + other.misfit, {**self.layers, **other.layers})
 
 
 @dataclass(frozen=True, eq=False)
 class TileJob:
     method: Method[Any, Any]
     part: Part
-    store: TileStore
+    scale: int  # of the run; a coarser part has to grow by more
     aoi: shapely.Geometry | None
+    preview: Preview
     is_finest: bool  # only the finest part writes layers
+
+    def scene_steps(self) -> Mapping[str, Callable[[], Outcome]]:
+        """Work that is done once for the part, beside its tiles."""
+        return {}
 
     def __call__(self, core: Window) -> Outcome:
         scene, halo_px = self.part.scene, self.method.needs.halo_px
@@ -47,18 +42,18 @@ class TileJob:
         tile = scene.read(*core.grown(halo_px))
         inside = self._inside(core, factor)
         seen = crop(tile.observations.seen, halo_px)
+        images = self._previews(tile, core)
         if seen.any() and inside.any():
             result = self._reconstruct(tile)
         else:
             result = Reconstruction(_enlarge(tile.observations.anchor, scene.scale))
 
-        if result.trust is not None:
-            tile = replace(tile, observations=replace(tile.observations, trust=result.trust))
+        if result.observations is not None:
+            tile = replace(tile, observations=result.observations)
 
-        def save(name: str, values: np.ndarray, valid: Mask, nodata: float) -> None:
-            values = crop(values, halo_px * factor)
-            keep = _enlarge(valid, factor) & inside
-            self.store.save(name, core.scaled(factor), np.where(keep, values, nodata))
+        def keep(name: str, values: np.ndarray, valid: Mask, nodata: float) -> None:
+            shown = _enlarge(valid, factor) & inside
+            images[f"fine/{name}"] = np.where(shown, crop(values, halo_px * factor), nodata)
 
         pixels = result.pixels
         if self.part.enlargement > 1:
@@ -66,25 +61,38 @@ class TileJob:
         for band, values, valid in zip(scene.bands, pixels, seen, strict=True):
             if band.units == "linear power":  # ringing beside a bright target can undershoot
                 values = np.maximum(values, MIN_POWER)
-            save(band.name, values, valid, np.nan)
+            keep(band.name, values, valid, np.nan)
         layers = result.layers if self.is_finest else {}
         for name, layer in layers.items():
-            save(name, layer.values.astype(np.float32), seen.any(axis=0), np.nan)
+            keep(name, layer.values.astype(np.float32), seen.any(axis=0), np.nan)
         if self.is_finest:
-            save(SUPPORT, _enlarge(support(tile.observations), factor), seen.any(axis=0), 0)
+            keep(SUPPORT, _enlarge(support(tile.observations), factor), seen.any(axis=0), 0)
 
         centres = inside[factor // 2 :: factor, factor // 2 :: factor]
-        return Outcome(
-            measure_misfit(tile, result.pixels, halo_px, centres),
-            {name: replace(layer, values=np.empty(0)) for name, layer in layers.items()},
-        )
+        misfit = measure_misfit(tile, result.pixels, halo_px, centres)
+        described = {name: {"long_name": x.title, "units": x.units} for name, x in layers.items()}
+        return Outcome(vars(misfit), described, images)
+
+    def _previews(self, tile: Tile, core: Window) -> dict[str, np.ndarray]:
+        """The tile's share of the preview, on the finest input grid."""
+        frames, halo_px, images = tile.observations, self.method.needs.halo_px, {}
+        ratio = tile.scale * self.part.enlargement // self.scale
+        if all(core.scaled(ratio).overlap(self.preview.before)[2:]):
+            anchor = upsample(frames.anchor, ratio) if ratio > 1 else frames.anchor
+            before = crop(np.where(_enlarge(frames.seen, ratio), anchor, np.nan), halo_px * ratio)
+            before = np.where(self._inside(core, ratio), before, np.nan)
+            images |= {f"{BEFORE}/{b.name}": x for b, x in zip(tile.bands, before, strict=True)}
+        if self.is_finest and all(core.overlap(self.preview.frames)[2:]):
+            chips = crop(frames.raw[:, red_band(self.part.group) or 0], halo_px)
+            images |= {f"{FRAMES}/{index}": chip for index, chip in enumerate(chips)}
+        return images
 
     def _reconstruct(self, tile: Tile) -> Reconstruction:
         result = self.method.reconstruct(tile, self.part.state)
         pixels = np.asarray(result.pixels, np.float32)
         bands, height, width = tile.observations.anchor.shape
         shape = (height * tile.scale, width * tile.scale)
-        taken = {SUPPORT, *(band.name for band in tile.bands)} & set(result.layers)
+        taken = {*KEPT_NAMES, *(band.name for band in tile.bands)} & set(result.layers)
         if pixels.shape != (bands, *shape):
             fault = f"pixels of shape {pixels.shape} instead of {(bands, *shape)}"
         elif not np.isfinite(pixels).all():
@@ -115,15 +123,6 @@ def refine(grid: GeoBox, factor: int) -> GeoBox:
     """The same ground and corner, with pixels `factor` times smaller."""
     transform = grid.transform @ grid.transform.scale(1 / factor)
     return GeoBox((grid.height * factor, grid.width * factor), transform, grid.crs)
-
-
-def run_tiles(job: TileJob, tiling: Tiling, advance: Callable[[], None]) -> Outcome:
-    # Dask starts independent tasks in the order of their keys; rows keep cached blocks in use.
-    graph = {f"tile-{index:09d}": (partial(job, core),) for index, core in enumerate(tiling)}
-    with threadpool_limits(1), Callback(posttask=lambda *_: advance()):
-        first, *others = dask.threaded.get(graph, list(graph))
-    outcome: Outcome = sum(others, first)
-    return outcome
 
 
 def _enlarge(values: Floats | np.ndarray, factor: int) -> np.ndarray:

@@ -1,7 +1,8 @@
 """What a run was asked for, checked against the method and the stack."""
 
+import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ import xarray as xr
 
 from srstac.engine.bands import choose_blur
 from srstac.engine.psf_file import read_psfs
-from srstac.engine.store import SUPPORT
+from srstac.engine.auto import AUTO, choose_method
+from srstac.engine.outcome import SUPPORT
+from srstac.plugin.registry import create_method
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Psf
 from srstac.plugin import Method
@@ -18,18 +21,25 @@ from srstac.record import Blur
 from srstac.stack import adopt
 from srstac.stack.model import Lineage
 
+logger = logging.getLogger(__name__)
 
-@dataclass(frozen=True, eq=False)
+MIN_TILE_SIZE_PX = 16
+KEPT_NAMES = {SUPPORT, "uncertainty", "before", "frames", "band", "frame"}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
     stack: xr.Dataset
     lineage: Lineage
     method: Method[Any, Any]
+    method_reason: str | None  # why it was chosen, unless the user named it
     scale: int
     bands: Sequence[str]
     guide: Sequence[str]
     psfs: Mapping[str, Psf]
     blur: Mapping[str, Blur]
     reference: int | None
+    tile_size: int | None
     device: str
 
     @property
@@ -37,26 +47,55 @@ class Request:
         return [str(name) for name in self.stack["id"].values]
 
 
-def make_request(
-    data: xr.Dataset | xr.DataArray,
-    method: Method[Any, Any],
-    scale: int,
-    *,
-    guide: Sequence[str] = (),
-    reference: str | int | None = None,
-    mtf: float | None = None,
-    psf: str | Path | None = None,
-    device: str = "auto",
-) -> Request:
-    check_fit(method, scale, guide, device)
-    stack = adopt(data)
-    lineage, bands = Lineage.of(stack), output_bands(stack, guide)
-    measured = read_psfs(Path(psf), [stack[name] for name in bands]) if psf else {}
-    psfs, blur = {}, {}
-    for name in [*bands, *guide]:
-        psfs[name], blur[name] = choose_blur(stack[name], mtf, measured.get(name))
-    frame = _find_frame(stack, lineage.reference if reference is None else reference)
-    return Request(stack, lineage, method, scale, bands, guide, psfs, blur, frame, device)
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """How to super-resolve any stack. Making one checks it, before anything is read."""
+
+    method: str | Method[Any, Any] = AUTO
+    scale: int = 2
+    options: Mapping[str, Any] = field(default_factory=dict)
+    guide: Sequence[str] = ()
+    mtf: float | None = None
+    psf: str | Path | None = None
+    tile_size: int | None = None
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.tile_size is not None and self.tile_size < MIN_TILE_SIZE_PX:
+            raise UsageError(
+                f"A tile size of {self.tile_size} is too small. Give {MIN_TILE_SIZE_PX} or more."
+            )
+        if self.options and self.method == AUTO:
+            raise UsageError("Options belong to one method. Name it with --method.")
+        if self.options and not isinstance(self.method, str):
+            raise UsageError("The method has its options already. Leave out `options`.")
+        if self.method != AUTO:
+            self._checked(self.method)
+
+    def request(
+        self, data: xr.Dataset | xr.DataArray, reference: str | int | None = None
+    ) -> Request:
+        stack = adopt(data)
+        lineage, bands = Lineage.of(stack), output_bands(stack, self.guide)
+        measured = read_psfs(Path(self.psf), [stack[name] for name in bands]) if self.psf else {}
+        psfs, blur = {}, {}
+        for name in [*bands, *self.guide]:
+            psfs[name], blur[name] = choose_blur(stack[name], self.mtf, measured.get(name))
+        method, reason = self.method, None
+        if method == AUTO:
+            method, reason = choose_method(stack, bands, self.guide, self.device)
+            logger.info("Chose %s: %s", method, reason)
+        return Request(
+            stack=stack, lineage=lineage, method=self._checked(method), method_reason=reason,
+            scale=self.scale, bands=bands, guide=self.guide, psfs=psfs, blur=blur,
+            reference=_find_frame(stack, lineage.reference if reference is None else reference),
+            tile_size=self.tile_size, device=self.device,
+        )  # fmt: skip
+
+    def _checked(self, method: str | Method[Any, Any]) -> Method[Any, Any]:
+        made = create_method(method, self.options) if isinstance(method, str) else method
+        check_fit(made, self.scale, self.guide, self.device)
+        return made
 
 
 def check_fit(method: Method[Any, Any], scale: int, guide: Sequence[str], device: str) -> None:
@@ -79,8 +118,8 @@ def output_bands(stack: xr.Dataset, guide: Sequence[str]) -> list[str]:
     names = [str(name) for name, x in stack.data_vars.items() if not x.attrs.get("auxiliary")]
     if missing := [name for name in guide if name not in names]:
         raise UsageError(f"The stack has no guide band {missing[0]!r}. It has: {', '.join(names)}.")
-    if SUPPORT in names:
-        raise UsageError(f"The name {SUPPORT!r} is kept for a layer. Rename that band.")
+    if taken := KEPT_NAMES.intersection(names):
+        raise UsageError(f"The name {min(taken)!r} is kept for the result. Rename that band.")
     if not (bands := [name for name in names if name not in guide]):
         raise UsageError("Every band is a guide. Name at least one other band to sharpen.")
     if not all(stack[name].size for name in bands):

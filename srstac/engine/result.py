@@ -2,78 +2,112 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from xarray.core.indexing import CopyOnWriteArray, LazilyIndexedArray, MemoryCachedArray
 
+from srstac.engine.identity import request_digest
+from srstac.engine.outcome import SUPPORT, Outcome
 from srstac.engine.plan import Part
-from srstac.engine.reconstruct import Outcome, refine
+from srstac.engine.preview import BEFORE, FRAMES, Preview
+from srstac.engine.reconstruct import refine
 from srstac.engine.request import Request
-from srstac.engine.store import SUPPORT, StoredArray, TileStore
-from srstac.engine.tiles import Tiling
-from srstac.plugin import Layer
+from srstac.engine.store import StoredImage, TaskStore
+from srstac.engine.tiles import Tiling, Window
+from srstac.quality.misfit import Misfit
 from srstac.record import BandQuality, DroppedFrame, Quality, Record, UsedFrame
 from srstac.stack.model import ATTRIBUTE, FrameSource, grid_coords
+from srstac.stack.planes import lazy_planes
 
-Finished = Sequence[tuple[Part, Tiling, Outcome]]
+
+class FinishedPart(NamedTuple):
+    part: Part
+    tiling: Tiling
+    store: TaskStore
+    outcome: Outcome
+
+    @property
+    def misfit(self) -> Misfit:
+        return Misfit(**self.outcome.sums)
+
+    def image(self, name: str, coarser_by: int = 1) -> StoredImage:
+        """One that the tiles made on the output grid, or on a grid coarser than that."""
+        factor = self.part.scene.scale * self.part.enlargement // coarser_by
+        return StoredImage(self.store, name, self.tiling, factor)
 
 
-def assemble(request: Request, finished: Finished, store: TileStore, record: Record) -> xr.Dataset:
-    finest, finest_tiling, finest_outcome = finished[0]
-    grid = refine(finest.group.grid, request.scale)
+Finished = Sequence[FinishedPart]
 
-    def variable(name: str, tiling: Tiling, factor: int, **attrs: Any) -> xr.Variable:
-        dtype = np.dtype(np.uint8 if name == SUPPORT else np.float32)
-        stored = StoredArray(store, name, tiling.scaled(factor, (grid.height, grid.width)), dtype)
-        indexed: Any = LazilyIndexedArray(stored)
-        lazy = MemoryCachedArray(CopyOnWriteArray(indexed))
-        attrs = {key: value for key, value in attrs.items() if value is not None}
-        return xr.Variable(("y", "x"), lazy, attrs, {"grid_mapping": "spatial_ref"})
+
+def assemble(request: Request, finished: Finished, record: Record) -> xr.Dataset:
+    finest = finished[0]
+    grid = refine(finest.part.group.grid, request.scale)
+
+    def variable(name: str, source: FinishedPart, **attrs: Any) -> xr.Variable:
+        dtype = np.uint8 if name == SUPPORT else np.float32
+        lazy = lazy_planes(("y", "x"), [source.image(f"fine/{name}")], grid.shape.yx, dtype)
+        lazy.attrs = {key: value for key, value in attrs.items() if value is not None}
+        lazy.encoding = {"grid_mapping": "spatial_ref"}
+        return lazy
 
     bands = {
-        band.name: variable(
-            band.name,
-            tiling,
-            part.scene.scale * part.enlargement,
-            common_name=band.common_name,
-            units=band.units,
-        )
-        for part, tiling, _ in finished
-        for band in part.scene.bands
+        band.name: variable(band.name, source, common_name=band.common_name, units=band.units)
+        for source in finished
+        for band in source.part.scene.bands
     }
-    counts = Layer(values=np.empty(0), title="Number of frames behind each pixel")
+    counts = {"long_name": "Number of frames behind each pixel"}
     layers = {
-        name: variable(
-            name, finest_tiling, request.scale, long_name=x.title, units=x.units, auxiliary=1
-        )
-        for name, x in {SUPPORT: counts, **finest_outcome.layers}.items()
+        name: variable(name, finest, **described, auxiliary=1)
+        for name, described in {SUPPORT: counts, **finest.outcome.layers}.items()
     }
     attrs = {ATTRIBUTE: record.model_dump_json()}
     for key in ("platform", "constellation"):
-        value, *others = (frame.properties.get(key) for frame in finest.scene.frames)
+        value, *others = (frame.properties.get(key) for frame in finest.part.scene.frames)
         if isinstance(value, str) and all(other == value for other in others):
             attrs[key] = value
     variables = {name: bands[name] for name in request.bands} | layers
-    return xr.Dataset(variables, grid_coords(grid), attrs)
+    return xr.Dataset(variables, grid_coords(grid) | _previews(request, finished), attrs)
+
+
+def _previews(request: Request, finished: Finished) -> dict[str, Any]:
+    finest = finished[0]
+    preview, grid = Preview.of(finest.part), finest.part.group.grid
+    ids = [frame.id for frame in finest.part.scene.frames]
+    homes = {band.name: source for source in finished for band in source.part.scene.bands}
+
+    def coords(name: str, dim: str, images: list[StoredImage], window: Window) -> dict[str, Any]:
+        dims = (dim, f"y_{name}", f"x_{name}")
+        lazy = lazy_planes(dims, images, grid.shape.yx, np.float32)[:, *window.slices()]
+        axes = grid_coords(grid[window.slices()], f"_{name}")
+        return {name: lazy, **{dim: axes[dim].variable for dim in dims[1:]}}
+
+    before = [homes[name].image(f"{BEFORE}/{name}", request.scale) for name in request.bands]
+    frames = [finest.image(f"{FRAMES}/{index}", request.scale) for index in range(len(ids))]
+    return {
+        "band": list(request.bands),
+        "frame": ids,
+        **coords(BEFORE, "band", before, preview.before),
+        **coords(FRAMES, "frame", frames, preview.frames),
+    }
 
 
 def make_record(request: Request, finished: Finished, dropped: Mapping[int, str]) -> Record:
-    finest, _, outcome = finished[0]
-    scene, misfit, lineage = finest.scene, outcome.misfit, request.lineage
+    scene, misfit, lineage = finished[0].part.scene, finished[0].misfit, request.lineage
     reasons = lineage.dropped | {request.ids[frame]: why for frame, why in dropped.items()}
     bands = {
         band.name: BandQuality(
             misfit=_rounded(result.misfit.rms(slice(None), index)),
-            noise=_significant(part.scene.radiometry.noise[index]),
-            contrast=_significant(np.sqrt(part.scene.radiometry.detail[index, index])),
+            noise=_significant(result.part.scene.radiometry.noise[index]),
+            contrast=_significant(np.sqrt(result.part.scene.radiometry.detail[index, index])),
         )
-        for part, _, result in finished
-        for index, band in enumerate(part.scene.bands)
+        for result in finished
+        for index, band in enumerate(result.part.scene.bands)
     }
     return Record(
+        digest=request_digest(request),
         method=request.method.name,
+        method_reason=request.method_reason,
         options=request.method.options.model_dump(mode="json"),
         scale=request.scale,
         reference=None if scene.reference is None else scene.frames[scene.reference].id,
@@ -86,7 +120,7 @@ def make_record(request: Request, finished: Finished, dropped: Mapping[int, str]
             valid_share=_significant(misfit.seen.max() / np.prod(scene.shape)),
             mean_support=_significant(misfit.trusted.sum() / max(misfit.seen.sum(), 1)),
         ),
-        facts=dict(request.method.describe(finest.state)),
+        facts=dict(request.method.describe(finished[0].part.state)),
         warnings=[*lineage.warnings, *run_warnings(finished)],
     )
 
@@ -94,21 +128,21 @@ def make_record(request: Request, finished: Finished, dropped: Mapping[int, str]
 def run_warnings(finished: Finished) -> list[str]:
     """What the method and the engine have to say, beside what loading said."""
     warnings = []
-    for part, _, outcome in finished:
-        warnings += part.scene.warnings
-        bands = zip(part.scene.bands, outcome.misfit.seen, strict=True)
+    for result in finished:
+        warnings += result.part.scene.warnings
+        bands = zip(result.part.scene.bands, result.misfit.seen, strict=True)
         warnings += [f"The band {b.name!r} has no clear pixel." for b, seen in bands if not seen]
     return list(dict.fromkeys(warnings))
 
 
 def _used_frame(request: Request, finished: Finished, frame: int) -> UsedFrame:
-    finest, _, outcome = finished[0]
+    finest = finished[0].part
     name = finest.scene.frames[frame].id
     source = request.lineage.frames.get(name, FrameSource())
     shifts, radiometry, misfits = {}, {}, {}
-    for part, _, result in finished:
-        means, light = part.scene.motion.mean_px[frame], part.scene.radiometry
-        for index, band in enumerate(part.scene.bands):
+    for result in finished:
+        means, light = result.part.scene.motion.mean_px[frame], result.part.scene.radiometry
+        for index, band in enumerate(result.part.scene.bands):
             dy, dx = (round(float(shift), 3) + 0.0 for shift in means[index % len(means)])
             shifts[band.name] = (dy, dx)
             radiometry[band.name] = source.radiometry.get(band.name, {}) | {
@@ -116,7 +150,7 @@ def _used_frame(request: Request, finished: Finished, frame: int) -> UsedFrame:
                 "matched_bias": _significant(light.bias[frame, index]),
             }
             misfits[band.name] = _rounded(result.misfit.rms(frame, index))
-    motion, misfit = finest.scene.motion, outcome.misfit
+    motion, misfit = finest.scene.motion, finished[0].misfit
     bend = np.abs(motion.nodes_px[frame] - motion.mean_px[frame, ..., None, None]).max()
     return UsedFrame(
         id=name,

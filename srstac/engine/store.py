@@ -1,84 +1,127 @@
-"""Finished tiles on disk, and the lazy arrays that read them back."""
+"""Finished tasks, kept so that a run can resume and so that pixels need not travel.
 
-import shutil
+Format 1: a safetensors file for each task. A later format has to use other file names.
+"""
+
+import json
+import struct
 import tempfile
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from xarray.backends import BackendArray
-from xarray.core import indexing
+import safetensors.numpy
 
+from srstac.engine.outcome import Outcome
 from srstac.engine.tiles import Tiling, Window
-from srstac.errors import WriteError
+from srstac.errors import ReadError
+from srstac.storage import Folder, LocalFolder
+from srstac.storage.local import writing
 
-SUPPORT = "support"
-
-
-class TileStore:
-    """A temporary folder that lives as long as a result refers to it."""
-
-    def __init__(self, parent: str | Path | None) -> None:
-        with _writing(parent or tempfile.gettempdir()):
-            self.folder = Path(tempfile.mkdtemp(prefix=".srstac-tiles-", dir=parent))
-        self.remove = weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
-
-    def __deepcopy__(self, memo: object) -> "TileStore":
-        return self  # a copy of a result has to keep the folder alive too
-
-    def save(self, key: str, tile: Window, values: np.ndarray) -> None:
-        with _writing(self.folder.parent):
-            np.save(self._path(key, tile), values, allow_pickle=False)
-
-    def read(self, key: str, tile: Window, part: Window) -> np.ndarray | float:
-        """NaN for a layer of a tile that had nothing to reconstruct."""
-        path = self._path(key, tile)
-        if not path.exists() and self._path(SUPPORT, tile).exists():
-            return np.nan
-        return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False)[part.slices(tile)])
-
-    def _path(self, key: str, tile: Window) -> Path:
-        return self.folder / f"{key.encode().hex()[:200]}-{tile.top}-{tile.left}.npy"
+FORMAT_VERSION = 1
+HEADER_BYTES = 2**14  # a first guess, to save a request
+DTYPES = {"F32": "<f4", "F16": "<f2", "U8": "u1", "U16": "<u2", "I16": "<i2"}
 
 
-@contextmanager
-def _writing(folder: str | Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise WriteError(
-            f"Cannot keep tiles in {folder}: {error.strerror or error}. "
-            "Free some space there, or choose another folder."
-        ) from error
+class _Lease:
+    """Keeps a temporary folder for as long as anything in this process refers to it."""
 
 
-@dataclass
-class StoredArray(BackendArray):
-    store: TileStore
-    key: str
-    tiling: Tiling  # of the fine grid
-    dtype: np.dtype[Any]
+@dataclass(frozen=True)
+class TaskStore:
+    folder: Folder
+    lease: _Lease | None = field(default=None, compare=False)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.tiling.shape
+    @classmethod
+    def temporary(cls, parent: str | Path | None) -> "TaskStore":
+        with writing(parent or tempfile.gettempdir()):
+            folder = LocalFolder(Path(tempfile.mkdtemp(prefix=".srstac-", dir=parent)).resolve())
+        lease = _Lease()
+        weakref.finalize(lease, folder.remove)
+        return cls(folder, lease)
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        basic = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, basic, self._read)
+    def __truediv__(self, name: str) -> "TaskStore":
+        return TaskStore(self.folder / name, self.lease)
 
-    def _read(self, key: tuple[int | slice, int | slice]) -> np.ndarray:
-        spans = [slice(k, k + 1) if isinstance(k, int) else k for k in key]
-        rows, cols = (range(n)[span] for n, span in zip(self.shape, spans, strict=True))
-        window = Window(rows.start, cols.start, *(max(r.stop - r.start, 0) for r in (rows, cols)))
-        values = np.empty(window[2:], self.dtype)
-        for tile in self.tiling.touching(window):
-            part = tile.overlap(window)
-            if part.height and part.width:
-                values[part.slices(window)] = self.store.read(self.key, tile, part)
-        picks = [0 if isinstance(k, int) else slice(None, None, k.step) for k in key]
-        return np.asarray(values[*picks])
+    def save(self, task: Window | str, outcome: Outcome) -> None:
+        arrays = {f"sum/{name}": values for name, values in outcome.sums.items()}
+        arrays |= {f"image/{name}": values for name, values in outcome.images.items()}
+        arrays = {name: np.asarray(values, order="C") for name, values in arrays.items()}
+        header = {"format_version": FORMAT_VERSION, "layers": outcome.layers, "crc": _crc(arrays)}
+        content = safetensors.numpy.save(arrays, {"srstac": json.dumps(header)})
+        self.folder.write(_file_name(task), content, durable=False)  # `find` checks it instead
+
+    def find(self, task: Window | str) -> Outcome | None:
+        """A finished task's outcome, without its images. None if it is missing or damaged."""
+        if (content := self.folder.read(_file_name(task))) is None:
+            return None
+        try:
+            arrays = safetensors.numpy.load(content)
+            header = json.loads(json.loads(content[8 : _end(content)])["__metadata__"]["srstac"])
+            if header["crc"] != _crc(arrays):
+                return None
+        except (safetensors.SafetensorError, ValueError, KeyError):
+            return None
+        sums = {name[4:]: x for name, x in arrays.items() if name.startswith("sum/")}
+        return Outcome(sums, header["layers"])
+
+    def rows(self, task: Window, image: str, rows: slice) -> np.ndarray | None:
+        """Rows of one of a task's images, or None if it made no such image."""
+        start = self._read(task, 0, HEADER_BYTES)
+        if (end := _end(start)) > len(start):
+            start = self._read(task, 0, end)
+        if (entry := json.loads(start[8:end]).get(f"image/{image}")) is None:
+            return None
+        dtype, width = np.dtype(DTYPES[entry["dtype"]]), entry["shape"][1]
+        first, stop = (
+            end + entry["data_offsets"][0] + row * width * dtype.itemsize
+            for row in (rows.start, rows.stop)
+        )
+        return np.frombuffer(self._read(task, first, stop), dtype).reshape(-1, width)
+
+    def _read(self, task: Window, start: int, stop: int) -> bytes:
+        if not (content := self.folder.read(_file_name(task), slice(start, stop))):
+            raise ReadError(f"A finished tile has gone from {self.folder}. Run it again.")
+        return content
+
+
+@dataclass(frozen=True)
+class StoredImage:
+    """One image of every tile, joined. Tiles without it give NaN."""
+
+    store: TaskStore
+    name: str
+    tiling: Tiling  # in input pixels
+    factor: int  # the image's pixels to one of those
+
+    def __call__(self, rows: slice, cols: slice) -> np.ndarray:
+        window = Window(rows.start, cols.start, rows.stop - rows.start, cols.stop - cols.start)
+        joined = None
+        for tile in self.tiling.touching(window.coarsened(self.factor)):
+            part = tile.scaled(self.factor).overlap(window)
+            own_rows, own_cols = part.slices(tile.scaled(self.factor))
+            if (values := self.store.rows(tile, self.name, own_rows)) is not None:
+                if joined is None:
+                    joined = np.full(window[2:], np.nan if values.dtype.kind == "f" else 0, values.dtype)
+                joined[part.slices(window)] = values[:, own_cols]
+        return np.full(window[2:], np.nan, np.float32) if joined is None else joined
+
+
+def _file_name(task: Window | str) -> str:
+    name = task if isinstance(task, str) else f"{task.top}-{task.left}"
+    return f"{name}.v{FORMAT_VERSION}.safetensors"
+
+
+def _end(content: bytes) -> int:
+    """Where the header ends."""
+    return 8 + int(struct.unpack_from("<Q", content)[0])
+
+
+def _crc(arrays: Mapping[str, np.ndarray]) -> int:
+    crc = 0
+    for name in sorted(arrays):
+        crc = zlib.crc32(arrays[name].reshape(-1).data, zlib.crc32(name.encode(), crc))
+    return crc

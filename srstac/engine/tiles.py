@@ -20,6 +20,12 @@ class Window(NamedTuple):
     def scaled(self, factor: int) -> "Window":
         return Window(*(value * factor for value in self))
 
+    def coarsened(self, factor: int) -> "Window":
+        """The pixels of a coarser grid that cover this window."""
+        top, left = self.top // factor, self.left // factor
+        bottom, right = -((self.top + self.height) // -factor), -((self.left + self.width) // -factor)
+        return Window(top, left, bottom - top, right - left)
+
     def overlap(self, other: "Window") -> "Window":
         top, left = max(self.top, other.top), max(self.left, other.left)
         bottom = min(self.top + self.height, other.top + other.height)
@@ -45,11 +51,17 @@ class Tiling:
         height, width = (min(max_size, 8 * ceil(n / ceil(n / max_size) / 8)) for n in shape)
         return cls(shape, (height, width))
 
-    def scaled(self, factor: int, shape: tuple[int, int]) -> "Tiling":
-        return Tiling(shape, (self.tile_shape[0] * factor, self.tile_shape[1] * factor))
-
     def __iter__(self) -> Iterator[Window]:
         return self.touching(Window(0, 0, *self.shape))
+
+    def by_neighbourhood(self) -> list[Window]:
+        """In Z-order, in which a small cache keeps the files' blocks for the tiles that share them."""
+
+        def interleaved_bits(tile: Window) -> int:
+            row, col = tile.top // tile.height, tile.left // tile.width
+            return 2 * int(f"{row:b}", 4) + int(f"{col:b}", 4)
+
+        return sorted(self, key=interleaved_bits)
 
     def touching(self, window: Window) -> Iterator[Window]:
         height, width = self.tile_shape

@@ -15,8 +15,8 @@ import xarray as xr
 from rich.markup import escape
 
 from srstac.engine.plan import plan_run
-from srstac.engine.progress import progress_bar
-from srstac.engine.request import check_fit, make_request
+from srstac.progress import Report, reporter
+from srstac.engine.request import Recipe, check_fit
 from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
 from srstac.imaging import Motion, WindowPair
 from srstac.plugin import Method, Needs, Reconstruction, Scene, Tile, Trainer, Training
@@ -88,7 +88,7 @@ def train(
 ) -> int:
     """Trains on the stacks that load, writes the model, and returns the number of scenes."""
     start = load_model(job.start, job.method) if job.start else None
-    with _reporter(progress) as report:
+    with reporter(progress) as report:
         scenes = _scenes(job, stacks, report)
         record = {
             "options": job.trainer.options.model_dump(mode="json"),
@@ -136,13 +136,14 @@ class _Preparer(Method[Any, None]):
 def _scenes(
     job: TrainingJob,
     stacks: Sequence[Callable[[], xr.Dataset]],
-    report: Callable[[str, int, int], None],
+    report: Report,
 ) -> list[Scene]:
     scenes, preparer = [], _Preparer(job.method, job.trainer, job.scale)
+    recipe = Recipe(method=preparer, scale=job.scale, guide=job.guide, mtf=job.mtf)
     for index, load in enumerate(stacks):
         report("Preparing scenes", index, len(stacks))
         try:
-            request = make_request(load(), preparer, job.scale, guide=job.guide, mtf=job.mtf)
+            request = recipe.request(load())
             scenes += [part.scene for part in plan_run(request, {})]
         except (NoFramesError, ReadError) as error:
             if not scenes and index == len(stacks) - 1:
@@ -181,20 +182,3 @@ def _same_place(one: pystac.Item, other: pystac.Item) -> bool:
         return not (one.geometry or other.geometry)
     a, b = (shapely.geometry.shape(item.geometry).envelope for item in (one, other))
     return bool(a.intersection(b).area >= SAME_PLACE_OVERLAP * a.union(b).area)
-
-
-@contextmanager
-def _reporter(show: bool) -> Iterator[Callable[[str, int, int], None]]:
-    """A bar on a terminal; elsewhere a line for each tenth of a stage."""
-    logged = set()
-    with progress_bar(show) as bar:
-        task = bar.add_task("", total=None)
-
-        def report(stage: str, done: int, total: int) -> None:
-            bar.update(task, description=escape(stage), completed=done, total=total)
-            tenth = stage, 10 * done // max(total, 1)
-            if show and bar.disable and tenth not in logged:
-                logged.add(tenth)
-                logger.info("%s: %d of %d", stage, done, total)
-
-        yield report

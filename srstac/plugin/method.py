@@ -28,7 +28,7 @@ class Reconstruction:
 
     pixels: Floats  # (band, y × scale, x × scale)
     layers: Mapping[str, Layer] = field(default_factory=dict)
-    trust: Floats | None = None  # in place of the observations', if it left pixels or frames out
+    observations: Observations | None = None  # as it used them, if it moved or left out any
 
 
 StateT = TypeVar("StateT")

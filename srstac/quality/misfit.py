@@ -18,9 +18,6 @@ class Misfit:
     trusted: Floats  # (frame, band): the number of pixels in that sum
     seen: Floats  # (band,): the number of pixels with data
 
-    def __add__(self, other: "Misfit") -> "Misfit":
-        return Misfit(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
-
     def rms(self, frame: int | slice, band: int) -> float | None:
         count = self.trusted[frame, band].sum()
         return float(np.sqrt(self.squared[frame, band].sum() / count)) if count else None

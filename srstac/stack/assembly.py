@@ -22,6 +22,8 @@ from srstac.stack.lazy import BandArray
 from srstac.stack.model import FrameSource, grid_coords
 from srstac.stack.placement import Offset, Placed, Resampled, crs_of, phase_on, place
 from srstac.stack.scenes import INCIDENCE, Scene
+from srstac.record import digest_of
+from srstac.stack.stamps import file_stamps
 from srstac.stack.volume import bytes_to_read
 
 _KEPT_PROPERTIES = (
@@ -78,6 +80,7 @@ def source_of(frame: Frame, bands: Sequence[str]) -> FrameSource:
     return FrameSource(
         items=[item.id for item in items],
         hrefs=[redact(href) for item in items if (href := item.get_self_href())],
+        files_digest=digest_of([file_stamps(scene, bands) for scene in frame.scenes]),
         until=None if items[0].datetime else items[0].common_metadata.end_datetime,
         radiometry={band: radiometry(band) for band in bands},
         properties={name: fields[name] for name in _KEPT_PROPERTIES if name in fields},

@@ -37,6 +37,7 @@ class FrameSource(BaseModel):
 
     items: list[str] = []  # ids; several where tiles of one pass were mosaicked
     hrefs: list[str] = []  # of those items
+    files_digest: str = ""  # changes with the files that are read, masks included
     until: datetime | None = None  # for an item that gives only a period, such as a mosaic
     radiometry: dict[str, dict[str, Any]] = {}  # by band: scale, offset and why
     properties: dict[str, Any] = {}  # platform, constellation, instruments, view angles

@@ -92,7 +92,8 @@ class Fourier(Method[FourierOptions, State]):
             layers = soil_layers(fused, solutions, tile.scale, self.options.unsolved == "nodata")
         trust = np.zeros_like(observed.trust)
         trust[state.frames] = chosen.trust
-        return Reconstruction(speckle.in_units(pixels) if speckle else pixels, layers, trust)
+        used = replace(tile.observations, trust=trust)
+        return Reconstruction(speckle.in_units(pixels) if speckle else pixels, layers, used)
 
     def describe(self, state: State) -> dict[str, Any]:
         return state.facts

@@ -99,7 +99,7 @@ class Magigan(Method[MagiganOptions, State]):
                 image = keep_to_frames(image, frames, fusion, reference)
         else:
             image = fusion.on_output_grid(image)
-        return Reconstruction(image, layers, frames.trust)
+        return Reconstruction(image, layers, frames)
 
     def describe(self, state: State) -> dict[str, Any]:
         return state.facts

@@ -1,0 +1,49 @@
+"""Images that are read a window at a time, as lazy xarray variables."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+Plane = Callable[[slice, slice], np.ndarray]  # rows and columns, never empty
+
+
+def lazy_planes(
+    dims: Sequence[str], planes: Sequence[Plane], shape: tuple[int, int], dtype: DTypeLike
+) -> xr.Variable:
+    """With three `dims` all the planes, and with two the first."""
+    indexed: Any = indexing.LazilyIndexedArray(_Planes(planes, shape, np.dtype(dtype)))
+    lazy = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(indexed))
+    return xr.Variable(dims, lazy) if len(dims) == 3 else xr.Variable(("plane", *dims), lazy)[0]
+
+
+@dataclass
+class _Planes(BackendArray):
+    planes: Sequence[Plane]
+    plane_shape: tuple[int, int]
+    dtype: np.dtype[Any]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.planes), *self.plane_shape
+
+    def __deepcopy__(self, memo: object) -> "_Planes":
+        return self  # it never changes
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        basic = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, basic, self._read)
+
+    def _read(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        spans = [k if isinstance(k, slice) else slice(k, k + 1 or None) for k in key]
+        planes, rows, cols = (range(n)[span] for n, span in zip(self.shape, spans, strict=True))
+        values = np.empty((len(planes), len(rows), len(cols)), self.dtype)
+        for plane, index in zip(values, planes if values.size else (), strict=False):
+            whole = self.planes[index](slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1))
+            plane[:] = whole[:: rows.step, :: cols.step]
+        return np.asarray(values[*(slice(None) if isinstance(k, slice) else 0 for k in key)])

@@ -1,0 +1,140 @@
+"""Who does the work: threads of this process, or the workers of a Dask cluster."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from operator import call
+from typing import Any, TypeVar
+
+from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_limits
+
+from srstac.errors import SrstacError, UsageError
+
+logger = logging.getLogger(__name__)
+
+T, R = TypeVar("T"), TypeVar("R")
+
+TASKS_PER_THREAD = 4  # in flight, so that the graph does not grow with the area
+
+
+class Workers(ABC):
+    @abstractmethod
+    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Iterator[R]:
+        """The results in order. `function` may be large; each worker gets it once."""
+
+    def run(self, function: Callable[[], R]) -> R:
+        (result,) = self.map(call, [function])
+        return result
+
+
+@dataclass(frozen=True)
+class Threads(Workers):
+    count: int = CPU_COUNT
+
+    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Iterator[R]:
+        # Every core has a task, so BLAS's own threads would only spin.
+        with threadpool_limits(1), ThreadPoolExecutor(self.count) as pool:
+            yield from _in_order(partial(pool.submit, function), arguments, lambda: self.count)
+
+    def run(self, function: Callable[[], R]) -> R:
+        return function()
+
+
+@dataclass(frozen=True)
+class Cluster(Workers):
+    client: Any
+
+    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Iterator[R]:
+        from distributed import KilledWorker
+
+        try:
+            # As a task's result it is made again if the worker that holds it dies.
+            shared = self.client.submit(_Sealed(function).itself, pure=False)
+
+            def submit(argument: T) -> Any:
+                return self.client.submit(_open, shared, _Sealed(argument), pure=False)
+
+            yield from _in_order(submit, arguments, self._threads)
+        except KilledWorker as error:
+            raise SrstacError(
+                "Workers keep dying on one task, probably for lack of memory. Give them more, "
+                "or a smaller --tile-size."
+            ) from error
+        except (CancelledError, OSError, RuntimeError) as error:
+            if not isinstance(error, CancelledError) and self.client.status == "running":
+                raise
+            raise SrstacError(
+                "The connection to the scheduler is lost. Run the same command again to resume."
+            ) from error
+
+    def _threads(self) -> int:
+        return max(sum(self.client.nthreads().values()), 1)
+
+
+@contextmanager
+def start_workers(count: int | None = None, scheduler: str | None = None) -> Iterator[Workers]:
+    """`count` processes on this machine, a cluster's workers, or else a thread for each core."""
+    if count and scheduler:
+        raise UsageError("A cluster brings its own workers. Give --workers or --scheduler.")
+    if not (count or scheduler):
+        yield Threads()
+        return
+    from distributed import Client, LocalCluster
+
+    with ExitStack() as stack:
+        cluster = scheduler or stack.enter_context(
+            LocalCluster(
+                n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
+                memory_limit=None, silence_logs=logging.CRITICAL,
+            )
+        )  # fmt: skip
+        try:
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise SrstacError(
+                f"Cannot reach the scheduler: {error}. Start one with `dask scheduler`, and give "
+                "its address as tcp://HOST:8786."
+            ) from error
+        if not client.nthreads():
+            logger.info("Waiting for a worker to join the scheduler.")
+        yield Cluster(client)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sealed:
+    """Keeps Dask from looking into a value, or computing the arrays in it."""
+
+    value: Any
+
+    def itself(self) -> "_Sealed":
+        return self
+
+
+def _open(function: _Sealed, argument: _Sealed) -> Any:
+    return function.value(argument.value)
+
+
+def _in_order(
+    submit: Callable[[T], Any], arguments: Iterable[T], threads: Callable[[], int]
+) -> Iterator[Any]:
+    pending: deque[Any] = deque()
+    room = 0
+    try:
+        for index, argument in enumerate(arguments):
+            if index % 32 == 0:  # workers come and go
+                room = TASKS_PER_THREAD * threads()
+            pending.append(submit(argument))
+            while len(pending) >= room:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            with suppress(Exception):  # a lost scheduler has cancelled them already
+                future.cancel()
