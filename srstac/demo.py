@@ -10,11 +10,12 @@ from PIL import Image, ImageDraw, ImageFont
 from srstac.catalog import search
 from srstac.engine import super_resolve
 from srstac.imaging import Floats, crop
-from srstac.publish.output import open_folder, write, writing
+from srstac.publish.output import write
 from srstac.publish.picture import render
 from srstac.quality.simulation import simulate_dates
 from srstac.resources import CATALOGS
 from srstac.stack import load
+from srstac.storage.local import writing
 
 BANDS = ["red", "green", "blue", "nir"]
 SCALE, DATES = 2, 8
@@ -31,7 +32,7 @@ class Demo:
 
 
 def run_demo(out: str | Path) -> Demo:
-    folder = open_folder(out)
+    folder = Path(out).resolve()
     scene = load(search(CATALOGS / "sample" / "catalog.json"), BANDS)
     truth = scene.isel(time=0, drop=True).load()
     dates = simulate_dates(truth, SCALE, DATES).assign_coords(time=scene.time.values.repeat(DATES))

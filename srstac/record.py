@@ -10,6 +10,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
+FORMAT_VERSION = 1
+
 
 class _Model(BaseModel):
     model_config = ConfigDict(use_attribute_docstrings=True)

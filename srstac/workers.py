@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -18,14 +18,15 @@ from srstac.errors import SrstacError, UsageError
 
 logger = logging.getLogger(__name__)
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 TASKS_PER_THREAD = 4  # in flight, so that the graph does not grow with the area
 
 
 class Workers(ABC):
     @abstractmethod
-    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Iterator[R]:
+    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Generator[R, None, None]:
         """The results in order. `function` may be large; each worker gets it once."""
 
     def run(self, function: Callable[[], R]) -> R:
@@ -37,7 +38,7 @@ class Workers(ABC):
 class Threads(Workers):
     count: int = CPU_COUNT
 
-    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Iterator[R]:
+    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Generator[R, None, None]:
         # Every core has a task, so BLAS's own threads would only spin.
         with threadpool_limits(1), ThreadPoolExecutor(self.count) as pool:
             yield from _in_order(partial(pool.submit, function), arguments, lambda: self.count)
@@ -50,7 +51,7 @@ class Threads(Workers):
 class Cluster(Workers):
     client: Any
 
-    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Iterator[R]:
+    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Generator[R, None, None]:
         from distributed import KilledWorker
 
         try:

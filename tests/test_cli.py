@@ -55,7 +55,11 @@ def test_a_bbox_that_the_shell_split_is_joined(run):
         ("--tile-size 2", 2, "16 or more"),
         ("--device gpu", 2, "CPU only"),
         ("--psf absent.json", 1, "Cannot read the PSF"),
-        ("--out s3://bucket", 2, "local folder"),
+        ("--out ftp://127.0.0.1/x", 2, "Give a folder, or s3"),
+        ("--out http://127.0.0.1/x", 2, "srstac publish"),
+        ("--every month --reference frame-0", 2, "--every or --reference"),
+        ("--workers 2 --scheduler 127.0.0.1:1", 2, "--workers or --scheduler"),
+        ("--method auto -o strength=1", 2, "Name it with --method"),
     ],
 )
 def test_wrong_use_gets_one_message(run, tmp_path, arguments, code, message):

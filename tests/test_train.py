@@ -43,7 +43,7 @@ class Counter(Trainer):
 @pytest.fixture
 def train(tmp_path, monkeypatch):
     methods = {"count": SimpleNamespace(trainer=Counter), "plain": SimpleNamespace(trainer=None)}
-    monkeypatch.setattr("srstac.engine.training.discover", lambda: Registry(methods))
+    monkeypatch.setattr("srstac.plugin.registry.discover", lambda only=None: Registry(methods))
     monkeypatch.chdir(tmp_path)
     here, far = {"red": reflectance()}, (CORNER[0] + 5000, CORNER[1])
     items = [make_item(tmp_path, f"a{day}", here, day=day) for day in (0, 5)]

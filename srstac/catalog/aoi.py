@@ -30,7 +30,7 @@ def area_from(bbox: BboxLike | None, aoi: Any) -> Area | None:
         raise UsageError("Give either a bbox or an AOI, not both.")
     if bbox is not None:
         return Area.from_bbox(bbox)
-    return None if aoi is None else read_aoi(aoi)
+    return aoi if aoi is None or isinstance(aoi, Area) else read_aoi(aoi)
 
 
 def read_aoi(aoi: Any) -> Area:

@@ -1,6 +1,7 @@
 """What a run would read and write, without doing it."""
 
 import json
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,12 +11,35 @@ from srstac.cli.tables import counted, table
 if TYPE_CHECKING:
     import xarray as xr
 
+    from srstac.engine.request import Recipe, Request
+    from srstac.stack.pieces import Piece
 
-def print_plan(stack: "xr.Dataset", output_shape: tuple[int, int], as_json: bool) -> None:
-    plan = _plan(stack, output_shape)
+
+def print_plan(
+    recipe: "Recipe",
+    pieces: "Sequence[Piece]",
+    load: "Callable[[Piece], xr.Dataset]",
+    as_json: bool,
+) -> None:
+    if any(piece.name for piece in pieces):
+        _print_pieces(pieces, as_json)
+    elif as_json:
+        click.echo(json.dumps(_plan(recipe.request(load(pieces[0]))), indent=2))
+    else:
+        _print_frames(_plan(recipe.request(load(pieces[0]))))
+
+
+def _print_pieces(pieces: "Sequence[Piece]", as_json: bool) -> None:
+    """Choosing the frames of each would take long, so only their candidates are named."""
     if as_json:
-        click.echo(json.dumps(plan, indent=2))
+        listed = [{"name": p.name, "items": [item.id for item in p.items]} for p in pieces]
+        click.echo(json.dumps({"outputs": listed}, indent=2))
         return
+    click.echo(table(("output", "from"), [(p.name, counted(len(p.items), "item")) for p in pieces]))
+    click.echo(f"\nWrites up to {counted(len(pieces), 'item')}, in a collection.")
+
+
+def _print_frames(plan: dict[str, Any]) -> None:
     rows = [
         (
             frame["id"],
@@ -28,7 +52,7 @@ def print_plan(stack: "xr.Dataset", output_shape: tuple[int, int], as_json: bool
     click.echo(table(("frame", "time (UTC)", "clear", ""), rows))
     if plan["dropped"]:
         click.echo("\n" + table(("left out", "why"), list(plan["dropped"].items())))
-    height, width = output_shape
+    height, width = plan["output_shape"]
     click.echo(
         f"\nReads {counted(len(rows), 'frame')} of {counted(len(plan['bands']), 'band')}: "
         f"{plan['bytes_to_read'] / 1e6:,.1f} MB before compression, and their masks.\n"
@@ -36,10 +60,9 @@ def print_plan(stack: "xr.Dataset", output_shape: tuple[int, int], as_json: bool
     )
 
 
-def _plan(stack: "xr.Dataset", output_shape: tuple[int, int]) -> dict[str, Any]:
-    from srstac.stack.model import Lineage
-
-    lineage = Lineage.of(stack)
+def _plan(request: "Request") -> dict[str, Any]:
+    stack, lineage = request.stack, request.lineage
+    shape = max(stack[name].shape[1:] for name in request.bands)
     times = stack["time"].values.astype("datetime64[s]")
     return {
         "frames": [
@@ -54,7 +77,8 @@ def _plan(stack: "xr.Dataset", output_shape: tuple[int, int]) -> dict[str, Any]:
         "reference": lineage.reference,
         "dropped": lineage.dropped,
         "bands": [str(name) for name in stack.data_vars],
-        "output_shape": list(output_shape),
+        "output_shape": [n * request.scale for n in shape],
+        "method": request.method.name,
         "bytes_to_read": sum(band.encoding.get("bytes_to_read", 0) for band in stack.values()),
         "warnings": lineage.warnings,
     }

@@ -2,84 +2,132 @@
 
 import json
 import logging
-import time
-from pathlib import Path
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from srstac.cli.job import job_options
+from srstac.cli.recipe import parse_options, recipe_options
 from srstac.cli.selection import Selection, selection_options
+from srstac.cli.tables import counted
+from srstac.errors import UsageError
 
 if TYPE_CHECKING:
-    import pystac
+    from collections.abc import Sequence
+
+    from srstac.batch import Done
+    from srstac.engine.request import Recipe
+    from srstac.publish.catalog import Shelf
+    from srstac.stack.pieces import Piece
 
 logger = logging.getLogger(__name__)
 
 
-def parse_options(context: click.Context, parameter: click.Parameter, pairs: Any) -> dict[str, str]:
-    """A click callback for repeated KEY=VALUE."""
-    if wrong := [pair for pair in pairs if "=" not in pair]:
-        raise click.BadParameter(f"{wrong[0]!r} is not KEY=VALUE, such as preset=paper.")
-    split = (pair.split("=", 1) for pair in pairs)
-    return {key.strip().replace("-", "_"): value.strip() for key, value in split}
-
-
+@job_options
 @click.command("run")
 @selection_options
-@click.option("--method", default="abtv", show_default=True, help="See `srstac methods`.")
-@click.option("--scale", default=2, show_default=True, help="Output pixels to an input pixel.")
+@click.option("--method", default="auto", show_default=True, help="See `srstac methods`.")
 @click.option(
     "-o", "--option", "options", multiple=True, metavar="KEY=VALUE", callback=parse_options,
     help="An option of the method. Repeat for more.",
 )  # fmt: skip
-@click.option("--guide", default="", metavar="BANDS", help="Finer bands that lend their detail.")
-@click.option("--mtf", type=float, help="The sensor's transfer at Nyquist, if not its usual one.")
-@click.option("--psf", type=click.Path(path_type=Path), help="A blur measured by `srstac psf`.")
-@click.option("--tile-size", type=int, help="In input pixels. It sets the memory used.")
+@recipe_options
 @click.option(
-    "--device", type=click.Choice(["auto", "cpu", "gpu"]), default="auto", show_default=True,
-    help="Where to compute.",
+    "--every", type=click.Choice(["month", "week", "acquisition"]),
+    help="Make a time series, with an item for each.",
 )  # fmt: skip
-@click.option("--out", metavar="DIR", help="The catalog to add the result to.  [required]")
+@click.option(
+    "--workers", type=click.IntRange(1), metavar="N",
+    help="Processes on this machine. [default: one, with a thread for each core]",
+)  # fmt: skip
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+@click.option(
+    "--out", metavar="DIR|URL",
+    help="The catalog to add to: a folder, s3://, gs:// or az://.  [required]",
+)  # fmt: skip
+@click.option("--overwrite", is_flag=True, help="Make finished items again, and replace them.")
 @click.option("--dry-run", is_flag=True, help="Print the frames and sizes, and stop.")
-@click.option("--json", "as_json", is_flag=True, help="Print the written item on stdout.")
+@click.option("--json", "as_json", is_flag=True, help="Print the written items on stdout.")
 def command(
-    selection: Selection, out: str | None, guide: str, dry_run: bool, as_json: bool, **run: Any
+    selection: Selection,
+    every: str | None,
+    workers: int | None,
+    scheduler: str | None,
+    out: str | None,
+    overwrite: bool,
+    dry_run: bool,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
-    """Super-resolve an area of a catalog into COGs and a STAC item."""
-    if out is None and not dry_run:
+    """Super-resolve an area of a catalog into COGs and STAC items.
+
+    Running the same command again skips what is finished, down to the tile.
+    """
+    if not (out or dry_run):
         raise click.MissingParameter(param_hint="'--out'", param_type="option")
-    from srstac.engine import super_resolve
-    from srstac.engine.request import check_fit
-    from srstac.plugin.registry import create_method
-    from srstac.publish.output import open_folder, write
+    if every and selection.reference:
+        raise UsageError("A time series chooses its own frames. Give --every or --reference.")
+    from srstac.batch import Batch
+    from srstac.cli.dry_run import print_plan
+    from srstac.engine.request import Recipe
+    from srstac.publish.catalog import Shelf
+    from srstac.workers import start_workers
 
-    started = time.perf_counter()
-    guides = [name.strip() for name in guide.split(",") if name.strip()]
-    check_fit(create_method(run["method"], run["options"]), run["scale"], guides, run["device"])
-    stack = selection.load(guides)
-    if out is None or dry_run:
-        from srstac.cli.dry_run import print_plan
-
-        height, width = max(x.shape[1:] for name, x in stack.items() if name not in guides)
-        print_plan(stack, (height * run["scale"], width * run["scale"]), as_json)
+    recipe = Recipe(**settings)
+    pieces, load = selection.pieces(every), partial(selection.load_piece, recipe.guide)
+    if not out or dry_run:
+        print_plan(recipe, pieces, load, as_json)
         return
 
-    folder = open_folder(out)
-    item = write(super_resolve(stack, guide=guides, scratch=folder, progress=True, **run), folder)
-    logger.info("%s", summary(item, time.perf_counter() - started))
+    items = []
+    with start_workers(workers, scheduler) as pool:
+        shelf = _with_collection(Shelf.open(out), pieces, selection, recipe, every)
+        for done in Batch(recipe, shelf, pool, overwrite).run(pieces, load):
+            logger.info("%s", summary(done))
+            items.append(done.item.to_dict(transform_hrefs=False))
     if as_json:
-        feature = item.to_dict(transform_hrefs=False)
-        click.echo(json.dumps({"type": "FeatureCollection", "features": [feature]}, indent=2))
+        click.echo(json.dumps({"type": "FeatureCollection", "features": items}, indent=2))
 
 
-def summary(item: "pystac.Item", seconds: float) -> str:
-    fields = item.properties
-    height, width = fields["proj:shape"]
-    frames, quality = len(fields["srstac:frames"]), fields["srstac:quality"]
-    return (
-        f"Wrote {item.get_self_href()}\n"
-        f"  {width} x {height} pixels, {quality['valid_share']:.0%} with data, from {frames} "
-        f"frame{'s' * (frames > 1)} ({quality['mean_support']:.1f} behind a pixel), "
-        f"in {seconds:.1f} s"
+def _with_collection(
+    shelf: "Shelf", pieces: "Sequence[Piece]", where: Selection, recipe: "Recipe", every: str | None
+) -> "Shelf":
+    """A grid or a series gets a collection, which a run over another period or area adds to."""
+    from srstac.publish.item import file_stem
+    from srstac.record import digest_of
+
+    if not any(piece.name for piece in pieces):
+        return shelf
+    sources = sorted({item.collection_id or "" for piece in pieces for item in piece.items})
+    how = [recipe.options, recipe.guide, recipe.mtf, str(recipe.psf), where.decibels, where.mask]
+    words = [
+        str(recipe.method),
+        f"x{recipe.scale}",
+        every,
+        digest_of(sources, where.bands, how)[:8],
+    ]
+    description = f"Imagery super-resolved x{recipe.scale} by srstac"
+    description += f", an item for each {every}" if every else ""
+    return replace(
+        shelf, collection=file_stem("-".join(filter(None, words))), description=description
     )
+
+
+def summary(done: "Done") -> str:
+    from srstac.publish.reading import read_record
+    from srstac.quality.findings import findings
+
+    if done.seconds is None:
+        return f"Already there: {done.item.self_href}\n  --overwrite makes it again."
+    record = read_record(done.item)
+    height, width = done.item.properties["proj:shape"]
+    lines = [
+        f"Wrote {done.item.self_href}",
+        f"{width} x {height} pixels, {record.quality.valid_share:.0%} with data, from "
+        f"{counted(len(record.frames), 'frame')} ({record.quality.mean_support:.1f} behind a "
+        f"pixel), in {done.seconds:.1f} s",
+        *(f"{x.name}: {x.value} ({x.verdict})" for x in findings(record) if x.verdict != "unknown"),
+    ]
+    return "\n  ".join(lines)

@@ -1,7 +1,7 @@
 """The options that say which imagery a command works on."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from srstac.catalog import Access
+    from srstac.catalog.area import Area
+    from srstac.stack.pieces import Piece
 
 Command = Callable[..., Any]
 
@@ -21,7 +23,7 @@ class Selection:
     source: str
     collections: tuple[str, ...] = ()
     bbox: str | None = None
-    aoi: str | None = None
+    aoi: "str | Area | None" = None
     datetime: str | None = None
     ids: tuple[str, ...] = ()
     max_cloud: float | None = None
@@ -76,6 +78,24 @@ class Selection:
             decibels=self.decibels,
             access=self._access(),
         )
+
+    def pieces(self, every: str | None) -> "list[Piece]":
+        """The inputs of each item: one, or a grid for a large area, and a series of either."""
+        from srstac.catalog.aoi import area_from
+        from srstac.stack.loading import default_bands, scenes_of
+        from srstac.stack.pieces import cut_into_pieces
+        from srstac.stack.scenes import Reading
+
+        items = list(self.search())
+        scenes = scenes_of(items, Reading(access=self._access()))
+        band = (self.bands or default_bands(items))[0]
+        return cut_into_pieces(scenes, band, area_from(self.bbox, self.aoi), every, self.max_frames)
+
+    def load_piece(self, extra_bands: Sequence[str], piece: "Piece") -> "xr.Dataset":
+        own = replace(self, reference=piece.reference or self.reference)
+        if piece.cell:
+            own = replace(own, bbox=None, aoi=piece.cell)
+        return own.load(extra_bands, piece.items)
 
     def _access(self) -> "Access":
         from srstac.catalog import Access

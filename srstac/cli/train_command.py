@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from srstac.cli.methods_command import option_row
-from srstac.cli.run_command import parse_options
+from srstac.cli.recipe import parse_guide, parse_options
 from srstac.cli.selection import Selection, selection_options
 
 logger = logging.getLogger(__name__)
@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 class _WithTrainingOptions(click.Command):
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        from srstac.engine.training import installed_trainers
+        from srstac.plugin.registry import installed_trainers
 
         for name, trainer in installed_trainers().items():
             options = trainer.options_model.model_json_schema().get("properties", {})
@@ -40,7 +40,9 @@ class _WithTrainingOptions(click.Command):
     "--seed", type=click.IntRange(0), default=0, show_default=True,
     help="The same seed and inputs give the same model.",
 )  # fmt: skip
-@click.option("--guide", default="", metavar="BANDS", help="Finer bands to learn from.")
+@click.option(
+    "--guide", default="", metavar="BANDS", callback=parse_guide, help="Finer bands to learn from."
+)
 @click.option("--mtf", type=float, help="The sensor's transfer at Nyquist, if not its usual one.")
 @click.option(
     "--max-scenes", type=click.IntRange(1), default=100, show_default=True,
@@ -55,7 +57,7 @@ def command(
     selection: Selection,
     more_sources: tuple[str, ...],
     options: dict[str, str],
-    guide: str,
+    guide: list[str],
     max_scenes: int,
     **settings: Any,
 ) -> None:
@@ -63,14 +65,14 @@ def command(
 
     An interrupted training resumes when the same command is run again.
     """
-    from srstac.engine.training import TrainingJob, create_trainer, group_items, train
+    from srstac.engine.training import TrainingJob, group_items, train
+    from srstac.plugin.registry import create_trainer
 
     started = time.perf_counter()
-    guides = [name.strip() for name in guide.split(",") if name.strip()]
     trainer = create_trainer(method, options)
-    job = TrainingJob(method=method, trainer=trainer, guide=guides, **settings)
+    job = TrainingJob(trainer=trainer, guide=guide, **settings)
     scenes = [
-        partial(source.load, guides, items)
+        partial(source.load, guide, items)
         for source in (replace(selection, source=s) for s in (selection.source, *more_sources))
         for items in group_items(list(source.search()), trainer.needs.single_frame)
     ]

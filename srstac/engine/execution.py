@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from functools import partial
 
 import shapely
@@ -65,11 +66,12 @@ def _tasks(request: Request, parts: Sequence[Part], store: TaskStore) -> list[Ta
 
 def _finish(parts: Sequence[Tasks], workers: Workers, report: Report) -> Finished:
     todo = [(index, task) for index, tasks in enumerate(parts) for task in tasks.all()]
-    results = tracked(workers.map(partial(_do, parts), todo), report, "Reconstructing", len(todo))
     totals, kept = [Outcome()] * len(parts), 0
-    for (outcome, was_there), (index, task) in zip(results, todo, strict=True):
-        totals[index] += outcome
-        kept += was_there and isinstance(task, Window)
+    with closing(workers.map(partial(_do, parts), todo)) as results:
+        shown = tracked(results, report, "Reconstructing", len(todo))
+        for (outcome, was_there), (index, task) in zip(shown, todo, strict=True):
+            totals[index] += outcome
+            kept += was_there and isinstance(task, Window)
     if kept:
         tiles = sum(isinstance(task, Window) for _, task in todo)
         logger.info("Kept %d of %d tiles from an earlier run.", kept, tiles)

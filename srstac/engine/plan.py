@@ -14,7 +14,7 @@ from srstac.engine.request import Request
 from srstac.engine.survey import clear_shares, clear_windows, read_survey
 from srstac.engine.tiles import Window
 from srstac.errors import NoFramesError, UsageError
-from srstac.plugin import Frame, Scene
+from srstac.plugin import Frame, Method, Scene
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +27,11 @@ class Part:
     enlargement: int  # what interpolation has to add where the method's scales fall short
 
 
-def plan_run(request: Request, dropped: dict[int, str]) -> list[Part]:
-    """One part for each grid, the finest first. Adds the frames it leaves out to `dropped`."""
+def plan_run(request: Request, dropped: dict[int, str], scales: Sequence[int] = ()) -> list[Part]:
+    """One part for each grid, the finest first. Adds the frames it leaves out to `dropped`.
+
+    `scales` narrows those of the method.
+    """
     groups = group_bands(request.stack, request.bands, request.psfs)
     usable = [frame for frame in groups[0].frames if frame not in dropped]
     finest = groups[0].only(usable)
@@ -44,7 +47,8 @@ def plan_run(request: Request, dropped: dict[int, str]) -> list[Part]:
         )
     dropped |= unmatched
     _check_enough(request, len(alignment.frames), dropped)
-    return [_prepare(request, group, groups[0], alignment, windows) for group in groups]
+    scales = scales or request.method.needs.scales
+    return [_prepare(request, group, groups[0], alignment, windows, scales) for group in groups]
 
 
 def _choose_base(request: Request, group: BandGroup) -> tuple[int, list[Window]]:
@@ -84,6 +88,7 @@ def _prepare(
     finest: BandGroup,
     alignment: Alignment,
     windows: Sequence[Window],
+    scales: Sequence[int],
 ) -> Part:
     ratio, inset = finest.nesting_in(group)
     if any(inset):
@@ -97,7 +102,7 @@ def _prepare(
             Window(t // ratio, x // ratio, -(-h // ratio), -(-w // ratio)) for t, x, h, w in windows
         ]
     factor = request.scale * ratio
-    scale = max(s for s in request.method.needs.scales if factor % s == 0)
+    scale = max(s for s in scales if factor % s == 0)
     group = group.only(alignment.frames)
     with threadpool_limits(1):
         radiometry = calibrate(group, alignment, windows)
@@ -123,7 +128,8 @@ def _prepare(
             for frame in alignment.unregistered
         ],
     )
-    return Part(scene, request.method.prepare(scene), group, factor // scale)
+    state = request.method.prepare(scene) if isinstance(request.method, Method) else None
+    return Part(scene, state, group, factor // scale)
 
 
 def _guide(request: Request, group: BandGroup, frame: int) -> BandGroup | None:

@@ -7,7 +7,6 @@ import numpy as np
 from srstac.engine.plan import Part
 from srstac.engine.tiles import Window
 
-BEFORE, FRAMES = "before", "frames"
 BEFORE_PX, FRAMES_PX = 512, 96
 
 

@@ -12,13 +12,14 @@ from rasterio.features import geometry_mask
 from srstac.engine.alignment import red_band
 from srstac.engine.outcome import SUPPORT, Outcome
 from srstac.engine.plan import Part
-from srstac.engine.preview import BEFORE, FRAMES, Preview
+from srstac.engine.preview import Preview
 from srstac.engine.request import KEPT_NAMES
 from srstac.engine.tiles import Window
 from srstac.errors import SrstacError
 from srstac.imaging import Floats, Mask, crop, upsample
 from srstac.plugin import Method, Reconstruction, Tile
 from srstac.quality.misfit import measure_misfit, support
+from srstac.stack.model import BEFORE, FRAMES
 
 MIN_POWER = 1e-6  # -60 dB, far under any radar's noise
 
@@ -75,7 +76,8 @@ class TileJob:
 
     def _previews(self, tile: Tile, core: Window) -> dict[str, np.ndarray]:
         """The tile's share of the preview, on the finest input grid."""
-        frames, halo_px, images = tile.observations, self.method.needs.halo_px, {}
+        frames, halo_px = tile.observations, self.method.needs.halo_px
+        images: dict[str, np.ndarray] = {}
         ratio = tile.scale * self.part.enlargement // self.scale
         if all(core.scaled(ratio).overlap(self.preview.before)[2:]):
             anchor = upsample(frames.anchor, ratio) if ratio > 1 else frames.anchor

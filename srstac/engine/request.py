@@ -9,29 +9,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from srstac.engine.bands import choose_blur
-from srstac.engine.psf_file import read_psfs
 from srstac.engine.auto import AUTO, choose_method
+from srstac.engine.bands import choose_blur
 from srstac.engine.outcome import SUPPORT
-from srstac.plugin.registry import create_method
+from srstac.engine.psf_file import read_psfs
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Psf
-from srstac.plugin import Method
+from srstac.plugin import Algorithm
+from srstac.plugin.registry import create_method
 from srstac.record import Blur
 from srstac.stack import adopt
-from srstac.stack.model import Lineage
+from srstac.stack.model import PREVIEWS, Lineage
 
 logger = logging.getLogger(__name__)
 
 MIN_TILE_SIZE_PX = 16
-KEPT_NAMES = {SUPPORT, "uncertainty", "before", "frames", "band", "frame"}
+KEPT_NAMES = {SUPPORT, "uncertainty", *PREVIEWS, *PREVIEWS.values()}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Request:
     stack: xr.Dataset
     lineage: Lineage
-    method: Method[Any, Any]
+    method: Any  # a Method; for a training, which is only planned, a Trainer
     method_reason: str | None  # why it was chosen, unless the user named it
     scale: int
     bands: Sequence[str]
@@ -51,7 +51,7 @@ class Request:
 class Recipe:
     """How to super-resolve any stack. Making one checks it, before anything is read."""
 
-    method: str | Method[Any, Any] = AUTO
+    method: str | Algorithm[Any] = AUTO
     scale: int = 2
     options: Mapping[str, Any] = field(default_factory=dict)
     guide: Sequence[str] = ()
@@ -92,13 +92,13 @@ class Recipe:
             tile_size=self.tile_size, device=self.device,
         )  # fmt: skip
 
-    def _checked(self, method: str | Method[Any, Any]) -> Method[Any, Any]:
+    def _checked(self, method: str | Algorithm[Any]) -> Algorithm[Any]:
         made = create_method(method, self.options) if isinstance(method, str) else method
         check_fit(made, self.scale, self.guide, self.device)
         return made
 
 
-def check_fit(method: Method[Any, Any], scale: int, guide: Sequence[str], device: str) -> None:
+def check_fit(method: Algorithm[Any], scale: int, guide: Sequence[str], device: str) -> None:
     """Refuses what the method cannot do, before anything is read."""
     needs, name = method.needs, method.name
     if not isinstance(scale, int) or scale not in needs.scales:

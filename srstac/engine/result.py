@@ -10,14 +10,14 @@ import xarray as xr
 from srstac.engine.identity import request_digest
 from srstac.engine.outcome import SUPPORT, Outcome
 from srstac.engine.plan import Part
-from srstac.engine.preview import BEFORE, FRAMES, Preview
+from srstac.engine.preview import Preview
 from srstac.engine.reconstruct import refine
 from srstac.engine.request import Request
 from srstac.engine.store import StoredImage, TaskStore
 from srstac.engine.tiles import Tiling, Window
 from srstac.quality.misfit import Misfit
 from srstac.record import BandQuality, DroppedFrame, Quality, Record, UsedFrame
-from srstac.stack.model import ATTRIBUTE, FrameSource, grid_coords
+from srstac.stack.model import ATTRIBUTE, BEFORE, FRAMES, PREVIEWS, FrameSource, grid_coords
 from srstac.stack.planes import lazy_planes
 
 
@@ -76,8 +76,8 @@ def _previews(request: Request, finished: Finished) -> dict[str, Any]:
     ids = [frame.id for frame in finest.part.scene.frames]
     homes = {band.name: source for source in finished for band in source.part.scene.bands}
 
-    def coords(name: str, dim: str, images: list[StoredImage], window: Window) -> dict[str, Any]:
-        dims = (dim, f"y_{name}", f"x_{name}")
+    def coords(name: str, images: list[StoredImage], window: Window) -> dict[str, Any]:
+        dims = (PREVIEWS[name], f"y_{name}", f"x_{name}")
         lazy = lazy_planes(dims, images, grid.shape.yx, np.float32)[:, *window.slices()]
         axes = grid_coords(grid[window.slices()], f"_{name}")
         return {name: lazy, **{dim: axes[dim].variable for dim in dims[1:]}}
@@ -87,8 +87,8 @@ def _previews(request: Request, finished: Finished) -> dict[str, Any]:
     return {
         "band": list(request.bands),
         "frame": ids,
-        **coords(BEFORE, "band", before, preview.before),
-        **coords(FRAMES, "frame", frames, preview.frames),
+        **coords(BEFORE, before, preview.before),
+        **coords(FRAMES, frames, preview.frames),
     }
 
 

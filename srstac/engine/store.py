@@ -105,7 +105,9 @@ class StoredImage:
             own_rows, own_cols = part.slices(tile.scaled(self.factor))
             if (values := self.store.rows(tile, self.name, own_rows)) is not None:
                 if joined is None:
-                    joined = np.full(window[2:], np.nan if values.dtype.kind == "f" else 0, values.dtype)
+                    joined = np.full(
+                        window[2:], np.nan if values.dtype.kind == "f" else 0, values.dtype
+                    )
                 joined[part.slices(window)] = values[:, own_cols]
         return np.full(window[2:], np.nan, np.float32) if joined is None else joined
 

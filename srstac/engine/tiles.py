@@ -23,7 +23,10 @@ class Window(NamedTuple):
     def coarsened(self, factor: int) -> "Window":
         """The pixels of a coarser grid that cover this window."""
         top, left = self.top // factor, self.left // factor
-        bottom, right = -((self.top + self.height) // -factor), -((self.left + self.width) // -factor)
+        bottom, right = (
+            -((self.top + self.height) // -factor),
+            -((self.left + self.width) // -factor),
+        )
         return Window(top, left, bottom - top, right - left)
 
     def overlap(self, other: "Window") -> "Window":
@@ -55,7 +58,7 @@ class Tiling:
         return self.touching(Window(0, 0, *self.shape))
 
     def by_neighbourhood(self) -> list[Window]:
-        """In Z-order, in which a small cache keeps the files' blocks for the tiles that share them."""
+        """In Z-order, so that a small cache keeps a file's block for the tiles that share it."""
 
         def interleaved_bits(tile: Window) -> int:
             row, col = tile.top // tile.height, tile.left // tile.width

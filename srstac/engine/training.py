@@ -2,9 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,16 +11,13 @@ from typing import Any
 import pystac
 import shapely
 import xarray as xr
-from rich.markup import escape
 
 from srstac.engine.plan import plan_run
-from srstac.progress import Report, reporter
 from srstac.engine.request import Recipe, check_fit
 from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
-from srstac.imaging import Motion, WindowPair
-from srstac.plugin import Method, Needs, Reconstruction, Scene, Tile, Trainer, Training
+from srstac.plugin import Scene, Trainer, Training
 from srstac.plugin.model_file import Model, load_model, save_model
-from srstac.plugin.registry import choices, discover, validate_options
+from srstac.progress import Report, reporter
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +28,6 @@ SAME_PLACE_OVERLAP = 0.5  # intersection over union of two footprints
 class TrainingJob:
     """A training that was asked for. Making one checks it, before anything is read."""
 
-    method: str
     trainer: Trainer[Any]
     out: Path
     scale: int = 2
@@ -44,9 +39,9 @@ class TrainingJob:
     overwrite: bool = False
 
     def __post_init__(self) -> None:
-        check_fit(_Preparer(self.method, self.trainer), self.scale, self.guide, "auto")
+        check_fit(self.trainer, self.scale, self.guide, "auto")
         if self.start and not self.trainer.fine_tunes:
-            raise UsageError(f"{self.method} cannot fine-tune a model. Leave out --from.")
+            raise UsageError(f"{self.trainer.name} cannot fine-tune a model. Leave out --from.")
         if self.out.is_dir() or (self.out.exists() and not self.overwrite):
             raise UsageError(f"{self.out} exists. Name a new file, or give --overwrite for a file.")
         if not (self.out.parent.is_dir() and os.access(self.out.parent, os.W_OK)):
@@ -55,20 +50,6 @@ class TrainingJob:
     @property
     def checkpoint(self) -> Path:
         return self.out.with_name(f"{self.out.name}.checkpoint")
-
-
-def installed_trainers() -> dict[str, type[Trainer[Any]]]:
-    methods = sorted(discover().methods.items())
-    return {name: method.trainer for name, method in methods if method.trainer}
-
-
-def create_trainer(name: str, options: Mapping[str, Any]) -> Trainer[Any]:
-    if name not in (trainers := installed_trainers()):
-        is_known = name in discover().methods
-        problem = f"{name} has nothing to learn" if is_known else f"Unknown method {name!r}"
-        raise UsageError(f"{problem}. {choices(name, trainers)}")
-    trainer = trainers[name]
-    return trainer(validate_options(f"train {name}", trainer.options_model, options))
 
 
 def group_items(items: Sequence[pystac.Item], single_frame: bool) -> list[list[pystac.Item]]:
@@ -87,7 +68,7 @@ def train(
     job: TrainingJob, stacks: Sequence[Callable[[], xr.Dataset]], progress: bool = False
 ) -> int:
     """Trains on the stacks that load, writes the model, and returns the number of scenes."""
-    start = load_model(job.start, job.method) if job.start else None
+    start = load_model(job.start, job.trainer.name) if job.start else None
     with reporter(progress) as report:
         scenes = _scenes(job, stacks, report)
         record = {
@@ -105,32 +86,16 @@ def train(
             seed=job.seed,
             start=start,
             checkpoint=_resumed(job, record),
-            save_checkpoint=lambda model: save_model(job.checkpoint, job.method, model, record),
+            save_checkpoint=lambda model: save_model(
+                job.checkpoint, job.trainer.name, model, record
+            ),
             report=report,
         )
         model = job.trainer.train(training)
     record |= {"credit": job.credit, "srstac_version": version("srstac")}
-    save_model(job.out, job.method, model, record)
+    save_model(job.out, job.trainer.name, model, record)
     job.checkpoint.unlink(missing_ok=True)
     return len(scenes)
-
-
-class _Preparer(Method[Any, None]):
-    """Stands in for the method, so that scenes are registered and calibrated as for a run."""
-
-    def __init__(self, name: str, trainer: Trainer[Any], scale: int | None = None) -> None:
-        self.name, self.learner, self.scale = name, trainer, scale  # type: ignore[misc]
-
-    @property
-    def needs(self) -> Needs:
-        needs = self.learner.needs
-        return replace(needs, scales=(self.scale,)) if self.scale else needs
-
-    def estimate_motion(self, pairs: Sequence[WindowPair], shape: tuple[int, int]) -> Motion | None:
-        return self.learner.estimate_motion(pairs, shape)
-
-    def reconstruct(self, tile: Tile, state: None) -> Reconstruction:
-        raise NotImplementedError
 
 
 def _scenes(
@@ -138,13 +103,13 @@ def _scenes(
     stacks: Sequence[Callable[[], xr.Dataset]],
     report: Report,
 ) -> list[Scene]:
-    scenes, preparer = [], _Preparer(job.method, job.trainer, job.scale)
-    recipe = Recipe(method=preparer, scale=job.scale, guide=job.guide, mtf=job.mtf)
+    scenes = []
+    recipe = Recipe(method=job.trainer, scale=job.scale, guide=job.guide, mtf=job.mtf)
     for index, load in enumerate(stacks):
         report("Preparing scenes", index, len(stacks))
         try:
-            request = recipe.request(load())
-            scenes += [part.scene for part in plan_run(request, {})]
+            parts = plan_run(recipe.request(load()), {}, scales=[job.scale])
+            scenes += [part.scene for part in parts]
         except (NoFramesError, ReadError) as error:
             if not scenes and index == len(stacks) - 1:
                 raise
@@ -165,7 +130,7 @@ def _summary(scene: Scene) -> dict[str, Any]:
 def _resumed(job: TrainingJob, record: Mapping[str, Any]) -> Model | None:
     if not job.checkpoint.exists():
         return None
-    checkpoint = load_model(job.checkpoint, job.method)
+    checkpoint = load_model(job.checkpoint, job.trainer.name)
     if changed := [key for key, value in record.items() if checkpoint.training.get(key) != value]:
         raise UsageError(
             f"{job.checkpoint} is from a training that differs in: {', '.join(changed)}. "

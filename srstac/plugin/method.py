@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
-from srstac.imaging import Floats
+from srstac.imaging import Floats, Observations
 from srstac.plugin.algorithm import Algorithm, OptionsT
 from srstac.plugin.inputs import Scene, Tile
 

@@ -36,7 +36,7 @@ class Statistics:
 
 
 def windows(variable: xr.Variable) -> Iterator[tuple[slice, slice]]:
-    height, width = variable.shape
+    height, width = variable.shape[-2:]
     for top, left in product(range(0, height, WINDOW_PX), range(0, width, WINDOW_PX)):
         yield slice(top, min(top + WINDOW_PX, height)), slice(left, min(left + WINDOW_PX, width))
 
@@ -45,7 +45,7 @@ def measure(variable: xr.Variable) -> Statistics | None:
     """None if the variable has no data at all."""
     low, high, total, count = np.inf, -np.inf, 0.0, 0
     for window in windows(variable):
-        values = variable[window].values
+        values = variable[..., *window].values
         values = values[values > 0 if values.dtype == np.uint8 else np.isfinite(values)]
         if values.size:
             low, high = min(low, float(values.min())), max(high, float(values.max()))
@@ -65,25 +65,25 @@ def choose_encoding(variable: xr.Variable, statistics: Statistics | None) -> Enc
 
 def write_cog(variable: xr.Variable, grid: GeoBox, encoding: Encoding, path: Path) -> None:
     """Through a plain GeoTIFF, since the COG driver would hold the whole image in memory."""
-    plain = path.with_suffix(".plain")
+    plain, count = path.with_suffix(".plain"), len(variable) if variable.ndim == 3 else 1
     profile = {
-        "height": grid.height, "width": grid.width, "count": 1, "dtype": encoding.dtype,
+        "height": grid.height, "width": grid.width, "count": count, "dtype": encoding.dtype,
         "crs": grid.crs and grid.crs.wkt, "transform": grid.transform, "nodata": encoding.nodata,
         "tiled": True, "blockxsize": BLOCK_PX, "blockysize": BLOCK_PX, "bigtiff": "if_safer",
     }  # fmt: skip
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
         file = rasterio.open(plain, "w", driver="GTiff", **profile)
     with file:
-        file.scales, file.offsets = [encoding.scale], [0.0]
-        file.units = [variable.attrs.get("units", "")]
+        file.scales, file.offsets = [encoding.scale] * count, [0.0] * count
+        file.units = [variable.attrs.get("units", "")] * count
         for rows, cols in windows(variable):
             where = ((rows.start, rows.stop), (cols.start, cols.stop))
-            file.write(_encode(variable[rows, cols].values, encoding), 1, window=where)
+            values = _encode(variable[..., rows, cols].values, encoding)
+            file.write(values.reshape(count, *values.shape[-2:]), window=where)
     rasterio.shutil.copy(
         plain, path, driver="COG", blocksize=BLOCK_PX, compress="zstd", level=1, predictor="yes",
         bigtiff="if_safer", resampling="nearest" if encoding.dtype == "uint8" else "average",
     )  # fmt: skip
-    plain.unlink()
 
 
 def _encode(values: np.ndarray, encoding: Encoding) -> np.ndarray:

@@ -17,6 +17,7 @@ from odc.geo.geobox import GeoBox
 
 from srstac.publish.cog import Encoding, Statistics
 from srstac.record import Record
+from srstac.stack.model import PREVIEWS, grid_of
 
 logger = logging.getLogger(__name__)
 
@@ -38,14 +39,9 @@ def file_stem(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9_-]+", "_", text)[:64]
 
 
-def item_id(record: Record, grid: GeoBox) -> str:
-    """The same inputs, options and grid give the same id."""
-    asked = record.model_dump(include={"method", "options", "scale", "reference", "guide", "blur"})
-    place = [str(grid.crs), grid.transform[:6], grid.height, grid.width]
-    text = json.dumps([asked, [frame.id for frame in record.frames], place], sort_keys=True)
+def item_id(record: Record) -> str:
     days = dict.fromkeys(f"{time:%Y%m%d}" for time in _period(record))
-    digest = hashlib.sha256(text.encode()).hexdigest()[:8]
-    return "-".join([file_stem(record.method), f"x{record.scale}", *days, digest])
+    return "-".join([file_stem(record.method), f"x{record.scale}", *days, record.digest])
 
 
 def file_asset(path: Path, media_type: str, role: str) -> Json:
@@ -63,12 +59,17 @@ def file_asset(path: Path, media_type: str, role: str) -> Json:
 def raster_asset(
     path: Path, array: xr.DataArray, encoding: Encoding, statistics: Statistics | None
 ) -> Json:
-    band: Json = {"name": array.name}
+    names = array[array.dims[0]].values if array.ndim == 3 else [array.name]
+    bands: list[Json] = [{"name": str(name)} for name in names]
     if array.attrs.get("common_name") in EO_NAMES:
-        band["eo:common_name"] = array.attrs["common_name"]
-    asset = file_asset(path, COG, "metadata" if array.attrs.get("auxiliary") else "data") | {
+        bands[0]["eo:common_name"] = array.attrs["common_name"]
+    role = "metadata" if array.attrs.get("auxiliary") else "data"
+    if array.name in PREVIEWS:
+        role = "overview"
+    asset = file_asset(path, COG, role) | {
         "title": array.attrs.get("long_name"),
-        "bands": [band],
+        "bands": bands,
+        **(_projection(grid_of(array)) if array.name in PREVIEWS else {}),
         "data_type": encoding.dtype,
         "nodata": "nan" if isnan(encoding.nodata) else encoding.nodata,
         "unit": array.attrs.get("units"),
@@ -91,7 +92,7 @@ def make_item(result: xr.Dataset, record: Record, grid: GeoBox, assets: dict[str
         "stac_extensions": [
             f"https://stac-extensions.github.io/{name}/schema.json" for name in extensions
         ],
-        "id": item_id(record, grid),
+        "id": item_id(record),
         **_footprint(grid),
         "properties": {
             **_times(record),
@@ -106,8 +107,6 @@ def make_item(result: xr.Dataset, record: Record, grid: GeoBox, assets: dict[str
             **{f"srstac:{key}": value for key, value in record.model_dump(mode="json").items()},
         },
         "links": [
-            {"rel": "root", "href": "../catalog.json", "type": "application/json"},
-            {"rel": "parent", "href": "../catalog.json", "type": "application/json"},
             {"rel": "describedby", "href": f"./{SCHEMA_FILE}", "type": "application/schema+json"},
             *({"rel": "derived_from", "href": h, "type": "application/geo+json"} for h in sources),
         ],

@@ -1,173 +1,90 @@
-"""Adds a result to an output catalog. All of it appears at once, or none."""
+"""Adds a result to an output catalog. The item comes last, so that none is ever half there."""
 
-import json
-import os
-import tempfile
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from itertools import count
+import hashlib
+from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pystac
-import rasterio
 import xarray as xr
-from filelock import FileLock
-from odc.geo.geobox import GeoBox
+from dask.system import CPU_COUNT
 from pydantic import ValidationError
-from rasterio._err import CPLE_BaseError
-from rasterio.errors import RasterioError
 
-from srstac.errors import UsageError, WriteError
-from srstac.publish.cog import choose_encoding, measure, write_cog
-from srstac.publish.item import (
-    SCHEMA_FILE,
-    Json,
-    file_asset,
-    file_stem,
-    make_item,
-    raster_asset,
-    schema,
-)
-from srstac.publish.picture import thumbnail
-from srstac.record import Record
+from srstac.errors import UsageError
+from srstac.progress import Report, tracked, unreported
+from srstac.publish.assets import AssetWriter
+from srstac.publish.catalog import Shelf, item_path, to_bytes
+from srstac.publish.cog import windows
+from srstac.publish.item import KEPT_ATTRIBUTES, SCHEMA_FILE, item_id, make_item, schema
+from srstac.publish.reading import read_item
+from srstac.record import Record, digest_of
 from srstac.stack.model import ATTRIBUTE, grid_of
+from srstac.storage import Folder
+from srstac.workers import Threads, Workers
 
-WRITERS = min(os.cpu_count() or 1, 4)
-WRITE_CACHE_BYTES = 64 * 2**20
+MAX_WRITERS = 4  # each holds a few rows of blocks
 
 
 def write(result: xr.Dataset, out: str | Path) -> pystac.Item:
     """Writes a result of `super_resolve` as COGs and an item of the catalog `out`/catalog.json.
 
-    Earlier items are never touched. Returns the item, with absolute hrefs.
+    `out` is a folder, or an s3://, gs:// or az:// URL. Earlier items are never touched: as a
+    result can be edited, its pixels are part of the item's id. Returns the item, with absolute
+    hrefs.
     """
+    record, shelf = record_of(result), Shelf.open(out)
+    record.digest = digest_of(record.digest, _content(result))
+    if not (name := shelf.find(record.digest)):
+        scratch = scratch_folder(shelf, record.digest)
+        try:
+            name = shelve(result, record, shelf, scratch, Threads(min(CPU_COUNT, MAX_WRITERS)))
+        finally:
+            scratch.remove()
+    return read_item(shelf.folder, item_path(name))
+
+
+def record_of(result: xr.Dataset) -> Record:
     try:
-        record = Record.model_validate_json(result.attrs[ATTRIBUTE])
+        return Record.model_validate_json(result.attrs[ATTRIBUTE])
     except (KeyError, ValidationError) as error:
         raise UsageError(
             f"This is not a result of super_resolve, or it has lost attrs[{ATTRIBUTE!r}]."
         ) from error
-    folder = open_folder(out)
-    with writing(folder), tempfile.TemporaryDirectory(prefix=".srstac-", dir=folder) as staging:
-        staged = Path(staging, "item")
-        staged.mkdir()
-        grid = grid_of(next(iter(result.data_vars.values())))
-        item = make_item(result, record, grid, _write_assets(result, grid, staged))
-        _save(schema(), staged / SCHEMA_FILE)
-        with FileLock(folder / ".srstac.lock"):
-            path = _place(item, staged, folder)
-            _link(path, folder)
-    written = pystac.Item.from_file(path)
-    written.make_asset_hrefs_absolute()
-    return written
 
 
-def open_folder(out: str | Path) -> Path:
-    """Makes the output folder, and finds out early what would stop a run from being saved."""
-    if "://" in str(out):
-        raise UsageError("The output has to be a local folder; object storage is not supported.")
-    folder = Path(out).expanduser().resolve()
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        _read_catalog(folder)
-    return folder
+def scratch_folder(shelf: Shelf, digest: str) -> Folder:
+    """Where an unfinished item keeps its tiles and drafts."""
+    return shelf.folder / f".srstac-{digest}"
 
 
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RasterioError, CPLE_BaseError) as error:
-        raise WriteError(
-            f"Cannot write to {folder}: {getattr(error, 'strerror', None) or error}. "
-            "Check its permissions and free space, or choose another folder."
-        ) from error
+def shelve(
+    result: xr.Dataset,
+    record: Record,
+    shelf: Shelf,
+    scratch: Folder,
+    workers: Workers,
+    report: Report = unreported,
+) -> str:
+    """Writes the files, then the item, then its link. Returns the item's id."""
+    name = item_id(record)
+    grid = grid_of(next(iter(result.data_vars.values())).transpose(..., "y", "x"))
+    with (shelf.folder / name).filling(scratch) as draft:
+        keys = list(writer := AssetWriter(result, draft))
+        with closing(workers.map(writer, keys)) as written:
+            assets = dict(zip(keys, tracked(written, report, "Writing", len(keys)), strict=True))
+        item = shelf.housed(make_item(result, record, grid, assets))
+        draft.write(SCHEMA_FILE, to_bytes(schema()))
+        draft.write(f"{name}.json", to_bytes(item))
+    shelf.add(item)
+    return name
 
 
-def _write_assets(result: xr.Dataset, grid: GeoBox, folder: Path) -> dict[str, Json]:
-    names = [str(name) for name in result.data_vars]
-    stems = [file_stem(name) for name in names]
-    if len({stem.lower() for stem in stems}) < len(stems):
-        stems = [f"{index}-{stem}" for index, stem in enumerate(stems)]
-
-    def write_one(name: str, stem: str) -> Json:
-        variable, path = result[name].variable.transpose("y", "x"), folder / f"{stem}.tif"
-        statistics = measure(variable)
-        encoding = choose_encoding(variable, statistics)
-        write_cog(variable, grid, encoding, path)
-        return raster_asset(path, result[name], encoding, statistics)
-
-    def write_thumbnail() -> Json:
-        thumbnail(result).save(folder / "thumbnail.png", compress_level=3)
-        return file_asset(folder / "thumbnail.png", "image/png", "thumbnail")
-
-    # By default GDAL would keep written blocks until they fill 5% of the machine's memory.
-    with rasterio.Env(GDAL_CACHEMAX=WRITE_CACHE_BYTES), ThreadPoolExecutor(WRITERS) as pool:
-        picture = pool.submit(write_thumbnail)
-        assets = dict(zip(names, pool.map(write_one, names, stems), strict=True))
-    return assets | {"thumbnail_" if "thumbnail" in assets else "thumbnail": picture.result()}
-
-
-def _place(item: Json, staged: Path, folder: Path) -> Path:
-    """Moves the item in under its id. Other pixels under that id stay, and it gets a number."""
-    for number in count(1):
-        name = item["id"] if number == 1 else f"{item['id']}-{number}"
-        path = folder / name / f"{name}.json"
-        if not path.parent.exists():
-            _save(item | {"id": name}, staged / path.name)
-            for file in staged.iterdir():
-                _flush(file)
-            staged.rename(path.parent)
-            break
-        if path.exists() and _holds(path.parent, item["assets"]):
-            break
-    return path
-
-
-def _holds(folder: Path, assets: dict[str, Json]) -> bool:
-    """Whether the folder has these very files."""
-    return all(
-        (path := folder / asset["href"]).is_file()
-        and file_asset(path, "", "")["file:checksum"] == asset["file:checksum"]
-        for asset in assets.values()
-    )
-
-
-def _link(item_path: Path, folder: Path) -> None:
-    catalog, href = _read_catalog(folder), f"./{item_path.relative_to(folder).as_posix()}"
-    if not any(link.get("href") == href for link in catalog["links"]):
-        catalog["links"].append({"rel": "item", "href": href, "type": "application/geo+json"})
-        pending = folder / ".catalog.json.new"
-        _save(catalog, pending)
-        _flush(pending)
-        pending.replace(folder / "catalog.json")
-
-
-def _read_catalog(folder: Path) -> Json:
-    path = folder / "catalog.json"
-    if not path.exists():
-        return {
-            "type": "Catalog",
-            "stac_version": "1.1.0",
-            "id": "srstac",
-            "description": "Imagery super-resolved by srstac",
-            "links": [{"rel": "root", "href": "./catalog.json", "type": "application/json"}],
-        }
-    try:
-        catalog: Json = json.loads(path.read_bytes())
-        if catalog["type"] == "Catalog" and all(isinstance(x, dict) for x in catalog["links"]):
-            return catalog
-    except (ValueError, KeyError, TypeError):
-        pass
-    raise WriteError(f"{path} is not a STAC catalog. Move it away, or choose another folder.")
-
-
-def _save(document: Json, path: Path) -> None:
-    path.write_text(json.dumps(document, indent=2, allow_nan=False) + "\n")
-
-
-def _flush(path: Path) -> None:
-    """After a power cut, a rename could otherwise outlive the contents."""
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
+def _content(result: xr.Dataset) -> str:
+    described = [result.attrs.get(key) for key in KEPT_ATTRIBUTES]
+    digest = hashlib.sha256(repr(described).encode())
+    for name, array in result.data_vars.items():
+        digest.update(repr([name, array.dims, sorted(array.attrs.items())]).encode())
+        for window in windows(array.variable):
+            digest.update(np.ascontiguousarray(array.variable[..., *window].values).data)
+    digest.update(result["x"].values.tobytes() + result["y"].values.tobytes())
+    return digest.hexdigest()

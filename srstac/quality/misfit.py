@@ -1,6 +1,6 @@
 """How well a result explains the frames it was made from. Summed tile by tile."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray

@@ -69,7 +69,7 @@ def _own_dims(array: xr.DataArray) -> list[Hashable]:
 
 
 def _restored(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    stack = data.to_dataset(name=data.name or "band") if isinstance(data, xr.DataArray) else data
+    stack = data.to_dataset(name=data.name or "image") if isinstance(data, xr.DataArray) else data
     if mappings := [name for name in stack.data_vars if str(name).startswith("spatial_ref")]:
         stack = stack.set_coords(mappings)  # NetCDF made them variables
     if "time" not in stack.dims:
@@ -145,7 +145,7 @@ def _name(band: xr.DataArray, label: Any, is_alone: bool, prefixed: bool) -> str
     if band.attrs.get("band_name"):
         return str(band.attrs["band_name"])
     if is_alone:
-        return str(band.name or "band")
+        return str(band.name or "image")
     return f"{band.name}_{label}" if prefixed else f"band{label}"
 
 

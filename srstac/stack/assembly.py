@@ -12,6 +12,7 @@ from srstac.catalog.area import Area
 from srstac.catalog.hrefs import redact
 from srstac.catalog.items import cloud_percent
 from srstac.errors import ReadError
+from srstac.record import digest_of
 from srstac.sensors.cameras import VIEW_FIELDS
 from srstac.sensors.sentinel1 import NOT_TERRAIN_CORRECTED
 from srstac.stack.files import readers
@@ -22,7 +23,6 @@ from srstac.stack.lazy import BandArray
 from srstac.stack.model import FrameSource, grid_coords
 from srstac.stack.placement import Offset, Placed, Resampled, crs_of, phase_on, place
 from srstac.stack.scenes import INCIDENCE, Scene
-from srstac.record import digest_of
 from srstac.stack.stamps import file_stamps
 from srstac.stack.volume import bytes_to_read
 
@@ -112,7 +112,10 @@ def _is_regridded(placed: Placed) -> bool:
 def _attributes(lead: Scene, band: str) -> dict[str, Any]:
     common_name = lead.common_name(band)
     known = {"common_name": common_name, "units": lead.layer(band).conversion.units}
-    return {key: value for key, value in known.items() if value} | lead.sensor.blur(common_name)
+    blur, stored = lead.sensor.blur(common_name), lead.find(band)
+    if stored and isinstance(mtf := stored.fields.get("srstac:mtf"), float):
+        blur = {"mtf": mtf, "mtf_source": "given"}
+    return {key: value for key, value in known.items() if value} | blur
 
 
 def _incidence(frames: Sequence[Frame], lead: Scene, band: str) -> list[list[BandLayer]] | None:
@@ -136,6 +139,8 @@ def _warnings(frames: Sequence[Frame], bands: Sequence[str], resampled: set[str]
                 yield NOT_TERRAIN_CORRECTED
             if layer.plane.raster.contradicts_item:
                 yield "Some items state another grid than their files have. The files' is used."
+        if scene.item.properties.get("srstac:simulated"):
+            yield "The frames are simulated, not observed."
         if scene.reading.mask and scene.mask_band is None and cloud_percent(scene.item):
             yield "Some items report cloud but have no cloud mask, so their clouds stay in."
     if resampled:

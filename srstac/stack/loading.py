@@ -71,7 +71,7 @@ def load(
     wanted = list(names(bands)) or default_bands(items)
     reading = Reading(mask, _overrides(radiometry, wanted), decibels, access or Access())
     dropped: dict[str, str] = {}
-    found = _scenes(items, reading)
+    found = scenes_of(items, reading)
     scenes = _with_bands(found, wanted, dropped)
 
     chooser = Chooser(wanted, area, max_frames, checked_percent(max_cloud), dropped)
@@ -99,13 +99,13 @@ def load(
 
 def default_bands(items: Sequence[pystac.Item]) -> list[str]:
     """The usual bands of the newest item that has any."""
-    for scene in reversed(_scenes(items[-20:], Reading())):
+    for scene in reversed(scenes_of(items[-20:], Reading())):
         if bands := usual_bands(scene.item, scene.sensor):
             return bands
     raise NoFramesError("The items hold no image asset. Choose another collection.")
 
 
-def _scenes(items: Sequence[pystac.Item], reading: Reading) -> list[Scene]:
+def scenes_of(items: Sequence[pystac.Item], reading: Reading) -> list[Scene]:
     if not items:
         raise NoFramesError("There are no items to load. Widen the search.")
     scenes: dict[str, Scene] = {}

@@ -30,6 +30,9 @@ from odc.geo.xr import xr_coords
 from pydantic import BaseModel
 
 ATTRIBUTE = "srstac"
+# A result's coordinates that hold a sample of its input, each with its first dimension.
+BEFORE, FRAMES = "before", "frames"
+PREVIEWS = {BEFORE: "band", FRAMES: "frame"}
 
 
 class FrameSource(BaseModel):

@@ -116,7 +116,7 @@ def _georeference(file: Any, declared: dict[str, Any]) -> tuple[Affine, str | No
     points, points_crs = file.gcps
     if len(points) >= 3 and points_crs and not file.crs:
         return _from_gcps(points, _crs_name(points_crs.to_wkt()))
-    crs = _crs_name(file.crs.to_wkt()) if file.crs else _stated_crs(declared)
+    crs = _crs_name(file.crs.to_wkt()) if file.crs else stated_crs(declared)
     if not file.transform.is_identity:
         return file.transform, crs, None
     if stated := _stated_transform(declared):
@@ -145,7 +145,7 @@ def _crs_name(wkt: str) -> str:
     return ":".join(authority) if authority else wkt
 
 
-def _stated_crs(declared: dict[str, Any]) -> str | None:
+def stated_crs(declared: dict[str, Any]) -> str | None:
     stated = declared.get("proj:code") or declared.get("proj:epsg") or declared.get("proj:wkt2")
     try:
         return _crs_name(pyproj.CRS(stated).to_wkt()) if stated else None

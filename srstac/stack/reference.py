@@ -7,6 +7,10 @@ from srstac.stack.passes import cover, group_passes
 from srstac.stack.scenes import Scene
 
 
+class UnknownReferenceError(UsageError):
+    """In a grid of items this is no mistake: a pass may miss a cell."""
+
+
 def unusable_reference(name: str, dropped: dict[str, str]) -> NoFramesError:
     return NoFramesError(f"The reference {name} is unusable: {dropped[name]}. Choose another.")
 
@@ -25,4 +29,4 @@ def candidates_for(reference: str, scenes: list[Scene], dropped: dict[str, str])
             return [s for members in group_passes(dated) for s in cover(members, None, None, {})]
         nearest = sorted(scenes, key=lambda scene: abs(scene.time - period.start))[:5]
     choices = ", ".join(f"{scene.name} ({scene.time.date()})" for scene in nearest)
-    raise UsageError(f"No frame has the id or date {reference!r}. There are: {choices}.")
+    raise UnknownReferenceError(f"No frame has the id or date {reference!r}. There are: {choices}.")

@@ -30,7 +30,7 @@ from srstac.sensors.bands import (
 from srstac.sensors.conversion import Evidence, Linear
 from srstac.sensors.profiles import Mask, Product, Sensor, product_of
 from srstac.stack.layers import BandLayer, MaskLayer, Plane
-from srstac.stack.raster import Raster
+from srstac.stack.raster import Raster, stated_crs
 
 INCIDENCE = "incidence_deg"
 _INCIDENCE_BANDS = (INCIDENCE, "local_incidence_angle", "incidence_angle", "angle")
@@ -82,6 +82,11 @@ class Scene:
     def common_name(self, name: str) -> str | None:
         band = self.find(name)
         return common_name_of(band, self.sensor) if band else None
+
+    def crs(self, name: str) -> str | None:
+        """The item's word for it, or else the file's."""
+        band = self.find(name)
+        return (band and stated_crs(band.fields)) or self.plane(name).raster.crs
 
     def layer(self, name: str) -> BandLayer:
         if name not in self._layers:

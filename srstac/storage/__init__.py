@@ -12,7 +12,9 @@ __all__ = ["Folder", "LocalFolder", "ObjectFolder", "file_at", "folder_at"]
 def folder_at(place: str | Path) -> Folder:
     """A path, or a URL: s3://, gs://, az://, or http(s):// for reading."""
     text = str(place).removeprefix("file://")
-    return ObjectFolder.at(text) if "://" in text else LocalFolder(Path(text).expanduser().resolve())
+    return (
+        ObjectFolder.at(text) if "://" in text else LocalFolder(Path(text).expanduser().resolve())
+    )
 
 
 def file_at(place: str | Path) -> tuple[Folder, str]:

@@ -68,7 +68,7 @@ def test_what_the_reference_did_not_see_is_nodata_and_tiles_do_not_show():
         assert (np.isnan(tiled[name]) == hole).all()
         assert np.nanmax(np.abs(tiled[name] - whole[name])) < 1e-4
     assert ((tiled["support"] == 0) == hole).all()
-    quality = [record_of(result)["quality"]["bands"]["b0"] for result in (whole, tiled)]
+    quality = [record_of(result)["quality"]["bands"]["b0"]["misfit"] for result in (whole, tiled)]
     assert quality[0] == pytest.approx(quality[1], rel=0.01)
 
 

@@ -1,18 +1,19 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from xarray.core.indexing import BasicIndexer
 
-from srstac.engine.store import StoredArray, TileStore
+from srstac.engine.outcome import Outcome
+from srstac.engine.store import StoredImage, TaskStore
 from srstac.engine.survey import regions
 from srstac.engine.tiles import Tiling, Window
+from srstac.stack.planes import lazy_planes
 
 shapes = st.tuples(st.integers(1, 700), st.integers(1, 700))
 
 
 @given(shapes, st.integers(16, 300))
 def test_tiles_of_one_shape_cover_each_pixel_once(shape, size):
-    covered, tiles = np.zeros(shape, int), list(Tiling.of(shape, size))
+    covered, tiles = np.zeros(shape, int), Tiling.of(shape, size).by_neighbourhood()
     for tile in tiles:
         assert covered[tile.slices()].size
         covered[tile.slices()] += 1
@@ -34,9 +35,21 @@ def picks(size):
 
 @given(picks(37), picks(50))
 def test_stored_tiles_read_as_one_array(rows, cols):
-    whole, store = np.arange(48 * 64, dtype="float32").reshape(48, 64), TileStore(None)
-    tiling = Tiling((37, 50), (16, 32))
+    whole, store = np.arange(48 * 64, dtype="float32").reshape(48, 64), TaskStore.temporary(None)
+    tiling = Tiling((19, 25), (8, 16))
     for tile in tiling:
-        store.save("band", tile, whole[tile.slices()])
-    stored = StoredArray(store, "band", tiling, whole.dtype)
-    np.testing.assert_array_equal(stored[BasicIndexer((rows, cols))], whole[:37, :50][rows, cols])
+        store.save(tile, Outcome(images={"band": whole[tile.scaled(2).slices()]}))
+    stored = lazy_planes(("y", "x"), [StoredImage(store, "band", tiling, 2)], (37, 50), "f4")
+    np.testing.assert_array_equal(stored[rows, cols], whole[:37, :50][rows, cols])
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_a_damaged_tile_is_never_taken_for_a_finished_one(place, is_cut):
+    store, tile = TaskStore.temporary(None), Window(0, 0, 8, 8)
+    store.save(tile, Outcome({"seen": np.array(3.0)}, images={"band": np.ones((16, 16), "f4")}))
+    assert store.find(tile).sums == {"seen": 3}
+    (path,) = store.folder.path.iterdir()
+    content = path.read_bytes()
+    place %= len(content)
+    path.write_bytes(content[:place] + bytes(0 if is_cut else len(content) - place))
+    assert store.find(tile) is None or path.read_bytes() == content

@@ -105,7 +105,7 @@ def test_a_band_name_cannot_steer_a_path(tmp_path):
     result = result.assign({"../../x": result["red"], "..\\..\\x": 2 * result["red"]})
     item = srstac.write(result, tmp_path / "out")
     assert {Path(a.href).parent for a in item.assets.values()} == {Path(item.self_href).parent}
-    assert len({asset.href for asset in item.assets.values()}) == 5
+    assert len({asset.href for asset in item.assets.values()}) == len(item.assets)
 
 
 def test_later_runs_add_and_never_replace(tmp_path):
@@ -123,7 +123,9 @@ def test_later_runs_add_and_never_replace(tmp_path):
     assert snapshot(Path(first.self_href).parent) == before
 
 
-@pytest.mark.parametrize("step", ["write_cog", "thumbnail", "_flush"])
+@pytest.mark.parametrize(
+    "step", ["publish.assets.write_cog", "publish.assets.thumbnail", "storage.local._flush"]
+)
 def test_a_failed_write_leaves_the_catalog_as_it_was(tmp_path, monkeypatch, step):
     def fail(*args):
         raise OSError(28, "No space left on device")
@@ -131,7 +133,7 @@ def test_a_failed_write_leaves_the_catalog_as_it_was(tmp_path, monkeypatch, step
     out = tmp_path / "out"
     srstac.write(result_of(tmp_path), out)
     before = snapshot(out)
-    monkeypatch.setattr(f"srstac.publish.output.{step}", fail)
+    monkeypatch.setattr(f"srstac.{step}", fail)
     with pytest.raises(srstac.WriteError, match="No space left"):
         srstac.write(result_of(tmp_path, scale=3), out)
     assert snapshot(out) == before

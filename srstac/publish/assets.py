@@ -1,0 +1,56 @@
+"""Writes the files of an item, each as a task of its own."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import rasterio
+import xarray as xr
+
+from srstac.publish.cog import choose_encoding, measure, write_cog
+from srstac.publish.item import Json, file_asset, file_stem, raster_asset
+from srstac.publish.picture import thumbnail
+from srstac.stack.model import PREVIEWS, grid_of
+from srstac.storage import Folder
+
+WRITE_CACHE_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class AssetWriter:
+    result: xr.Dataset
+    folder: Folder
+
+    @property
+    def rasters(self) -> list[str]:
+        previews = [name for name in PREVIEWS if name in self.result.coords]
+        return [*map(str, self.result.data_vars), *previews]
+
+    def __iter__(self) -> Iterator[str]:
+        """The assets' keys."""
+        yield from self.rasters
+        yield "thumbnail_" if "thumbnail" in self.rasters else "thumbnail"
+
+    def __call__(self, key: str) -> Json:
+        # By default GDAL would keep written blocks until they fill 5% of the machine's memory.
+        with self.folder.workbench() as bench, rasterio.Env(GDAL_CACHEMAX=WRITE_CACHE_BYTES):
+            if key in self.rasters:
+                array, path = self._array(key), bench / f"{self._stem(key)}.tif"
+                statistics = measure(array.variable)
+                encoding = choose_encoding(array.variable, statistics)
+                write_cog(array.variable, grid_of(array), encoding, path)
+                asset = raster_asset(path, array, encoding, statistics)
+            else:
+                path = bench / "thumbnail.png"
+                thumbnail(self.result).save(path, compress_level=3)
+                asset = file_asset(path, "image/png", "thumbnail")
+            self.folder.take(path)
+        return asset
+
+    def _array(self, key: str) -> xr.DataArray:
+        array = self.result[key]
+        return array.transpose(..., "y", "x") if "y" in array.dims else array
+
+    def _stem(self, key: str) -> str:
+        stems = [file_stem(name).lower() for name in self.rasters]
+        is_unique = len(set(stems)) == len(stems)
+        return file_stem(key) if is_unique else f"{self.rasters.index(key)}-{file_stem(key)}"
