@@ -101,7 +101,7 @@ class Selection:
         from srstac.catalog import Access
         from srstac.catalog.searching import source_href
 
-        hosts = (*self.header_hosts, source_href(self.source))
+        hosts = (*self.header_hosts, source_href(self.source)) if self.headers else ()
         return Access(dict(self.headers), hosts, self.requester_pays)
 
 
@@ -132,6 +132,13 @@ class _Lines(click.types.StringParamType):
     envvar_list_splitter = "\n"
 
 
+def header_option(help: str) -> Callable[[Command], Command]:
+    return click.option(
+        "--header", "headers", type=_Lines(), metavar="'NAME: VALUE'", multiple=True,
+        callback=_headers, envvar="SRSTAC_HEADERS", help=help,
+    )  # fmt: skip
+
+
 _LIST: dict[str, Any] = {"multiple": True, "callback": _names}
 _SEARCH = [
     click.argument("source"),
@@ -142,16 +149,7 @@ _SEARCH = [
     ),
     click.option("--datetime", metavar="RANGE", help="Such as 2024, 2024-06/2024-08 or 2024-06/.."),
     click.option("--ids", metavar="ID,...", help="Only these items.", **_LIST),
-    click.option(
-        "--header",
-        "headers",
-        type=_Lines(),
-        metavar="'NAME: VALUE'",
-        multiple=True,
-        callback=_headers,
-        envvar="SRSTAC_HEADERS",
-        help="An HTTP header for the source's host. Or SRSTAC_HEADERS, one a line.",
-    ),
+    header_option("An HTTP header for the source's host. Or SRSTAC_HEADERS, one a line."),
     click.option(
         "--header-host", "header_hosts", metavar="HOST", help="Another host to get them.", **_LIST
     ),
