@@ -13,6 +13,7 @@ from srstac.imaging.motion import Motion, fit_motion
 BLOCK_PX = 32
 BLOCK_SEARCH_PX = 5
 SCENE_SEARCH_PX = 32
+MIN_WINDOW_PX = 2  # for a gradient
 MIN_COHERENCE = 0.2  # what unrelated blocks reach at their best match
 MIN_SIGNIFICANCE = 4.0  # correlation × √pixels; unrelated blocks seldom reach it
 
@@ -39,6 +40,8 @@ def match(pairs: Sequence[WindowPair], shape: tuple[int, int]) -> tuple[Motion, 
     motion. Gauss-Newton steps then refine it, with a gain for each neighbourhood, so that changed
     ground counts for little and a band whose contrast is inverted counts in full.
     """
+    if min(pairs[0].fixed.shape[1:]) < MIN_WINDOW_PX:
+        return None
     pairs = [replace(p, fixed=_texture(p.fixed), moving=_texture(p.moving)) for p in pairs]
     edges = [WindowPair(_orientations(p.fixed), _orientations(p.moving), p.origin) for p in pairs]
     rough = _whole_pixel_shift(edges)

@@ -40,7 +40,7 @@ def observe(
         anchor = interpolate(filled, -offsets_px[reference])
 
     values, trust = np.empty_like(raw), clear.astype(np.float32)
-    if len(raw) > 1:
+    if len(raw) > 1 or reference is None:
         contrast = smooth((anchor - smooth(anchor, LIGHT_SIGMA_PX)) ** 2, TRUST_SIGMA_PX)
     for frame, usable in enumerate(clear & seen):
         if frame == reference:

@@ -34,6 +34,8 @@ def misfit_explained(fixed: Floats, moving: Floats) -> float:
 
     It is a quick test, with nothing to compile, of whether dense matching is worth its while.
     """
+    if min(fixed.shape) < 2:  # no gradient
+        return 0.0
     both = np.isfinite(fixed) & np.isfinite(moving)
     difference, (gy, gx) = _linearised(fixed, moving, np.zeros((2, 1, 1), np.float32), both)
     products = (gy * gy, gy * gx, gx * gx, gy * difference, gx * difference, difference**2)
