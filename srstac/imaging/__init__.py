@@ -4,13 +4,24 @@ The names listed here are kept from release to release, as are the modules that 
 plugins lists.
 """
 
-from srstac.imaging.arrays import Array, Floats, Mask, crop, fold, pad, settle
+from srstac.imaging.arrays import (
+    Array,
+    Floats,
+    Mask,
+    block_mean,
+    block_repeat,
+    crop,
+    fold,
+    pad,
+    settle,
+)
+from srstac.imaging.blocks import WindowPair
 from srstac.imaging.filters import convolve, fill_gaps, interpolate, local_mean, smooth, upsample
-from srstac.imaging.matching import WindowPair, estimate_motion
+from srstac.imaging.matching import estimate_motion
 from srstac.imaging.motion import Motion, fit_motion
-from srstac.imaging.observations import Observations
+from srstac.imaging.observations import Observations, observe
 from srstac.imaging.psf import Psf
-from srstac.imaging.radiometry import Radiometry
+from srstac.imaging.radiometry import Radiometry, measure_radiometry
 
 __all__ = [
     "Array",
@@ -21,6 +32,8 @@ __all__ = [
     "Psf",
     "Radiometry",
     "WindowPair",
+    "block_mean",
+    "block_repeat",
     "convolve",
     "crop",
     "estimate_motion",
@@ -29,6 +42,8 @@ __all__ = [
     "fold",
     "interpolate",
     "local_mean",
+    "measure_radiometry",
+    "observe",
     "pad",
     "settle",
     "smooth",

@@ -1,4 +1,4 @@
-"""Array types, and what lets one piece of numerics run on NumPy and on JAX."""
+"""Array types and shapes, and what lets one piece of numerics run on NumPy and on JAX."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
@@ -48,3 +48,14 @@ def pad(array: Array, margin: int, mode: str = "constant") -> Array:
         return array
     widths = [(0, 0)] * (array.ndim - 2) + [(margin, margin)] * 2
     return array.__array_namespace__().pad(array, widths, mode=mode)
+
+
+def block_repeat(array: np.ndarray, size: int) -> np.ndarray:
+    """Each pixel of the last two axes as a block of size × size."""
+    return array.repeat(size, axis=-1).repeat(size, axis=-2)
+
+
+def block_mean(images: Floats, size: int) -> Floats:
+    """The mean of each block of size × size pixels, on the last two axes."""
+    blocks = (images[..., i::size, j::size] for i, j in np.ndindex(size, size))
+    return np.asarray(sum(blocks) / np.float32(size**2))

@@ -11,8 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from srstac.imaging.arrays import Floats
+from srstac.imaging.blocks import WindowPair, frozen
 from srstac.imaging.filters import interpolate, smooth
-from srstac.imaging.matching import WindowPair, match
+from srstac.imaging.matching import match
 from srstac.imaging.motion import Motion
 
 CELL_PX = 6  # within a cell, one band is taken to be a linear mix of the others
@@ -30,9 +31,10 @@ def match_bands(
     for bands of little likeness. Bands that are aligned already then stay exactly as they are.
     """
     still = Motion.shift((0, 0), shape)
+    fixed = [frozen(window[[base]]) for window in windows]
 
     def pairwise(band: int) -> tuple[Motion, float]:
-        pairs = [WindowPair(w[[base]], w[[band]], o) for w, o in zip(windows, origins, strict=True)]
+        pairs = list(map(WindowPair, fixed, windows[:, [band]], origins))
         motion, coherence = match(pairs, shape) or (still, 0.0)
         # A weak likeness cannot be trusted to follow bends.
         return motion if coherence > 0.5 else Motion.shift(motion.mean_px, shape), coherence

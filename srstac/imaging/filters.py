@@ -1,5 +1,7 @@
 """Local filters over the last two axes of float32 arrays."""
 
+from functools import lru_cache
+
 import cv2
 import numpy as np
 
@@ -67,6 +69,12 @@ def interpolate(images: Floats, offsets_px: Floats) -> Floats:
     return result
 
 
+def on_grid(frames: Floats, offsets_px: Floats) -> Floats:
+    """(frame, band, y, x) moved from their offsets onto the grid, to be compared. Gaps stay NaN."""
+    moved = [interpolate(fill_gaps(f), -o) for f, o in zip(frames, offsets_px, strict=True)]
+    return np.where(np.isfinite(frames), moved, np.nan)
+
+
 def upsample(images: Floats, scale: int) -> Floats:
     """Cubic spline interpolation onto a grid `scale` times finer, with the same corner."""
     # The interpolating spline's kernel has no end, but past 6 pixels it is below 0.05%.
@@ -90,6 +98,7 @@ def upsample(images: Floats, scale: int) -> Floats:
     return result.reshape(*leading, height * scale, width * scale)
 
 
+@lru_cache(maxsize=256)  # a frame with one shift asks for the same in every tile
 def _lagrange(offset_px: float) -> Floats:
     """Taps that are exact for polynomials; a windowed sinc would move the image by 0.02 pixel."""
     nearest = round(offset_px)

@@ -1,30 +1,29 @@
 """Sub-pixel motion between two images that differ in cloud, ground cover, light or band."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import cv2
 import numpy as np
 
 from srstac.imaging.arrays import Floats
+from srstac.imaging.blocks import (
+    WindowPair,
+    clear_border,
+    fit_blocks,
+    inland,
+    once_if_frozen,
+    quadratic_peak,
+    search_reach_px,
+)
 from srstac.imaging.filters import interpolate, local_mean, smooth
-from srstac.imaging.motion import Motion, fit_motion
+from srstac.imaging.motion import Motion
 
 BLOCK_PX = 32
 BLOCK_SEARCH_PX = 5
-SCENE_SEARCH_PX = 32
 MIN_WINDOW_PX = 2  # for a gradient
 MIN_COHERENCE = 0.2  # what unrelated blocks reach at their best match
 MIN_SIGNIFICANCE = 4.0  # correlation × √pixels; unrelated blocks seldom reach it
-
-
-@dataclass(frozen=True, eq=False)
-class WindowPair:
-    """The same window of two images, each (band, y, x) with NaN in its gaps."""
-
-    fixed: Floats
-    moving: Floats
-    origin: tuple[int, int]  # the window's first row and column in the scene
 
 
 def estimate_motion(pairs: Sequence[WindowPair], shape: tuple[int, int]) -> Motion | None:
@@ -45,21 +44,16 @@ def match(pairs: Sequence[WindowPair], shape: tuple[int, int]) -> tuple[Motion, 
     pairs = [replace(p, fixed=_texture(p.fixed), moving=_texture(p.moving)) for p in pairs]
     edges = [WindowPair(_orientations(p.fixed), _orientations(p.moving), p.origin) for p in pairs]
     rough = _whole_pixel_shift(edges)
-    motion = _fit([_correlate_blocks(pair, rough) for pair in edges], shape)
+    motion = fit_blocks([_correlate_blocks(pair, rough) for pair in edges], shape)
     for _ in range(2):
         if motion is None:
             return None
         tables = [_refine_blocks(pair, motion) for pair in pairs]
-        motion = _fit(tables, shape)
+        motion = fit_blocks(tables, shape)
     return (motion, float(np.concatenate(tables)[:, 5].mean())) if motion else None
 
 
-def _fit(tables: list[Floats], shape: tuple[int, int]) -> Motion | None:
-    """Rows begin with y, x, dy, dx and the error."""
-    table = np.concatenate(tables)
-    return fit_motion(table[:, :2], table[:, 2:4], table[:, 4], shape)
-
-
+@once_if_frozen
 def _texture(images: Floats) -> Floats:
     """Band-passed, to drop both haze and aliasing, at unit contrast; 0 in the gaps."""
     textures = np.zeros(images.shape, np.float32)
@@ -78,12 +72,13 @@ def _texture(images: Floats) -> Floats:
     return textures
 
 
+@once_if_frozen
 def _orientations(texture: Floats) -> Floats:
     """Edges as (y, x, 2) vectors at twice their angle, the same whichever side is brighter.
 
     Their length levels off, so that one bright cloud cannot outvote the ground.
     """
-    gy, gx = np.gradient(texture, axis=(1, 2)) * _inland(texture)
+    gy, gx = np.gradient(texture, axis=(1, 2)) * inland(texture, 1)
     yy, xx, yx = (np.einsum("byx,byx->yx", a, b) for a, b in ((gy, gy), (gx, gx), (gy, gx)))
     return np.asarray(np.dstack([yy - xx, 2 * yx]) / (yy + xx + 0.3 * len(texture))[..., None])
 
@@ -97,7 +92,7 @@ def _padded(edges: Floats, margin: int) -> Floats:
 
 
 def _whole_pixel_shift(pairs: Sequence[WindowPair]) -> tuple[int, int]:
-    reach = min(SCENE_SEARCH_PX, *(n // 4 for n in pairs[0].fixed.shape[:2]))
+    reach = search_reach_px(pairs[0].fixed.shape[:2])
     surface = np.sum([_correlation(p.fixed, _padded(p.moving, reach)) for p in pairs], axis=0)
     row, col = np.unravel_index(surface.argmax(), surface.shape)
     return reach - int(row), reach - int(col)
@@ -127,28 +122,13 @@ def _correlate_blocks(pair: WindowPair, rough: tuple[int, int]) -> Floats:
     return np.reshape(matches, (-1, 5))
 
 
-def quadratic_peak(surface: Floats) -> tuple[float, float] | None:
-    """The top of the paraboloid through the highest sample and its neighbours, if it has one."""
-    row, col = np.unravel_index(surface.argmax(), surface.shape)
-    if not (0 < row < surface.shape[0] - 1 and 0 < col < surface.shape[1] - 1):
-        return None
-    near = surface[row - 1 : row + 2, col - 1 : col + 2].astype(float)
-    gy, gx = (near[2, 1] - near[0, 1]) / 2, (near[1, 2] - near[1, 0]) / 2
-    yy, xx = near[2, 1] + near[0, 1] - 2 * near[1, 1], near[1, 2] + near[1, 0] - 2 * near[1, 1]
-    yx = (near[2, 2] + near[0, 0] - near[2, 0] - near[0, 2]) / 4
-    if (determinant := yy * xx - yx**2) <= 0:
-        return None
-    return row - (xx * gy - yx * gx) / determinant, col - (yy * gx - yx * gy) / determinant
-
-
 def _refine_blocks(pair: WindowPair, motion: Motion) -> Floats:
     height, width = pair.fixed.shape[1:]
     shifts = motion.over(*pair.origin, height, width)
     fixed, moved = pair.fixed, interpolate(pair.moving, -shifts[None])
     whole = np.round(shifts.mean(axis=(1, 2))).astype(int)
-    seen = np.roll(_inland(pair.moving), whole, axis=(1, 2)) * _inland(fixed)
-    reach = int(np.abs(shifts).max()) + 2
-    seen[:, :reach] = seen[:, -reach:] = seen[:, :, :reach] = seen[:, :, -reach:] = 0
+    seen = np.roll(inland(pair.moving, 1), whole, axis=(1, 2)) * inland(fixed, 1)
+    clear_border(seen, shifts)
 
     # Locally, moved ≈ gain · fixed(p + step). Both are scaled to one contrast and treated alike.
     power_fixed, power_moved, shared = smooth(
@@ -187,9 +167,3 @@ def _refine_blocks(pair: WindowPair, motion: Motion) -> Floats:
     coherence = block_sums((seen * correlation**2).mean(axis=0)) / (block_sums(seen[0]) + 1e-9)
     table = [y + pair.origin[0], x + pair.origin[1], dy + step_y, dx + step_x, error, coherence]
     return np.column_stack(table)[usable & (coherence > MIN_COHERENCE)]
-
-
-def _inland(texture: Floats) -> Floats:
-    """1 away from gaps, beside which the texture is lopsided."""
-    seen = (texture != 0).any(axis=0).astype(np.uint8)
-    return cv2.erode(seen, np.ones((3, 3), np.uint8)).astype(np.float32)[None]

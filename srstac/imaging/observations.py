@@ -1,11 +1,12 @@
 """Frames made comparable: the same light everywhere, and a weight for every pixel."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from srstac.imaging.arrays import Floats, Mask
-from srstac.imaging.filters import fill_gaps, interpolate, local_mean, smooth
+from srstac.imaging.filters import fill_gaps, interpolate, local_mean, on_grid, smooth
 from srstac.imaging.radiometry import Radiometry, median
 
 LIGHT_SIGMA_PX = 2.5  # a difference smoother than this is light or haze, not ground
@@ -25,6 +26,13 @@ class Observations:
     weights: Floats  # trust times the frame's reliability: inverse variance, in units of the noise
     anchor: Floats  # (band, y, x): the reference or the median frame, on the grid, without gaps
     seen: Mask  # (band, y, x): where the result has something to show
+
+    def only(self, frames: Sequence[int]) -> "Observations":
+        """These frames, in this order. The anchor and what is seen stay those of all."""
+        if list(frames) == list(range(len(self.values))):
+            return self
+        names = ("raw", "values", "offsets_px", "trust", "weights")
+        return replace(self, **{name: getattr(self, name)[list(frames)] for name in names})
 
 
 def observe(
@@ -57,12 +65,8 @@ def observe(
 
 def median_frame(frames: Floats, offsets_px: Floats) -> Floats:
     """The median of the frames that saw each pixel, on the grid and without gaps."""
-    on_grid = np.stack(
-        [interpolate(fill_gaps(f), -offsets) for f, offsets in zip(frames, offsets_px, strict=True)]
-    )
-    clear = np.isfinite(frames)
-    on_grid[~clear] = np.nan
-    anchor, counts = median(on_grid), clear.sum(axis=0)
+    moved, clear = on_grid(frames, offsets_px), np.isfinite(frames)
+    anchor, counts = median(moved), clear.sum(axis=0)
     sound, thin = counts >= 3, (counts > 0) & (counts < 3)
     if sound.any() and thin.any():
         # A median of one or two frames has their light, which would show as a step. So they first
@@ -71,9 +75,9 @@ def median_frame(frames: Floats, offsets_px: Floats) -> Floats:
         nearness = np.maximum(sound, 0.3 * smooth(sound.astype(np.float32), TRUST_SIGMA_PX))
         for frame in np.flatnonzero((clear & thin).any(axis=(1, 2, 3))):
             weights = clear[frame] * nearness
-            excess = smooth(np.nan_to_num(on_grid[frame] - beside) * weights, LIGHT_SIGMA_PX)
-            on_grid[frame] -= excess / (smooth(weights, LIGHT_SIGMA_PX) + 0.002)
-        anchor[thin] = median(on_grid[:, thin])
+            excess = smooth(np.nan_to_num(moved[frame] - beside) * weights, LIGHT_SIGMA_PX)
+            moved[frame] -= excess / (smooth(weights, LIGHT_SIGMA_PX) + 0.002)
+        anchor[thin] = median(moved[:, thin])
     return fill_gaps(anchor)
 
 

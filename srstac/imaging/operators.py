@@ -19,6 +19,19 @@ import numpy as np
 from srstac.imaging.arrays import Array, Floats, crop, pad, settle
 from srstac.imaging.psf import Psf
 
+__all__ = [
+    "Phases",
+    "blur",
+    "blur_adjoint",
+    "blur_taps",
+    "merge_phases",
+    "predict_frames",
+    "sample",
+    "sample_adjoint",
+    "sampling_taps",
+    "total",
+]
+
 Phases = list[list[Array]]  # phases[i][j] is image[..., i::scale, j::scale]
 
 

@@ -28,13 +28,9 @@ class Psf:
 
     def transfer(self, fy: ArrayLike, fx: ArrayLike) -> NDArray[np.complex128]:
         """The transfer function on the grid fy × fx, in cycles per input pixel."""
+        y, x = ((np.arange(n) - (n - 1) / 2) / self.oversampling for n in self.values.shape)
         rows, cols = (
-            np.exp(
-                -2j
-                * np.pi
-                * np.outer(np.asarray(f), (np.arange(n) - (n - 1) / 2) / self.oversampling)
-            )
-            for f, n in zip((fy, fx), self.values.shape, strict=True)
+            np.exp(-2j * np.pi * np.outer(np.asarray(f), p)) for f, p in ((fy, y), (fx, x))
         )
         return np.asarray(rows @ self.values @ cols.T / self.values.sum())
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from srstac.imaging.arrays import Floats
-from srstac.imaging.filters import convolve, fill_gaps, interpolate, local_mean, smooth
+from srstac.imaging.filters import convolve, local_mean, on_grid, smooth
 
 DETAIL_SIGMA_PX = 3.0
+COLOUR_COUPLING = 0.9  # the finest detail follows the bands' correlation less than coarser does
 MODEL_ERROR = 0.03  # of the contrast: no blur or shift is known better, however low the noise
 CHANGE_SIGMA_PX = 0.8  # smooths away aliasing, so that what still differs is change
 CHANGE_FROM_NOISE = 0.1  # the variance of that difference, in noise², if nothing has changed
@@ -25,6 +26,11 @@ class Radiometry:
     reliability: Floats  # (frame, band): the worth of a pixel, 1 for one that has only noise
     noise: Floats  # (band,): standard deviation
     detail: Floats  # (band, band): covariance of the differences between neighbouring pixels
+
+    @property
+    def finest_detail(self) -> Floats:
+        """`detail` as it is to be expected within a pixel."""
+        return self.detail * (COLOUR_COUPLING + (1 - COLOUR_COUPLING) * np.eye(len(self.detail)))
 
     def level(self, raw: Floats, frame: int | slice = slice(None)) -> Floats:
         """Undoes the gain and bias of one frame, or of all."""
@@ -46,18 +52,21 @@ def measure_radiometry(
 
     For a composite it is the frames' median light, and `base` only lends its statistics.
     """
-    on_grid = np.concatenate([_on_grid(*window) for window in windows], axis=-2)
+    parts = [on_grid(*window) for window in windows]
+    for part in parts:
+        part[..., -1, :] = np.nan  # keeps the windows apart once they are joined
+    joined = np.concatenate(parts, axis=-2)
     gap = np.full_like(windows[0][0][base, :, :1], np.nan)
     own = np.concatenate([part for raw, _ in windows for part in (raw[base], gap)], axis=-2)
     detail = _neighbour_covariance(own)
     contrast = np.sqrt(np.diag(detail))
     noise = np.hypot([estimate_noise(band) for band in own], MODEL_ERROR * contrast)
 
-    anchor = median(on_grid) if composite else on_grid[base]
-    compared = np.tile([1.0, 0, 0, 0], (*on_grid.shape[:2], 1))
+    anchor = median(joined) if composite else joined[base]
+    compared = np.tile([1.0, 0, 0, 0], (*joined.shape[:2], 1))
     for frame, band in np.ndindex(compared.shape[:2]):
         if composite or frame != base:
-            compared[frame, band] = _compare(on_grid[frame, band], anchor[band])
+            compared[frame, band] = _compare(joined[frame, band], anchor[band])
     # A frame that the windows hardly show is taken to be like the others.
     gain, bias, misfit, change = np.moveaxis(
         np.where(np.isnan(compared), np.nan_to_num(median(compared)), compared), -1, 0
@@ -81,13 +90,6 @@ def estimate_noise(image: Floats) -> float:
         return 0.0
     power = local_mean(np.where(known, finest, 0) ** 2, known.astype(np.float32), 3.0)
     return float(np.sqrt(np.quantile(power[known], 0.25) / 0.77))  # 0.77 for pure noise
-
-
-def _on_grid(raw: Floats, offsets_px: Floats) -> Floats:
-    moved = [interpolate(fill_gaps(f), -o) for f, o in zip(raw, offsets_px, strict=True)]
-    on_grid = np.where(np.isnan(raw), np.nan, moved)
-    on_grid[..., -1, :] = np.nan  # parts the windows once they are joined
-    return on_grid
 
 
 def _neighbour_covariance(images: Floats) -> Floats:

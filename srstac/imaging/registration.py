@@ -8,7 +8,8 @@ import numpy as np
 
 from srstac.imaging.arrays import Floats
 from srstac.imaging.band_matching import match_bands
-from srstac.imaging.matching import WindowPair, estimate_motion
+from srstac.imaging.blocks import WindowPair, frozen
+from srstac.imaging.matching import estimate_motion
 from srstac.imaging.motion import Motion
 
 Estimator = Callable[[Sequence[WindowPair], tuple[int, int]], Motion | None]
@@ -22,16 +23,6 @@ class Survey:
     origins: Sequence[tuple[int, int]]
     shape: tuple[int, int]  # of the scene
 
-    def pairs(
-        self, fixed: tuple[int, int | slice], moving: tuple[int, int | slice]
-    ) -> list[WindowPair]:
-        """The windows of two images, each given as (frame, band or bands)."""
-        size = self.windows.shape[-2:]
-        return [
-            WindowPair(window[fixed].reshape(-1, *size), window[moving].reshape(-1, *size), origin)
-            for window, origin in zip(self.windows, self.origins, strict=True)
-        ]
-
 
 def register(
     survey: Survey, base: int, base_band: int | None, estimator: Estimator = estimate_motion
@@ -42,13 +33,15 @@ def register(
     """
     still = Motion.shift((0, 0), survey.shape)
     within = None if base_band is None else _band_motions(survey, base, base_band)
-    groups = list(enumerate(within)) if within else [(slice(None), still)]
+    groups = [slice(b, b + 1) for b in range(len(within))] if within else [slice(None)]
+    fixed = [list(map(frozen, survey.windows[:, base, bands])) for bands in groups]
     with ThreadPoolExecutor() as pool:
 
         def frame_motion(frame: int) -> Motion | None:
             motions = []
-            for band, within_base in groups:
-                pairs = survey.pairs((base, band), (frame, band))
+            for bands, windows, within_base in zip(groups, fixed, within or [still], strict=True):
+                moving = survey.windows[:, frame, bands]
+                pairs = list(map(WindowPair, windows, moving, survey.origins))
                 motion = still if frame == base else estimator(pairs, survey.shape)
                 if motion is None:
                     return None

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from srstac.imaging.arrays import Floats, crop
+from srstac.imaging.blocks import quadratic_peak
 from srstac.imaging.filters import smooth
-from srstac.imaging.matching import quadratic_peak
 from srstac.imaging.psf import Psf
 
 CHIP_REACH_PX = 6

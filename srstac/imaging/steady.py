@@ -15,6 +15,8 @@ from srstac.imaging.filters import interpolate
 from srstac.imaging.motion import Motion
 from srstac.imaging.observations import Observations
 
+__all__ = ["SteadyFrames", "SteadyWindows"]
+
 TOLERANCE_PX = 0.025  # how far a shift may stray within a window, RMS
 MIN_WINDOW_PX = 32
 _SLOPE_TAPS = np.array([-1, 9, -45, 0, 45, -9, 1], np.float32) / 60

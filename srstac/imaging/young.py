@@ -12,15 +12,24 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from srstac.imaging.arrays import Floats
+from srstac.imaging.blocks import (
+    WindowPair,
+    clear_border,
+    fit_blocks,
+    inland,
+    once_if_frozen,
+    quadratic_peak,
+    search_reach_px,
+)
 from srstac.imaging.filters import interpolate, local_mean, smooth
-from srstac.imaging.matching import WindowPair, quadratic_peak
-from srstac.imaging.motion import Motion, fit_motion
+from srstac.imaging.motion import Motion
+
+__all__ = ["UPSAMPLING", "young_motion"]
 
 CUT_CYCLES_PER_PX = 0.25
 UPSAMPLING = 8
 BLOCK_PX = 48
 BLOCK_STEP_PX = 32
-SCENE_SEARCH_PX = 32
 MIN_PROMINENCE = 5.0  # of a peak, in standard deviations; unrelated images seldom reach it
 MIN_CORRELATION = 0.3
 FINEST_ERROR_PX = 0.01
@@ -37,17 +46,13 @@ def young_motion(pairs: Sequence[WindowPair], shape: tuple[int, int]) -> Motion 
     if (whole_px := _whole_pixel_shift(pairs)) is None:
         return None
     start = Motion.shift(whole_px, shape)
-    rough = _fit([_block_shifts(pair, start, reach_px=4) for pair in pairs], shape)
+    rough = fit_blocks([_block_shifts(pair, start, reach_px=4) for pair in pairs], shape)
     if rough is None:
         return None
-    return _fit([_block_shifts(_agreeing(p, rough), rough, reach_px=1) for p in pairs], shape)
+    return fit_blocks([_block_shifts(_agreeing(p, rough), rough, reach_px=1) for p in pairs], shape)
 
 
-def _fit(tables: list[Floats], shape: tuple[int, int]) -> Motion | None:
-    table = np.concatenate(tables)
-    return fit_motion(table[:, :2], table[:, 2:4], table[:, 4], shape)
-
-
+@once_if_frozen
 def _detail(images: Floats) -> Floats:
     """Without haze, at unit contrast, and 0 in the gaps. No bright cloud outvotes the ground."""
     seen = np.isfinite(images)
@@ -62,7 +67,7 @@ def _detail(images: Floats) -> Floats:
 
 
 def _whole_pixel_shift(pairs: Sequence[WindowPair]) -> tuple[int, int] | None:
-    reach = min(SCENE_SEARCH_PX, *(n // 4 for n in pairs[0].fixed.shape[1:]))
+    reach = search_reach_px(pairs[0].fixed.shape[1:])
     size = [cv2.getOptimalDFTSize(n + reach) for n in pairs[0].fixed.shape[1:]]
     cross = np.sum([_cross_spectrum(p.fixed, p.moving, size) for p in pairs], axis=0)
     lags = np.arange(-reach, reach + 1)
@@ -80,19 +85,12 @@ def _agreeing(pair: WindowPair, motion: Motion) -> WindowPair:
     products = np.stack([fixed * moved, fixed * fixed, moved * moved]).sum(axis=1)
     shared, *powers = smooth(products, 2.5)
     agreement = (2 * shared / (sum(powers) + 1e-6)).clip(0) ** 4
-    weight = agreement * _inland(pair.fixed) * interpolate(_inland(pair.moving), -shifts)
-    margin = int(np.abs(shifts).max()) + 2
-    weight[:, :margin] = weight[:, -margin:] = weight[..., :margin] = weight[..., -margin:] = 0
+    weight = agreement * inland(pair.fixed, 3) * interpolate(inland(pair.moving, 3), -shifts)
+    clear_border(weight, shifts)
     weight = smooth(weight, 1.5)
     return replace(
         pair, fixed=pair.fixed * weight, moving=pair.moving * interpolate(weight, shifts)
     )
-
-
-def _inland(detail: Floats) -> Floats:
-    """1 away from gaps, beside which the detail is lopsided."""
-    seen = (detail != 0).any(axis=0).astype(np.uint8)
-    return cv2.erode(seen, np.ones((7, 7), np.uint8)).astype(np.float32)[None]
 
 
 def _block_shifts(pair: WindowPair, expected: Motion, reach_px: int) -> Floats:

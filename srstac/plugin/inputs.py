@@ -14,6 +14,11 @@ class Band:
     units: str | None
     psf: Psf
 
+    @property
+    def canonical_name(self) -> str:
+        """To tell a band by: its common name, such as "red" or "vv", or else its own."""
+        return (self.common_name or self.name).lower()
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -58,3 +63,8 @@ class Scene:
     sample_windows: Sequence[tuple[int, int, int, int]]  # clear ones; the same for any tile size
     read: Callable[[int, int, int, int], Tile]  # any window: top, left, height, width
     warnings: list[str] = field(default_factory=list)  # add to it, for the user and the item
+
+    def samples(self, limit: int | None = None) -> list[Tile]:
+        """Reads the sample windows, or at most `limit` of them, spread over the scene."""
+        step = -(-len(self.sample_windows) // limit) if limit else 1
+        return [self.read(*window) for window in self.sample_windows[::step]]

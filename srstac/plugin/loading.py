@@ -27,13 +27,8 @@ class PluginError(Exception):
 
 @dataclass(frozen=True)
 class Plugin:
-    label: str  # how messages name it
     methods: Sequence[type[Method[Any, Any]]]
     profiles: Sequence[Path]
-
-
-def label_of(entry: EntryPoint) -> str:
-    return repr(entry.name) + (f" of the package {entry.dist.name}" if entry.dist else "")
 
 
 def load_plugin(entry: EntryPoint) -> Plugin:
@@ -85,7 +80,7 @@ def _load(entry: EntryPoint) -> Plugin:
         raise PluginError(f"Its profile {missing[0]} is missing. Reinstall it.")
     for method in methods:
         _check(method)
-    return Plugin(label_of(entry), methods, profiles)
+    return Plugin(methods, profiles)
 
 
 def _check(method: Any) -> None:

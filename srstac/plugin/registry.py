@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cache
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from srstac.errors import UsageError
 from srstac.plugin.algorithm import Options
-from srstac.plugin.loading import PluginError, label_of, load_plugin
+from srstac.plugin.loading import PluginError, load_plugin
 from srstac.plugin.method import Method
 from srstac.plugin.training import Trainer
 
@@ -39,18 +39,18 @@ def discover(only: str | None = None) -> Registry:
     """
     registry = Registry()
     claims: dict[str, dict[type[Method[Any, Any]], str]] = {}
-    for entry in sorted(entry_points(group="srstac"), key=label_of):
-        if only not in (None, entry.name) and entry.dist and entry.dist.name == "srstac":
+    for entry, package in _entries():
+        if package == "srstac" and only not in (None, entry.name):
             continue
+        label = f"{entry.name!r} of the package {package}"
         try:
             plugin = load_plugin(entry)
         except PluginError as error:
-            message = f"The plugin {label_of(entry)} cannot be used. {error}"
-            registry.problems.append((entry.name, message))
+            registry.problems.append((entry.name, f"The plugin {label} cannot be used. {error}"))
             continue
-        registry.profiles |= dict.fromkeys(plugin.profiles, plugin.label)
+        registry.profiles |= dict.fromkeys(plugin.profiles, label)
         for method in plugin.methods:
-            claims.setdefault(method.name, {})[method] = plugin.label
+            claims.setdefault(method.name, {})[method] = label
     for name, claimants in sorted(claims.items()):
         if len(claimants) == 1:
             (registry.methods[name],) = claimants
@@ -79,6 +79,14 @@ def create_trainer(name: str, options: Mapping[str, Any]) -> Trainer[Any]:
     trainer = kind(validate_options(f"train {name}", kind.options_model, options))
     trainer.name = name
     return trainer
+
+
+def _entries() -> list[tuple[EntryPoint, str]]:
+    """In a fixed order, each with its package's name, which is slow to read."""
+    entries = sorted(entry_points(group="srstac"), key=lambda entry: entry.name)
+    distributions = {id(entry.dist): entry.dist for entry in entries}
+    names = {key: dist.name if dist else "unknown" for key, dist in distributions.items()}
+    return [(entry, names[id(entry.dist)]) for entry in entries]
 
 
 def _find(name: str) -> type[Method[Any, Any]]:

@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pytest
 import rasterio
@@ -6,6 +8,7 @@ from hypothesis import strategies as st
 
 from srstac.imaging import WindowPair, estimate_motion, fit_motion
 from srstac.imaging.band_matching import match_bands
+from srstac.imaging.blocks import frozen, once_if_frozen
 from srstac.imaging.registration import whole_pixel_align
 from srstac.resources import CATALOGS
 from tests.shifted import ground, rms, shoot
@@ -92,3 +95,16 @@ def test_one_faulty_pixel_does_not_hide_the_ground():
     moving = shoot(FINE, 2, (0.3, -0.7))
     moving[0, 60, 60] = 1e9
     assert motion_of(moving).mean_px == pytest.approx((0.3, -0.7), abs=0.02)
+
+
+def test_work_on_a_frozen_image_is_done_once_and_goes_with_it():
+    calls = []
+    double = once_if_frozen(lambda images: calls.append(1) or 2 * images)
+    changing, fixed = np.ones(3), frozen(np.ones(3))
+    result = weakref.ref(double(fixed))
+    assert double(fixed) is result()
+    double(changing)
+    changing += 1
+    assert (double(changing).tolist(), len(calls)) == ([4, 4, 4], 3)
+    del fixed
+    assert result() is None

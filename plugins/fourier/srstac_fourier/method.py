@@ -49,8 +49,7 @@ class Fourier(Method[FourierOptions, State]):
 
     def prepare(self, scene: Scene) -> State:
         options, device = self.options, Device.find(scene.device)
-        spread = scene.sample_windows[:: -(-len(scene.sample_windows) // SAMPLE_WINDOWS)]
-        tiles = [scene.read(*window) for window in spread]
+        tiles = scene.samples(SAMPLE_WINDOWS)
         observed, speckle = [tile.observations for tile in tiles], None
         if is_radar(scene.bands):
             speckle = Speckle.of(scene, observed)
@@ -100,7 +99,7 @@ class Fourier(Method[FourierOptions, State]):
 
     def _model(self, scene: Scene, radiometry: Radiometry) -> Model:
         psfs = [band.psf if self.options.kernel == "sensor" else None for band in scene.bands]
-        colour = ground_colour(radiometry.detail, psfs, scene.scale)
+        colour = ground_colour(radiometry.finest_detail, psfs, scene.scale)
         noise = radiometry.noise.astype(float) ** 2 / radiometry.reliability
         return Model(scene.scale, psfs, colour, noise)
 

@@ -11,7 +11,6 @@ from srstac_fourier.aliases import Aliases
 
 KNEE_CYCLES_PER_PX = 0.002  # so low that wide areas keep their level, whatever the tile
 FINE_MTF = 0.25  # a result should look like an image taken at its own resolution
-COLOUR_COUPLING = 0.9  # the finest detail follows the bands' correlation less than coarser does
 FOOTPRINT_MTF = 2 / np.pi
 
 
@@ -38,5 +37,4 @@ def ground_colour(detail: Floats, psfs: Sequence[Psf | None], scale: int) -> Flo
     difference = 2 - np.cos(2 * np.pi * fy[:, None]) - np.cos(2 * np.pi * fx)
     seen = [np.abs(amplitude(aliases, psf or Psf.gaussian(FOOTPRINT_MTF))) ** 2 for psf in psfs]
     unit = np.sqrt([np.mean(power.sum(axis=0) * difference) for power in seen])
-    coupling = COLOUR_COUPLING + (1 - COLOUR_COUPLING) * np.eye(len(psfs))
-    return np.asarray(detail * coupling / np.outer(unit, unit))
+    return np.asarray(detail / np.outer(unit, unit))

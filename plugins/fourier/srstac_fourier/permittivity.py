@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from srstac.imaging import Array, Floats, Observations, WindowPair, local_mean
+from srstac.imaging import Array, Floats, Observations, WindowPair, block_repeat, local_mean
 from srstac.imaging.device import Device, to_host
 from srstac.imaging.steady import SteadyFrames
 from srstac.imaging.young import young_motion
@@ -30,7 +30,7 @@ class Polarisations:
         cls, scene: Scene, tiles: Sequence[Tile], logs: Sequence[Observations], angle: float | None
     ) -> "Polarisations | None":
         """None unless the scene has VV and VH, and `angle` or its own angle of incidence."""
-        names = [(band.common_name or band.name).lower() for band in scene.bands]
+        names = [band.canonical_name for band in scene.bands]
         if not (logs and "vv" in names and "vh" in names):
             if angle is not None:
                 raise UsageError(
@@ -128,7 +128,7 @@ def as_frames(frames: SteadyFrames) -> SteadyFrames:
 def soil_layers(
     log_reflection: Floats, solutions: Floats, scale: int, mask: bool
 ) -> dict[str, Layer]:
-    solutions = solutions.repeat(scale, axis=0).repeat(scale, axis=1)
+    solutions = block_repeat(solutions, scale)
     reflection = np.minimum(np.exp(log_reflection), oh.reflection_of(oh.PERMITTIVITY_RANGE[1]))
     hidden = mask & (solutions == oh.NO_SOLUTION)
     return {

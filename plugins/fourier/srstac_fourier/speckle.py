@@ -5,9 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srstac.imaging import Floats, Observations, Radiometry, crop, local_mean
-from srstac.imaging.observations import observe
-from srstac.imaging.radiometry import measure_radiometry
+from srstac.imaging import (
+    Floats,
+    Observations,
+    Radiometry,
+    crop,
+    local_mean,
+    measure_radiometry,
+    observe,
+)
 from srstac.imaging.steady import SteadyFrames
 from srstac.plugin import Band, Scene
 from srstac_fourier.fusion import FADE_PX, Fusion

@@ -14,7 +14,6 @@ SMOOTHING = {"gaussian": 0.5, "exponential": 1.0, "thin-plate": 2.0}  # per nois
 DAMPING = {"gaussian": 0.005, "exponential": 0.02, "thin-plate": 0.02, "nearest": 0.2, "idw": 0.2}
 NOISE_DAMPING = 100
 EDGE_STRETCH = 1.35
-COLOUR_COUPLING = 0.9  # the finest detail follows the bands' correlation less than coarser does
 NEIGHBOURS_PER_FRAME, MIN_NEIGHBOURS, MAX_NEIGHBOURS = 24, 64, 320
 _RIVALS: dict[str, Rule] = {"nearest": nearest, "idw": inverse_distance}
 
@@ -55,9 +54,8 @@ def _components(radiometry: Radiometry, joint: bool) -> tuple[Floats, Floats]:
     Jointly these are the principal components: faint ones then get the smoothing they need.
     """
     whiten = np.diag(1 / radiometry.noise.astype(float))
-    detail = whiten @ radiometry.detail @ whiten
+    detail = whiten @ radiometry.finest_detail @ whiten
     if not joint:
         return whiten, np.diag(detail)
-    coupling = COLOUR_COUPLING + (1 - COLOUR_COUPLING) * np.eye(len(detail))
-    variances, axes = np.linalg.eigh(detail * coupling)
+    variances, axes = np.linalg.eigh(detail)
     return axes.T @ whiten, variances

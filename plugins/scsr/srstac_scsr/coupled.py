@@ -8,7 +8,7 @@ from math import isqrt
 import numpy as np
 from scipy import sparse
 
-from srstac.imaging import Floats, crop, pad, upsample
+from srstac.imaging import Floats, block_repeat, crop, pad, upsample
 from srstac_scsr.examples import Example
 from srstac_scsr.patches import TINY, as_rows, centred, gradients, lengths, patches_of, unit
 from srstac_scsr.solvers import Coder
@@ -72,7 +72,7 @@ class Coupled:
 def training_rows(example: Example, size: int = PATCH_PX) -> Floats:
     """Fine patches beside their features, weighted as 1/√p to 1/√q, with unit length."""
     scale, rows = example.sensor.scale, []
-    usable = example.usable.repeat(scale, axis=0).repeat(scale, axis=1)
+    usable = block_repeat(example.usable, scale)
     where = np.argwhere(crop(usable, size // 2))
     at = tuple(where[:: 1 + len(where) // MAX_ROWS].T)
     for truth, enlarged in zip(example.truth, upsample(example.coarse, scale), strict=True):

@@ -6,10 +6,9 @@ from math import gcd
 import numpy as np
 from scipy import ndimage
 
-from srstac.imaging import Floats, Mask, fill_gaps, upsample
+from srstac.imaging import Floats, Mask, block_mean, fill_gaps, upsample
 from srstac.plugin import Guide, Tile
 from srstac_scsr.examples import Example
-from srstac_scsr.patches import block_mean
 from srstac_scsr.sensor import Sensor
 
 REACH_PX = 8  # the ripple and droop of a shorter kernel cost the guide its finest detail
@@ -34,9 +33,8 @@ def coverage(guide: Guide) -> Mask:
 
 def guide_examples(tiles: Sequence[Tile]) -> Iterator[Example]:
     """Each guide on its own grid, observed through the blur of the middle band."""
-    psf = sorted((band.psf for band in tiles[0].bands), key=lambda p: p.mtf)[
-        len(tiles[0].bands) // 2
-    ]
+    psfs = sorted((band.psf for band in tiles[0].bands), key=lambda psf: psf.mtf)
+    psf = psfs[len(psfs) // 2]
     for tile in tiles:
         assert tile.guide is not None
         if min(tile.guide.pixels.shape[1:]) >= tile.scale:

@@ -7,9 +7,9 @@ from typing import Any
 import cv2
 import numpy as np
 
-from srstac.imaging import Floats, Mask, Radiometry, fill_gaps, smooth
+from srstac.imaging import Floats, Mask, Radiometry, block_repeat, fill_gaps, smooth
 from srstac.plugin import Scene, Tile
-from srstac_scsr import anchored
+from srstac_scsr import anchored_learning
 from srstac_scsr.anchored import FAMILY, Anchored
 from srstac_scsr.examples import collect
 from srstac_scsr.guide import guide_examples
@@ -40,14 +40,14 @@ class Joint:
             scene.warnings.append("The guide has no pixels in the sampled windows, and adds none.")
         injection = Injection.fit(sensor, pairs)
         examples, rng = guide_examples(guided), np.random.default_rng(0)
-        rows = collect(examples, anchored.training_rows, GUIDE_PATCHES, len(guided), rng)
+        rows = collect(examples, anchored_learning.training_rows, GUIDE_PATCHES, len(guided), rng)
         facts["guide_patches"] = len(rows)
         facts["detail_explained_by_guide"] = {
             band.name: round(float(share), 3)
             for band, share in zip(scene.bands, injection.explained, strict=True)
         }
         projection = BackProjection.wiener(sensor, _light_of_residuals(injection, guided, pairs))
-        return cls(injection, projection, dictionary.refitted(rows), facts)
+        return cls(injection, projection, anchored_learning.refit(dictionary, rows), facts)
 
     def __call__(self, tile: Tile) -> Floats:
         frame = tile.observations
@@ -62,7 +62,7 @@ class Joint:
         if (partly := seen.any(axis=0) & ~seen.all(axis=0)).any():
             # The smooth filling of one band's gap would blur the other bands there.
             near = np.minimum(4 * smooth(np.asarray(partly, np.float32), 1.0), 1)
-            share = np.kron(near, np.ones((self.dictionary.scale,) * 2, np.float32))
+            share = block_repeat(near, self.dictionary.scale)
             fine += share * (self.projection.band_by_band(coarse) - fine)
         wanted = fine[:, *data_box(seen, self.dictionary.scale)]
         wanted += self.dictionary.detail(wanted, self.projection.noise)
@@ -74,9 +74,7 @@ def _without_undershoot(tile: Tile, fine: Floats) -> Floats:
     for band, coarse, plane in zip(tile.bands, tile.observations.anchor, fine, strict=True):
         if band.units == "reflectance":
             floor = 2 * np.minimum(cv2.erode(coarse, np.ones((3, 3), np.uint8)), 0)
-            np.maximum(
-                plane, floor.repeat(tile.scale, axis=0).repeat(tile.scale, axis=1), out=plane
-            )
+            np.maximum(plane, block_repeat(floor, tile.scale), out=plane)
     return fine
 
 

@@ -9,17 +9,17 @@ import numpy as np
 from scipy import sparse
 
 from srstac.imaging import Floats, upsample
-from srstac.plugin import Band, Scene, SrstacError, Tile, UsageError
+from srstac.plugin import Scene, SrstacError, Tile
 from srstac_scsr import coupled, learning
 from srstac_scsr.coupled import Coupled
 from srstac_scsr.examples import collect
 from srstac_scsr.guide import guide_examples
+from srstac_scsr.luminance import luminance_weights
 from srstac_scsr.options import ScsrOptions
 from srstac_scsr.patches import data_box
 from srstac_scsr.sensor import BackProjection, Sensor
 from srstac_scsr.solvers import Coder
 
-LUMA = {"red": 0.299, "green": 0.587, "blue": 0.114}
 STIFFNESS = 0.1  # of the back-projection
 OMP_ATOMS = 12
 GUIDE_ATOMS, GUIDE_PATCHES, GUIDE_PATCH_PX, GUIDE_ROUNDS = 1024, 10_000, 7, 5
@@ -68,20 +68,6 @@ class Paper:
         return solvers[self.options.solver](signals, penalty=self.options.penalty)
 
 
-def is_rgb(bands: Sequence[Band]) -> bool:
-    return sorted(map(_colour, bands)) == sorted(LUMA)
-
-
-def luminance_weights(bands: Sequence[Band]) -> Floats:
-    """Three other bands count as a false-colour image, in the order given."""
-    if len(bands) not in (1, 3):
-        raise UsageError(
-            f"variant=luminance takes one band or three, not {len(bands)}. Use variant=bands."
-        )
-    weights = [LUMA[c] for c in (map(_colour, bands) if is_rgb(bands) else LUMA)]
-    return np.array(weights if len(bands) == 3 else [1], np.float32)
-
-
 def learn_from_guide(tiles: Sequence[Tile]) -> Coupled:
     rng, rows_of = np.random.default_rng(0), partial(coupled.training_rows, size=GUIDE_PATCH_PX)
     rows = collect(guide_examples(tiles), rows_of, GUIDE_PATCHES, len(tiles), rng)
@@ -94,7 +80,3 @@ def learn_from_guide(tiles: Sequence[Tile]) -> Coupled:
     for _ in range(GUIDE_ROUNDS):
         atoms = learning.ksvd_round(rows, atoms)
     return Coupled(atoms)
-
-
-def _colour(band: Band) -> str:
-    return (band.common_name or band.name).lower()

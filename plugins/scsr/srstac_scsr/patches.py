@@ -57,8 +57,3 @@ def data_box(seen: Mask, scale: int) -> tuple[slice, slice]:
         for found in (rows, cols)
     )
     return down, along
-
-
-def block_mean(images: Floats, size: int) -> Floats:
-    blocks = (images[..., i::size, j::size] for i, j in np.ndindex(size, size))
-    return np.asarray(sum(blocks) / np.float32(size**2))

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from srstac.imaging import Floats, Psf, Radiometry
-from srstac.imaging.radiometry import measure_radiometry
+from srstac.imaging import Floats, Psf, Radiometry, measure_radiometry
 
 Spectra = NDArray[np.complexfloating[Any, Any]]
 

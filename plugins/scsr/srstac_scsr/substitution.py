@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from srstac.imaging import Floats, upsample
+from srstac.imaging import Floats, block_mean, block_repeat, upsample
 from srstac.plugin import SrstacError, Tile
 from srstac_scsr.guide import coverage, on_output_grid
-from srstac_scsr.patches import block_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ class Substitution:
         fine = upsample(tile.observations.anchor, tile.scale)
         component = np.tensordot(self.weights, fine, 1)
         pan = self.match[0] * on_output_grid(tile.guide, tile.scale).mean(axis=0) + self.match[1]
-        change = (pan - component) * np.kron(coverage(tile.guide), np.ones((tile.scale,) * 2))
+        change = (pan - component) * block_repeat(coverage(tile.guide), tile.scale)
         if self.gains is not None:
             return np.asarray(fine + self.gains[:, None, None] * change)
         # Where no band is negative this is the component; elsewhere it keeps the ratio finite.

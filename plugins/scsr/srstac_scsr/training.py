@@ -10,11 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from srstac.imaging import Floats
 from srstac.plugin import Model, Scene, SrstacError, Training, UsageError
-from srstac_scsr import anchored, coupled, learning
+from srstac_scsr import anchored_learning, coupled, learning
+from srstac_scsr.anchored import Anchored
 from srstac_scsr.dictionary import read_anchored, read_coupled, to_model
 from srstac_scsr.examples import Example, collect
+from srstac_scsr.luminance import luminance_weights
 from srstac_scsr.options import PENALTY, TrainingOptions
-from srstac_scsr.paper import luminance_weights
 from srstac_scsr.sensor import Sensor
 
 WINDOW_PX = 64  # once reduced
@@ -35,14 +36,14 @@ def train(options: TrainingOptions, training: Training) -> Model:
 
 def _train_anchored(
     options: TrainingOptions, training: Training, rng: np.random.Generator
-) -> anchored.Anchored:
+) -> Anchored:
     start = training.start and read_anchored(training.start, training.scale)
-    rows = _rows(options, training, lambda e: anchored.training_rows(_noisy(e, rng)), rng)
+    rows = _rows(options, training, lambda e: anchored_learning.training_rows(_noisy(e, rng)), rng)
     if start:
-        return start.refitted(rows)
-    improve = partial(anchored.cluster_round, rows[:CLUSTERED_PATCHES])
-    atoms = _rounds(options, training, anchored.first_atoms(rows, options.atoms), improve)
-    return anchored.fit(atoms, rows, training.scale)
+        return anchored_learning.refit(start, rows)
+    improve = partial(anchored_learning.cluster_round, rows[:CLUSTERED_PATCHES])
+    atoms = _rounds(options, training, anchored_learning.first_atoms(rows, options.atoms), improve)
+    return anchored_learning.fit(atoms, rows, training.scale)
 
 
 def _train_coupled(

@@ -7,8 +7,9 @@ from srstac.imaging import Floats
 from srstac.plugin import Scene, Tile, UsageError, load_model
 from srstac_scsr.dictionary import read_anchored, read_coupled, shipped
 from srstac_scsr.joint import Joint
+from srstac_scsr.luminance import is_rgb
 from srstac_scsr.options import PENALTY, SUBSTITUTIONS, ScsrOptions
-from srstac_scsr.paper import Paper, is_rgb, learn_from_guide
+from srstac_scsr.paper import Paper, learn_from_guide
 from srstac_scsr.substitution import Substitution
 
 STORED = ("joint", "luminance", "bands")  # the variants whose dictionary is a file

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from srstac.imaging.arrays import Floats, Mask
+from srstac.imaging.arrays import Floats, Mask, block_repeat
 from srstac.imaging.dense.polish import polish
 from srstac.imaging.filters import fill_gaps, local_mean, smooth, upsample
 
@@ -92,7 +92,7 @@ def _prepared(fixed: Floats, moving: Floats) -> tuple[Floats, Floats]:
 
     soft_fixed, soft_moving = smooth(fill_gaps(np.stack([fixed, moving])), 0.6)
     fine = upsample(soft_fixed, OVERSAMPLING)
-    fine[np.isnan(fixed).repeat(OVERSAMPLING, 0).repeat(OVERSAMPLING, 1)] = np.nan
+    fine[block_repeat(np.isnan(fixed), OVERSAMPLING)] = np.nan
     taps = np.array([1, -8, 0, 8, -1], np.float32) / 12
     slopes = [cv2.filter2D(soft_moving, -1, t) for t in (taps[:, None], taps[None])]
     return fine, np.stack([np.where(np.isnan(moving), np.nan, soft_moving), *slopes])

@@ -1,0 +1,98 @@
+"""Learns the atoms and the regressors of an anchored dictionary."""
+
+import numpy as np
+
+from srstac.imaging import Floats, pad
+from srstac_scsr.anchored import (
+    FAMILY,
+    PATCH_PX,
+    VALUES,
+    Anchored,
+    block_px,
+    by_atom,
+    coarse_patches,
+    nearest_atoms,
+    reduction,
+    regressor_inputs,
+    turn_orders,
+)
+from srstac_scsr.examples import Example
+from srstac_scsr.patches import as_rows, lengths, patches_of, turns, unit
+from srstac_scsr.sensor import BackProjection, measure_light
+
+PRIOR_PATCHES = 300  # a family follows its prior as if that had been learned from so many
+
+
+def training_rows(example: Example) -> Floats:
+    """For each usable pixel of each band: its patch, the detail it lacks, and its weight."""
+    scale, block = example.sensor.scale, block_px(example.sensor.scale)
+    light = measure_light([example.coarse])
+    fine = BackProjection.wiener(example.sensor, light)(example.coarse)
+    noise, usable, rows = light.noise[:, None, None], example.usable.ravel(), []
+    for band, lacking in zip(fine / noise, (example.truth - fine) / noise, strict=True):
+        patches = coarse_patches(band, scale)[usable]
+        blocks = as_rows(patches_of(pad(lacking, (block - scale) // 2), block)[::scale, ::scale])
+        # Bands count alike whatever their contrast, as they do in a mean of decibels.
+        weights = np.full((len(patches), 1), 1 / (blocks[usable].std() + 0.1), np.float32)
+        rows.append(np.hstack([patches, blocks[usable], weights])[lengths(patches)[:, 0] > 0.1])
+    return np.concatenate(rows)
+
+
+def first_atoms(rows: Floats, count: int) -> Floats:
+    return unit(rows[: count // FAMILY, :VALUES] @ reduction())
+
+
+def cluster_round(rows: Floats, atoms: Floats) -> Floats:
+    """A round of K-SVD with one atom to a patch, in which a family moves as one."""
+    patches = rows[:, :VALUES]
+    features, nearest = patches @ reduction(), nearest_atoms(atoms, patches)
+    upright = np.empty_like(features)
+    np.put_along_axis(upright, turns(PATCH_PX)[nearest % FAMILY], features, axis=1)
+    shares = np.einsum("ij,ij->i", upright, atoms[nearest // FAMILY])[:, None] / lengths(features)
+    moved = 1e-6 * atoms
+    np.add.at(moved, nearest // FAMILY, upright * shares * rows[:, -1:])
+    return unit(moved)
+
+
+def fit(atoms: Floats, rows: Floats, scale: int) -> Anchored:
+    moments = _moments(atoms, rows, scale)
+    shared = _regress(_symmetric(moments.sum(axis=0), scale)[None], len(rows), np.zeros(1))
+    return Anchored(atoms, _regress(moments, len(rows), shared), scale)
+
+
+def refit(dictionary: Anchored, rows: Floats) -> Anchored:
+    """The same atoms with regressors for these `training_rows`, as far as they give reason."""
+    if not len(rows):
+        return dictionary
+    atoms, scale = dictionary.atoms, dictionary.scale
+    regressors = _regress(_moments(atoms, rows, scale), len(rows), dictionary.regressors)
+    return Anchored(atoms, regressors, scale)
+
+
+def _cells(scale: int) -> list[tuple[np.ndarray, ...]]:
+    """How each turn orders a matrix of moments."""
+    return [np.ix_(i, np.r_[i, len(i) + o]) for i, o in zip(*turn_orders(scale), strict=True)]
+
+
+def _moments(atoms: Floats, rows: Floats, scale: int) -> Floats:
+    """By family, the products of inputs with inputs and outputs, each patch turned upright."""
+    moments = np.zeros((len(atoms), 2 * VALUES, 2 * VALUES + block_px(scale) ** 2))
+    (order, groups), cells = by_atom(atoms, rows[:, :VALUES]), _cells(scale)
+    for atom, group in enumerate(groups):
+        patches, blocks, weights = np.split(rows[order[group]], [VALUES, -1], axis=1)
+        both = np.hstack([regressor_inputs(patches), blocks]).astype(float) * weights
+        moments[atom // FAMILY][cells[atom % FAMILY]] += both[:, : 2 * VALUES].T @ both
+    return moments
+
+
+def _symmetric(moments: Floats, scale: int) -> Floats:
+    return np.asarray(np.mean([moments[cells] for cells in _cells(scale)], axis=0))
+
+
+def _regress(moments: Floats, patches: int, prior: Floats) -> Floats:
+    """Least squares by family, drawn towards the `prior` regressors."""
+    inputs, outputs = np.split(moments, [2 * VALUES], axis=2)
+    typical = inputs.sum(axis=0) / patches
+    pull = PRIOR_PATCHES * (typical + 1e-5 * np.trace(typical) * np.eye(len(typical)))
+    prior = np.broadcast_to(prior, outputs.shape)
+    return np.linalg.solve(inputs + pull, outputs + pull @ prior).astype(np.float32)

@@ -1,0 +1,24 @@
+"""The luminance of three bands, which the variant of that name codes in their place."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from srstac.imaging import Floats
+from srstac.plugin import Band, UsageError
+
+LUMA = {"red": 0.299, "green": 0.587, "blue": 0.114}
+
+
+def is_rgb(bands: Sequence[Band]) -> bool:
+    return sorted(band.canonical_name for band in bands) == sorted(LUMA)
+
+
+def luminance_weights(bands: Sequence[Band]) -> Floats:
+    """Three other bands count as a false-colour image, in the order given."""
+    if len(bands) not in (1, 3):
+        raise UsageError(
+            f"variant=luminance takes one band or three, not {len(bands)}. Use variant=bands."
+        )
+    weights = [LUMA[band.canonical_name] for band in bands] if is_rgb(bands) else [*LUMA.values()]
+    return np.array(weights if len(bands) == 3 else [1], np.float32)
