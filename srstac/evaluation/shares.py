@@ -5,21 +5,13 @@ result found the truth, and b = d(S, L) / d(L, H) is 0 where it left the input a
 """
 
 import numpy as np
-from pydantic import BaseModel
 from scipy.special import softmax
 
+from srstac.evaluation.models import Shares
 from srstac.imaging import Floats
 
 STEEPNESS, TEMPERATURE, PERCENTILE = 0.05, 0.25, 75
 _TINY = 1e-12
-
-
-class Shares(BaseModel):
-    """Of the pixels with detail at stake. They sum to 1."""
-
-    improvement: float
-    omission: float
-    hallucination: float
 
 
 def correctness_shares(upsampled: Floats, result: Floats, truth: Floats) -> Shares | None:

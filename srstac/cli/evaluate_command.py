@@ -1,0 +1,149 @@
+"""`srstac evaluate`"""
+
+import json
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import click
+
+from srstac.cli import printable
+from srstac.cli.selection import scaling
+from srstac.cli.tables import table
+
+if TYPE_CHECKING:
+    from srstac.evaluation import Evaluation, TruthScores
+
+WIDTH = 100
+
+
+@click.command("evaluate")
+@click.argument("result")
+@click.option(
+    "--truth", metavar="FILE_OR_ITEM",
+    help="An image of the same ground, at least as fine as the result and on any grid.",
+)  # fmt: skip
+@click.option("--truth-bands", metavar="NAME,...", help="The names of that file's bands, in order.")
+@click.option(
+    "--truth-radiometry", type=scaling, metavar="SCALE,OFFSET",
+    help="Its value = stored × scale + offset. [default: as it declares]",
+)  # fmt: skip
+@click.option("--match-light", is_flag=True, help="Give it the result's mean and contrast.")
+@click.option(
+    "--register/--no-register", default=True,
+    help="Take out a shift between it and the result. [default: register]",
+)  # fmt: skip
+@click.option("--json", "as_json", is_flag=True, help="Print a list, with an entry for each item.")
+def command(
+    result: str,
+    truth: str | None,
+    truth_bands: str | None,
+    truth_radiometry: tuple[float, float] | None,
+    match_light: bool,
+    register: bool,
+    as_json: bool,
+) -> None:
+    """Say how good a result is, by itself or against a truth.
+
+    RESULT is the output folder of a run, or one of its items: a path or a URL.
+    """
+    if truth is None and (truth_bands or truth_radiometry or match_light or not register):
+        raise click.UsageError("These options describe a truth. Name it with --truth.")
+    from srstac.catalog.searching import names
+    from srstac.errors import UsageError
+    from srstac.evaluation import evaluate, open_truth, truth_on
+    from srstac.publish.reading import find_items, read_result
+
+    items, evaluations = find_items(result), []
+    for item in items:
+        data, aligned = read_result(item), None
+        try:
+            if truth is not None:
+                exact = open_truth(
+                    truth, data, bands=names(truth_bands), radiometry=truth_radiometry
+                )
+                aligned = truth_on(data, exact, register=register, match_light=match_light)
+        except UsageError as error:
+            if len(items) == 1:
+                raise
+            raise UsageError(f"{item.id}: {error} Or name one item as RESULT.") from None
+        evaluations.append(evaluate(data, aligned).model_copy(update={"id": item.id}))
+        if not as_json:
+            click.echo("\n" * (len(evaluations) > 1) + "\n\n".join(_sections(evaluations[-1])))
+    if as_json:
+        click.echo(json.dumps([each.model_dump(mode="json") for each in evaluations], indent=2))
+
+
+def _sections(evaluation: "Evaluation") -> Iterator[str]:
+    from srstac.evaluation import words
+
+    yield printable(f"{evaluation.id}: {evaluation.method}, ×{evaluation.scale}")
+    if notes := evaluation.notes:
+        yield "\n".join(_wrapped(note, "Note: ") for note in notes)
+    if truth := evaluation.truth:
+        rows = words.truth_rows(evaluation)
+        if any(row.whole for row in rows):
+            header = ("Against the truth", "whole", "window", "bicubic", "")
+            yield table(header, [(r.label, r.whole, r.result, r.bicubic, r.meaning) for r in rows])
+        else:
+            yield table(("Against the truth", "result", "bicubic", ""), [row[:4] for row in rows])
+        if len(truth.bands) > 1:
+            yield _bands(truth)
+        if verdict := words.verdict(truth):
+            yield _wrapped(verdict)
+    yield "Without a truth\n" + "\n".join(
+        _wrapped(
+            f"{finding.name}: {finding.value}{_grade(finding.verdict)}. {finding.sentence}", "- "
+        )
+        for finding in evaluation.findings
+    )
+    yield _measures(evaluation)
+    if rows := words.looks_rows(evaluation):
+        looks = table(("By its looks", "result", "bicubic", ""), [row[:4] for row in rows])
+        yield f"{looks}\n{_wrapped(words.OWN_MODELS)}"
+
+
+def _bands(truth: "TruthScores") -> str:
+    rows = [
+        (
+            name,
+            f"{band.psnr_db:.2f} dB",
+            _figure(band.gain_db, "+.2f"),
+            *(_figure(value) for value in (band.rmse, band.bias)),
+            _figure(band.ssim, ".4f"),
+        )
+        for name, band in truth.bands.items()
+    ]
+    return table(("band", "PSNR", "over bicubic", "RMSE", "bias", "SSIM"), rows)
+
+
+def _measures(evaluation: "Evaluation") -> str:
+    """The figures behind the findings."""
+    rows = [
+        (
+            name,
+            *(_figure(value) for value in (band.misfit, band.noise, band.div, band.uncertainty)),
+            f"{_figure(band.gradient_before)} → {_figure(band.gradient_after)}",
+        )
+        for name, band in evaluation.quality.bands.items()
+    ]
+    text = table(("band", "misfit", "noise", "DIV", "uncertainty", "average gradient"), rows)
+    if fit := evaluation.quality.consistency:
+        text += (
+            f"\nAgainst the input: mean error {_figure(fit.reflectance_error)}, SAM "
+            f"{_figure(fit.sam_deg)}°, ERGAS {_figure(fit.ergas)}, RASE {_figure(fit.rase)}."
+        ).replace("-°", "-")
+    return text
+
+
+def _grade(verdict: str) -> str:
+    return "" if verdict == "unknown" else f" ({verdict})"
+
+
+def _figure(value: float | None, form: str = ".3g") -> str:
+    return "-" if value is None else format(value, form)
+
+
+def _wrapped(text: str, prefix: str = "") -> str:
+    indent = " " * len(prefix)
+    return textwrap.fill(printable(text), WIDTH, initial_indent=prefix, subsequent_indent=indent)

@@ -1,0 +1,140 @@
+"""One band of a truth on a result's grid, no blurrier and no sharper than that grid makes it.
+
+A pixel of the result stands for the mean of the ground that it covers. Where the truth's pixels
+nest in the result's, that is a mean of whole pixels. Elsewhere it is a mean of Lanczos samples,
+spread so that they and the truth's own pixel together are as wide as the result's pixel.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import cv2
+import numpy as np
+import xarray as xr
+from odc.geo.geobox import GeoBox
+from scipy.interpolate import RectBivariateSpline
+
+from srstac.catalog.area import transformer
+from srstac.engine.tiles import Tiling, Window
+from srstac.errors import UsageError
+from srstac.evaluation.windows import read_plane
+from srstac.imaging import Floats
+from srstac.stack.model import grid_of
+from srstac.stack.raster import mapped
+
+MAX_READ_PIXELS = 2048**2
+_TOLERANCE_PX = 1e-3
+_LANCZOS_REACH_PX = 5
+_MAX_CROP = 12  # result pixels: a plain image may have been cut to whole input pixels
+
+
+@dataclass(frozen=True, eq=False)
+class Overlay:
+    band: xr.Variable
+    own: GeoBox
+    onto: GeoBox
+    shift_px: tuple[float, float] = (0.0, 0.0)  # pixel p of `onto` gets the truth at p + shift
+
+    @classmethod
+    def of(cls, band: xr.DataArray, onto: GeoBox) -> "Overlay":
+        own = grid_of(band)
+        if not (own.crs and onto.crs):
+            own = _laid_on(own, onto)
+        return cls(band.variable, own, onto)
+
+    @cached_property
+    def steps_px(self) -> Floats:
+        """How many of the truth's pixels span one of the result's, down and across."""
+        rows, cols = self._positions(*(np.array([0.0, 1]) + n // 2 for n in self.onto.shape.yx))
+        down, across = ([axis[at] - axis[0, 0] for axis in (rows, cols)] for at in ((1, 0), (0, 1)))
+        return np.array([np.hypot(*down), np.hypot(*across)])
+
+    @cached_property
+    def nesting(self) -> tuple[int, int, int] | None:
+        """The truth's row and column at the result's corner, and the ratio of their pixels."""
+        if not np.isfinite(self.steps_px).all():
+            return None
+        edges = [np.linspace(0, size, 3) for size in self.onto.shape.yx]
+        rows, cols = self._positions(*edges)
+        top, left, step = round(rows[0, 0]), round(cols[0, 0]), round(self.steps_px[0])
+        errors = rows - top - step * edges[0][:, None], cols - left - step * edges[1]
+        return (top, left, step) if np.abs(errors).max() < _TOLERANCE_PX else None
+
+    def read(self, window: Window) -> Floats:
+        """NaN where the truth has a gap or ends."""
+        side = max(math.isqrt(int(MAX_READ_PIXELS / self.steps_px.prod())), 1)
+        plane = np.empty(window[2:], np.float32)
+        for part in Tiling(window[2:], (side, side)):
+            part = part._replace(top=part.top + window.top, left=part.left + window.left)
+            part = part.overlap(window)
+            plane[part.slices(window)] = self._averaged(part)
+        return plane
+
+    def _averaged(self, window: Window) -> Floats:
+        top, left, height, width = window
+        if self.nesting is None:
+            return self._resampled(window)
+        row, col, step = self.nesting
+        fine = Window(row + top * step, col + left * step, height * step, width * step)
+        blocks = read_plane(self.band, fine).reshape(height, step, width, step)
+        return np.asarray(blocks.mean(axis=(1, 3)))
+
+    def _resampled(self, window: Window) -> Floats:
+        rows, cols = np.arange(window.height) + 0.5, np.arange(window.width) + 0.5
+        nodes = np.linspace(-1, window.height + 1, 5), np.linspace(-1, window.width + 1, 5)
+        exact = self._positions(nodes[0] + window.top, nodes[1] + window.left)
+        total = np.zeros(window[2:], np.float32)
+        if not np.isfinite(exact).all():  # beyond the reach of the truth's projection
+            return total + np.nan
+        top, left = (math.floor(axis.min()) - _LANCZOS_REACH_PX for axis in exact)
+        bottom, right = (math.ceil(axis.max()) + _LANCZOS_REACH_PX for axis in exact)
+        source = read_plane(self.band, Window(top, left, bottom - top, right - left))
+        row_at, col_at = (
+            RectBivariateSpline(*nodes, axis - start - 0.5)
+            for axis, start in zip(exact, (top, left), strict=True)
+        )
+        samples = list(product(*map(_comb, self.steps_px)))
+        for dy, dx in samples:
+            x, y = (at(rows + dy, cols + dx).astype(np.float32) for at in (col_at, row_at))
+            total += cv2.remap(source, x, y, cv2.INTER_LANCZOS4)
+        return total / len(samples)
+
+    def _positions(self, rows: Floats, cols: Floats) -> Floats:
+        """(2, row, column): where points of the result lie in the truth, from its outer corner."""
+        dy, dx = self.shift_px
+        x, y = mapped(self.onto.transform, *np.meshgrid(cols + dx, rows + dy))
+        if self.own.crs != self.onto.crs:
+            x, y = transformer(str(self.onto.crs), str(self.own.crs)).transform(x, y)
+        with np.errstate(invalid="ignore"):
+            return np.stack(mapped(~self.own.transform, x, y)[::-1])
+
+
+def _comb(step_px: float) -> Floats:
+    """Places within a result pixel, of variance (1 − 1 / step²) / 12: the truth's adds the rest."""
+    count = math.ceil(step_px - _TOLERANCE_PX)
+    if count <= 1:
+        return np.zeros(1)
+    spacing = math.sqrt((1 - step_px**-2) / (count**2 - 1))
+    return (np.arange(count) - (count - 1) / 2) * spacing
+
+
+def _laid_on(own: GeoBox, onto: GeoBox) -> GeoBox:
+    """The grid of a truth that no shared CRS ties to the result."""
+    is_placed = own.transform.c != 0 or own.transform.f != 0  # by a world file, say
+    as_it_says = GeoBox(own.shape, own.transform, onto.crs)
+    if is_placed and as_it_says.extent.intersects(onto.extent):
+        return as_it_says
+    sizes, result_sizes = np.array(own.shape.yx), np.array(onto.shape.yx)
+    ratios = sizes / result_sizes
+    spare = sizes / max(int(ratios.min()), 1) - result_sizes
+    if ratios.min() >= 1 and spare.max() < _MAX_CROP:
+        ratios[:] = int(ratios.min())
+    elif abs(ratios[0] / ratios[1] - 1) * result_sizes.min() > 1:
+        raise UsageError(
+            f"Without a CRS for both, the truth has to show exactly the result's ground, but it is "
+            f"{own.width} × {own.height} pixels and the result {onto.width} × {onto.height}. "
+            "Cut it to match, or georeference both."
+        )
+    return GeoBox(own.shape, onto.transform @ onto.transform.scale(*1 / ratios[::-1]), onto.crs)
