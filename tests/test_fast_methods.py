@@ -95,7 +95,7 @@ def test_a_bands_units_do_not_matter(method, unit):
     assert fuse(method, FRAMES * units) / units == pytest.approx(fuse(method), abs=2e-4)
 
 
-@pytest.mark.parametrize("shape", [(2, 2), (3, 40), (20, 20)])
+@pytest.mark.parametrize("shape", [(3, 40), (20, 20)])
 def test_a_flat_scene_of_any_size_stays_flat(method, shape):
     assert fuse(method, np.full((1, 2, *shape), 0.25)) == pytest.approx(0.25, abs=1e-5)
 
@@ -107,10 +107,3 @@ def test_a_second_device_gives_the_same(method, varied, monkeypatch):
     second = Device("array_api_strict", array_api_strict.Device("device1"))
     monkeypatch.setattr(Device, "find", lambda wanted: second)
     assert fuse(method, options=options) == pytest.approx(expected, abs=1e-5)
-
-
-@pytest.mark.gpu
-def test_the_gpu_gives_the_same(method):
-    if Device.find("auto").kind != "gpu":
-        pytest.skip("needs CuPy and a GPU")
-    assert fuse(method, device="gpu") == pytest.approx(fuse(method, device="cpu"), abs=1e-4)

@@ -70,7 +70,7 @@ class Fourier(Method[FourierOptions, State]):
         windows = replace(windows, motion=Motion(scene.motion.nodes_px[frames], scene.shape))
         fusion = Fusion(model, options.refills, options.spectral == "joint", device)
         if speckle:
-            chosen = zip((_only(o, frames) for o in observed), tiles, strict=True)
+            chosen = zip((o.only(frames) for o in observed), tiles, strict=True)
             speckle = speckle.lifted([windows.sample(o, t.origin) for o, t in chosen], fusion)
         state = State(frames, windows, fusion, speckle, polarisations, {})
         return replace(state, facts=_facts(scene, state))
@@ -81,7 +81,7 @@ class Fourier(Method[FourierOptions, State]):
 
         speckle, fusion, soil = state.speckle, state.fusion, state.polarisations
         observed = speckle.observe(tile.observations) if speckle else tile.observations
-        chosen = _only(observed, state.frames)
+        chosen = observed.only(state.frames)
         pixels, layers = fuse(fusion, chosen), {}
         if speckle and soil:
             angles = soil.angles(tile, speckle.reference)
@@ -102,13 +102,6 @@ class Fourier(Method[FourierOptions, State]):
         colour = ground_colour(radiometry.finest_detail, psfs, scene.scale)
         noise = radiometry.noise.astype(float) ** 2 / radiometry.reliability
         return Model(scene.scale, psfs, colour, noise)
-
-
-def _only(observations: Observations, frames: list[int]) -> Observations:
-    if len(frames) == len(observations.values):
-        return observations
-    names = ("raw", "values", "offsets_px", "trust", "weights")
-    return replace(observations, **{name: getattr(observations, name)[frames] for name in names})
 
 
 def _facts(scene: Scene, state: State) -> dict[str, Any]:

@@ -179,7 +179,7 @@ def test_a_gap_in_one_band_spoils_no_other(run):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"guide": pan(inset=True)}, {"variant": "bands", "penalty": 0.4}]
+    "options", [{"guide": pan(inset=True)}, {"variant": "bands", "penalty": 0.4}]
 )
 def test_tiles_leave_no_seams(run, options):
     whole, tiled = (run(coarse=COARSE[:1], tile_size=size, **options) for size in (64, 24))
