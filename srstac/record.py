@@ -124,11 +124,13 @@ class HeldOut(_Model):
     """How well a reconstruction predicts real frames that it was not given."""
 
     gain_db: float
-    """Over the best that a single frame predicts. Mean over the bands of the finest grid."""
+    """Over a single frame, or its copies. Mean over the bands of the finest grid."""
     margin_db: float
     """Twice the standard error of the gain, from its spread over the ground."""
+    gain_over_mean_db: float
+    """Over the plain mean of the frames: what is left of the gain once less noise is discounted."""
     error: dict[str, float]
-    """By band: RMS error of the reconstruction's prediction."""
+    """By band: the typical RMS error of the reconstruction's prediction."""
     single_frame_error: dict[str, float]
     """By band: the same for the single frame."""
     frames: list[str]
@@ -149,7 +151,7 @@ class Quality(_Model):
     phases: Phases | None = None
     """Null for a run on one frame."""
     held_out: HeldOut | None = None
-    """Null for a run on one frame, or if the frames share too little clear ground."""
+    """Null with fewer than three frames, or if they share too little clear ground."""
 
 
 class Record(_Model):

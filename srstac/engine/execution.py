@@ -14,7 +14,7 @@ from srstac.engine.plan import Part, plan_run
 from srstac.engine.preview import Preview
 from srstac.engine.reconstruct import TileJob
 from srstac.engine.request import Request
-from srstac.engine.result import Finished, FinishedPart, assemble, make_record, run_warnings
+from srstac.engine.result import Finished, FinishedPart, assemble, make_record
 from srstac.engine.store import TaskStore
 from srstac.engine.tasks import Tasks
 from srstac.engine.tiles import Tiling, Window
@@ -41,9 +41,10 @@ def execute(request: Request, store: TaskStore, workers: Workers, report: Report
             unreadable[lost] = f"unreadable: {error}"
     for index, reason in dropped.items():
         logger.warning("Dropped %s: %s", request.ids[index], reason)
-    for warning in run_warnings(finished):
+    record = make_record(request, finished, dropped)
+    for warning in record.warnings[len(request.lineage.warnings) :]:  # loading has said its own
         logger.warning("%s", warning)
-    return assemble(request, finished, make_record(request, finished, dropped))
+    return assemble(request, finished, record)
 
 
 def _plan(request: Request, unreadable: Mapping[int, str]) -> tuple[list[Part], dict[int, str]]:
@@ -54,13 +55,22 @@ def _plan(request: Request, unreadable: Mapping[int, str]) -> tuple[list[Part], 
 def _tasks(request: Request, parts: Sequence[Part], store: TaskStore) -> list[Tasks]:
     aoi, preview = shapely.from_wkt(request.lineage.aoi), Preview.of(parts[0])
     tile_size = request.tile_size or request.method.needs.tile_px
+    tilings = [Tiling.of(part.scene.shape, tile_size) for part in parts]
     return [
         Tasks(
-            TileJob(request.method, part, request.scale, aoi, preview, part is parts[0]),
-            Tiling.of(part.scene.shape, tile_size),
+            TileJob(
+                request.method,
+                part,
+                tiling.tile_shape,
+                request.scale,
+                aoi,
+                preview,
+                part is parts[0],
+            ),
+            tiling,
             store / plan_digest(request, part),
         )
-        for part in parts
+        for part, tiling in zip(parts, tilings, strict=True)
     ]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from odc.geo.geobox import GeoBox
 from rasterio.features import geometry_mask
 
 from srstac.engine.alignment import red_band
+from srstac.engine.held_out import HeldOutCheck
 from srstac.engine.outcome import SUPPORT, Outcome
 from srstac.engine.plan import Part
 from srstac.engine.preview import Preview
@@ -18,8 +20,10 @@ from srstac.engine.tiles import Window
 from srstac.errors import SrstacError
 from srstac.imaging import Floats, Mask, crop, upsample
 from srstac.plugin import Method, Reconstruction, Tile
-from srstac.quality.misfit import measure_misfit, support
-from srstac.stack.model import BEFORE, FRAMES
+from srstac.quality.misfit import support
+from srstac.quality.sampling import Comparison
+from srstac.quality.tile import measure_tile
+from srstac.stack.model import BEFORE, FRAMES, UNCERTAINTY
 
 MIN_POWER = 1e-6  # -60 dB, far under any radar's noise
 
@@ -28,6 +32,7 @@ MIN_POWER = 1e-6  # -60 dB, far under any radar's noise
 class TileJob:
     method: Method[Any, Any]
     part: Part
+    tile_shape: tuple[int, int]
     scale: int  # of the run; a coarser part has to grow by more
     aoi: shapely.Geometry | None
     preview: Preview
@@ -35,7 +40,16 @@ class TileJob:
 
     def scene_steps(self) -> Mapping[str, Callable[[], Outcome]]:
         """Work that is done once for the part, beside its tiles."""
-        return {}
+        check = HeldOutCheck(
+            self.part.scene,
+            lambda tile: self._reconstruct(tile).pixels,
+            self.tile_shape,
+            self.method.needs.halo_px,
+        )
+        return {
+            f"held-out-{index}": partial(lambda region: Outcome(check(region)), region)
+            for index, region in enumerate(check.regions() if self.is_finest else [])
+        }
 
     def __call__(self, core: Window) -> Outcome:
         scene, halo_px = self.part.scene, self.method.needs.halo_px
@@ -69,10 +83,19 @@ class TileJob:
         if self.is_finest:
             keep(SUPPORT, _enlarge(support(tile.observations), factor), seen.any(axis=0), 0)
 
-        centres = inside[factor // 2 :: factor, factor // 2 :: factor]
-        misfit = measure_misfit(tile, result.pixels, halo_px, centres)
+        touched = _coarsened(inside, factor)
+        compared = Comparison.of(tile, result.pixels, halo_px, touched)
+        sums, expected = measure_tile(compared, scene, self.part.enlargement, self._area_px)
+        for band, values, valid in zip(scene.bands, expected, seen & touched, strict=True):
+            images[f"{UNCERTAINTY}/{band.name}"] = np.where(valid, values, np.nan)
         described = {name: {"long_name": x.title, "units": x.units} for name, x in layers.items()}
-        return Outcome(vars(misfit), described, images)
+        return Outcome(sums, described, images)
+
+    @property
+    def _area_px(self) -> float:
+        grid = self.part.group.grid
+        inside_px = np.inf if self.aoi is None else self.aoi.area / abs(grid.transform.determinant)
+        return float(min(grid.height * grid.width, inside_px))
 
     def _previews(self, tile: Tile, core: Window) -> dict[str, np.ndarray]:
         """The tile's share of the preview, on the finest input grid."""
@@ -125,6 +148,13 @@ def refine(grid: GeoBox, factor: int) -> GeoBox:
     """The same ground and corner, with pixels `factor` times smaller."""
     transform = grid.transform @ grid.transform.scale(1 / factor)
     return GeoBox((grid.height * factor, grid.width * factor), transform, grid.crs)
+
+
+def _coarsened(fine: Mask, factor: int) -> Mask:
+    """The coarse pixels that hold any of the fine ones."""
+    return np.asarray(
+        np.any([fine[i::factor, j::factor] for i, j in np.ndindex(factor, factor)], 0)
+    )
 
 
 def _enlarge(values: Floats | np.ndarray, factor: int) -> np.ndarray:

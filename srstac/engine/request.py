@@ -19,12 +19,12 @@ from srstac.plugin import Algorithm
 from srstac.plugin.registry import create_method
 from srstac.record import Blur
 from srstac.stack import adopt
-from srstac.stack.model import PREVIEWS, Lineage
+from srstac.stack.model import PREVIEWS, UNCERTAINTY, Lineage
 
 logger = logging.getLogger(__name__)
 
 MIN_TILE_SIZE_PX = 16
-KEPT_NAMES = {SUPPORT, "uncertainty", *PREVIEWS, *PREVIEWS.values()}
+KEPT_NAMES = {SUPPORT, UNCERTAINTY, *PREVIEWS, *PREVIEWS.values()}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from odc.geo.geobox import GeoBox
 
 from srstac.engine.identity import request_digest
 from srstac.engine.outcome import SUPPORT, Outcome
@@ -15,10 +16,23 @@ from srstac.engine.reconstruct import refine
 from srstac.engine.request import Request
 from srstac.engine.store import StoredImage, TaskStore
 from srstac.engine.tiles import Tiling, Window
-from srstac.quality.misfit import Misfit
-from srstac.record import BandQuality, DroppedFrame, Quality, Record, UsedFrame
-from srstac.stack.model import ATTRIBUTE, BEFORE, FRAMES, PREVIEWS, FrameSource, grid_coords
-from srstac.stack.planes import lazy_planes
+from srstac.quality.findings import quality_warnings
+from srstac.quality.misfit import misfit
+from srstac.quality.summary import MeasuredGrid, summarise
+from srstac.quality.sums import significant
+from srstac.record import DroppedFrame, Record, UsedFrame
+from srstac.stack.model import (
+    ATTRIBUTE,
+    BEFORE,
+    FRAMES,
+    PREVIEWS,
+    UNCERTAINTY,
+    FrameSource,
+    grid_coords,
+)
+from srstac.stack.planes import Enlarged, lazy_planes
+
+EARTH_RADIUS_M = 6_371_000
 
 
 class FinishedPart(NamedTuple):
@@ -26,10 +40,6 @@ class FinishedPart(NamedTuple):
     tiling: Tiling
     store: TaskStore
     outcome: Outcome
-
-    @property
-    def misfit(self) -> Misfit:
-        return Misfit(**self.outcome.sums)
 
     def image(self, name: str, coarser_by: int = 1) -> StoredImage:
         """One that the tiles made on the output grid, or on a grid coarser than that."""
@@ -67,7 +77,31 @@ def assemble(request: Request, finished: Finished, record: Record) -> xr.Dataset
         if isinstance(value, str) and all(other == value for other in others):
             attrs[key] = value
     variables = {name: bands[name] for name in request.bands} | layers
+    variables[UNCERTAINTY] = _uncertainty(request, finished)
     return xr.Dataset(variables, grid_coords(grid) | _previews(request, finished), attrs)
+
+
+def _uncertainty(request: Request, finished: Finished) -> xr.Variable:
+    """On the output grid, though each band has one value for each of its input pixels."""
+    planes = {
+        band.name: Enlarged(
+            StoredImage(store, f"{UNCERTAINTY}/{band.name}", tiling, 1),
+            part.scene.scale * part.enlargement,
+        )
+        for part, tiling, store, _ in finished
+        for band in part.scene.bands
+    }
+    shape = refine(finished[0].part.group.grid, request.scale).shape.yx
+    lazy = lazy_planes(("band", "y", "x"), [planes[n] for n in request.bands], shape, np.float32)
+    lazy.attrs = {"long_name": "Expected error, 1 sigma", "auxiliary": 1, **_units(finished)}
+    lazy.encoding = {"grid_mapping": "spatial_ref"}
+    return lazy
+
+
+def _units(finished: Finished) -> dict[str, str]:
+    """The attribute for a variable of all bands, if they share it."""
+    first, *others = {band.units for source in finished for band in source.part.scene.bands}
+    return {"units": first} if first and not others else {}
 
 
 def _previews(request: Request, finished: Finished) -> dict[str, Any]:
@@ -79,6 +113,7 @@ def _previews(request: Request, finished: Finished) -> dict[str, Any]:
     def coords(name: str, images: list[StoredImage], window: Window) -> dict[str, Any]:
         dims = (PREVIEWS[name], f"y_{name}", f"x_{name}")
         lazy = lazy_planes(dims, images, grid.shape.yx, np.float32)[:, *window.slices()]
+        lazy.attrs = _units(finished)
         axes = grid_coords(grid[window.slices()], f"_{name}")
         return {name: lazy, **{dim: axes[dim].variable for dim in dims[1:]}}
 
@@ -93,18 +128,13 @@ def _previews(request: Request, finished: Finished) -> dict[str, Any]:
 
 
 def make_record(request: Request, finished: Finished, dropped: Mapping[int, str]) -> Record:
-    scene, misfit, lineage = finished[0].part.scene, finished[0].misfit, request.lineage
+    scene, lineage = finished[0].part.scene, request.lineage
     reasons = lineage.dropped | {request.ids[frame]: why for frame, why in dropped.items()}
-    bands = {
-        band.name: BandQuality(
-            misfit=_rounded(result.misfit.rms(slice(None), index)),
-            noise=_significant(result.part.scene.radiometry.noise[index]),
-            contrast=_significant(np.sqrt(result.part.scene.radiometry.detail[index, index])),
-        )
-        for result in finished
-        for index, band in enumerate(result.part.scene.bands)
-    }
-    return Record(
+    grids = [
+        MeasuredGrid(part.scene, outcome.sums, part.enlargement, _pixel_m(part.group.grid))
+        for part, _, _, outcome in finished
+    ]
+    record = Record(
         digest=request_digest(request),
         method=request.method.name,
         method_reason=request.method_reason,
@@ -115,22 +145,32 @@ def make_record(request: Request, finished: Finished, dropped: Mapping[int, str]
         blur=dict(request.blur),
         frames=[_used_frame(request, finished, frame) for frame in range(len(scene.frames))],
         dropped=[DroppedFrame(id=name, reason=why) for name, why in reasons.items()],
-        quality=Quality(
-            bands=bands,
-            valid_share=_significant(misfit.seen.max() / np.prod(scene.shape)),
-            mean_support=_significant(misfit.trusted.sum() / max(misfit.seen.sum(), 1)),
-        ),
+        quality=summarise(grids, request.scale),
         facts=dict(request.method.describe(finished[0].part.state)),
-        warnings=[*lineage.warnings, *run_warnings(finished)],
+        warnings=[*lineage.warnings, *_run_warnings(finished)],
     )
+    record.warnings += quality_warnings(record)
+    return record
 
 
-def run_warnings(finished: Finished) -> list[str]:
+def _pixel_m(grid: GeoBox) -> float | None:
+    """The side of a square that covers as much ground as a pixel in the middle of the grid."""
+    if grid.crs is None or not (grid.crs.geographic or grid.crs.projected):
+        return None
+    side = float(np.sqrt(abs(grid.transform.determinant)))
+    side *= grid.crs.proj.axis_info[0].unit_conversion_factor  # to metres, or to radians
+    if not grid.crs.geographic:
+        return float(side)
+    latitude = grid.transform.f + grid.transform.e * grid.height / 2
+    return float(side * EARTH_RADIUS_M * np.sqrt(np.cos(np.radians(latitude))))
+
+
+def _run_warnings(finished: Finished) -> list[str]:
     """What the method and the engine have to say, beside what loading said."""
     warnings = []
     for result in finished:
         warnings += result.part.scene.warnings
-        bands = zip(result.part.scene.bands, result.misfit.seen, strict=True)
+        bands = zip(result.part.scene.bands, result.outcome.sums["seen"], strict=True)
         warnings += [f"The band {b.name!r} has no clear pixel." for b, seen in bands if not seen]
     return list(dict.fromkeys(warnings))
 
@@ -146,11 +186,11 @@ def _used_frame(request: Request, finished: Finished, frame: int) -> UsedFrame:
             dy, dx = (round(float(shift), 3) + 0.0 for shift in means[index % len(means)])
             shifts[band.name] = (dy, dx)
             radiometry[band.name] = source.radiometry.get(band.name, {}) | {
-                "matched_gain": _significant(light.gain[frame, index]),
-                "matched_bias": _significant(light.bias[frame, index]),
+                "matched_gain": significant(light.gain[frame, index]),
+                "matched_bias": significant(light.bias[frame, index]),
             }
-            misfits[band.name] = _rounded(result.misfit.rms(frame, index))
-    motion, misfit = finest.scene.motion, finished[0].misfit
+            misfits[band.name] = misfit(result.outcome.sums, frame, index)
+    motion, sums = finest.scene.motion, finished[0].outcome.sums
     bend = np.abs(motion.nodes_px[frame] - motion.mean_px[frame, ..., None, None]).max()
     return UsedFrame(
         id=name,
@@ -160,7 +200,7 @@ def _used_frame(request: Request, finished: Finished, frame: int) -> UsedFrame:
         shift_px=shifts,
         bend_px=round(float(bend), 3),
         radiometry=radiometry,
-        trusted_share=_significant(misfit.trusted[frame].sum() / max(misfit.seen.sum(), 1)),
+        trusted_share=significant(sums["trusted"][frame].sum() / max(sums["seen"].sum(), 1)),
         misfit=misfits,
     )
 
@@ -171,11 +211,3 @@ def _acquired(stack: xr.Dataset, frame: int) -> datetime | None:
         return None
     naive: datetime = time.astype("datetime64[us]").item()
     return naive.replace(tzinfo=UTC)
-
-
-def _significant(value: Any) -> float:
-    return float(f"{value:.4g}")
-
-
-def _rounded(value: float | None) -> float | None:
-    return None if value is None else _significant(value)

@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import gcd
 
 import rasterio
 import xarray as xr
+from affine import Affine
+from odc.geo.geobox import GeoBox
 
 from srstac.publish.cog import choose_encoding, measure, write_cog
 from srstac.publish.item import Json, file_asset, file_stem, raster_asset
 from srstac.publish.picture import thumbnail
-from srstac.stack.model import PREVIEWS, grid_of
+from srstac.record import Record
+from srstac.stack.model import ATTRIBUTE, PREVIEWS, UNCERTAINTY, grid_of
 from srstac.storage import Folder
 
 WRITE_CACHE_BYTES = 64 * 2**20
@@ -34,11 +38,11 @@ class AssetWriter:
         # By default GDAL would keep written blocks until they fill 5% of the machine's memory.
         with self.folder.workbench() as bench, rasterio.Env(GDAL_CACHEMAX=WRITE_CACHE_BYTES):
             if key in self.rasters:
-                array, path = self._array(key), bench / f"{self._stem(key)}.tif"
+                (array, grid), path = self._raster(key), bench / f"{self._stem(key)}.tif"
                 statistics = measure(array.variable)
                 encoding = choose_encoding(array.variable, statistics)
-                write_cog(array.variable, grid_of(array), encoding, path)
-                asset = raster_asset(path, array, encoding, statistics)
+                write_cog(array.variable, grid, encoding, path)
+                asset = raster_asset(path, array, grid, encoding, statistics)
             else:
                 path = bench / "thumbnail.png"
                 thumbnail(self.result).save(path, compress_level=3)
@@ -46,9 +50,20 @@ class AssetWriter:
             self.folder.take(path)
         return asset
 
-    def _array(self, key: str) -> xr.DataArray:
+    def _raster(self, key: str) -> tuple[xr.DataArray, GeoBox]:
         array = self.result[key]
-        return array.transpose(..., "y", "x") if "y" in array.dims else array
+        array = array.transpose(..., "y", "x") if "y" in array.dims else array
+        grid = grid_of(array)
+        if key != UNCERTAINTY:
+            return array, grid
+        # It has one value for each input pixel, so the output grid would only repeat them.
+        scale = Record.model_validate_json(self.result.attrs[ATTRIBUTE]).scale
+        step = gcd(scale, grid.height, grid.width)
+        shape, transform = (
+            (grid.height // step, grid.width // step),
+            grid.transform @ Affine.scale(step),
+        )
+        return array[..., ::step, ::step], GeoBox(shape, transform, grid.crs)
 
     def _stem(self, key: str) -> str:
         stems = [file_stem(name).lower() for name in self.rasters]

@@ -17,7 +17,7 @@ from odc.geo.geobox import GeoBox
 
 from srstac.publish.cog import Encoding, Statistics
 from srstac.record import Record
-from srstac.stack.model import PREVIEWS, grid_of
+from srstac.stack.model import PREVIEWS, UNCERTAINTY
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ def file_asset(path: Path, media_type: str, role: str) -> Json:
 
 
 def raster_asset(
-    path: Path, array: xr.DataArray, encoding: Encoding, statistics: Statistics | None
+    path: Path, array: xr.DataArray, grid: GeoBox, encoding: Encoding, statistics: Statistics | None
 ) -> Json:
     names = array[array.dims[0]].values if array.ndim == 3 else [array.name]
     bands: list[Json] = [{"name": str(name)} for name in names]
@@ -69,7 +69,7 @@ def raster_asset(
     asset = file_asset(path, COG, role) | {
         "title": array.attrs.get("long_name"),
         "bands": bands,
-        **(_projection(grid_of(array)) if array.name in PREVIEWS else {}),
+        **(_projection(grid) if array.name in (*PREVIEWS, UNCERTAINTY) else {}),
         "data_type": encoding.dtype,
         "nodata": "nan" if isnan(encoding.nodata) else encoding.nodata,
         "unit": array.attrs.get("units"),

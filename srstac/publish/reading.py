@@ -18,7 +18,7 @@ from srstac.errors import ReadError, UsageError
 from srstac.publish.item import KEPT_ATTRIBUTES, Json
 from srstac.record import FORMAT_VERSION, Record
 from srstac.stack.model import ATTRIBUTE, PREVIEWS, grid_coords
-from srstac.stack.planes import lazy_planes
+from srstac.stack.planes import Enlarged, Plane, lazy_planes
 from srstac.storage import Folder, file_at, folder_at
 
 
@@ -59,7 +59,8 @@ def read_result(item: pystac.Item) -> xr.Dataset:
     """What `super_resolve` gave, to the precision of the files. Pixels are read when indexed."""
     attrs = {key: item.properties[key] for key in KEPT_ATTRIBUTES if key in item.properties}
     attrs[ATTRIBUTE] = read_record(item).model_dump_json()
-    variables, coords = {}, dict[str, Any](grid_coords(_grid(item.properties)))
+    grid = _grid(item.properties)
+    variables, coords = {}, dict[str, Any](grid_coords(grid))
     for key, asset in item.assets.items():
         fields = item.properties | asset.to_dict()
         if "bands" not in asset.extra_fields:
@@ -69,11 +70,11 @@ def read_result(item: pystac.Item) -> xr.Dataset:
             dims = (PREVIEWS[key], f"y_{key}", f"x_{key}")
             axes = grid_coords(_grid(fields), f"_{key}")
             coords |= {dims[0]: names, **{dim: axes[dim].variable for dim in dims[1:]}}
-            coords[key] = _variable(fields, dims)
+            coords[key] = _variable(fields, dims, _grid(fields))
         elif names == [key]:
-            variables[key] = _variable(fields, ("y", "x"))
+            variables[key] = _variable(fields, ("y", "x"), grid)
         else:
-            variables[key], coords["band"] = _variable(fields, ("band", "y", "x")), names
+            variables[key], coords["band"] = _variable(fields, ("band", "y", "x"), grid), names
     return xr.Dataset(variables, coords, attrs)
 
 
@@ -121,10 +122,12 @@ def _grid(fields: Json) -> GeoBox:
     return GeoBox(tuple(fields["proj:shape"]), Affine(*fields["proj:transform"][:6]), crs)
 
 
-def _variable(fields: Json, dims: tuple[str, ...]) -> xr.Variable:
-    planes = [_FilePlane(fields["href"], index + 1) for index in range(len(fields["bands"]))]
+def _variable(fields: Json, dims: tuple[str, ...], grid: GeoBox) -> xr.Variable:
+    planes: list[Plane] = [_FilePlane(fields["href"], n + 1) for n in range(len(fields["bands"]))]
+    if (factor := grid.width // _grid(fields).width) > 1:
+        planes = [Enlarged(plane, factor) for plane in planes]
     is_count = fields["data_type"] == "uint8" and fields["raster:scale"] == 1
-    variable = lazy_planes(dims, planes, _grid(fields).shape.yx, "u1" if is_count else "f4")
+    variable = lazy_planes(dims, planes, grid.shape.yx, "u1" if is_count else "f4")
     attrs = {
         "common_name": fields["bands"][0].get("eo:common_name") if len(dims) == 2 else None,
         "long_name": fields.get("title") if "data" not in fields["roles"] else None,

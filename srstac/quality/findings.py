@@ -10,7 +10,7 @@ Verdict = Literal["good", "fair", "poor", "unknown"]
 
 LEAST_GAIN_DB = 0.1
 CLEAR_GAIN_DB = 0.5
-LEAST_COVERAGE = 0.5
+MIN_FRAMES = 3  # to hold one out; of two, one would be left to compete with itself
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ Judgement = tuple[str, Verdict, str]
 def _held_out(record: Record) -> Judgement:
     if (check := record.quality.held_out) is None:
         why = (
-            "The result comes from one frame, so there is no other to test it on."
-            if len(record.frames) == 1
+            "It takes three frames to test a result on one that it was not given."
+            if len(record.frames) < MIN_FRAMES
             else "The frames share too little clear ground to test the result on one of them."
         )
         return "not checked", "unknown", why
@@ -64,10 +64,14 @@ def _held_out(record: Record) -> Judgement:
         )
         return value, "poor", sentence
     sentence = (
-        f"The method predicts a frame that it was not given with "
+        "The method predicts a frame that it was not given with "
         f"{1 - 10 ** (-check.gain_db / 20):.0%} less error than a single frame does."
     )
-    return value, "good" if check.gain_db >= CLEAR_GAIN_DB else "fair", sentence
+    if min(check.gain_db, check.gain_over_mean_db) >= CLEAR_GAIN_DB:
+        return value, "good", sentence
+    if check.gain_over_mean_db < check.gain_db / 2:
+        sentence += " A plain mean of the frames gains most of that, so little of it is new detail."
+    return value, "fair", sentence
 
 
 def _resolution(record: Record) -> Judgement:
@@ -107,7 +111,7 @@ def _position(record: Record) -> Judgement:
         return "not measurable", "unknown", "The scene has too little texture to locate."
     metres = consistency.position_error_m
     sentence = (
-        f"The result lies within {error_px:.2f} input pixels of where the registered frames show "
+        f"The result lies within {max(error_px, 0.01):.2f} input pixels of where the registered frames show "
         "the ground. Any error in their own georeferencing comes on top."
     )
     value = f"{error_px:.2f} px" if metres is None else f"{_figure(metres)} m"
@@ -119,7 +123,7 @@ def _phases(record: Record) -> Judgement:
     if phases is None:
         sentence = "With one frame, finer detail comes from the method's prior or a guide band."
         return "one frame", "unknown", sentence
-    verdict = _grade(-phases.coverage, good=-0.75, fair=-LEAST_COVERAGE)
+    verdict = _grade(record.scale - phases.supported_scale, good=0.25, fair=0.5)
     sentence = (
         f"The frames' sub-pixel shifts support a scale of about {phases.supported_scale:.1f}, "
         f"and {record.scale} was asked for."

@@ -1,26 +1,11 @@
-"""How well a result explains the frames it was made from. Summed tile by tile."""
-
-from dataclasses import dataclass
+"""How well a result explains the frames it was made from, over every pixel."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from srstac.imaging import Floats, Mask, Observations, crop
-from srstac.imaging.operators import predict_frames
-from srstac.plugin import Tile
-
-MIN_TRUST = 0.25  # below it a pixel has had next to no say
-
-
-@dataclass(frozen=True, eq=False)
-class Misfit:
-    squared: Floats  # (frame, band): sum of squared differences
-    trusted: Floats  # (frame, band): the number of pixels in that sum
-    seen: Floats  # (band,): the number of pixels with data
-
-    def rms(self, frame: int | slice, band: int) -> float | None:
-        count = self.trusted[frame, band].sum()
-        return float(np.sqrt(self.squared[frame, band].sum() / count)) if count else None
+from srstac.imaging import Floats, Observations
+from srstac.quality.sampling import MIN_TRUST, Comparison
+from srstac.quality.sums import Sums, figure, ratio
 
 
 def support(observations: Observations) -> NDArray[np.uint8]:
@@ -30,13 +15,18 @@ def support(observations: Observations) -> NDArray[np.uint8]:
     return np.asarray(fewest * observations.seen.any(axis=0), np.uint8)
 
 
-def measure_misfit(tile: Tile, pixels: Floats, halo_px: int, inside: Mask) -> Misfit:
-    """Over the pixels of the tile's core that are `inside`."""
-    frames = tile.observations
-    psfs = [band.psf for band in tile.bands]
-    predicted = predict_frames(pixels, psfs, frames.offsets_px, tile.scale)
-    seen = crop(frames.seen, halo_px) & inside
-    trusted = (crop(frames.trust, halo_px) > MIN_TRUST) & seen
-    difference = crop(predicted - frames.values, halo_px) * trusted
-    squared = np.einsum("kbyx,kbyx->kb", difference, difference).astype(float)
-    return Misfit(squared, trusted.sum(axis=(2, 3)).astype(float), seen.sum(axis=(1, 2)) * 1.0)
+def misfit_sums(compared: Comparison, residuals: Floats) -> Sums:
+    trusted = (compared.trust > MIN_TRUST) & compared.counted
+    kept = residuals * trusted
+    counts = [[np.count_nonzero(band) for band in frame] for frame in trusted]
+    return {
+        "squared": np.einsum("kbyx,kbyx->kby", kept, kept).sum(axis=2, dtype=float),
+        "trusted": np.array(counts, float),  # (frame, band)
+        "seen": compared.counted.sum(axis=(1, 2), dtype=float),
+    }
+
+
+def misfit(sums: Sums, frame: int | slice, band: int) -> float | None:
+    """The RMS difference over trusted pixels."""
+    squared, count = (sums[name][frame, band].sum() for name in ("squared", "trusted"))
+    return figure(np.sqrt(ratio(squared, count)))

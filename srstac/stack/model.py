@@ -33,6 +33,7 @@ ATTRIBUTE = "srstac"
 # A result's coordinates that hold a sample of its input, each with its first dimension.
 BEFORE, FRAMES = "before", "frames"
 PREVIEWS = {BEFORE: "band", FRAMES: "frame"}
+UNCERTAINTY = "uncertainty"  # a result's variable (band, y, x)
 
 
 class FrameSource(BaseModel):

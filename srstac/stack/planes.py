@@ -22,6 +22,21 @@ def lazy_planes(
     return xr.Variable(dims, lazy) if len(dims) == 3 else xr.Variable(("plane", *dims), lazy)[0]
 
 
+@dataclass(frozen=True)
+class Enlarged:
+    """A plane with each pixel repeated, `factor` times along both axes."""
+
+    plane: Plane
+    factor: int
+
+    def __call__(self, rows: slice, cols: slice) -> np.ndarray:
+        factor = self.factor
+        coarse = self.plane(*(slice(s.start // factor, -(-s.stop // factor)) for s in (rows, cols)))
+        fine = coarse.repeat(factor, axis=1).repeat(factor, axis=0)
+        top, left = rows.start % factor, cols.start % factor
+        return fine[top : top + rows.stop - rows.start, left : left + cols.stop - cols.start]
+
+
 @dataclass
 class _Planes(BackendArray):
     planes: Sequence[Plane]

@@ -1,0 +1,100 @@
+"""The held-out check: reconstructs sample windows with real frames hidden, to predict them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
+
+import numpy as np
+
+from srstac.engine.tiles import Window
+from srstac.imaging import Floats, Mask, Observations
+from srstac.imaging.observations import observe
+from srstac.imaging.operators import predict_frames
+from srstac.plugin import Scene, Tile
+from srstac.quality.findings import MIN_FRAMES
+from srstac.quality.prediction import MIN_CELLS, MIN_PIXELS, Cell, prediction_sums
+from srstac.quality.sums import Sums
+
+AREA_PER_WINDOW_PX = 1024**2
+MAX_WINDOWS = 9
+CELL_PX = 32
+MIN_CELLS_ACROSS = 3
+MAX_WASTE = 5  # a tile this many times the window costs more than compiling for the window
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutCheck:
+    """Its windows, frames and rival are the same for any method and any tile size."""
+
+    scene: Scene
+    reconstruct: Callable[[Tile], Floats]
+    tile_shape: tuple[int, int]
+    halo_px: int
+
+    def regions(self) -> list[list[Window]]:
+        """The scene's clear windows in as many groups as the run can afford, the central first."""
+        if len(self.scene.frames) < MIN_FRAMES:
+            return []
+        clear = self.scene.sample_windows
+        count = np.clip(round(np.prod(self.scene.shape) / AREA_PER_WINDOW_PX), 1, MAX_WINDOWS)
+        groups = np.array_split(clear, min(count, len(clear)))
+        return [[Window(*w) for w in np.roll(g, -(len(g) // 2), axis=0).tolist()] for g in groups]
+
+    def __call__(self, region: Sequence[Window]) -> Sums:
+        """Of the first window in which enough frames are clear."""
+        for window in region:
+            # A hidden frame is a gap like a cloud, so the tile keeps the shape that was compiled.
+            read = _as_tile(window, self.tile_shape).grown(self.halo_px)
+            if sums := self._check(self.scene.read(*read), window.slices(read)):
+                return sums
+        return {}
+
+    def _check(self, tile: Tile, inner: tuple[slice, slice]) -> Sums:
+        scene, real = self.scene, tile.observations.raw
+        clear = np.asarray(np.isfinite(real[..., *inner]).all(axis=1))
+        worth = np.sqrt(scene.radiometry.reliability.mean(axis=1))
+        rival = scene.reference
+        if rival is None:  # the clearest, which a single-frame method would take
+            rival = int(np.lexsort([worth, clear.mean(axis=(1, 2))])[-1])
+        if len(cells := list(_cells(clear, worth, rival))) < MIN_CELLS:
+            return {}
+
+        # All that is derived from the frames is derived again: anchor, light and trust.
+        hidden = real.copy()
+        for frame, rows, cols in cells:
+            hidden[..., *inner][frame, :, rows, cols] = np.nan
+        given = observe(hidden, tile.observations.offsets_px, scene.radiometry, scene.reference)
+        pixels = self.reconstruct(replace(tile, observations=given))
+        psfs = [band.psf for band in scene.bands]
+        predicted = predict_frames(pixels, psfs, given.offsets_px, scene.scale)[..., *inner]
+        given = _within(given, inner)
+        return prediction_sums(scene, given, predicted, real[..., *inner], cells, rival)
+
+
+def _as_tile(window: Window, tile_shape: tuple[int, int]) -> Window:
+    height, width = np.maximum(tile_shape, window[2:]).tolist()
+    if height * width > MAX_WASTE * window.height * window.width:
+        return window
+    return Window(window.top, window.left, height, width)
+
+
+def _cells(clear: Mask, worth: Floats, rival: int) -> Iterator[Cell]:
+    """Cuts the window up. The clear frames take turns, and reliable ones come round sooner."""
+    cuts = (
+        np.linspace(0, n, max(n // CELL_PX, MIN_CELLS_ACROSS) + 1).astype(int).tolist()
+        for n in clear.shape[1:]
+    )
+    turns = np.ones(len(clear))
+    for rows, cols in product(*([slice(*ends) for ends in pairwise(cut)] for cut in cuts)):
+        shared = (clear[:, rows, cols] & clear[rival, rows, cols]).sum(axis=(1, 2))
+        merit = shared * (shared >= MIN_PIXELS) * worth / turns
+        merit[rival] = 0
+        if np.count_nonzero(merit) >= MIN_FRAMES - 1:
+            frame = int(merit.argmax())
+            turns[frame] += 1
+            yield Cell(frame, rows, cols)
+
+
+def _within(frames: Observations, inner: tuple[slice, slice]) -> Observations:
+    arrays = vars(frames).values()
+    return Observations(*(a if a.shape[-2:] == (1, 1) else a[..., *inner] for a in arrays))
