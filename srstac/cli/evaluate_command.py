@@ -3,7 +3,7 @@
 import json
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -28,6 +28,7 @@ WIDTH = 100
     "--truth-radiometry", type=scaling, metavar="SCALE,OFFSET",
     help="Its value = stored × scale + offset. [default: as it declares]",
 )  # fmt: skip
+@click.option("--truth-nodata", type=float, metavar="N", help="Its stored value for no data.")
 @click.option("--match-light", is_flag=True, help="Give it the result's mean and contrast.")
 @click.option(
     "--register/--no-register", default=True,
@@ -35,33 +36,27 @@ WIDTH = 100
 )  # fmt: skip
 @click.option("--json", "as_json", is_flag=True, help="Print a list, with an entry for each item.")
 def command(
-    result: str,
-    truth: str | None,
-    truth_bands: str | None,
-    truth_radiometry: tuple[float, float] | None,
-    match_light: bool,
-    register: bool,
-    as_json: bool,
+    result: str, truth: str | None, register: bool, match_light: bool, as_json: bool, **about: Any
 ) -> None:
     """Say how good a result is, by itself or against a truth.
 
     RESULT is the output folder of a run, or one of its items: a path or a URL.
     """
-    if truth is None and (truth_bands or truth_radiometry or match_light or not register):
+    hints = {key.removeprefix("truth_"): value for key, value in about.items() if value is not None}
+    if truth is None and (hints or match_light or not register):
         raise click.UsageError("These options describe a truth. Name it with --truth.")
     from srstac.catalog.searching import names
     from srstac.errors import UsageError
     from srstac.evaluation import evaluate, open_truth, truth_on
     from srstac.publish.reading import find_items, read_result
 
+    hints["bands"] = names(hints.get("bands"))
     items, evaluations = find_items(result), []
     for item in items:
         data, aligned = read_result(item), None
         try:
             if truth is not None:
-                exact = open_truth(
-                    truth, data, bands=names(truth_bands), radiometry=truth_radiometry
-                )
+                exact = open_truth(truth, data, **hints)
                 aligned = truth_on(data, exact, register=register, match_light=match_light)
         except UsageError as error:
             if len(items) == 1:

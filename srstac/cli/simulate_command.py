@@ -84,9 +84,10 @@ def _settings(values: dict[str, Any]) -> "Settings":
 
 
 def _image(selection: Selection) -> "xr.Dataset":
+    from srstac.importer.items import Hints
     from srstac.importer.loose import holds_images, image_items
 
-    items = image_items(selection.source) if holds_images(selection.source) else None
+    items = image_items(selection.source, Hints()) if holds_images(selection.source) else None
     if items and (selection.collections or selection.ids or selection.datetime):
         raise click.UsageError("-c, --ids and --datetime search catalogs. For files: --reference.")
     return replace(selection, max_frames=1).load(items=items)

@@ -1,7 +1,7 @@
 """One band of a truth on a result's grid, no blurrier and no sharper than that grid makes it.
 
 A pixel of the result stands for the mean of the ground that it covers. Where the truth's pixels
-nest in the result's, that is a mean of whole pixels. Elsewhere it is a mean of Lanczos samples,
+nest in the result's, that is a mean of whole pixels. Elsewhere it is a mean of interpolated samples,
 spread so that they and the truth's own pixel together are as wide as the result's pixel.
 """
 
@@ -20,13 +20,14 @@ from srstac.catalog.area import transformer
 from srstac.engine.tiles import Tiling, Window
 from srstac.errors import UsageError
 from srstac.evaluation.windows import read_plane
-from srstac.imaging import Floats
+from srstac.imaging import Floats, fill_gaps
 from srstac.stack.model import grid_of
 from srstac.stack.raster import mapped
 
 MAX_READ_PIXELS = 2048**2
 _TOLERANCE_PX = 1e-3
-_LANCZOS_REACH_PX = 5
+_REACH_PX = 32  # of the interpolation, in the truth's pixels
+_HALFWAY_TAPS = np.sinc(np.arange(-23.5, 24)) * np.kaiser(48, 6)
 _MAX_CROP = 12  # result pixels: a plain image may have been cut to whole input pixels
 
 
@@ -88,11 +89,13 @@ class Overlay:
         total = np.zeros(window[2:], np.float32)
         if not np.isfinite(exact).all():  # beyond the reach of the truth's projection
             return total + np.nan
-        top, left = (math.floor(axis.min()) - _LANCZOS_REACH_PX for axis in exact)
-        bottom, right = (math.ceil(axis.max()) + _LANCZOS_REACH_PX for axis in exact)
+        top, left = (math.floor(axis.min()) - _REACH_PX for axis in exact)
+        bottom, right = (math.ceil(axis.max()) + _REACH_PX for axis in exact)
         source = read_plane(self.band, Window(top, left, bottom - top, right - left))
+        zoom = 2 if self.steps_px.min() < 2 else 1  # a finer truth has nothing up there to lose
+        source = _doubled(source) if zoom == 2 else source
         row_at, col_at = (
-            RectBivariateSpline(*nodes, axis - start - 0.5)
+            RectBivariateSpline(*nodes, zoom * (axis - start - 0.5))
             for axis, start in zip(exact, (top, left), strict=True)
         )
         samples = list(product(*map(_comb, self.steps_px)))
@@ -109,6 +112,18 @@ class Overlay:
             x, y = transformer(str(self.onto.crs), str(self.own.crs)).transform(x, y)
         with np.errstate(invalid="ignore"):
             return np.stack(mapped(~self.own.transform, x, y)[::-1])
+
+
+def _doubled(plane: Floats) -> Floats:
+    """With a sample halfway between each two. Lanczos alone would dim the finest fifth of the
+    detail, which is where methods differ."""
+    gaps = cv2.dilate(np.isnan(plane).view(np.uint8), np.ones((5, 5), np.uint8))
+    doubled = fill_gaps(plane)
+    taps = _HALFWAY_TAPS[None] / _HALFWAY_TAPS.sum()
+    for _ in range(2):
+        halfway = cv2.sepFilter2D(doubled, -1, taps, np.ones(1), anchor=(taps.size // 2 - 1, 0))
+        doubled = np.stack([doubled, halfway], axis=2).reshape(len(doubled), -1).T.copy()
+    return np.where(gaps.repeat(2, 0).repeat(2, 1), np.nan, doubled)
 
 
 def _comb(step_px: float) -> Floats:

@@ -8,12 +8,13 @@ import numpy as np
 from srstac.engine.tiles import Window
 from srstac.errors import UsageError
 from srstac.evaluation.windows import map_tiles
-from srstac.imaging import Floats
+from srstac.imaging import Floats, Mask
 
 Reader = Callable[[Window], Floats]
 
 BLOCK_PX = 16  # so wide that sharpness has next to no say in a block's mean
 MIN_BLOCKS = 9
+FLAT = 1e-6  # of the value: what resampling leaves of a constant
 MIN_CORRELATION = 0.5
 SWAP_MARGIN = 0.02
 MAX_TYPICAL_RATIO, MAX_RATIO = 2, 10  # of the levels: in the median band, and in any
@@ -23,6 +24,7 @@ MAX_TYPICAL_RATIO, MAX_RATIO = 2, 10  # of the levels: in the median band, and i
 class Survey:
     tiles: list[Window]  # those in which both have data, the fullest first
     blocks: Floats  # (result or truth, band, block): means, where all bands have data
+    is_flat: Mask  # (block,): whether the truth has one value throughout, in every band
     ranges: Floats  # (band,) of the truth
     compared: Floats  # (band,) pixels
     seen: Floats  # (band,) pixels that the result has
@@ -36,13 +38,17 @@ class Survey:
             low = pair[1].min(axis=(1, 2), where=both, initial=np.inf)
             high = pair[1].max(axis=(1, 2), where=both, initial=-np.inf)
             counts = both.sum(axis=(1, 2)), known[0].sum(axis=(1, 2))
-            return _block_means(pair, both.all(axis=0)), low, high, *counts
+            steps = np.nan_to_num(np.abs(np.diff(pair[1], prepend=np.nan)))
+            means = _block_means(np.stack([*pair, steps]), both.all(axis=0))
+            return means, low, high, *counts
 
-        blocks, low, high, compared, seen = zip(*map_tiles(look, tiles), strict=True)
+        means, low, high, compared, seen = zip(*map_tiles(look, tiles), strict=True)
+        ours, theirs, steps = np.concatenate(means, axis=2)
         fullness = np.sum(compared, axis=1)
         return cls(
             [tiles[index] for index in np.argsort(-fullness, kind="stable") if fullness[index]],
-            np.concatenate(blocks, axis=2),
+            np.stack([ours, theirs]),
+            np.all(steps <= FLAT * np.abs(theirs), axis=0),
             np.max(high, axis=0) - np.min(low, axis=0),
             np.sum(compared, axis=0),
             np.sum(seen, axis=0),
@@ -55,11 +61,12 @@ class Survey:
         if np.median(ratios) > MAX_TYPICAL_RATIO or ratios.max() > MAX_RATIO:
             band = int(ratios.argmax())
             in_result, in_truth = self.blocks[:, band].mean(axis=1)
-            raise UsageError(
+            problem = (
                 f"The truth seems to be in other units: its {names[band]} averages {in_truth:.4g} "
                 f"and the result's {in_result:.4g}. Give --truth-radiometry SCALE,OFFSET, such as "
                 "0.0001,0, or fit both with --match-light."
             )
+            raise UsageError(" ".join([problem, *self.doubts(names)]))
 
     def light(self) -> Floats:
         """(band, 2): the gain and offset that give the truth the result's mean and contrast.
@@ -74,11 +81,18 @@ class Survey:
         return np.stack([ours / theirs, our_mean - ours / theirs * their_mean], axis=1)
 
     def doubts(self, names: Sequence[str]) -> Iterator[str]:
-        """Signs of a truth of other ground, or with its bands in another order."""
-        if self.blocks.shape[2] < MIN_BLOCKS or not self.blocks.std(axis=2).all():
+        """Signs of a truth with undeclared fill, of other ground, or with its bands in another order."""
+        ours, theirs = self.blocks
+        is_fill = self.is_flat & (np.abs(ours - theirs) > 0.5 * np.abs(ours)).any(axis=0)
+        if is_fill.any():
+            yield (
+                f"Whole areas of the truth have the one value {theirs[0, is_fill][0]:.6g}. If that "
+                "is fill, give its stored value with --truth-nodata."
+            )
+        if is_fill.any() or len(is_fill) < MIN_BLOCKS or not self.blocks.std(axis=2).all():
             return
         count = len(names)
-        correlations = np.corrcoef(*self.blocks)[count:, :count]  # (truth's band, result's band)
+        correlations = np.corrcoef(ours, theirs)[count:, :count]  # (truth's band, result's band)
         own, best = correlations.diagonal(), correlations.argmax(axis=1)
         is_swapped = correlations.max(axis=1) > np.maximum(own + SWAP_MARGIN, MIN_CORRELATION)
         if is_swapped.sum() > 1:
@@ -94,7 +108,7 @@ class Survey:
             )
 
 
-def _block_means(pair: Floats, known: np.ndarray) -> Floats:
+def _block_means(planes: Floats, known: Mask) -> Floats:
     def summed(values: np.ndarray) -> Floats:
         for axis in (-1, -2):
             starts = range(0, values.shape[axis], BLOCK_PX)
@@ -103,4 +117,4 @@ def _block_means(pair: Floats, known: np.ndarray) -> Floats:
 
     counts = summed(known)
     is_filled = counts >= BLOCK_PX**2 / 4
-    return summed(np.where(known, pair, 0))[..., is_filled] / counts[is_filled]
+    return summed(np.where(known, planes, 0))[..., is_filled] / counts[is_filled]

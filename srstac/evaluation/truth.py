@@ -1,8 +1,11 @@
 """Opening a truth, and finding the result's bands in it."""
 
+import logging
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
+from typing import Any
 from urllib.parse import urlsplit
 
 import pystac
@@ -15,12 +18,13 @@ from srstac.catalog.items import footprint
 from srstac.errors import NoFramesError, UsageError
 from srstac.evaluation.windows import band_names
 from srstac.importer.images import is_image
+from srstac.importer.items import Hints
 from srstac.importer.loose import holds_images, image_items
 from srstac.sensors.bands import common_name_of, find_band, labels, stored_bands
 from srstac.sensors.profiles import sensor_of
 from srstac.stack import load
 from srstac.stack.grids import extent_of
-from srstac.stack.model import grid_of
+from srstac.stack.model import Lineage, grid_of
 
 NOTES = "notes"  # the attribute with what the user should know about the truth
 _UNNAMED = {"gray", "channel1"}
@@ -32,6 +36,7 @@ def open_truth(
     *,
     bands: Sequence[str] = (),
     radiometry: tuple[float, float] | None = None,
+    nodata: float | None = None,
 ) -> xr.Dataset:
     """The bands that a truth shares with `like`, under its names, lazily and on their own grids.
 
@@ -40,33 +45,50 @@ def open_truth(
         like: A result, or the stack that it will be made from.
         bands: The names of a file's bands, in order.
         radiometry: (scale, offset) in place of what the truth declares.
+        nodata: The stored value of a file's missing pixels.
     """
     wanted = {name: like[name].attrs.get("common_name") for name in band_names(like)}
     first = like[next(iter(wanted))]
-    items, area = _near(_items(os.fspath(place), bands), first)
+    items, area = _near(_items(os.fspath(place), Hints(bands=tuple(bands), nodata=nodata)), first)
     own_names, notes = _own_names(items[-1], wanted)
     decibels = any(like[name].attrs.get("units") == "dB" for name in wanted)
-    try:
-        stack = load(
-            items, list(own_names.values()), bbox=area, max_frames=1, radiometry=radiometry,
-            decibels=decibels,
-        ).isel(time=0)  # fmt: skip
-    except NoFramesError:
-        raise UsageError(
-            "The truth has no pixels with data: all are nodata or masked. Give another."
-        ) from None
+    stack = _load(
+        items, list(own_names.values()), bbox=area, radiometry=radiometry, decibels=decibels
+    )
+    notes += [f"On the truth: {_in_our_flags(text)}" for text in Lineage.of(stack).warnings]
     if len(items) > 1:
         notes.append(f"The truth is {stack['id'].item()}, the clearest of {len(items)} items.")
     return xr.Dataset({name: stack[own] for name, own in own_names.items()}, attrs={NOTES: notes})
 
 
-def _items(place: str, bands: Sequence[str]) -> list[pystac.Item]:
+def _load(items: list[pystac.Item], bands: list[str], **options: Any) -> xr.Dataset:
+    """Quietly: the loader's warnings would seem to be about the result, and so become notes."""
+    logger, silence = logging.getLogger(load.__module__), logging.Filter("nothing")
+    logger.addFilter(silence)
+    try:
+        return load(items, bands, max_frames=1, **options).isel(time=0)
+    except NoFramesError:
+        raise UsageError(
+            "The truth has no pixels with data: all are nodata or masked. Give another."
+        ) from None
+    finally:
+        logger.removeFilter(silence)
+
+
+def _in_our_flags(text: str) -> str:
+    return re.sub(r"--(bands|radiometry)\b", r"--truth-\1", text)
+
+
+def _items(place: str, hints: Hints) -> list[pystac.Item]:
     if is_remote(place) and is_image(Path(PurePosixPath(urlsplit(place).path).name)):
         raise UsageError(f"{redact(place)} is a remote image. Download it, or give its STAC item.")
     if holds_images(place):
-        return image_items(place, bands)
-    if bands:
-        raise UsageError("--truth-bands names the bands of an image file; an item names its own.")
+        try:
+            return image_items(place, hints)
+        except UsageError as error:
+            raise UsageError(_in_our_flags(str(error))) from None
+    if hints != Hints():
+        raise UsageError("--truth-bands and --truth-nodata are for image files, not for items.")
     items = list(search(place))
     if items[0].properties.get("srstac:simulated"):  # its frames, which are never the truth
         return list(search(absolute("./truth.json", items[0].self_href)))

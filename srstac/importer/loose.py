@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
@@ -25,9 +24,9 @@ def holds_images(place: str) -> bool:
     return is_image(path)
 
 
-def image_items(place: str, bands: Sequence[str] = ()) -> list[pystac.Item]:
-    """An item for each acquisition, as `srstac import` would make it. `bands` names a file's."""
-    scratch, hints = Path(tempfile.mkdtemp(dir=_scratch().name)), Hints(bands=tuple(bands))
+def image_items(place: str, hints: Hints) -> list[pystac.Item]:
+    """An item for each acquisition, as `srstac import` would make it."""
+    scratch = Path(tempfile.mkdtemp(dir=_scratch().name))
     shots = shots_of(find_files([Path(place)], scratch), scratch, hints)
     return [make_item(images, hints) for images in shots.values()]
 

@@ -18,7 +18,7 @@ from tests.builders import CORNER, CRS, make_item, save_catalog, write_raster
 SIZE, BANDS = 96, ("red", "nir")
 GRID = GeoBox((SIZE, SIZE), Affine(10, 0, CORNER[0], 0, -10, CORNER[1]), CRS)
 RNG = np.random.default_rng(0)
-CYCLES_PER_PX = np.geomspace(0.01, 0.35, 40)
+CYCLES_PER_PX = np.geomspace(0.01, 0.43, 40)
 TURNS = np.exp(2j * np.pi * RNG.random((len(BANDS), 2, 40)))  # directions and phases
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -49,7 +49,7 @@ def result_of(pixels=EXACT, before_px=np.s_[:, :], grid=GRID):
     quality = Quality(bands={}, valid_share=1, mean_support=1)
     record = Record(
         method="m", options={}, scale=2, reference=None, guide=[], blur={}, frames=[], dropped=[],
-        quality=quality, facts={}, warnings=[],
+        digest="", quality=quality, facts={}, warnings=[],
     )  # fmt: skip
     coarse = EXACT.reshape(2, SIZE // 2, 2, SIZE // 2, 2).mean(axis=(2, 4))[:, *before_px]
     coords = grid_coords(grid) | grid_coords(grid.zoom_out(2)[before_px], "_before")
@@ -63,10 +63,10 @@ def result_of(pixels=EXACT, before_px=np.s_[:, :], grid=GRID):
 
 @pytest.fixture
 def truth(tmp_path):
-    def opened(pixels=EXACT, grid=GRID, bands=BANDS, radiometry=None, **profile):
+    def opened(pixels=EXACT, grid=GRID, bands=BANDS, radiometry=None, fill=None, **profile):
         profile = {"crs": grid.crs.wkt, "transform": grid.transform} | profile
         path = write_raster(tmp_path / "truth.tif", pixels, **profile)
-        return open_truth(path, result_of(), bands=bands, radiometry=radiometry)
+        return open_truth(path, result_of(), bands=bands, radiometry=radiometry, nodata=fill)
 
     return opened
 
@@ -138,6 +138,15 @@ def test_gaps_in_the_truth_are_left_out_and_counted(truth):
     scores = score_against(result_of(), truth(pixels, nodata=-9999))
     assert (scores.scores.rmse, scores.compared_share) == (0, 0.75)
     assert "covers 75.0%" in scores.notes[0]
+
+
+def test_undeclared_fill_is_pointed_out(truth):
+    pixels = EXACT.copy()
+    pixels[:, :20, :20] = 0
+    assert "the one value 0. If that is fill" in truth_on(result_of(), truth(pixels)).notes[0]
+    assert score_against(result_of(), truth(pixels, fill=0)).scores.rmse == 0
+    with pytest.raises(UsageError, match="the one value -9999"):
+        truth_on(result_of(), truth(np.where(pixels, pixels, -9999)))
 
 
 def test_other_units_are_refused_until_they_are_given_or_fitted(truth):

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from PIL import Image
+from pystac.validation import JsonSchemaSTACValidator, validate_dict
 from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 
 import srstac
 from srstac.cli import main
+from srstac.importer.items import Hints
 from srstac.importer.loose import image_items
 from srstac.simulation import Settings, optics, simulate
 from srstac.stack.model import Lineage
@@ -25,7 +27,7 @@ def ground(bands=2, size=96):
 
 def simulated(folder, pixels=None, names=("red", "nir"), out="sim", **settings):
     path = write_raster(folder / "sharp.tif", ground() if pixels is None else pixels)
-    image = srstac.load(image_items(str(path), names), names)
+    image = srstac.load(image_items(str(path), Hints(bands=names)), names)
     simulation = simulate(image, folder / out, Settings(**settings))
     return simulation, srstac.load(srstac.search(simulation.catalog), names)
 
@@ -73,6 +75,17 @@ def test_the_catalog_holds_the_frames_alone_and_says_that_they_are_simulated(tmp
     assert record["format_version"] == 1
     assert np.median([frame["shift_px"]["red"] for frame in record["frames"]], 0).tolist() == [0, 0]
     assert np.median([frame["gain"]["red"] for frame in record["frames"]]) == 1
+
+
+def test_the_items_are_valid_stac(tmp_path, data):
+    validator, schemas = JsonSchemaSTACValidator(allow_list=[]), data / "stac-schemas"
+    for path in schemas.rglob("*.json"):
+        url = f"https://{path.relative_to(schemas)}"
+        validator.schema_cache[url] = json.loads(path.read_text())
+    simulated(tmp_path, kind="angles", frames=2, cloud_percent=5)
+    for name in ("catalog", "truth", "simulated-1"):
+        document = json.loads((tmp_path / f"sim/{name}.json").read_text())
+        assert validate_dict(document, validator=validator)
 
 
 def test_the_seed_decides_the_frames_and_noise_changes_nothing_else(tmp_path):
