@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import pystac
 import xarray as xr
@@ -39,7 +40,7 @@ class Batch:
 
     def run(self, pieces: Sequence[Piece], load: Callable[[Piece], xr.Dataset]) -> Iterator[Done]:
         """A piece without clear frames is left out. One that cannot be read fails the run last."""
-        if not self.workers.run(self._sees_catalog):
+        if not self.workers.run(partial(self.shelf.root.read, CATALOG, slice(0, 1))):
             raise UsageError(
                 f"The workers cannot see {self.shelf.root}. Give --out a folder that they share "
                 "with this machine, or object storage."
@@ -62,9 +63,6 @@ class Batch:
             )
         if len(failures) == len(pieces):
             raise failures[-1]
-
-    def _sees_catalog(self) -> bool:
-        return self.shelf.root.read(CATALOG, slice(0, 1)) is not None
 
     def _make(self, load: Callable[[Piece], xr.Dataset], piece: Piece) -> Done:
         started = time.perf_counter()

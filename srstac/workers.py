@@ -1,6 +1,7 @@
 """Who does the work: threads of this process, or the workers of a Dask cluster."""
 
 import logging
+import os
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -88,6 +89,7 @@ def start_workers(count: int | None = None, scheduler: str | None = None) -> Ite
         return
     from distributed import Client, LocalCluster
 
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures come as our errors
     with ExitStack() as stack:
         cluster = scheduler or stack.enter_context(
             LocalCluster(
@@ -102,6 +104,8 @@ def start_workers(count: int | None = None, scheduler: str | None = None) -> Ite
                 f"Cannot reach the scheduler: {error}. Start one with `dask scheduler`, and give "
                 "its address as tcp://HOST:8786."
             ) from error
+        if count and hasattr(os, "setpgrp"):
+            client.run(os.setpgrp)  # Ctrl-C then reaches only this process, which stops them
         if not client.nthreads():
             logger.info("Waiting for a worker to join the scheduler.")
         yield Cluster(client)

@@ -1,6 +1,7 @@
 """Adds a result to an output catalog. The item comes last, so that none is ever half there."""
 
 import hashlib
+import uuid
 from contextlib import closing
 from pathlib import Path
 
@@ -35,7 +36,7 @@ def write(result: xr.Dataset, out: str | Path) -> pystac.Item:
     record, shelf = record_of(result), Shelf.open(out)
     record.digest = digest_of(record.digest, _content(result))
     if not (name := shelf.find(record.digest)):
-        scratch = scratch_folder(shelf, record.digest)
+        scratch = scratch_folder(shelf, uuid.uuid4().hex)
         try:
             name = shelve(result, record, shelf, scratch, Threads(min(CPU_COUNT, MAX_WRITERS)))
         finally:

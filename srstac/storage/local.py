@@ -6,7 +6,7 @@ import tempfile
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -93,9 +93,10 @@ class LocalFolder(Folder):
             yield LocalFolder(draft)
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(self.path.parent / ".srstac.lock"):
-                with suppress(FileNotFoundError):
-                    self.path.rename(bench / "old")
-                draft.rename(self.path)
+                # A twin run that was quicker stays. It may also have cleared some of this draft.
+                if not all((self.path / file.name).exists() for file in draft.iterdir()):
+                    self.remove()
+                    draft.rename(self.path)
 
 
 @contextmanager

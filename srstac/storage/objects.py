@@ -79,10 +79,11 @@ class ObjectFolder(Folder):
 
         with self._store(WriteError) as store:
             for attempt in range(UPDATE_TRIES):
-                old, mode = None, "create"
+                old = None
+                mode: Any = "create"
                 with suppress(FileNotFoundError):
                     found = store.get(self._key(name))
-                    mode = {key: found.meta[key] for key in ("e_tag", "version")}  # type: ignore[assignment]
+                    mode = {key: found.meta[key] for key in ("e_tag", "version") if found.meta[key]}
                     old = bytes(found.bytes())
                 with suppress(AlreadyExistsError, PreconditionError):  # another run was quicker
                     if (new := change(old)) != old:
