@@ -17,6 +17,7 @@ import numpy as np
 from jax.scipy.ndimage import map_coordinates
 from jax.scipy.signal import convolve2d
 
+from benchmarks.tables import print_table
 from srstac.imaging import Psf, crop, smooth, upsample
 from srstac.imaging.inversion import Form, Objective, Problem, Schedule, solve
 from srstac.imaging.operators import blur_taps, predict_frames
@@ -89,12 +90,12 @@ def main():
 
     moved, apart = (np.std(crop(ours()[0] - other, 16)) for other in (problem.start[0], plain()))
     tiles = round(PAPER_OUTPUT_PIXELS / (2 * NEEDS.tile_px) ** 2)
-    print(f"| Solver, {WORKERS} cores | Million output pixel-iterations a second |\n|---|---|")
-    print(
-        f"| abtv, all {tiles} tiles of the paper's 144 million pixels | {rate(ours, tiles):.0f} |"
-    )
-    print(f"| Plain autodiff, 8 tiles | {rate(plain, 8):.1f} |")
-    print(f"\nThe two results differ by {apart / moved:.1%} of what the descent changed.")
+    rows = [
+        [f"abtv, all {tiles} tiles of the paper's 144 million pixels", f"{rate(ours, tiles):.0f}"],
+        ["Plain autodiff, 8 tiles", f"{rate(plain, 8):.1f}"],
+    ]
+    print_table([f"Solver, {WORKERS} cores", "Million output pixel-iterations a second"], rows)
+    print(f"The two results differ by {apart / moved:.1%} of what the descent changed.")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ import numpy as np
 from scipy import ndimage
 from skimage.registration import phase_cross_correlation
 
-from benchmarks.fast_scenes import sentinel2, timed
+from benchmarks.imagery import sentinel2
+from benchmarks.measures import cpu_timed
 from benchmarks.tables import print_table
 from srstac.imaging import WindowPair, estimate_motion
 from srstac.imaging.young import young_motion
@@ -73,7 +74,7 @@ if __name__ == "__main__":
     for label, estimate in ESTIMATORS.items():
         cells, times = [], []
         for case in cases:
-            found, seconds = zip(*(timed(estimate, *pair) for *pair, _ in case), strict=True)
+            found, seconds = zip(*(cpu_timed(estimate, *pair) for *pair, _ in case), strict=True)
             errors = [np.linalg.norm(f - shift) for f, (*_, shift) in zip(found, case, strict=True)]
             cells.append(f"{np.median(errors):.3f} / {np.max(errors):.3f}")
             times += seconds

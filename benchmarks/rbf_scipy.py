@@ -6,7 +6,8 @@ SciPy is timed on a patch, and finds each point's own nearest samples, so result
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
-from benchmarks.fast_scenes import sentinel2, timed
+from benchmarks.imagery import sentinel2
+from benchmarks.measures import cpu_timed
 from benchmarks.tables import print_table
 from srstac.imaging.phases import interleave, phases_px
 from srstac_rbf import bank
@@ -38,8 +39,8 @@ if __name__ == "__main__":
     for count, neighbours in ((4, 32), (4, 96), (8, 192)):
         offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (count, 2))
         frames = frames_of(truth, 2, offsets, noise=0.001)[:, 0].astype("float32")
-        ours, our_seconds = timed(by_filters, frames, offsets, neighbours, repeats=5)
-        theirs, their_seconds = timed(by_scipy, frames, offsets, neighbours, repeats=2)
+        ours, our_seconds = cpu_timed(by_filters, frames, offsets, neighbours, repeats=5)
+        theirs, their_seconds = cpu_timed(by_scipy, frames, offsets, neighbours, repeats=2)
         fast, slow = ours.size / our_seconds, theirs.size / their_seconds
         apart = f"{rms(ours[PATCH] - theirs) / theirs.std():.1%}"
         rows.append(

@@ -6,7 +6,8 @@ strength or number of iterations in each experiment.
 
 import numpy as np
 
-from benchmarks.fast_scenes import DATA, psnr, read
+from benchmarks.imagery import DATA, read
+from benchmarks.measures import psnr
 from benchmarks.tables import print_table
 from srstac import super_resolve
 from tests.shifted import frames_of, pixels_of, stack_of
@@ -31,7 +32,7 @@ ROWS = {  # the algorithm, its settings, and the paper's PSNR
 
 def landsat():
     for path in sorted(DATA.glob("landsat/*/B4.tif")):
-        image = read(path)[:, :240, :240]
+        image = read(path, float)[:, :240, :240]
         low, high = np.percentile(image, [0.1, 99.9])
         yield np.clip(255 * (image - low) / (high - low), 0, 255)
 

@@ -1,9 +1,6 @@
 """What scsr's benchmarks share: real pixels reduced to inputs, so that their truth is known."""
 
-import os
 import tempfile
-import time
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,14 +9,13 @@ import rasterio
 from scipy import ndimage
 
 import srstac
+from benchmarks.imagery import DATA, middle, read
+from benchmarks.measures import psnr, wall_timed
 from srstac.cli import main
 from srstac.imaging import Psf
 from srstac_scsr.sensor import Sensor
 from tests.builders import CORNER, SENTINEL2, make_item, save_catalog
 
-warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-
-DATA = Path(os.environ.get("SRSTAC_DATA") or exit("Set SRSTAC_DATA to the real imagery."))
 SCRATCH = tempfile.TemporaryDirectory()
 MTF = {"blue": 0.304, "green": 0.276, "red": 0.233, "nir": 0.222}
 MTF_20M = {"B05": 0.343, "B06": 0.336, "B07": 0.338, "B8A": 0.325, "B11": 0.21, "B12": 0.19}
@@ -44,14 +40,7 @@ class Trial:
         return np.stack([result[band].values for band in self.bands])
 
     def psnr(self, pixels):
-        """In dB, for a peak reflectance of 1: the mean over bands, without the border."""
-        error = (pixels - self.truth)[:, 8:-8, 8:-8]
-        return float(-10 * np.log10((error**2).mean(axis=(1, 2))).mean())
-
-
-def read(path):
-    with rasterio.open(path) as file:
-        return file.read().astype("f4")
+        return psnr(pixels, self.truth)
 
 
 def reduced(fine, mtfs, scale=2, noise=0.0):
@@ -66,8 +55,7 @@ def item_of(bands, **options):
 def unguided(place, bands=tuple(MTF), scale=2, size=288):
     """The middle of a Sentinel-2 scene's 10 m bands."""
     image = read(DATA / f"sentinel2/{place}_10m.tif") / 1e4
-    top, left = ((n - size) // 2 for n in image.shape[1:])
-    truth = image[[list(MTF).index(b) for b in bands], top : top + size, left : left + size]
+    truth = middle(image[[list(MTF).index(band) for band in bands]], size)
     coarse = reduced(truth, [MTF[band] for band in bands], scale, NOISE)
     return Trial(item_of(dict(zip(bands, coarse, strict=True))), list(bands), truth, scale)
 
@@ -108,15 +96,5 @@ def train(variant, atoms, patches):
     ]
     arguments = f"--bands red,green,blue -o variant={variant} -o atoms={atoms} -o patches={patches}"
     command = ["train", "scsr", str(save_catalog(folder, items)), "--out", str(folder / "model")]
-    _, seconds = timed(lambda: main([*command, *arguments.split()], standalone_mode=False))
+    _, seconds = wall_timed(main, [*command, *arguments.split()], standalone_mode=False)
     return folder / "model", seconds
-
-
-def timed(work, repeats=1):
-    """The result, and the least wall time."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-    return result, min(times)

@@ -7,7 +7,8 @@ import numpy as np
 import spams
 from threadpoolctl import threadpool_limits
 
-from benchmarks.scsr_scenes import timed, train, unguided
+from benchmarks.measures import wall_timed
+from benchmarks.scsr_scenes import train, unguided
 from benchmarks.tables import print_table
 from srstac.imaging import Psf
 from srstac_scsr import coupled
@@ -34,12 +35,14 @@ def solvers(trial):
             "lasso": (lambda c, y: c.feature_sign(y, PENALTY), spams.lasso, PENALTY),
         }
         for name, (solve, reference, penalty) in pairs.items():
-            setting = {"lambda1": float(penalty)} | (
-                {} if penalty else {"L": OMP_ATOMS, "eps": 0.0}
+            setting = (
+                {"lambda1": penalty} if penalty else {"lambda1": 0.0, "L": OMP_ATOMS, "eps": 0.0}
             )
             with threadpool_limits(1, "blas"):
-                ours, seconds = timed(lambda s=solve, d=atoms, y=signals: s(Coder(d), y), 5)
-            other, other_seconds = timed(partial(reference, **theirs, **setting), 3)
+                ours, seconds = wall_timed(
+                    lambda s=solve, d=atoms, y=signals: s(Coder(d), y), repeats=5
+                )
+            other, other_seconds = wall_timed(partial(reference, **theirs, **setting), repeats=3)
             costs = [
                 (0.5 * np.sum((signals - z @ atoms) ** 2) + penalty * abs(z).sum()) / len(signals)
                 for z in (ours, other.T)
@@ -55,7 +58,7 @@ def solvers(trial):
 def tasks(trial):
     rows = []
     for preset, target in (("default", 0.3), ("paper", 3)):
-        _, seconds = timed(partial(trial.run, preset=preset), 8)
+        _, seconds = wall_timed(partial(trial.run, preset=preset), repeats=8)
         rows.append((f"RGB 128² to 256², warm, preset={preset}", seconds, target))
     for variant in ("joint", "luminance", "bands"):
         _, seconds = train(variant, 1024, 100_000)

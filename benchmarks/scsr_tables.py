@@ -4,7 +4,8 @@ from functools import partial
 
 from skimage.metrics import structural_similarity
 
-from benchmarks.scsr_scenes import timed, train, unguided
+from benchmarks.measures import wall_timed
+from benchmarks.scsr_scenes import train, unguided
 from benchmarks.tables import print_table
 
 PAPER_SECONDS = {"ista": 659, "fista": 620, "omp": 81, "feature-sign": 50}
@@ -12,7 +13,7 @@ PAPER_TRAINING_MINUTES = {256: 136, 512: 185, 1024: 350}
 
 
 def scores(trial, **options):
-    pixels, seconds = timed(partial(trial.run, **options), 2)
+    pixels, seconds = wall_timed(partial(trial.run, **options), repeats=2)
     truth = trial.truth[0]
     similarity = structural_similarity(truth, pixels[0], data_range=float(truth.max()))
     gain = trial.psnr(pixels) - trial.psnr(trial.run("bicubic"))

@@ -12,7 +12,8 @@ import numpy as np
 from drizzle.resample import Drizzle
 from scipy import fft
 
-from benchmarks.fast_scenes import psnr, sentinel2, timed
+from benchmarks.imagery import sentinel2
+from benchmarks.measures import cpu_timed, psnr
 from benchmarks.tables import print_table
 from srstac import super_resolve
 from srstac.plugin.registry import discover
@@ -50,7 +51,7 @@ def run_drizzle(frames, shifts, truth):
     images = {drop: drizzled(frames, shifts, drop) for drop in (0.5, 0.75, 1)}
     settings = product(images, (0.001, 0.003, 0.01, 0.03, 0.1))
     drop, damping = max(settings, key=lambda s: psnr(deconvolved(images[s[0]], *s), truth))
-    pixels, seconds = timed(lambda: deconvolved(drizzled(frames, shifts, drop), drop, damping))
+    pixels, seconds = cpu_timed(lambda: deconvolved(drizzled(frames, shifts, drop), drop, damping))
     return psnr(pixels, truth), seconds, seconds
 
 
@@ -65,7 +66,9 @@ def run_method(frames, truth, name, options):
         return result
 
     with patch.object(method, "reconstruct", clocked):
-        result, seconds = timed(super_resolve, stack_of(frames), name, reference=0, options=options)
+        result, seconds = cpu_timed(
+            super_resolve, stack_of(frames), name, reference=0, options=options
+        )
     return psnr(pixels_of(result), truth), sum(spent), seconds
 
 
