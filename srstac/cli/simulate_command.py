@@ -1,5 +1,6 @@
 """`srstac simulate`"""
 
+import logging
 import shlex
 from dataclasses import replace
 from pathlib import Path
@@ -65,7 +66,8 @@ def command(selection: Selection, out: str, **values: Any) -> None:
     settings = _settings(values)
     simulation = simulate(_image(selection), out, settings)
     frames = counted(len(simulation.record.frames), "simulated frame")
-    click.echo(printable(f"Wrote {frames} and the truth to {out}. Try next:"))
+    source = ", ".join(simulation.record.source)
+    click.echo(printable(f"Wrote {frames} of {source} to {out}, with the truth. Try next:"))
     for line in _next_commands(simulation, Path(out)):
         click.echo(printable(f"  {shlex.join(line)}"))
 
@@ -90,7 +92,12 @@ def _image(selection: Selection) -> "xr.Dataset":
     items = image_items(selection.source, Hints()) if holds_images(selection.source) else None
     if items and (selection.collections or selection.ids or selection.datetime):
         raise click.UsageError("-c, --ids and --datetime search catalogs. For files: --reference.")
-    return replace(selection, max_frames=1).load(items=items)
+    loader = logging.getLogger("srstac.stack.loading")
+    loader.setLevel(logging.WARNING)  # that all frames but one go unused is no news
+    try:
+        return replace(selection, max_frames=1).load(items=items)
+    finally:
+        loader.setLevel(logging.NOTSET)
 
 
 def _next_commands(simulation: "Simulation", out: Path) -> list[list[str]]:

@@ -1,5 +1,6 @@
 """Items for commands that take an image file as readily as a catalog. Nothing is stored."""
 
+import atexit
 import os
 import tempfile
 from functools import cache
@@ -26,12 +27,14 @@ def holds_images(place: str) -> bool:
 
 def image_items(place: str, hints: Hints) -> list[pystac.Item]:
     """An item for each acquisition, as `srstac import` would make it."""
-    scratch = Path(tempfile.mkdtemp(dir=_scratch().name))
+    scratch = Path(tempfile.mkdtemp(dir=_scratch()))
     shots = shots_of(find_files([Path(place)], scratch), scratch, hints)
     return [make_item(images, hints) for images in shots.values()]
 
 
 @cache
-def _scratch() -> tempfile.TemporaryDirectory[str]:
+def _scratch() -> str:
     """Converted NetCDF is read lazily, so it stays until the process ends."""
-    return tempfile.TemporaryDirectory(prefix="srstac-")
+    folder = tempfile.TemporaryDirectory(prefix="srstac-")
+    atexit.register(folder.cleanup)
+    return folder.name

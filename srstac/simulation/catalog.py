@@ -1,5 +1,6 @@
 """`simulate`: a campaign's frames as a STAC catalog, with the truth and the record beside it."""
 
+import filecmp
 import hashlib
 import json
 import logging
@@ -71,7 +72,9 @@ def simulate(image: xr.Dataset, out: str | Path, settings: Settings | None = Non
             _write(campaign, record, Path(staging))
             # The record first, so that a rerun can mend a kill; the catalog last.
             for file in sorted(Path(staging).iterdir(), key=_turn):
-                file.replace(folder / file.name)
+                target = folder / file.name
+                if not (target.exists() and filecmp.cmp(file, target, shallow=False)):
+                    file.replace(target)
     except (OSError, RasterioError) as error:
         reason = getattr(error, "strerror", None) or error
         raise WriteError(f"Cannot write to {folder}: {reason}. Choose another --out.") from None
@@ -137,7 +140,8 @@ def _frame_item(campaign: Campaign, index: int, frame: Frame, folder: Path) -> p
     grid = GeoBox(frame.cloud.shape, transform, truth.grid.crs)
     item = _item(folder / f"{name}.tif", frame.pixels, grid, truth)
     item.properties |= {"platform": "simulated", "srstac:simulated": True}
-    for band in item.assets["image"].extra_fields["bands"]:
+    (image,) = item.assets.values()
+    for band in image.extra_fields["bands"]:
         band["srstac:mtf"] = campaign.bands[band["name"]].mtf
     if campaign.settings.cloud_percent:
         classes = np.where(frame.cloud, CLOUD, CLEAR).astype(np.uint8)
@@ -156,9 +160,7 @@ def _item(path: Path, pixels: np.ndarray, grid: GeoBox, truth: Truth) -> pystac.
     image = read_image(path, str(path), list(truth.bands))
     item = make_item([image], Hints(time=truth.time))
     (asset,) = item.assets.values()
-    item.id, item.properties, item.assets = path.stem, {}, {}
-    asset.href = path.name
-    item.add_asset("image", asset)
+    item.id, item.properties, asset.href = path.stem, {}, path.name
     for band, attrs in zip(asset.extra_fields["bands"], truth.bands.values(), strict=True):
         if unit := attrs.get("units"):
             band["unit"] = unit

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import pytest
 import rasterio
@@ -15,7 +16,7 @@ from srstac.simulation import Settings, simulate
 def folder(tmp_path_factory):
     """A simulation, and its frame enlarged by bicubic."""
     folder = tmp_path_factory.mktemp("evaluate")
-    image = srstac.load(srstac.search(CATALOGS / "sample"), "red").isel(y=slice(96), x=slice(96))
+    image = srstac.load(srstac.search(CATALOGS / "sample"), "swir16").isel(y=slice(96), x=slice(96))
     simulation = simulate(image, folder / "sim", Settings(frames=1))
     result = srstac.super_resolve(srstac.load(srstac.search(simulation.catalog)), "bicubic")
     srstac.write(result, folder / "out")
@@ -30,7 +31,7 @@ def evaluate(*arguments):
 def test_the_scores_are_those_of_the_files_and_bicubic_gains_nothing(folder, truth):
     (found,) = json.loads(evaluate(folder / "out", "--truth", folder / truth, "--json").stdout)
     with (
-        rasterio.open(folder / "out" / found["id"] / "red.tif") as result,
+        rasterio.open(folder / "out" / found["id"] / "swir16.tif") as result,
         rasterio.open(folder / "sim/truth.tif") as exact,
     ):
         psnr_db = peak_signal_noise_ratio(exact.read(1), result.read(1) * 1e-4, data_range=1)
@@ -38,6 +39,15 @@ def test_the_scores_are_those_of_the_files_and_bicubic_gains_nothing(folder, tru
     assert scores["scores"]["psnr_db"] == pytest.approx(psnr_db, abs=1e-3)
     assert scores["gain_db"] == pytest.approx(0, abs=0.01)
     assert scores["shares"]["omission"] > 0.9
+
+
+def test_the_result_and_the_truth_may_be_urls(folder, server):
+    shutil.copytree(folder, server.folder / "copy")
+    local, remote = (
+        evaluate(f"{place}/out", "--truth", f"{place}/sim/catalog.json", "--json").stdout
+        for place in (folder, f"{server.url}/copy")
+    )
+    assert json.loads(remote) == json.loads(local)
 
 
 def test_the_text_needs_no_truth_and_owns_up_to_the_models(folder):
