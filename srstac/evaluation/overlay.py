@@ -1,8 +1,8 @@
 """One band of a truth on a result's grid, no blurrier and no sharper than that grid makes it.
 
 A pixel of the result stands for the mean of the ground that it covers. Where the truth's pixels
-nest in the result's, that is a mean of whole pixels. Elsewhere it is a mean of interpolated samples,
-spread so that they and the truth's own pixel together are as wide as the result's pixel.
+nest in the result's, that is a mean of whole pixels. Elsewhere it is a mean of interpolated
+samples, spread so that with the truth's own pixel they are as wide as the result's.
 """
 
 import math
@@ -115,8 +115,7 @@ class Overlay:
 
 
 def _doubled(plane: Floats) -> Floats:
-    """With a sample halfway between each two. Lanczos alone would dim the finest fifth of the
-    detail, which is where methods differ."""
+    """With a sample halfway between each two, since Lanczos alone would dim the finest detail."""
     gaps = cv2.dilate(np.isnan(plane).view(np.uint8), np.ones((5, 5), np.uint8))
     doubled = fill_gaps(plane)
     taps = _HALFWAY_TAPS[None] / _HALFWAY_TAPS.sum()

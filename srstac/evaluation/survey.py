@@ -81,7 +81,7 @@ class Survey:
         return np.stack([ours / theirs, our_mean - ours / theirs * their_mean], axis=1)
 
     def doubts(self, names: Sequence[str]) -> Iterator[str]:
-        """Signs of a truth with undeclared fill, of other ground, or with its bands in another order."""
+        """Signs of undeclared fill, of bands in another order, or of other ground."""
         ours, theirs = self.blocks
         is_fill = self.is_flat & (np.abs(ours - theirs) > 0.5 * np.abs(ours)).any(axis=0)
         if is_fill.any():
@@ -103,8 +103,8 @@ class Survey:
             )
         elif own.min() < MIN_CORRELATION:
             yield (
-                f"The truth's {names[int(own.argmin())]} hardly resembles the result's (a correlation "
-                f"of {own.min():.2f}), so the scores say little. Check its place, date and bands."
+                f"The truth's {names[int(own.argmin())]} hardly resembles the result's (r = "
+                f"{own.min():.2f}), so the scores say little. Check its place, date and bands."
             )
 
 

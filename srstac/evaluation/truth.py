@@ -57,7 +57,7 @@ def open_truth(
     )
     notes += [f"On the truth: {_in_our_flags(text)}" for text in Lineage.of(stack).warnings]
     if len(items) > 1:
-        notes.append(f"The truth is {stack['id'].item()}, the clearest of {len(items)} items.")
+        notes.append(f"Of {len(items)} items, the truth is the acquisition {stack['id'].item()}.")
     return xr.Dataset({name: stack[own] for name, own in own_names.items()}, attrs={NOTES: notes})
 
 

@@ -200,3 +200,12 @@ def test_an_item_brings_its_band_names_its_radiometry_and_its_mask(tmp_path):
     catalog = save_catalog(tmp_path, [make_item(tmp_path, "sharp", bands)])
     scores = score_against(result_of(), open_truth(catalog, result_of()))
     assert (scores.scores.rmse < 1e-4, scores.compared_share) == (True, 0.5)
+
+
+def test_the_tiles_of_one_acquisition_are_joined(tmp_path):
+    items = [
+        make_item(tmp_path, name, {"red": half}, corner=(CORNER[0], CORNER[1] - down_m))
+        for name, half, down_m in (("north", EXACT[0, :48], 0), ("south", EXACT[0, 48:], 480))
+    ]
+    scores = score_against(result_of(), open_truth(save_catalog(tmp_path, items), result_of()))
+    assert (scores.scores.rmse < 1e-4, scores.compared_share) == (True, 1)
