@@ -1,0 +1,20 @@
+"""`srstac report`"""
+
+import click
+
+from srstac.cli import printable
+
+
+@click.command("report")
+@click.argument("place", metavar="DIR")
+@click.option("--ids", metavar="ID,...", multiple=True, help="Only these results.")
+@click.option("--out", metavar="FILE", help="The page to write.  [default: DIR/report.html]")
+def command(place: str, ids: tuple[str, ...], out: str | None) -> None:
+    """Show the results in DIR on one HTML page that opens offline.
+
+    DIR is what --out was in a run, or one collection or item in it.
+    """
+    from srstac.report import write_report
+
+    wanted = [name.strip() for value in ids for name in value.split(",") if name.strip()]
+    click.echo(printable(write_report(place, out, wanted)))
