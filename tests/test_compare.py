@@ -1,0 +1,201 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from scipy import ndimage
+
+import srstac
+from srstac.cli import main
+from srstac.comparison import contestants
+from srstac.comparison.local_copy import copy_stack
+from srstac.comparison.ranking import rank
+from srstac.plugin import Needs, Reconstruction
+from srstac.progress import unreported
+from srstac.publish.comparisons import Entry, read_comparisons
+from srstac.publish.reading import find_items
+from srstac.record import HeldOut
+from srstac.stack.lazy import BandArray
+from srstac.stack.model import Lineage
+from srstac.storage import folder_at
+from tests.builders import write_catalog, write_raster
+from tests.methods import Mean, install, plugin_of
+from tests.pages import Page
+from tests.shifted import frames_of, ground
+
+TRUTH = ground((128, 128))
+
+
+class Blurry(Mean):
+    """Worse than the mean."""
+
+    name = "blurry"
+
+    def reconstruct(self, tile, state):
+        pixels = super().reconstruct(tile, state).pixels
+        return Reconstruction(ndimage.gaussian_filter(pixels, (0, 2, 2)))
+
+
+class Broken(Mean):
+    """Fails."""
+
+    name = "broken"
+
+    def reconstruct(self, tile, state):
+        return 1 / 0
+
+
+class Greedy(Mean):
+    """Wants too much."""
+
+    name = "greedy"
+    needs = Needs(min_frames=50)
+
+
+@pytest.fixture
+def source(tmp_path):
+    return write_catalog(tmp_path / "in", [{"red": frame[0]} for frame in frames_of(TRUTH, 2)])
+
+
+@pytest.fixture
+def compare(source, tmp_path, monkeypatch):
+    install(monkeypatch, "stranger", plugin_of(Mean, Blurry, Broken, Greedy))
+    start = ["compare", str(source), "--reference", "frame-0", "--out", str(tmp_path / "out")]
+    return lambda *more: CliRunner().invoke(main, [*start, *map(str, more)])
+
+
+def test_methods_are_ranked_by_the_truth_and_one_that_fails_stops_no_other(compare, tmp_path):
+    truth = write_raster(tmp_path / "red.tif", TRUTH.astype("float32"), gsd=5)
+    done = compare("--methods", "broken,blurry,greedy,rbf,bicubic", "--truth", truth, "--json")
+    assert done.exit_code == 0
+    told = json.loads(done.stdout)
+    assert (told["format_version"], told["basis"]) == (1, "truth")
+    rbf, bicubic, _, broken, greedy = entries = told["entries"]
+    assert [(entry["label"], entry["rank"]) for entry in entries] == [
+        ("rbf", 1), ("bicubic", 2), ("blurry", 3), ("broken", None), ("greedy", None),
+    ]  # fmt: skip
+    assert bicubic["truth"]["gain_db"] == pytest.approx(0, abs=0.02)
+    assert rbf["seconds"] > 0
+    assert "ZeroDivisionError" in broken["error"]
+    assert "at least 50" in greedy["error"]
+    assert {item.id for item in find_items(tmp_path / "out")} == {e["item"] for e in entries[:3]}
+    assert not list((tmp_path / "out").glob(".*/"))
+
+    page = Page(told["report"])
+    assert f"{rbf['truth']['cpsnr_db']:.2f} dB" in page.text
+    assert f"{rbf['seconds']:.1f} s" in page.text
+    assert "Did not run" in page.text
+    errors = [np.abs(page.picture(x) - page.picture("Truth")).mean() for x in ("rbf", "Before")]
+    assert errors[0] < errors[1] < 10
+
+
+def test_the_source_is_read_once_however_many_methods_run(compare, monkeypatch):
+    read, load = [], BandArray._load
+
+    def counting(self, frames, window):
+        read.append((values := load(self, frames, window)).size)
+        return values
+
+    monkeypatch.setattr(BandArray, "_load", counting)
+    done = compare("--methods", "mean,bicubic")
+    assert sum(read) == 6 * 64 * 64
+    assert "no sound basis for a ranking" in done.stdout
+    assert Path(done.stdout.split()[-1]).name == "report.html"
+
+
+def test_the_local_copy_is_the_stack_less_its_unreadable_frames(source, tmp_path, monkeypatch):
+    monkeypatch.setattr("srstac.comparison.local_copy.BLOCK_PX", 25)
+    stack = srstac.load(srstac.search(source), "red")
+    expected = stack["red"][[0, 1, 3, 4, 5], 7:60, 20:51].load()
+    load = BandArray._load
+
+    def failing(self, frames, window):
+        if frames[0][0] == "frame-2":
+            raise srstac.ReadError("The server went away.", "frame-2")
+        return load(self, frames, window)
+
+    monkeypatch.setattr(BandArray, "_load", failing)
+    local = copy_stack(stack, tmp_path, unreported)
+    for path in (tmp_path / "in").rglob("*.tif"):
+        path.unlink()
+    assert local["red"][:, 7:60, 20:51].identical(expected)
+    assert "unreadable" in Lineage.of(local).dropped["frame-2"]
+
+
+def test_options_go_to_the_named_method_or_to_all_that_have_them():
+    given = {"rbf:b.preset": "default", "preset": "paper"}
+    chosen = contestants(["rbf", "rbf:b", "bicubic", "auto"], given)
+    assert [each.options for each in chosen] == [{"preset": "paper"}, {"preset": "default"}, {}, {}]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["--methods", "mean,maen"], "Did you mean 'mean'"),
+        (["--methods", "mean,mean"], "mean:b"),
+        (["--methods", "mean", "-o", "rbf.preset=paper"], "not compared"),
+        (["--methods", "mean", "-o", "preset=paper"], "None of these methods"),
+        (["--methods", "rbf", "-o", "rbf.preset=none"], "Bad preset=none"),
+        (["--methods", "mean", "--match-light"], "--truth"),
+        (["--methods", "mean", "--mtf", "7"], "out of range"),
+    ],
+)
+def test_wrong_use_is_refused_before_any_work(compare, tmp_path, arguments, words):
+    done = compare(*arguments)
+    assert (done.exit_code, words in done.stderr) == (2, True)
+    assert not (tmp_path / "out").exists()
+
+
+def test_it_fails_if_no_method_runs(compare):
+    done = compare("--methods", "broken,greedy")
+    assert (done.exit_code, "No method could run" in done.stderr) == (1, True)
+
+
+def test_a_useless_truth_is_wrong_use_but_the_results_are_kept(compare, tmp_path):
+    coarse = write_raster(tmp_path / "red.tif", TRUTH[:, ::4, ::4].astype("float32"), gsd=20)
+    done = compare("--methods", "bicubic", "--truth", coarse)
+    assert (done.exit_code, "Give a finer truth" in done.stderr) == (2, True)
+    assert len(find_items(tmp_path / "out")) == 1
+
+
+def entry(label, gain_db=None, frames=("a",)):
+    check = gain_db is not None and HeldOut(
+        gain_db=gain_db, margin_db=0.2, gain_over_mean_db=0, error={}, single_frame_error={},
+        frames=frames, pixels=99,
+    )  # fmt: skip
+    return Entry(label=label, method=label, item=label, held_out=check or None)
+
+
+def test_without_a_truth_close_gains_share_a_rank():
+    entries, basis, words = rank([entry("one"), entry("c", 0.7), entry("a", 1), entry("b", 0.85)])
+    assert [(e.label, e.rank) for e in entries] == [("a", 1), ("b", 1), ("c", 3), ("one", None)]
+    assert (basis, "cannot be checked for one" in words) == ("held_out", True)
+
+
+@pytest.mark.parametrize(
+    ("entries", "reason"),
+    [
+        ([entry("a", 1)], "fewer than two"),
+        ([entry("a", 1), entry("b")], "it takes two methods"),
+        ([entry("a", 1), entry("b", 2, frames=["other"])], "different frames"),
+        ([entry("a", 1), entry("b", 1.1)], "within the margin"),
+        ([entry("a", 0.15), entry("b", -1)], "no method predicts"),
+    ],
+)
+def test_there_is_no_ranking_without_a_sound_basis(entries, reason):
+    ranked, basis, words = rank(entries)
+    assert (basis, {e.rank for e in ranked}, reason in words) == (None, {None}, True)
+
+
+def test_format_1_opens(tmp_path):
+    (tmp_path / "comparisons.json").write_text("""{"format_version": 1, "comparisons": [{
+        "format_version": 1, "created": "2026-01-02T03:04:05Z", "basis": "truth",
+        "explanation": "Ranked.", "warnings": [], "truth_window": "truth-0.tif",
+        "entries": [{
+            "label": "rbf:b", "method": "rbf", "options": {"preset": "paper"}, "rank": 1,
+            "item": "rbf-x2", "error": null, "seconds": 1.5, "valid_share": 1.0, "held_out": null,
+            "truth": {"psnr_db": 40.0, "cpsnr_db": 40.5, "ssim": 0.9, "gain_db": 2.0}}]}]}""")
+    (comparison,) = read_comparisons(folder_at(tmp_path))
+    figures = comparison.entries[0].figures()
+    assert list(figures.values()) == ["+2.00 dB", "40.50 dB", "0.900", "–", "1.5 s"]
