@@ -1,4 +1,4 @@
-"""The demo: the sample scene sharpened, and a simulated stack of it scored against the truth."""
+"""The demo: the sample scene sharpened, and three methods ranked on a simulated stack of it."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,54 +8,67 @@ import xarray as xr
 from PIL import Image, ImageDraw, ImageFont
 
 from srstac.catalog import search
+from srstac.comparison import Judge, compare, contestants
 from srstac.engine import super_resolve
-from srstac.imaging import Floats, crop
+from srstac.engine.request import Recipe
+from srstac.errors import SrstacError, UsageError
+from srstac.evaluation import open_truth
+from srstac.imaging import Floats, upsample
+from srstac.publish.comparisons import Comparison
 from srstac.publish.output import write
 from srstac.publish.picture import render
-from srstac.quality.simulation import simulate_dates
+from srstac.publish.reading import find_items, read_result
+from srstac.report import write_report
 from srstac.resources import CATALOGS
+from srstac.simulation import Settings, simulate
 from srstac.stack import load
 from srstac.storage.local import writing
 
 BANDS = ["red", "green", "blue", "nir"]
 SCALE, DATES = 2, 8
-CREDIT = "Contains modified Copernicus Sentinel data"
+PICTURED = "abtv"
+METHODS = [PICTURED, "fourier", "rbf"]
+CREDIT = "Contains modified Copernicus Sentinel data."
 DETAIL_PX = np.s_[80:208, 96:224]  # a factory, in the sample's pixels
 PANEL_PX, CAPTION_PX, GAP_PX = 512, 30, 6
 
 
 @dataclass(frozen=True)
 class Demo:
+    comparison: Comparison  # on the simulated stack
     catalog: Path
     picture: Path
-    gain_db: float  # over bicubic, on the simulated stack
+    report: str
 
 
 def run_demo(out: str | Path) -> Demo:
-    folder = Path(out).resolve()
+    if "://" in str(out):
+        raise UsageError("The demo is written to a local folder. Give one with --out.")
+    folder = Path(out).expanduser().resolve()
     scene = load(search(CATALOGS / "sample" / "catalog.json"), BANDS)
-    truth = scene.isel(time=0, drop=True).load()
-    dates = simulate_dates(truth, SCALE, DATES).assign_coords(time=scene.time.values.repeat(DATES))
+    real = super_resolve(scene, PICTURED, scale=SCALE, progress=True)
+    write(real.assign_attrs(title="The sample Sentinel-2 scene", description=CREDIT), folder)
 
-    def before_and_after(stack: xr.Dataset, title: str) -> list[Floats]:
-        results = [super_resolve(stack, m, scale=SCALE, progress=True) for m in ("bicubic", "abtv")]
-        write(results[1].assign_attrs(title=title, description=CREDIT), folder)
-        return [_pixels(result) for result in results]
+    made = simulate(scene, folder / "simulation", Settings(scale=SCALE, frames=DATES))
+    dates = load(search(made.catalog), BANDS, reference=made.reference)
+    dates.attrs |= {"title": f"{DATES} dates simulated from the sample", "description": CREDIT}
+    truth = open_truth(made.truth, dates)
+    comparison = compare(dates, contestants(METHODS, {}), Recipe(scale=SCALE), folder, Judge(truth))
+    entry = next(entry for entry in comparison.entries if entry.label == PICTURED)
+    if not entry.item:
+        raise SrstacError(entry.error)
+    simulated = read_result(find_items(folder / entry.item)[0])
 
-    real = before_and_after(scene, "The sample Sentinel-2 scene")
-    simulated = before_and_after(dates, f"{DATES} dates simulated from the sample scene")
-    exact = _pixels(truth)
-    before, after = (np.mean(crop(image - exact, 8) ** 2, axis=(1, 2)) for image in simulated)
     panels = {
-        f"Real 10 m scene, bicubic x{SCALE}": real[0],
-        f"Real 10 m scene, abtv x{SCALE}": real[1],
-        f"One simulated 20 m date, bicubic x{SCALE}": simulated[0],
-        f"{DATES} simulated 20 m dates, abtv x{SCALE}": simulated[1],
+        f"Real 10 m scene, bicubic x{SCALE}": upsample(real["before"].values, SCALE),
+        f"Real 10 m scene, {PICTURED} x{SCALE}": _pixels(real),
+        f"One simulated 20 m date, bicubic x{SCALE}": upsample(simulated["before"].values, SCALE),
+        f"{DATES} simulated 20 m dates, {PICTURED} x{SCALE}": _pixels(simulated),
     }
     picture = folder / "before-after.png"
     with writing(folder):
-        _draw(panels, exact).save(picture)
-    return Demo(folder / "catalog.json", picture, float(np.mean(10 * np.log10(before / after))))
+        _draw(panels, _pixels(truth)).save(picture)
+    return Demo(comparison, folder / "catalog.json", picture, write_report(folder))
 
 
 def _pixels(data: xr.Dataset) -> Floats:

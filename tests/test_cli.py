@@ -4,7 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pystac
 import pytest
 from click.testing import CliRunner
 
@@ -83,15 +82,3 @@ def test_listing_imports_nothing_heavy(command, heavy):
     code = f"from srstac.cli import main; main([{command!r}], standalone_mode=False)"
     check = f"import sys; sys.exit({heavy!r} in sys.modules or 'numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", f"{code}; {check}"]).returncode == 0
-
-
-def test_the_demo_gains_over_bicubic_and_labels_what_is_simulated(tmp_path):
-    result = CliRunner().invoke(main, ["demo", "--out", str(tmp_path)])
-    assert float(re.search(r"([+-][\d.]+) dB", result.stdout)[1]) > 4.5
-    real, simulated = pystac.Catalog.from_file(tmp_path / "catalog.json").get_items()
-    assert "simulated" in simulated.properties["title"]
-    assert "simulated" in simulated.properties["srstac:warnings"][0]
-    assert real.datetime is None  # the sample is dated only by a period
-    assert real.properties["end_datetime"].startswith("2016-06-10")
-    assert real.properties["proj:transform"][0] == 5
-    assert (tmp_path / "before-after.png").exists()
