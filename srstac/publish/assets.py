@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import gcd
 
-import rasterio
 import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
@@ -13,6 +12,7 @@ from srstac.publish.cog import choose_encoding, measure, write_cog
 from srstac.publish.item import Json, file_asset, file_stem, raster_asset
 from srstac.publish.picture import thumbnail
 from srstac.record import Record
+from srstac.stack.block_cache import limit_cache
 from srstac.stack.model import ATTRIBUTE, PREVIEWS, UNCERTAINTY, grid_of
 from srstac.storage import Folder
 
@@ -35,8 +35,8 @@ class AssetWriter:
         yield "thumbnail_" if "thumbnail" in self.rasters else "thumbnail"
 
     def __call__(self, key: str) -> Json:
-        # By default GDAL would keep written blocks until they fill 5% of the machine's memory.
-        with self.folder.workbench() as bench, rasterio.Env(GDAL_CACHEMAX=WRITE_CACHE_BYTES):
+        limit_cache(WRITE_CACHE_BYTES)
+        with self.folder.workbench() as bench:
             if key in self.rasters:
                 (array, grid), path = self._raster(key), bench / f"{self._stem(key)}.tif"
                 statistics = measure(array.variable)

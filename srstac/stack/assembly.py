@@ -15,6 +15,7 @@ from srstac.errors import ReadError
 from srstac.record import digest_of
 from srstac.sensors.cameras import VIEW_FIELDS
 from srstac.sensors.sentinel1 import NOT_TERRAIN_CORRECTED
+from srstac.stack.block_cache import working_set_bytes
 from srstac.stack.files import readers
 from srstac.stack.frames import Frame, connections
 from srstac.stack.grids import dimension_suffixes, extent_of, stack_grids
@@ -48,6 +49,7 @@ def assemble(
         "id": ("time", [frame.name for frame in frames]),
         "clear": ("time", [min(frame.clarity.clear, 1.0) for frame in frames]),
     }
+    cache_bytes = working_set_bytes(frame.scenes[0].plane(b) for frame in frames for b in bands)
     variables, offsets, resampled = {}, {}, set()
     for band, suffix in dimension_suffixes(grids).items():
         grid, dims = grids[band], ("time", f"y{suffix}", f"x{suffix}")
@@ -61,7 +63,7 @@ def assemble(
             for frame, tiles, offset in zip(frames, layers[band], offsets[suffix], strict=True)
         }
         resampled |= {name for name in placed if any(map(_is_regridded, placed[name]))}
-        array = BandArray(grid, placed, connections(frames))
+        array = BandArray(grid, placed, connections(frames), cache_bytes)
         encoding = {"grid_mapping": f"spatial_ref{suffix}"} if grid.crs else {}
         variables[band] = xr.Variable(dims, array.lazily(), attributes[band], encoding)
         variables[band].encoding["bytes_to_read"] = bytes_to_read(array)

@@ -26,7 +26,6 @@ from srstac.catalog.hrefs import is_remote, redact_record
 T = TypeVar("T")
 
 BACKOFF_SECONDS = (0.5, 2.0)
-_BLOCK_CACHE_BYTES = 256 * 2**20
 _MAX_OPEN_FILES = min(400, os.sysconf("SC_OPEN_MAX") // 2) if hasattr(os, "sysconf") else 200
 # Formats such as VRT name further files, which would let a remote file read local ones.
 _REMOTE_DRIVERS = ["GTiff", "JP2OpenJPEG", "PNG", "JPEG"]
@@ -155,6 +154,4 @@ def _is_final(cause: str) -> bool:
 def _prepare_gdal() -> None:
     for name in ("_env", "_err", "_base", "_io", "env"):
         logging.getLogger(f"rasterio.{name}").addFilter(redact_record)
-    if "GDAL_CACHEMAX" not in os.environ:
-        rasterio.env.set_gdal_config("GDAL_CACHEMAX", _BLOCK_CACHE_BYTES)
     warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module=__name__)

@@ -18,6 +18,7 @@ from srstac.sensors.bands import usual_bands
 from srstac.sensors.cameras import split_views
 from srstac.sensors.profiles import sensor_of
 from srstac.stack.assembly import assemble, source_of
+from srstac.stack.block_cache import limit_cache
 from srstac.stack.frames import Chooser
 from srstac.stack.model import ATTRIBUTE, Lineage
 from srstac.stack.scenes import Reading, Scene, unknown_band
@@ -74,6 +75,7 @@ def load(
     found = scenes_of(items, reading)
     scenes = _with_bands(found, wanted, dropped)
 
+    limit_cache()
     chooser = Chooser(wanted, area, max_frames, checked_percent(max_cloud), dropped)
     named = reference.isoformat() if isinstance(reference, date) else reference
     lead, *others = chooser.choose(scenes, named)
