@@ -10,18 +10,15 @@ import click
 from srstac.cli import printable
 from srstac.cli.job import job_options
 from srstac.cli.recipe import parse_options, recipe_options
-from srstac.cli.selection import Selection, scaling, selection_options
+from srstac.cli.selection import Selection, selection_options
 from srstac.cli.tables import table
+from srstac.cli.truth import Truth, truth_options
 from srstac.errors import SrstacError, UsageError
 
 if TYPE_CHECKING:
     from srstac.publish.comparisons import Comparison
 
 logger = logging.getLogger(__name__)
-
-
-def _names(text: str | None) -> list[str]:
-    return [name.strip() for name in (text or "").split(",") if name.strip()]
 
 
 @job_options
@@ -36,23 +33,14 @@ def _names(text: str | None) -> list[str]:
     help="An option of one method, or of all that have it. Repeat for more.",
 )  # fmt: skip
 @recipe_options
-@click.option("--truth", metavar="FILE_OR_ITEM", help="A finer image of the ground, to rank by.")
-@click.option("--truth-bands", metavar="NAME,...", help="The names of that file's bands, in order.")
-@click.option(
-    "--truth-radiometry", type=scaling, metavar="SCALE,OFFSET",
-    help="In place of what the truth declares.",
-)  # fmt: skip
-@click.option("--match-light", is_flag=True, help="Give the truth each result's mean and contrast.")
+@truth_options
 @click.option("--out", metavar="DIR|URL", required=True, help="The catalog to add the results to.")
 @click.option("--json", "as_json", is_flag=True, help="Print the ranking as JSON.")
 def command(
     selection: Selection,
     methods: tuple[str, ...],
     options: dict[str, str],
-    truth: str | None,
-    truth_bands: str | None,
-    truth_radiometry: tuple[float, float] | None,
-    match_light: bool,
+    truth: Truth | None,
     out: str,
     as_json: bool,
     **settings: Any,
@@ -62,19 +50,16 @@ def command(
     The ranking is by the truth if there is one, and otherwise by how well each method predicts
     frames that it was not given.
     """
-    if truth is None and (truth_bands or truth_radiometry or match_light):
-        raise UsageError("These options describe a truth. Name it with --truth.")
     from srstac.comparison import Judge, compare, contestants
     from srstac.engine.request import Recipe
-    from srstac.evaluation import open_truth
     from srstac.report import write_report
 
-    chosen, recipe = contestants(_names(",".join(methods)), options), Recipe(**settings)
+    labels = [label.strip() for label in ",".join(methods).split(",") if label.strip()]
+    chosen, recipe = contestants(labels, options), Recipe(**settings)
     stack, judge = selection.load(recipe.guide), None
     if truth is not None:
-        like = stack.drop_vars(recipe.guide)
-        exact = open_truth(truth, like, bands=_names(truth_bands), radiometry=truth_radiometry)
-        judge = Judge(exact, match_light)
+        exact = truth.open(stack.drop_vars(recipe.guide))
+        judge = Judge(exact, truth.match_light, truth.register)
     comparison = compare(stack, chosen, recipe, out, judge)
     if not any(entry.item for entry in comparison.entries):
         raise SrstacError(f"No method could run. {comparison.entries[0].error}")

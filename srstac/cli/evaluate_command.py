@@ -3,13 +3,13 @@
 import json
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from srstac.cli import printable
-from srstac.cli.selection import scaling
 from srstac.cli.tables import table
+from srstac.cli.truth import Truth, truth_options
 
 if TYPE_CHECKING:
     from srstac.evaluation import Evaluation, TruthScores
@@ -19,45 +19,25 @@ WIDTH = 100
 
 @click.command("evaluate")
 @click.argument("result")
-@click.option(
-    "--truth", metavar="FILE_OR_ITEM",
-    help="An image of the same ground, at least as fine as the result and on any grid.",
-)  # fmt: skip
-@click.option("--truth-bands", metavar="NAME,...", help="The names of that file's bands, in order.")
-@click.option(
-    "--truth-radiometry", type=scaling, metavar="SCALE,OFFSET",
-    help="Its value = stored × scale + offset. [default: as it declares]",
-)  # fmt: skip
-@click.option("--truth-nodata", type=float, metavar="N", help="Its stored value for no data.")
-@click.option("--match-light", is_flag=True, help="Give it the result's mean and contrast.")
-@click.option(
-    "--register/--no-register", default=True,
-    help="Take out a shift between it and the result. [default: register]",
-)  # fmt: skip
+@truth_options
 @click.option("--json", "as_json", is_flag=True, help="Print a list, with an entry for each item.")
-def command(
-    result: str, truth: str | None, register: bool, match_light: bool, as_json: bool, **about: Any
-) -> None:
+def command(result: str, truth: Truth | None, as_json: bool) -> None:
     """Say how good a result is, by itself or against a truth.
 
     RESULT is the output folder of a run, or one of its items: a path or a URL.
     """
-    hints = {key.removeprefix("truth_"): value for key, value in about.items() if value is not None}
-    if truth is None and (hints or match_light or not register):
-        raise click.UsageError("These options describe a truth. Name it with --truth.")
-    from srstac.catalog.searching import names
     from srstac.errors import UsageError
-    from srstac.evaluation import evaluate, open_truth, truth_on
+    from srstac.evaluation import evaluate, truth_on
     from srstac.publish.reading import find_items, read_result
 
-    hints["bands"] = names(hints.get("bands"))
     items, evaluations = find_items(result), []
     for item in items:
         data, aligned = read_result(item), None
         try:
             if truth is not None:
-                exact = open_truth(truth, data, **hints)
-                aligned = truth_on(data, exact, register=register, match_light=match_light)
+                aligned = truth_on(
+                    data, truth.open(data), register=truth.register, match_light=truth.match_light
+                )
         except UsageError as error:
             if len(items) == 1:
                 raise

@@ -14,7 +14,7 @@ def command(place: str, ids: tuple[str, ...], out: str | None) -> None:
 
     DIR is what --out was in a run, or one collection or item in it.
     """
+    from srstac.catalog.searching import names
     from srstac.report import write_report
 
-    wanted = [name.strip() for value in ids for name in value.split(",") if name.strip()]
-    click.echo(printable(write_report(place, out, wanted)))
+    click.echo(printable(write_report(place, out, names(",".join(ids)))))

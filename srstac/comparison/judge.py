@@ -18,6 +18,7 @@ class Judge:
 
     truth: xr.Dataset
     match_light: bool = False
+    register: bool = True
     notes: list[str] = field(default_factory=list, init=False)
     window_file: bytes | None = field(default=None, init=False)
     _found: dict[str, evaluation.TruthScores] = field(default_factory=dict, init=False)
@@ -26,7 +27,9 @@ class Judge:
 
     def examine(self, label: str, result: xr.Dataset) -> None:
         try:
-            aligned = evaluation.truth_on(result, self.truth, match_light=self.match_light)
+            aligned = evaluation.truth_on(
+                result, self.truth, register=self.register, match_light=self.match_light
+            )
         except UsageError as error:
             self.notes.append(f"{label} could not be scored. {error}")
             return

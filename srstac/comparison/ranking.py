@@ -43,10 +43,10 @@ def _against_held_out(done: Sequence[Entry]) -> str | None:
     checks = [entry.held_out for entry in done if entry.held_out]
     if len(checks) < 2:
         return "it takes two methods that can be tested on a frame they were not given."
-    if len({frozenset(check.frames) for check in checks}) > 1:
-        return "the methods were tested on different frames."
     if not any(map(shows_gain, checks)):
         return "no method predicts a held-out frame better than a single frame does."
+    if len({frozenset(check.frames) for check in checks}) > 1:
+        return "the methods were tested on different frames."
     gains_db = [check.gain_db for check in checks]
     if max(gains_db) - min(gains_db) <= min(check.margin_db for check in checks):
         return "the methods' held-out gains lie within the margin of error of each other."

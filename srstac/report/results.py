@@ -98,13 +98,21 @@ class Group:
     results: dict[str, Result]  # by label
     comparison: Comparison | None = None
 
+    @property
+    def made(self) -> str:
+        """In ISO 8601."""
+        if self.comparison:
+            return f"{self.comparison.created:%Y-%m-%dT%H:%M:%SZ}"
+        times = (x.item.properties.get("processing:datetime", "") for x in self.results.values())
+        return max(map(str, times))
+
 
 def day(time: datetime) -> str:
     return f"{time.day} {time:%b %Y}"
 
 
 def group(results: Sequence[Result], comparisons: Sequence[Comparison]) -> list[Group]:
-    """The comparisons, then all else. Both come oldest first, and leave latest first."""
+    """Latest first, from results and comparisons in the order they were written."""
     by_id, placed = {result.id: result for result in results}, set[str]()
     groups = []
     for comparison in reversed(comparisons):
@@ -116,7 +124,8 @@ def group(results: Sequence[Result], comparisons: Sequence[Comparison]) -> list[
     for result in reversed(results):
         if result.id not in placed:
             alike[result.subject].append(result)
-    return groups + [Group(_labelled(same[:MOST_IN_A_SCENE])) for same in alike.values()]
+    groups += [Group(_labelled(same[:MOST_IN_A_SCENE])) for same in alike.values()]
+    return sorted(groups, key=lambda each: each.made, reverse=True)
 
 
 def _labelled(results: Sequence[Result]) -> dict[str, Result]:

@@ -73,7 +73,7 @@ def make_scene(group: Group, folder: Folder) -> Scene:
         views.append(View("before", "Before", caption, exact_uri(render(before))))
     for index, (label, result) in enumerate(group.results.items()):
         uri = picture(read_bands(datasets[result], bands, window))
-        views.append(View(f"result-{index}", label, _caption(result), uri))
+        views.append(View(f"result-{index}", label, _caption(label, result), uri))
         details.append(describe(result, datasets[result], views[-1], window))
     name = group.comparison.truth_window if group.comparison else None
     if name and (truth := read_truth(folder, name, data, window)) is not None:
@@ -90,9 +90,10 @@ def make_scene(group: Group, folder: Folder) -> Scene:
     )
 
 
-def _caption(result: Result) -> str:
+def _caption(label: str, result: Result) -> str:
     count, guide = len(result.record.frames), result.record.guide
-    frames = "From one frame" if count == 1 else f"From {count} frames"
+    start = "From" if label.startswith(result.record.method) else f"{result.record.method}, from"
+    frames = f"{start} one frame" if count == 1 else f"{start} {count} frames"
     return f"{frames}, guided by {', '.join(guide)}" if guide else frames
 
 
