@@ -28,16 +28,22 @@ def catalog_of(size_px, block_px=512):
 
 
 def cost(source, method, *more):
-    """Wall seconds and peak MB of the command's own process."""
     with tempfile.TemporaryDirectory() as out:
-        command = [COMMAND, "run", source, "--method", method, "--reference", "frame-0", *more]
-        start = time.perf_counter()
-        child = subprocess.Popen([*command, "--out", out], stderr=subprocess.PIPE, text=True)
-        messages = child.stderr.read()
-        _, status, usage = os.wait4(child.pid, 0)
-        if status:
-            sys.exit(messages)
-        return time.perf_counter() - start, usage.ru_maxrss / 1024
+        run = ["run", source, "--method", method, "--reference", "frame-0", *more]
+        return command_cost(*run, "--out", out)
+
+
+def command_cost(*arguments):
+    """Wall seconds and peak MB of the command's own process."""
+    start = time.perf_counter()
+    child = subprocess.Popen(
+        [COMMAND, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
+    messages = child.stderr.read()
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(messages)
+    return time.perf_counter() - start, usage.ru_maxrss / 1024
 
 
 def _write(folder, size_px, block_px):
