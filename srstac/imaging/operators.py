@@ -133,6 +133,8 @@ def sample_adjoint(frame: Array, taps: Array) -> Phases:
 def predict_frames(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats, scale: int) -> Floats:
     """What frames with these offsets would record of a (band, y, x) image: (frame, band, y, x)."""
     taps = blur_taps(psfs, scale)
+    if offsets_px.shape[-2:] == (1, 1) and len(offsets_px) == 1:
+        return _predict_shifted(fine, taps, offsets_px[0], scale)[None]
     reach, margin = taps.shape[2] // 2, taps.shape[2] // 2 + scale
     padded = np.broadcast_to(
         pad(fine, margin, "edge"), (len(psfs), *np.add(fine.shape[1:], 2 * margin))
@@ -155,6 +157,24 @@ def predict_frames(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats, scale:
     weights = (down[..., None] * across[..., None, :]).reshape(*down.shape[:2], -1)
     frames = weights @ planes.reshape(*planes.shape[:2], -1)
     return np.asarray(frames.reshape(len(psfs), -1, *planes.shape[2:]).swapaxes(0, 1))
+
+
+def _predict_shifted(fine: Floats, taps: Floats, offset_px: Floats, scale: int) -> Floats:
+    """One frame under a plain shift: blur and sampling are one filter, read at every scale-th."""
+    count, first = taps.shape[-1], taps.shape[2] // 2 + 1
+    fine = np.broadcast_to(fine, (count, *fine.shape[1:]))
+    sampling = np.broadcast_to(sampling_taps(offset_px, scale)[..., 0, 0], (2, scale + 2, count))
+
+    def filtered(band: int, term: Floats) -> Floats:
+        down, across = (
+            np.convolve(term[axis, :, band], sampling[axis, :, band]) for axis in (0, 1)
+        )
+        image = cv2.sepFilter2D(
+            fine[band], -1, across, down, anchor=(first, first), borderType=cv2.BORDER_REPLICATE
+        )
+        return np.asarray(image[::scale, ::scale])
+
+    return np.stack([total([filtered(band, term) for term in taps]) for band in range(count)])
 
 
 def _plane(phases: Phases, i: int, j: int) -> Array:

@@ -111,8 +111,8 @@ def _position(record: Record) -> Judgement:
         return "not measurable", "unknown", "The scene has too little texture to locate."
     metres = consistency.position_error_m
     sentence = (
-        f"The result lies within {max(error_px, 0.01):.2f} input pixels of where the registered frames show "
-        "the ground. Any error in their own georeferencing comes on top."
+        f"The result lies within {max(error_px, 0.01):.2f} input pixels of where the registered "
+        "frames show the ground. Any error in their own georeferencing comes on top."
     )
     value = f"{error_px:.2f} px" if metres is None else f"{_figure(metres)} m"
     return value, _grade(error_px, good=0.05, fair=0.15), sentence

@@ -13,8 +13,15 @@ from srstac.plugin import Tile
 MIN_TRUST = 0.25  # below it a pixel has had next to no say
 STRIP_PX = 32
 MARGIN_PX = 8
-SAMPLE_PX = 200_000  # an area up to twice this size is measured whole
-MAX_STRIDE = 12
+SAMPLE_PX = 150_000  # an area up to twice this size is measured whole
+MAX_STRIDE = 16
+MIN_STRIPS = 3
+
+
+def strip_stride(height_px: int, area_px: float) -> int:
+    """One strip in how many it takes to measure a scene."""
+    stride = min(area_px // SAMPLE_PX, height_px // (MIN_STRIPS * STRIP_PX))
+    return int(np.clip(stride, 1, MAX_STRIDE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +59,10 @@ class Comparison:
             pixels=pixels,
         )
 
-    def strips(self, area_px: float) -> Iterator["Comparison"]:
-        """A sample of an area this large. The strips lie on the scene, whatever its tiles."""
-        period = STRIP_PX * int(np.clip(area_px // SAMPLE_PX, 1, MAX_STRIDE))
+    def strips(self, stride: int) -> Iterator["Comparison"]:
+        """One in every `stride`. They lie on the scene, whatever its tiles."""
         rows = self.origin[0] + np.arange(self.counted.shape[1])
-        chosen = (rows % period < STRIP_PX) & self.counted.any(axis=(0, 2))
+        chosen = (rows // STRIP_PX % stride == stride // 2) & self.counted.any(axis=(0, 2))
         ends = np.flatnonzero(np.diff(chosen)) + 1  # the margin is never chosen, so they pair up
         for top, bottom in ends.reshape(-1, 2).tolist():
             yield self._rows(top - MARGIN_PX, bottom + MARGIN_PX)

@@ -6,7 +6,7 @@ from srstac.imaging import Floats, crop
 from srstac.plugin import Scene
 from srstac.quality.consistency import consistency_sums
 from srstac.quality.misfit import misfit_sums
-from srstac.quality.sampling import MARGIN_PX, Comparison
+from srstac.quality.sampling import MARGIN_PX, Comparison, strip_stride
 from srstac.quality.sharpness import edge_sums, gradient_sums
 from srstac.quality.sums import Sums, added
 from srstac.quality.uncertainty import uncertainty
@@ -23,7 +23,7 @@ def measure_tile(
 
     light = scene.radiometry
     sigmas_px = np.array([band.psf.sigma_px for band in scene.bands])
-    for strip in compared.strips(area_px):
+    for strip in compared.strips(strip_stride(scene.shape[0], area_px)):
         parts += [
             consistency_sums(strip, np.sqrt(np.diag(light.detail))),
             gradient_sums(strip),
