@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 import srstac
-from benchmarks.fast_scenes import read
+from benchmarks.imagery import middle, read
 from srstac.record import Record
 from srstac.stack import adopt
 from srstac.stack.model import Lineage
@@ -103,9 +103,7 @@ def revisits(folder):
 def grounds(folder, size_px=192):
     """The middle of each 10 m Sentinel-2 image, as a name and reflectance (band, y, x)."""
     for path in sorted(folder.glob("sentinel2/*_10m.tif")):
-        image = read(path) / 1e4
-        top, left = (max(n - size_px, 0) // 2 for n in image.shape[1:])
-        yield path.stem[:-4], image[:, top : top + size_px, left : left + size_px]
+        yield path.stem[:-4], middle(read(path) / 1e4, size_px)
 
 
 def dates(folder, scale=2, regridded=False, noise=NOISE):

@@ -7,8 +7,7 @@ from itertools import pairwise, product
 import numpy as np
 
 from srstac.engine.tiles import Window
-from srstac.imaging import Floats, Mask, Observations
-from srstac.imaging.observations import observe
+from srstac.imaging import Floats, Mask, Observations, observe
 from srstac.imaging.operators import predict_frames
 from srstac.plugin import Scene, Tile
 from srstac.quality.findings import MIN_FRAMES

@@ -18,7 +18,7 @@ from srstac.engine.preview import Preview
 from srstac.engine.request import KEPT_NAMES
 from srstac.engine.tiles import Window
 from srstac.errors import SrstacError
-from srstac.imaging import Floats, Mask, crop, upsample
+from srstac.imaging import Mask, block_mean, block_repeat, crop, upsample
 from srstac.plugin import Method, Reconstruction, Tile
 from srstac.quality.misfit import support
 from srstac.quality.sampling import Comparison
@@ -61,13 +61,13 @@ class TileJob:
         if seen.any() and inside.any():
             result = self._reconstruct(tile)
         else:
-            result = Reconstruction(_enlarge(tile.observations.anchor, scene.scale))
+            result = Reconstruction(block_repeat(tile.observations.anchor, scene.scale))
 
         if result.observations is not None:
             tile = replace(tile, observations=result.observations)
 
         def keep(name: str, values: np.ndarray, valid: Mask, nodata: float) -> None:
-            shown = _enlarge(valid, factor) & inside
+            shown = block_repeat(valid, factor) & inside
             images[f"fine/{name}"] = np.where(shown, crop(values, halo_px * factor), nodata)
 
         pixels = result.pixels
@@ -81,9 +81,9 @@ class TileJob:
         for name, layer in layers.items():
             keep(name, layer.values.astype(np.float32), seen.any(axis=0), np.nan)
         if self.is_finest:
-            keep(SUPPORT, _enlarge(support(tile.observations), factor), seen.any(axis=0), 0)
+            keep(SUPPORT, block_repeat(support(tile.observations), factor), seen.any(axis=0), 0)
 
-        touched = _coarsened(inside, factor)
+        touched = block_mean(inside.astype(np.float32), factor) > 0
         compared = Comparison.of(tile, result.pixels, halo_px, touched)
         sums, expected = measure_tile(compared, scene, self.part.enlargement, self._area_px)
         for band, values, valid in zip(scene.bands, expected, seen & touched, strict=True):
@@ -104,7 +104,9 @@ class TileJob:
         ratio = tile.scale * self.part.enlargement // self.scale
         if all(core.scaled(ratio).overlap(self.preview.before)[2:]):
             anchor = upsample(frames.anchor, ratio) if ratio > 1 else frames.anchor
-            before = crop(np.where(_enlarge(frames.seen, ratio), anchor, np.nan), halo_px * ratio)
+            before = crop(
+                np.where(block_repeat(frames.seen, ratio), anchor, np.nan), halo_px * ratio
+            )
             before = np.where(self._inside(core, ratio), before, np.nan)
             images |= {f"{BEFORE}/{b.name}": x for b, x in zip(tile.bands, before, strict=True)}
         if self.is_finest and all(core.overlap(self.preview.frames)[2:]):
@@ -148,14 +150,3 @@ def refine(grid: GeoBox, factor: int) -> GeoBox:
     """The same ground and corner, with pixels `factor` times smaller."""
     transform = grid.transform @ grid.transform.scale(1 / factor)
     return GeoBox((grid.height * factor, grid.width * factor), transform, grid.crs)
-
-
-def _coarsened(fine: Mask, factor: int) -> Mask:
-    """The coarse pixels that hold any of the fine ones."""
-    return np.asarray(
-        np.any([fine[i::factor, j::factor] for i, j in np.ndindex(factor, factor)], 0)
-    )
-
-
-def _enlarge(values: Floats | np.ndarray, factor: int) -> np.ndarray:
-    return values.repeat(factor, axis=-1).repeat(factor, axis=-2)

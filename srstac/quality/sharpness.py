@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from srstac.imaging import Floats, upsample
+from srstac.imaging import Floats, block_repeat, upsample
 from srstac.quality.edges import MIN_STEP, Edges, find_edges, fit_edges
 from srstac.quality.metrics import gradients
 from srstac.quality.sampling import Comparison
@@ -21,7 +21,7 @@ SIGMA_BINS_PX = np.geomspace(0.04, 1.6, 161)
 
 def gradient_sums(strip: Comparison) -> Sums:
     scale = strip.scale
-    counted = strip.counted.repeat(scale, axis=1).repeat(scale, axis=2)[:, :-1, :-1]
+    counted = block_repeat(strip.counted, scale)[:, :-1, :-1]
     totals = [
         np.einsum("byx,byx->by", gradients(image), counted).sum(axis=1, dtype=float)
         for image in (upsample(strip.anchor, scale), strip.pixels)

@@ -12,13 +12,13 @@ from srstac.quality.phases import scene_coverage
 from srstac.quality.sampling import Comparison
 
 WEIGHTS = {
-    "lost_detail": 0.31,
-    "aliased_detail": 1.14,
-    "hidden_detail": 0.026,
-    "unexplained": 2.3,
+    "lost_detail": 0.3,
+    "aliased_detail": 1.6,
+    "hidden_detail": 0.028,
+    "unexplained": 1.7,
     "noise": 0.17,
-    "scatter": 0.3,
-    "change": 3.1,
+    "scatter": 0.37,
+    "change": 4.9,
 }
 DETAIL_SIGMA_PX = 0.7
 SPREAD_SIGMA_PX = 0.8

@@ -10,6 +10,8 @@ from numpy.typing import DTypeLike
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from srstac.imaging import block_repeat
+
 Plane = Callable[[slice, slice], np.ndarray]  # rows and columns, never empty
 
 
@@ -32,7 +34,7 @@ class Enlarged:
     def __call__(self, rows: slice, cols: slice) -> np.ndarray:
         factor = self.factor
         coarse = self.plane(*(slice(s.start // factor, -(-s.stop // factor)) for s in (rows, cols)))
-        fine = coarse.repeat(factor, axis=1).repeat(factor, axis=0)
+        fine = block_repeat(coarse, factor)
         top, left = rows.start % factor, cols.start % factor
         return fine[top : top + rows.stop - rows.start, left : left + cols.stop - cols.start]
 
