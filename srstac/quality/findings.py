@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Literal
 
-from srstac.record import HeldOut, Phases, Record, Width
+from srstac.record import HeldOut, Record, Width
 
 Verdict = Literal["good", "fair", "poor", "unknown"]
+Judgement = tuple[str, Verdict, str]  # a value, its verdict and a sentence
 
 LEAST_GAIN_DB = 0.1
 CLEAR_GAIN_DB = 0.5
+LEAST_POSITION_PX = 0.01
 MIN_FRAMES = 3  # to hold one out; of two, one would be left to compete with itself
 
 
@@ -27,7 +29,7 @@ def findings(record: Record) -> list[Finding]:
     measures = (
         ("held_out", "Gain from several frames", _held_out),
         ("resolution", "Effective resolution", _resolution),
-        ("consistency", "Agreement with the input", _consistency),
+        ("consistency", "Misfit to the input", _consistency),
         ("position", "Position error", _position),
         ("phases", "Sub-pixel coverage", _phases),
         ("uncertainty", "Uncertainty", _uncertainty),
@@ -43,9 +45,6 @@ def quality_warnings(record: Record) -> list[str]:
 
 def shows_gain(check: HeldOut) -> bool:
     return check.gain_db > max(check.margin_db, LEAST_GAIN_DB)
-
-
-Judgement = tuple[str, Verdict, str]
 
 
 def _held_out(record: Record) -> Judgement:
@@ -93,10 +92,14 @@ def _resolution(record: Record) -> Judgement:
 
 def _consistency(record: Record) -> Judgement:
     bands = record.quality.bands.items()
-    shares = [(b.misfit / b.contrast, b.misfit / b.noise, n) for n, b in bands if b.misfit]
-    if record.quality.consistency is None:
+    shares = [
+        (band.misfit / band.contrast, band.misfit / band.noise, name)
+        for name, band in bands
+        if band.misfit is not None
+    ]
+    if not shares:
         return "not measured", "unknown", "No pixel could be compared with the input."
-    of_contrast, of_noise, band = max(shares, default=(0, 0, "every band"))
+    of_contrast, of_noise, band = max(shares)
     verdict = "good" if of_noise <= 1.5 else _grade(of_contrast, good=0.25, fair=0.5)
     sentence = (
         f"Seen as the sensor would see it, the result differs from the frames by {of_contrast:.0%} "
@@ -109,18 +112,19 @@ def _position(record: Record) -> Judgement:
     consistency = record.quality.consistency
     if consistency is None or (error_px := consistency.position_error_px) is None:
         return "not measurable", "unknown", "The scene has too little texture to locate."
-    metres = consistency.position_error_m
+    shown_px, metres = max(error_px, LEAST_POSITION_PX), consistency.position_error_m
     sentence = (
-        f"The result lies within {max(error_px, 0.01):.2f} input pixels of where the registered "
-        "frames show the ground. Any error in their own georeferencing comes on top."
+        f"The result lies within {shown_px:.2f} input pixels of where the registered frames show "
+        "the ground. Any error in their own georeferencing comes on top."
     )
+    if error_px < LEAST_POSITION_PX:
+        return f"under {LEAST_POSITION_PX} px", "good", sentence
     value = f"{error_px:.2f} px" if metres is None else f"{_figure(metres)} m"
     return value, _grade(error_px, good=0.05, fair=0.15), sentence
 
 
 def _phases(record: Record) -> Judgement:
-    phases: Phases | None = record.quality.phases
-    if phases is None:
+    if (phases := record.quality.phases) is None:
         sentence = "With one frame, finer detail comes from the method's prior or a guide band."
         return "one frame", "unknown", sentence
     verdict = _grade(record.scale - phases.supported_scale, good=0.25, fair=0.5)
