@@ -8,7 +8,7 @@ import sys
 from benchmarks.scale_input import catalog_of, cost
 from benchmarks.tables import print_table
 
-SIZES_PX = (1024, 3240)
+SIZES_PX = (1536, 4860)
 METHODS = ("bicubic", "fourier", "rbf", "scsr", "abtv", "magigan")
 
 

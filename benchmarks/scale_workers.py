@@ -4,7 +4,7 @@ from benchmarks.scale_input import catalog_of, cost
 from benchmarks.tables import print_table
 from tests.services.cluster import cluster
 
-SIZE_PX = 3240
+SIZE_PX = 4860
 
 
 def main():
