@@ -8,7 +8,6 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from operator import call
 from typing import Any, TypeVar
 
@@ -42,7 +41,7 @@ class Threads(Workers):
     def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Generator[R, None, None]:
         # Every core has a task, so BLAS's own threads would only spin.
         with threadpool_limits(1), ThreadPoolExecutor(self.count) as pool:
-            yield from _in_order(partial(pool.submit, function), arguments, lambda: self.count)
+            yield from _in_order(lambda x: pool.submit(function, x), arguments, lambda: self.count)
 
     def run(self, function: Callable[[], R]) -> R:
         return function()

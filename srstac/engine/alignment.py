@@ -33,7 +33,7 @@ class Alignment:
 
 
 def red_band(group: BandGroup) -> int | None:
-    names = [(band.common_name or band.name).lower() for band in group.bands]
+    names = [band.canonical_name for band in group.bands]
     return names.index("red") if "red" in names else None
 
 

@@ -8,18 +8,15 @@ AUTO = "auto"
 RADAR_UNITS = ("linear power", "dB")
 
 
-def choose_method(
-    stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str], device: str
-) -> tuple[str, str]:
+def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str]) -> tuple[str, str]:
     """The method's name, and the reason."""
-    frames = stack.sizes["time"]
     if guide:
         return "scsr", f"it takes real detail from the finer {', '.join(guide)}."
     if any(stack[name].attrs.get("units") in RADAR_UNITS for name in bands):
-        return "fourier", "the bands are radar, and it models speckle."
-    if frames == 1:
-        return "magigan", "there is one frame, and its learned prior restores most from that."
+        return "fourier", "the bands are radar, and it models their speckle."
+    count = stack.sizes["time"]
+    frames = "one optical frame" if count == 1 else f"{count} optical frames"
     return "magigan", (
-        f"it gets most from {frames} optical frames. It has a learned prior; "
-        "abtv has none, and fourier is fastest."
+        f"it restores most from {frames}. It uses a learned prior; abtv needs none, and fourier "
+        "is about four times as fast."
     )

@@ -83,7 +83,7 @@ class Recipe:
             psfs[name], blur[name] = choose_blur(stack[name], self.mtf, measured.get(name))
         method, reason = self.method, None
         if method == AUTO:
-            method, reason = choose_method(stack, bands, self.guide, self.device)
+            method, reason = choose_method(stack, bands, self.guide)
             logger.info("Chose %s: %s", method, reason)
         return Request(
             stack=stack, lineage=lineage, method=self._checked(method), method_reason=reason,

@@ -50,12 +50,18 @@ def adopt(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     coords = _frame_coords(first)
     frames = {name: FrameSource(radiometry=radiometry) for name in coords["id"][1]}
     attributes = {ATTRIBUTE: Lineage(frames=frames).model_dump_json()}
-    return xr.Dataset(variables, coords | grid_coords(grid), attributes)
+    stack = xr.Dataset(variables, coords | grid_coords(grid), attributes)
+    # Windows of an array in memory are quicker to cut than to schedule.
+    return stack.compute() if all(x.variable._in_memory for x in _arrays(data)) else stack
+
+
+def _arrays(data: xr.Dataset | xr.DataArray) -> list[xr.DataArray]:
+    return [data] if isinstance(data, xr.DataArray) else list(data.data_vars.values())
 
 
 def _is_stack(data: xr.Dataset | xr.DataArray) -> bool:
     """Whether it is one of ours, or a part of one. Arithmetic may have dropped its attributes."""
-    arrays = [data] if isinstance(data, xr.DataArray) else list(data.data_vars.values())
+    arrays = _arrays(data)
     is_marked = "id" in data.coords and (ATTRIBUTE in data.attrs or "offset_y" in data.coords)
     return is_marked and all(
         array.dtype.kind == "f" and len(_own_dims(array)) == 2 == len(set(array.dims) - {"time"})
@@ -94,7 +100,7 @@ def _bands(data: xr.Dataset | xr.DataArray) -> dict[str, xr.DataArray]:
     """Each band as (time, y, x)."""
     if isinstance(data, xr.Dataset):
         data = data.set_coords([name for name, array in data.data_vars.items() if not array.ndim])
-    arrays = [data] if isinstance(data, xr.DataArray) else list(data.data_vars.values())
+    arrays = _arrays(data)
     bands: dict[str, xr.DataArray] = {}
     for array in arrays:
         if array.ndim >= 2:

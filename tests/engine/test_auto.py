@@ -1,0 +1,33 @@
+import re
+
+import numpy as np
+import pytest
+
+import srstac
+from srstac.engine.request import Recipe
+from tests.builders import make_item, reflectance
+from tests.shifted import record_of, stack_of
+
+
+@pytest.mark.parametrize(
+    ("frames", "units", "method", "reason"),
+    [
+        (1, "reflectance", "magigan", "one optical frame"),
+        (5, "reflectance", "magigan", "5 optical frames.*learned prior"),
+        (5, "linear power", "fourier", "radar"),
+        (1, "dB", "fourier", "radar"),
+    ],
+)
+def test_auto_follows_the_sensor_and_the_frames(frames, units, method, reason):
+    request = Recipe().request(stack_of(np.ones((frames, 1, 8, 8)), units=units))
+    assert request.method.name == method
+    assert re.search(reason, request.method_reason)
+
+
+def test_auto_uses_a_guide_and_says_so(tmp_path, caplog):
+    fine = reflectance((48, 48))
+    item = make_item(tmp_path, "a", {"swir16": (fine[::2, ::2], 20), "red": fine})
+    with caplog.at_level("INFO", "srstac"):
+        record = record_of(srstac.super_resolve(srstac.load(item, ["swir16", "red"]), guide="red"))
+    assert record["method"] == "scsr"
+    assert f"Chose scsr: {record['method_reason']}" in caplog.messages
