@@ -94,7 +94,7 @@ class _Handler(BaseHTTPRequestHandler):
             with suppress(ConnectionError):
                 self.wfile.write(body)
 
-    do_GET = do_HEAD = do_POST = respond
+    do_GET = do_HEAD = do_POST = do_PUT = respond
 
     def log_message(self, *details):
         pass

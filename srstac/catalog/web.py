@@ -25,6 +25,7 @@ logging.getLogger("urllib3.connectionpool").addFilter(redact_record)
 
 class StatusError(ReadError):
     status = 0
+    body = b""  # the start of the answer, where a server says what it refuses
 
 
 def request(
@@ -97,7 +98,7 @@ def _refusal(location: Location, response: requests.Response) -> ReadError:
         error = StatusError(f"Cannot read {location}: the server answers {status}. Try later.")
     else:
         error = StatusError(str(location.failure(status)))
-    error.status = response.status_code
+    error.status, error.body = response.status_code, _body(response, 2**12)
     return error
 
 

@@ -17,6 +17,7 @@ from srstac.catalog.access import Location
 from srstac.catalog.documents import decode, read_bytes
 from srstac.catalog.hrefs import absolute, redact
 from srstac.errors import ReadError, UsageError
+from srstac.storage import file_at
 
 FORMAT_VERSION = "1"
 MAX_BYTES = 16 * 2**20
@@ -29,7 +30,7 @@ _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "seq", "map",
 def read_job(href: str, access: Access) -> dict[str, Any]:
     """The job's keys but for `format_version`. A null is None."""
     name = redact(href)
-    data = read_bytes(Location(absolute(href), access))
+    data = _fetch(href, access)
     if len(data) > MAX_BYTES:
         raise UsageError(f"{name} is too large for a job file. Check the path.")
     try:
@@ -47,6 +48,15 @@ def read_job(href: str, access: Access) -> dict[str, Any]:
             "Upgrade srstac, or correct the number."
         )
     return job
+
+
+def _fetch(href: str, access: Access) -> bytes:
+    if "://" not in href or href.startswith(("file://", "http://", "https://")):
+        return read_bytes(Location(absolute(href), access))
+    folder, name = file_at(href)
+    if (data := folder.read(name)) is None:
+        raise ReadError(f"There is no job file at {redact(href)}. Check the address.")
+    return data
 
 
 def _parse(text: str) -> Any:
