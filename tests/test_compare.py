@@ -16,6 +16,7 @@ from srstac.progress import unreported
 from srstac.publish.comparisons import Entry, read_comparisons
 from srstac.publish.reading import find_items
 from srstac.record import HeldOut
+from srstac.resources import CATALOGS
 from srstac.stack.lazy import BandArray
 from srstac.stack.model import Lineage
 from srstac.storage import folder_at
@@ -138,6 +139,7 @@ def test_options_go_to_the_named_method_or_to_all_that_have_them():
         (["--methods", "mean", "-o", "preset=paper"], "None of these methods"),
         (["--methods", "rbf", "-o", "rbf.preset=none"], "Bad preset=none"),
         (["--methods", "mean", "--match-light"], "--truth"),
+        (["--methods", "mean,rbf", "--scale", "7"], "cannot scale by 7"),
         (["--methods", "mean", "--mtf", "7"], "out of range"),
     ],
 )
@@ -145,6 +147,13 @@ def test_wrong_use_is_refused_before_any_work(compare, tmp_path, arguments, word
     done = compare(*arguments)
     assert (done.exit_code, words in done.stderr) == (2, True)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_method_that_takes_no_guide_runs_without_it(tmp_path):
+    sample = [str(CATALOGS / "sample"), "--bands", "swir16", "--guide", "red"]
+    CliRunner().invoke(main, ["compare", *sample, "--methods", "bicubic", "--out", str(tmp_path)])
+    (item,) = find_items(tmp_path)
+    assert (list(item.get_assets(role="data")), item.properties["srstac:guide"]) == (["swir16"], [])
 
 
 def test_it_fails_if_no_method_runs(compare):

@@ -20,6 +20,14 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
+COLUMNS = {
+    "true_gain": "true gain",
+    "cpsnr": "cPSNR",
+    "ssim": "SSIM",
+    "held_out": "held-out gain",
+    "time": "time",
+}
+
 
 @job_options
 @click.command("compare")
@@ -75,11 +83,12 @@ def command(
 
 
 def ranking(comparison: "Comparison") -> str:
+    from srstac.publish.comparisons import UNKNOWN
+
     done = [entry for entry in comparison.entries if entry.item]
-    columns = {"held_out": "held-out gain", "time": "time"}
-    if any(entry.truth for entry in done):
-        columns = {"true_gain": "true gain", "cpsnr": "cPSNR", "ssim": "SSIM"} | columns
-    rows = [[str(e.rank or "–"), e.label, *(e.figures()[key] for key in columns)] for e in done]
+    known = {key for entry in done for key, text in entry.figures().items() if text != UNKNOWN}
+    columns = {key: title for key, title in COLUMNS.items() if key in known}
+    rows = [[str(e.rank or UNKNOWN), e.label, *(e.figures()[key] for key in columns)] for e in done]
     failed = [f"{e.label} did not run. {e.error}" for e in comparison.entries if e.error]
     words = printable("\n".join([fill(comparison.explanation, 100), *failed]))
     return f"{table(['rank', 'method', *columns.values()], rows)}\n\n{words}"

@@ -4,7 +4,6 @@ import hashlib
 import logging
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -19,7 +18,7 @@ from srstac.engine.execution import execute
 from srstac.engine.psf_file import read_psfs
 from srstac.engine.request import Recipe, output_bands
 from srstac.engine.store import TaskStore
-from srstac.errors import SrstacError, WriteError
+from srstac.errors import SrstacError, UsageError, WriteError
 from srstac.progress import reporter
 from srstac.publish.catalog import Shelf
 from srstac.publish.comparisons import Comparison, Entry, add_comparison, read_comparisons
@@ -42,7 +41,7 @@ def compare(
 ) -> Comparison:
     """`recipe` holds all but the method. One that cannot run gets an entry that says why."""
     stack = adopt(stack)
-    _check(stack, recipe)
+    _check(stack, contestants, recipe)
     folder = Shelf.open(out).root
     read_comparisons(folder)  # if it cannot be added to, that should show before the work
     entries = []
@@ -76,23 +75,30 @@ def compare(
     return comparison
 
 
-def _check(stack: xr.Dataset, recipe: Recipe) -> None:
-    """Refuses early what is wrong whatever the method."""
+def _check(stack: xr.Dataset, contestants: Sequence[Contestant], recipe: Recipe) -> None:
+    """Refuses early what would fail for every method."""
     bands = [stack[name] for name in output_bands(stack, recipe.guide)]
     choose_blur(bands[0], recipe.mtf, None)
     if recipe.psf:
         read_psfs(Path(recipe.psf), bands)
+    refusals = []
+    for contestant in contestants:
+        try:
+            contestant.recipe(recipe)
+        except UsageError as error:
+            refusals.append(error)
+    if len(refusals) == len(contestants):
+        raise refusals[0]
 
 
 def _run(
     contestant: Contestant, recipe: Recipe, stack: xr.Dataset, scratch: Path
 ) -> tuple[Entry, xr.Dataset | None]:
     entry = Entry(label=contestant.label, method=contestant.method, options=contestant.options)
-    if not contestant.takes_guide:  # it runs all the same, to show what the guide is worth
-        stack, recipe = stack.drop_vars(recipe.guide), replace(recipe, guide=())
     started = time.perf_counter()
     try:
-        request = replace(recipe, method=entry.method, options=entry.options).request(stack)
+        own = contestant.recipe(recipe)
+        request = own.request(stack if own.guide else stack.drop_vars(recipe.guide))
         with reporter(True) as report:
             result = execute(request, TaskStore.temporary(scratch), Threads(), report)
     except WriteError:

@@ -1,10 +1,11 @@
 """The methods of a comparison, each with its options."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from srstac.engine.auto import AUTO
+from srstac.engine.request import Recipe
 from srstac.errors import UsageError
 from srstac.plugin.registry import choices, create_method, discover
 
@@ -18,9 +19,11 @@ class Contestant:
     def method(self) -> str:
         return self.label.partition(":")[0]
 
-    @property
-    def takes_guide(self) -> bool:
-        return self.method == AUTO or create_method(self.method, self.options).needs.guide != "no"
+    def recipe(self, shared: Recipe) -> Recipe:
+        """A method that takes no guide runs without it, which shows what the guide is worth."""
+        guided = self.method == AUTO or create_method(self.method, self.options).needs.guide != "no"
+        guide = shared.guide if guided else ()
+        return replace(shared, method=self.method, options=self.options, guide=guide)
 
 
 def contestants(labels: Sequence[str], options: Mapping[str, Any]) -> list[Contestant]:

@@ -27,7 +27,8 @@ CREDITS = {
 def render_page(
     results: Sequence[Result], scenes: Sequence[Scene], sheet: Sheet | None, problems: Sequence[str]
 ) -> str:
-    style, script = _joined("page.css", "viewer.css"), _joined("viewer.js", "page.js")
+    style = _joined("page.css", "figures.css", "viewer.css")
+    script = _joined("viewer.js", "page.js")
     templates = Environment(
         loader=PackageLoader("srstac.report"),
         autoescape=True,

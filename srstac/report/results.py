@@ -1,7 +1,6 @@
-"""The results of a catalog as the page describes them, and which of them show the same scene."""
+"""A written result, as the page names and describes it."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -9,10 +8,7 @@ from functools import cached_property
 import pystac
 from pyproj import CRS
 
-from srstac.publish.comparisons import Comparison
 from srstac.record import Record
-
-MOST_IN_A_SCENE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +77,9 @@ class Result:
         else:
             frames = f"a composite of {count} frames"
         period = self.period if self.times and self.period not in self.title else ""
-        return [part for part in (grid, frames, period, self.place) if part]
+        share = self.record.quality.valid_share
+        gaps = f"{share:.0%} with data, the rest hatched" if share < 0.99 else ""
+        return [part for part in (grid, frames, period, self.place, gaps) if part]
 
     @property
     def subject(self) -> Hashable:
@@ -93,46 +91,5 @@ class Result:
         return grid, bands, tuple((f.id, *f.hrefs) for f in shown)
 
 
-@dataclass(frozen=True)
-class Group:
-    results: dict[str, Result]  # by label
-    comparison: Comparison | None = None
-
-    @property
-    def made(self) -> str:
-        """In ISO 8601."""
-        if self.comparison:
-            return f"{self.comparison.created:%Y-%m-%dT%H:%M:%SZ}"
-        times = (x.item.properties.get("processing:datetime", "") for x in self.results.values())
-        return max(map(str, times))
-
-
 def day(time: datetime) -> str:
     return f"{time.day} {time:%b %Y}"
-
-
-def group(results: Sequence[Result], comparisons: Sequence[Comparison]) -> list[Group]:
-    """Latest first, from results and comparisons in the order they were written."""
-    by_id, placed = {result.id: result for result in results}, set[str]()
-    groups = []
-    for comparison in reversed(comparisons):
-        members = {e.label: by_id[e.item] for e in comparison.entries if e.item in by_id}
-        if ids := {result.id for result in members.values()} - placed:
-            groups.append(Group(dict(list(members.items())[:MOST_IN_A_SCENE]), comparison))
-            placed |= ids
-    alike = defaultdict(list)
-    for result in reversed(results):
-        if result.id not in placed:
-            alike[result.subject].append(result)
-    groups += [Group(_labelled(same[:MOST_IN_A_SCENE])) for same in alike.values()]
-    return sorted(groups, key=lambda each: each.made, reverse=True)
-
-
-def _labelled(results: Sequence[Result]) -> dict[str, Result]:
-    """By method, and where that is not enough, by a number in the order of writing."""
-    labelled = {}
-    for result in results:
-        method = result.record.method
-        twins = [other for other in reversed(results) if other.record.method == method]
-        labelled[f"{method} ({twins.index(result) + 1})" if twins[1:] else method] = result
-    return labelled

@@ -13,8 +13,9 @@ from srstac.publish.picture import display_bands, render
 from srstac.publish.reading import read_result
 from srstac.report.charts import Bar, ranking_bars
 from srstac.report.details import Details, View, describe
+from srstac.report.groups import Group
 from srstac.report.images import compact_uri, exact_uri, thumbnail_uri
-from srstac.report.results import Group, Result
+from srstac.report.results import Result
 from srstac.report.window import enlarged_input, read_truth, shown_values, shown_window
 from srstac.storage import Folder
 

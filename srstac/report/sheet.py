@@ -1,9 +1,11 @@
 """The sheet of all results, for a catalog that has more than the page shows in detail."""
 
-from collections import Counter
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from statistics import median
 
 from srstac.quality.findings import Finding, findings, shows_gain
 from srstac.report.images import thumbnail_uri
@@ -39,9 +41,20 @@ def make_sheet(results: Sequence[Result], scenes: Sequence[Scene]) -> Sheet:
 
     with ThreadPoolExecutor(READERS) as pool:
         cards = list(pool.map(card, sorted(results, key=_by_time_and_place)[:MOST_CARDS]))
-    counts = Counter(warning for result in results for warning in set(result.record.warnings))
-    warnings = [f"In {count} of them: {text}" for text, count in counts.most_common()]
-    return Sheet(_verdict(results), warnings, cards)
+    return Sheet(_verdict(results), _warnings(results), cards)
+
+
+def _warnings(results: Sequence[Result]) -> list[str]:
+    """The commonest first. Those that differ only in their figures count as one."""
+    kinds = defaultdict(list)
+    for result in results:
+        alike = {re.sub(r"[-+\d.]+", "", text): text for text in result.record.warnings}
+        for kind, text in alike.items():
+            kinds[kind].append(text)
+    return [
+        f"In {len(texts)} of them{', such as' * (len(set(texts)) > 1)}: {texts[0]}"
+        for texts in sorted(kinds.values(), key=len, reverse=True)
+    ]
 
 
 def _by_time_and_place(result: Result) -> tuple[list[float], float, float]:
@@ -55,6 +68,6 @@ def _verdict(results: Sequence[Result]) -> str:
         return "None could be tested on a held-out frame."
     gains_db = [check.gain_db for check in checks]
     return (
-        f"Of {len(checks)} that were tested on a held-out frame, {sum(map(shows_gain, checks))} "
-        f"gained over a single frame. The range is {min(gains_db):+.1f} to {max(gains_db):+.1f} dB."
+        f"{len(checks)} could be tested on a held-out frame, and {sum(map(shows_gain, checks))} "
+        f"gained over a single frame. The median gain is {median(gains_db):+.1f} dB."
     )

@@ -7,8 +7,9 @@ from pathlib import Path
 from srstac.errors import ReadError, UsageError
 from srstac.publish.comparisons import Comparison, read_comparisons
 from srstac.publish.reading import find_items, read_record
+from srstac.report.groups import Group, group
 from srstac.report.page import render_page
-from srstac.report.results import Group, Result, group
+from srstac.report.results import Result
 from srstac.report.scenes import Scene, make_scene
 from srstac.report.sheet import make_sheet
 from srstac.storage import Folder, file_at, folder_at

@@ -104,16 +104,19 @@ def test_many_items_give_a_bounded_page_that_counts_them_all(result, tmp_path, m
     for number in range(20):
         item["id"] = f"copy-{number}"
         item["properties"]["srstac:frames"][0]["hrefs"] = [item["id"]]
-        item["properties"]["srstac:warnings"] = ["Hazy."]
+        item["properties"]["srstac:warnings"] = [f"Haze of {number}%."]
+        item["collection"] = "series"
+        item["properties"]["srstac:quality"]["valid_share"] = 1 if number == 7 else 0.2
         first.with_name(f"{number}.json").write_text(json.dumps(item))
         catalog["links"].append({"rel": "item", "href": f"./{first.parent.name}/{number}.json"})
     (tmp_path / "catalog.json").write_text(json.dumps(catalog))
 
     page = Page(write_report(tmp_path))
     assert len(page.all("article")) == 2
-    assert sum("loading" in image for image in page.all("img")) == 5
+    assert sum(image["alt"] == "Thumbnail" for image in page.all("img")) == 5
+    assert "Item copy-7" in page.text  # the one of the series that has most to show
     assert "21 results, 2 shown in detail" in page.text
-    assert "In 20 of them: Hazy." in page.text
+    assert "In 20 of them, such as: Haze of 0%." in page.text
     assert report(tmp_path, "--ids", "copy-3", "--out", tmp_path / "one.html").exit_code == 0
     assert "Item copy-3" in Page(tmp_path / "one.html").text
 
