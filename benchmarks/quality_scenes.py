@@ -4,6 +4,7 @@ Each source takes the folder to draw from: `DATA / "training"` to calibrate, `DA
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -61,6 +62,12 @@ class Case:
         if self.esa_cpsnr:
             return 20 * np.log10(65535 / 16383) - error - self.esa_cpsnr
         return _decibels(self.errors(cubic(self.frames[0], self.scale))) - error
+
+    @cached_property
+    def deblurred_gain_db(self):
+        """That of the reference, or of the clearest frame, sharpened alone."""
+        frame = np.isfinite(self.frames).sum(axis=(1, 2, 3)).argmax() if self.esa_cpsnr else 0
+        return self.true_gain_db(replace(self, frames=self.frames[[frame]]).run("fourier")[0])
 
     def first(self, count):
         return replace(self, name=f"{self.name}/{count}", frames=self.frames[:count])

@@ -56,12 +56,18 @@ def _held_out(record: Record) -> Judgement:
         )
         return "not checked", "unknown", why
     value = f"{check.gain_db:+.1f} dB"
-    if not shows_gain(check):
+    if check.gain_db <= LEAST_GAIN_DB:
         sentence = (
-            "Several frames brought no measurable gain: the method predicts a frame that it was "
-            f"not given no better than a single frame does ({value} ± {check.margin_db:.1f})."
+            "Several frames brought no measurable gain in detail: the method predicts a frame "
+            f"that it was not given no better than a single frame does ({value})."
         )
         return value, "poor", sentence
+    if not shows_gain(check):
+        sentence = (
+            "The method predicts some frames that it was not given better than a single frame "
+            "does, and others worse, so the gain is not certain."
+        )
+        return f"{value} ± {check.margin_db:.1f}", "fair", sentence
     sentence = (
         "The method predicts a frame that it was not given with "
         f"{1 - 10 ** (-check.gain_db / 20):.0%} less error than a single frame does."
