@@ -21,7 +21,7 @@ PREFIX = "SRSTAC_"
 # Kubernetes sets these for each service, such as one named srstac-scheduler.
 _SERVICE_VARIABLE = re.compile(r"_(SERVICE_HOST|PORT)(_|$)")
 _SEPARATORS = {"bbox": ",", "guide": ",", "datetime": "/"}  # of single values that have parts
-_AREAS = {"bbox", "aoi"}
+_RIVALS = ({"bbox", "aoi"}, {"workers", "scheduler"}, {"every", "reference"})
 
 Layer = dict[str, Any]  # by parameter name, the text or texts that its flag would be given
 
@@ -64,8 +64,9 @@ def _keys(param: click.Parameter) -> list[str]:
 
 
 def _over(lower: Layer, upper: Layer) -> Layer:
-    """An area replaces an area of either kind, and a method's options are merged one by one."""
-    kept = {k: v for k, v in lower.items() if not (k in _AREAS and _AREAS & upper.keys())}
+    """A value replaces its rival too, and a method's options are merged one by one."""
+    replaced = {name for rivals in _RIVALS if rivals & upper.keys() for name in rivals}
+    kept = {name: value for name, value in lower.items() if name not in replaced}
     return kept | upper | {"options": [*lower.get("options", []), *upper.get("options", [])]}
 
 

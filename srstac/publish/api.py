@@ -117,7 +117,7 @@ def _new_collection(name: str, items: Sequence[Json]) -> Json:
         "id": name,
         "description": "Imagery super-resolved by srstac",
         "license": "other",
-        "extent": reduce(widened, items, {}),
+        "extent": reduce(widened, items, Json()),
         "links": [],
     }
 

@@ -79,6 +79,11 @@ def test_flags_win_over_variables_and_those_over_the_job(job, monkeypatch):
     assert got["options"] == {"dense": "off", "strength": "3", "refine": "true"}
 
 
+def test_a_flag_replaces_its_rival_in_the_job(job):
+    got = job("source: s\nscheduler: tcp://127.0.0.1:1", "--workers", 2)
+    assert (got["scheduler"], got["workers"]) == (None, 2)
+
+
 def test_a_new_flag_is_a_key_and_a_variable(tmp_path, monkeypatch):
     more = [click.Option(["--max-tries"], type=int), click.Option(["--wait"], type=float)]
     command = job_options(click.Command("run", params=[*run_command.command.params[:-1], *more]))
