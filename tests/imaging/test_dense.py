@@ -70,3 +70,12 @@ def test_a_jump_is_a_break_and_a_slope_is_not():
     field = np.zeros((2, 10, 20))
     field[0] = 0.2 * np.arange(20) + 3 * (np.arange(20) >= 10)
     assert np.flatnonzero(motion_breaks(field)[5] > 0.5).tolist() == [9, 10]
+
+
+@pytest.mark.parametrize("place", range(40, 44))
+def test_a_lone_clear_pixel_in_a_cloud_counts_for_nothing(place):
+    moving = seen_with((0.3, 0.1))
+    clouded = np.where(np.arange(80)[:, None] < 20, moving, np.nan)
+    expected = misfit_explained(FIXED, clouded)
+    clouded[place, place] = moving[place, place]
+    assert misfit_explained(FIXED, clouded) == pytest.approx(expected, abs=0.01)

@@ -10,6 +10,7 @@ ALIASING_SIGMA_PX = 0.6
 LIGHT_SIGMA_PX = 3.0
 BENDING = 0.4  # the cost of the field's Laplacian, against a misfit of one local contrast
 BREAK_PX = 0.7  # a larger step between neighbours is a break, as at a cloud's edge
+MAX_SLOPE = 1e3  # in contrasts; only a lone clear pixel, which has no contrast, is steeper
 SWEEPS = 25
 
 
@@ -57,6 +58,7 @@ def _linearised(
     contrast = np.sqrt(local_mean(detail**2, weights, 2 * LIGHT_SIGMA_PX)) + np.float32(1e-20)
     difference = detail[1] / contrast[1] - detail[0] / contrast[0]
     slopes = np.array(np.gradient(pair, axis=(1, 2))) / contrast * weights
+    weights *= (np.abs(slopes) < MAX_SLOPE).all(axis=(0, 1))
     weights /= np.sqrt(1 + smooth(difference**2, 1.5) / 0.2**2)
     return difference * weights, slopes.mean(axis=1) * weights
 
