@@ -13,7 +13,7 @@ from srstac.comparison.local_copy import copy_stack
 from srstac.comparison.ranking import rank
 from srstac.plugin import Needs, Reconstruction
 from srstac.progress import unreported
-from srstac.publish.comparisons import Entry, read_comparisons
+from srstac.publish.comparisons import Entry, TruthScores, read_comparisons
 from srstac.publish.reading import find_items
 from srstac.record import HeldOut
 from srstac.resources import CATALOGS
@@ -168,33 +168,37 @@ def test_a_useless_truth_is_wrong_use_but_the_results_are_kept(compare, tmp_path
     assert len(find_items(tmp_path / "out")) == 1
 
 
-def entry(label, gain_db=None, frames=("a",)):
-    check = gain_db is not None and HeldOut(
-        gain_db=gain_db, margin_db=0.2, gain_over_mean_db=0, error={}, single_frame_error={},
-        frames=frames, pixels=99,
-    )  # fmt: skip
-    return Entry(label=label, method=label, item=label, held_out=check or None)
+def entry(label, held_out_db=None, cpsnr_db=None):
+    made = Entry(label=label, method=label, item=label)
+    if held_out_db is not None:
+        made.held_out = HeldOut(
+            gain_db=held_out_db, margin_db=0.2, gain_over_mean_db=0, error={},
+            single_frame_error={}, frames=["a"], pixels=99,
+        )  # fmt: skip
+    if cpsnr_db is not None:
+        made.truth = TruthScores(psnr_db=30, cpsnr_db=cpsnr_db, ssim=None, gain_db=None)
+    return made
 
 
-def test_without_a_truth_close_gains_share_a_rank():
-    entries, basis, words = rank([entry("one"), entry("c", 0.7), entry("a", 1), entry("b", 0.85)])
-    assert [(e.label, e.rank) for e in entries] == [("a", 1), ("b", 1), ("c", 3), ("one", None)]
-    assert (basis, "cannot be checked for one" in words) == ("held_out", True)
+def test_equal_scores_share_a_rank_and_the_held_out_gain_has_no_say():
+    given = [entry("none"), entry("c", 3, -1), entry("b", 2, 40), entry("a", 1, 40.005)]
+    entries, basis, _ = rank(given)
+    assert [(e.label, e.rank) for e in entries] == [("a", 1), ("b", 1), ("c", 3), ("none", None)]
+    assert basis == "truth"
 
 
 @pytest.mark.parametrize(
-    ("entries", "reason"),
+    ("entries", "words"),
     [
-        ([entry("a", 1)], "fewer than two"),
-        ([entry("a", 1), entry("b")], "it takes two methods"),
-        ([entry("a", 1), entry("b", 2, frames=["other"])], "different frames"),
-        ([entry("a", 1), entry("b", 1.1)], "within the margin"),
-        ([entry("a", 0.15), entry("b", -1)], "no method predicts"),
+        ([entry("a", cpsnr_db=40), entry("b")], "only one method"),
+        ([entry("a"), entry("b")], "no sound basis for a ranking. To rank"),
+        ([entry("a", 0.15), entry("b", 1), entry("c", 3)], "helped b, c."),
+        ([entry("a", -1), entry("b", 0.15)], "No method predicts"),
     ],
 )
-def test_there_is_no_ranking_without_a_sound_basis(entries, reason):
-    ranked, basis, words = rank(entries)
-    assert (basis, {e.rank for e in ranked}, reason in words) == (None, {None}, True)
+def test_without_two_true_scores_nothing_is_ranked_or_reordered(entries, words):
+    listed, basis, said = rank(entries)
+    assert (listed, basis, words in said) == (entries, None, True)
 
 
 def test_format_1_opens(tmp_path):

@@ -55,8 +55,8 @@ def command(
 ) -> None:
     """Run several methods on the same frames, rank them, and write a report.
 
-    The ranking is by the truth if there is one, and otherwise by how well each method predicts
-    frames that it was not given.
+    Ranking takes a --truth. Without one, the methods are shown side by side with their times, and
+    with what they gained on frames that they were not given.
     """
     from srstac.comparison import Judge, compare, contestants
     from srstac.engine.request import Recipe
@@ -88,7 +88,11 @@ def ranking(comparison: "Comparison") -> str:
     done = [entry for entry in comparison.entries if entry.item]
     known = {key for entry in done for key, text in entry.figures().items() if text != UNKNOWN}
     columns = {key: title for key, title in COLUMNS.items() if key in known}
-    rows = [[str(e.rank or UNKNOWN), e.label, *(e.figures()[key] for key in columns)] for e in done]
+    header = ["method", *columns.values()]
+    rows = [[entry.label, *(entry.figures()[key] for key in columns)] for entry in done]
+    if comparison.basis:
+        header.insert(0, "rank")
+        rows = [[str(entry.rank or UNKNOWN), *row] for entry, row in zip(done, rows, strict=True)]
     failed = [f"{e.label} did not run. {e.error}" for e in comparison.entries if e.error]
     words = printable("\n".join([fill(comparison.explanation, 100), *failed]))
-    return f"{table(['rank', 'method', *columns.values()], rows)}\n\n{words}"
+    return f"{table(header, rows)}\n\n{words}"

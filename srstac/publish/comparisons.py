@@ -12,7 +12,7 @@ from srstac.errors import ReadError
 from srstac.record import HeldOut
 from srstac.storage import Folder
 
-Basis = Literal["truth", "held_out"]
+Basis = Literal["truth"]
 
 FILE = "comparisons.json"
 UNKNOWN = "–"
@@ -55,7 +55,7 @@ class Comparison(BaseModel):
     basis: Basis | None  # None if the entries are not ranked
     explanation: str
     warnings: list[str] = []
-    entries: list[Entry]  # best first
+    entries: list[Entry]  # best first, or as they were named
     truth_window: str | None = None  # a GeoTIFF in the same folder, on the results' grid
 
 
