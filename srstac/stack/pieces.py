@@ -12,6 +12,7 @@ from srstac.stack.passes import cover, group_passes
 from srstac.stack.scenes import Scene
 
 PERIODS = {"month": "%Y-%m", "week": "%G-W%V"}
+CANDIDATES_PER_FRAME = 3  # the nearest acquisitions may be the cloudy ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ def _periods(
     if every == "acquisition":
         for members in passes:
             shown = cover(members, cell.area, None, {})[0]
-            nearest = _nearest(passes, members[0].time)[: max(max_frames, 1)]
+            nearest = _nearest(passes, members[0].time)[: CANDIDATES_PER_FRAME * max_frames]
             others = [scene for group in nearest if group is not members for scene in group]
             yield shown.name, [*members, *others], shown.name
         return
