@@ -86,7 +86,7 @@ def start_workers(count: int | None = None, scheduler: str | None = None) -> Ite
     if not (count or scheduler):
         yield Threads()
         return
-    from distributed import Client, LocalCluster
+    from distributed import LocalCluster
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures come as our errors
     with ExitStack() as stack:
@@ -96,18 +96,27 @@ def start_workers(count: int | None = None, scheduler: str | None = None) -> Ite
                 memory_limit=None, silence_logs=logging.CRITICAL,
             )
         )  # fmt: skip
-        try:
-            client = stack.enter_context(Client(cluster, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise SrstacError(
-                f"Cannot reach the scheduler: {error}. Start one with `dask scheduler`, and give "
-                "its address as tcp://HOST:8786."
-            ) from error
+        client = stack.enter_context(_connect(cluster))
         if count and hasattr(os, "setpgrp"):
             client.run(os.setpgrp)  # Ctrl-C then reaches only this process, which stops them
         if not client.nthreads():
             logger.info("Waiting for a worker to join the scheduler.")
         yield Cluster(client)
+
+
+def _connect(cluster: Any) -> Any:
+    from distributed import Client
+    from distributed.comm import get_address_host_port
+
+    advice = "Start one with `dask scheduler`, and give its address as tcp://HOST:8786."
+    try:
+        if isinstance(cluster, str):
+            get_address_host_port(cluster)  # a client that fails on it hangs when it is collected
+        return Client(cluster, set_as_default=False)
+    except ValueError as error:
+        raise UsageError(f"{cluster!r} is no scheduler's address. {advice}") from error
+    except OSError as error:
+        raise SrstacError(f"No scheduler answers at {cluster}. {advice}") from error
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,6 +32,10 @@ def test_run_prints_only_the_item_on_stdout(run, tmp_path):
     assert not list((tmp_path / "out").glob(".srstac-*"))
 
 
+def test_a_mistyped_command_gets_the_right_one():
+    assert "Did you mean 'run'" in CliRunner().invoke(main, ["rn"]).stderr
+
+
 def test_a_bbox_that_the_shell_split_is_joined(run):
     words = ", ".join(map(str, bbox_of(4, 4, 40, 40))).split()
     assert run("--bbox", *words, "--dry-run").exit_code == 0
@@ -58,6 +62,9 @@ def test_a_bbox_that_the_shell_split_is_joined(run):
         ("--out http://127.0.0.1/x", 2, "srstac publish"),
         ("--every month --reference frame-0", 2, "--every or --reference"),
         ("--workers 2 --scheduler 127.0.0.1:1", 2, "--workers or --scheduler"),
+        ("--scheduler nonsense://x", 2, "no scheduler's address.*tcp://"),
+        ("--scheduler 127.0.0.1", 2, "no scheduler's address"),
+        ("--out /dev/null/x", 1, "a file is in the way"),
         ("--method auto -o strength=1", 2, "Name it with --method"),
     ],
 )

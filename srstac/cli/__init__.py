@@ -3,6 +3,7 @@
 import logging
 import pkgutil
 import sys
+from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
 
@@ -30,7 +31,14 @@ class _Commands(click.Group):
             return None
         module = f"{__name__}.{cmd_name.replace('-', '_')}_command"
         command: click.Command = import_module(module).command
+        command.short_help = str(command.help).partition("\n")[0]  # or click would cut it short
         return command
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        names = self.list_commands(ctx)
+        if args[0] not in names and (close := get_close_matches(args[0], names, 1)):
+            ctx.fail(f"No such command {args[0]!r}. Did you mean {close[0]!r}?")
+        return super().resolve_command(ctx, args)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Mends lists that the shell split at a space after a comma."""

@@ -109,6 +109,10 @@ def writing(place: object) -> Iterator[None]:
         yield
     except (OSError, RasterioError, CPLE_BaseError) as error:
         cause = getattr(error, "strerror", None) or error.__cause__ or error
+        if isinstance(error, FileExistsError | NotADirectoryError):
+            raise WriteError(
+                f"Cannot make {place}: a file is in the way. Name a folder."
+            ) from error
         raise WriteError(
             f"Cannot write to {place}: {str(cause).rstrip('.')}. "
             "Check its permissions and free space, or choose another folder."
