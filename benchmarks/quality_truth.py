@@ -2,7 +2,7 @@
 
 python -m benchmarks.quality_truth [METHOD]...
 
-Nothing was tuned on these scenes. The true gain is over cubic interpolation of one frame.
+Nothing was tuned on these scenes. True gains are over one frame, interpolated or deblurred.
 """
 
 import logging
@@ -16,19 +16,18 @@ from scipy.stats import spearmanr
 from benchmarks.imagery import DATA
 from benchmarks.quality_scenes import BORDER, copies, dates, probav, revisits
 from benchmarks.tables import print_table
-from srstac.quality.findings import shows_gain
+from srstac.quality.findings import LEAST_GAIN_DB, shows_gain
 from srstac.record import HeldOut
 
 METHODS = ("fourier", "abtv", "magigan", "bicubic")
-MIN_RANKED = 8  # fewer scenes give no rank correlation worth printing
+REAL = ("PROBA-V", "PROBA-V, 4 frames", "Revisits")
 
 
 class Trial(NamedTuple):
     true_gain_db: float
+    over_deblurred_db: float
     check: HeldOut | None
     within: float  # the share of errors within twice the uncertainty
-    uncertainty: float  # RMS, as is the error
-    error: float
 
 
 def families():
@@ -48,26 +47,27 @@ def families():
 def trial(case, method):
     pixels, expected, record = case.run(method)
     errors = case.errors(pixels)
-    errors, expected = (x[np.isfinite(errors)] for x in (errors, expected[BORDER]))
-    within = np.mean(np.abs(errors) < 2 * expected)
-    sizes = (np.sqrt(np.mean(x**2)) for x in (expected, errors))
-    return Trial(case.true_gain_db(pixels), record.quality.held_out, within, *sizes)
+    within = np.mean((np.abs(errors) < 2 * expected[BORDER])[np.isfinite(errors)])
+    gain_db = case.true_gain_db(pixels)
+    return Trial(gain_db, gain_db - case.deblurred_gain_db, record.quality.held_out, within)
 
 
-def held_out_row(trials):
-    checked = [t for t in trials if t.check]
-    gains = np.array(
-        [(t.true_gain_db, t.check.gain_db, t.check.gain_over_mean_db) for t in checked]
-    )
-    shown = f"{sum(shows_gain(t.check) for t in checked)} of {len(checked)}"
-    rank = f"{spearmanr(*gains.T[:2]).statistic:.2f}" if len(checked) >= MIN_RANKED else ""
-    return [*(f"{gain:+.2f}" for gain in gains.mean(axis=0)), shown, rank]
+def gains_row(trials):
+    checks = [t.check for t in trials if t.check]
+    gains = [(*t[:2], t.check.gain_db, t.check.gain_over_mean_db) for t in trials if t.check]
+    shown, none = sum(map(shows_gain, checks)), sum(c.gain_db <= LEAST_GAIN_DB for c in checks)
+    said = f"{shown} / {len(checks) - shown - none} / {none}"
+    return [*(f"{gain:+.1f}" for gain in np.mean(gains, axis=0)), said]
 
 
-def uncertainty_row(trials):
-    within = [t.within for t in trials]
-    size = np.median([t.uncertainty / t.error for t in trials])
-    return [f"{np.mean(within):.1%}", f"{min(within):.0%} to {max(within):.0%}", f"{size:.2f}"]
+def rank_correlations(trials):
+    *true, held_out = zip(*((*t[:2], t.check.gain_db) for t in trials if t.check), strict=True)
+    return " / ".join(f"{spearmanr(gains, held_out).statistic:.2f}" for gains in true)
+
+
+def coverage(trials):
+    within = [100 * t.within for t in trials]
+    return f"{np.mean(within):.1f} ({min(within):.0f} to {max(within):.0f})" if trials else ""
 
 
 def print_pairs(results, names):
@@ -95,19 +95,23 @@ def main(methods):
         # One frame of PROBA-V shows another day than the truth does.
         if method != "bicubic" or family in ("Revisits", "Dates", "Dates ×4")
     }
-    rows = [[f, f"`{m}`", *held_out_row(t)] for (f, m), t in results.items() if m != "bicubic"]
-    header = ["True gain", "Held-out gain", "Over the mean", "Shows a gain", "Rank correlation"]
-    print_table(["Case", "Method", *header], rows)
-    for method in (m for m in methods if m != "bicubic"):
-        both = results["PROBA-V", method] + results["PROBA-V, 4 frames", method]
-        print(
-            f"{method}: PROBA-V at both depths has a rank correlation of {held_out_row(both)[-1]}."
-        )
-    print_pairs(results, ["PROBA-V", "PROBA-V, 4 frames"])
-    print_pairs(results, ["Revisits", "Dates", "Dates ×4", "Regridded"])
-    print()
-    rows = [[f, f"`{m}`", *uncertainty_row(trials)] for (f, m), trials in results.items()]
-    print_table(["Case", "Method", "Within 2σ", "By scene", "RMS σ / RMS error"], rows)
+    names, fusing = dict.fromkeys(f for f, _ in results), [m for m in methods if m != "bicubic"]
+    header = ["True, over cubic", "Over deblurred", "Held out", "Over the mean"]
+    rows = [[f, f"`{m}`", *gains_row(results[f, m])] for f in names for m in fusing]
+    print_table(["Case", "Method", *header, "Gain / uncertain / none"], rows)
+
+    groups = {name: [name] for name in REAL} | {"All three": REAL}
+    rows = [
+        [name, *(rank_correlations([t for f in group for t in results[f, m]]) for m in fusing)]
+        for name, group in groups.items()
+    ]
+    print_table(["Over cubic / over deblurred", *(f"`{m}`" for m in fusing)], rows)
+
+    rows = [[f, *(coverage(results.get((f, m), [])) for m in methods)] for f in names]
+    print_table(["Within 2σ, %", *(f"`{m}`" for m in methods)], rows)
+    if len(fusing) > 1:
+        print_pairs(results, REAL[:2])
+        print_pairs(results, ["Revisits", "Dates", "Dates ×4", "Regridded"])
 
 
 if __name__ == "__main__":
