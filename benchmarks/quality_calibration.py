@@ -46,17 +46,17 @@ def kinds(folder):
 
 def samples(case, method, count, rng):
     """(1 + term, pixel): the true error, then the terms of the variance. A case is one tile."""
-    terms = {}
+    bands = []
 
     def recorded(*arguments, measure=uncertainty.variance_terms):
-        terms.update(found := measure(*arguments))
-        return found
+        bands[:] = measure(*arguments)
+        return bands
 
     with patch.object(uncertainty, "variance_terms", recorded):
         pixels, _, _ = case.run(method)
     planes, (height, width) = [case.errors(pixels)], pixels.shape[1:]
     for name in uncertainty.WEIGHTS:
-        term = terms.get(name, 0) + np.zeros_like(terms["lost_detail"])
+        term = np.array([terms.get(name, 0) + 0 * terms["lost_detail"] for terms in bands])
         term = crop(smooth(term, uncertainty.SPREAD_SIGMA_PX), MARGIN_PX)
         planes.append(block_repeat(term, case.scale)[:, :height, :width][BORDER])
     return rng.choice(np.array(planes, float)[:, np.isfinite(planes[0])], count, axis=1)

@@ -10,9 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
-from benchmarks.run_cost import make_catalog
+from benchmarks.scale_input import catalog_of
 from benchmarks.tables import print_table
 
 SIZE_PX, REPEATS = 1536, 3
@@ -60,8 +59,7 @@ def seconds(source, method, stripped):
 
 def main(methods):
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        source = make_catalog(Path(folder), SIZE_PX)
+    with catalog_of(SIZE_PX) as source:
         for method in methods:
             turns = [[seconds(source, method, s) for s in (True, False)] for _ in range(REPEATS)]
             row = [f"`{method}`"]

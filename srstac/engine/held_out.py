@@ -14,7 +14,7 @@ from srstac.quality.findings import MIN_FRAMES
 from srstac.quality.prediction import MIN_CELLS, MIN_PIXELS, Cell, prediction_sums
 from srstac.quality.sums import Sums
 
-AREA_PER_WINDOW_PX = 1024**2
+AREA_PER_WINDOW_PX = 2_000_000  # a window costs a tile, so this holds it to 3% of them
 MAX_WINDOWS = 9
 CELL_PX = 32
 MIN_CELLS_ACROSS = 3

@@ -4,6 +4,8 @@ The variance is a weighted sum of things that can be seen without a truth. The w
 `python -m benchmarks.quality_calibration`, which makes twice the uncertainty hold 95% of errors.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from srstac.imaging import Floats, smooth
@@ -26,37 +28,39 @@ SPREAD_SIGMA_PX = 0.8
 
 def uncertainty(compared: Comparison, residuals: Floats, scene: Scene, enlargement: int) -> Floats:
     """(band, y, x), in the bands' units. `residuals` are the predicted frames less the real."""
-    variance = np.zeros_like(compared.anchor)
-    for name, term in variance_terms(compared, residuals, scene, enlargement).items():
-        variance += np.float32(WEIGHTS[name]) * term
-    return np.sqrt(smooth(variance, SPREAD_SIGMA_PX))
+    result = np.empty_like(compared.anchor)
+    for band, terms in enumerate(variance_terms(compared, residuals, scene, enlargement)):
+        variance = np.zeros_like(result[band])
+        for name, term in terms.items():
+            variance += np.float32(WEIGHTS[name]) * term
+        np.sqrt(smooth(variance, SPREAD_SIGMA_PX), out=result[band])
+    return result
 
 
 def variance_terms(
     compared: Comparison, residuals: Floats, scene: Scene, enlargement: int
-) -> dict[str, Floats]:
+) -> Iterator[dict[str, Floats]]:
+    """A band at a time, which stays in the CPU's cache."""
     light, scale, count = scene.radiometry, scene.scale * enlargement, len(residuals)
-    weights = compared.trust * light.reliability[:, :, None, None]
-    total = weights.sum(axis=0) + np.float32(1e-6)
-    weights *= residuals
-    common, scatter = (
-        weights.sum(axis=0) / total,
-        np.einsum("k...,k...", weights, residuals) / total,
-    )
-
-    detail = (compared.anchor - smooth(compared.anchor, DETAIL_SIGMA_PX)) ** 2
     determined = scene_coverage(scene, np.ones(count)) * scene.scale**2
-    coverage = np.minimum(compared.trust.sum(axis=0), determined) / scale**2
     is_composite = scene.reference is None and count > 1
-    return {
-        # The finer the grid, the more of the ground's detail the sensor's blur has erased.
-        "lost_detail": detail * (scale - 1),
-        "hidden_detail": np.diag(light.detail)[:, None, None] * (scale - 1),
-        # Without frames at enough phases, finer detail passes for coarser.
-        "aliased_detail": detail * (1 - coverage),
-        # What all frames show and the result lacks is the method's own failing.
-        "unexplained": common**2,
-        "noise": light.noise[:, None, None] ** 2,
-        # A composite stands for every date of its period, so what differs between them counts.
-        "change" if is_composite else "scatter": scatter,
-    }
+    for band, anchor in enumerate(compared.anchor):
+        trust, missed = compared.trust[:, band], residuals[:, band]
+        weighted = trust * light.reliability[:, band, None, None]
+        total = weighted.sum(axis=0) + np.float32(1e-6)
+        weighted *= missed
+        detail = (anchor - smooth(anchor, DETAIL_SIGMA_PX)) ** 2
+        coverage = np.minimum(trust.sum(axis=0), determined) / scale**2
+        yield {
+            # The finer the grid, the more of the ground's detail the sensor's blur has erased.
+            "lost_detail": detail * (scale - 1),
+            "hidden_detail": light.detail[band, band] * (scale - 1),
+            # Without frames at enough phases, finer detail passes for coarser.
+            "aliased_detail": detail * (1 - coverage),
+            # What all frames show and the result lacks is the method's own failing.
+            "unexplained": (weighted.sum(axis=0) / total) ** 2,
+            "noise": light.noise[band] ** 2,
+            # A composite stands for every date of its period, so what differs between them counts.
+            "change" if is_composite else "scatter": np.einsum("k...,k...", weighted, missed)
+            / total,
+        }

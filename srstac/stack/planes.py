@@ -61,6 +61,11 @@ class _Planes(BackendArray):
         planes, rows, cols = (range(n)[span] for n, span in zip(self.shape, spans, strict=True))
         values = np.empty((len(planes), len(rows), len(cols)), self.dtype)
         for plane, index in zip(values, planes if values.size else (), strict=False):
-            whole = self.planes[index](slice(rows[0], rows[-1] + 1), slice(cols[0], cols[-1] + 1))
-            plane[:] = whole[:: rows.step, :: cols.step]
+            plane[:] = _sampled(self.planes[index], rows, cols)
         return np.asarray(values[*(slice(None) if isinstance(k, slice) else 0 for k in key)])
+
+
+def _sampled(plane: Plane, rows: range, cols: range) -> np.ndarray:
+    if isinstance(plane, Enlarged) and (factor := plane.factor) == rows.step == cols.step:
+        return plane.plane(*(slice(r[0] // factor, r[-1] // factor + 1) for r in (rows, cols)))
+    return plane(*(slice(r[0], r[-1] + 1) for r in (rows, cols)))[:: rows.step, :: cols.step]
