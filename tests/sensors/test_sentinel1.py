@@ -1,5 +1,6 @@
 from xml.etree import ElementTree
 
+import cloudpickle
 import numpy as np
 import pystac
 import pytest
@@ -112,3 +113,8 @@ def test_a_real_grd_lands_where_gdal_puts_it(data):
             SRC_METHOD="GCP_TPS",
         )  # fmt: skip
     assert np.corrcoef(np.log(ours.values.ravel()), np.log(theirs.ravel()))[0, 1] > 0.98
+
+
+def test_a_grd_stack_reads_the_same_on_a_worker(grd):
+    stack = load(grd)
+    assert cloudpickle.loads(cloudpickle.dumps(stack)).equals(stack)
