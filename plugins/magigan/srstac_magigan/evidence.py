@@ -3,7 +3,7 @@
 Everything is divided by the local contrast, so one network serves any units and any brightness.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +71,7 @@ def gather(
         yield evidence, unit
 
 
-def clear_shares(windows: list[Observations]) -> Floats:
+def clear_shares(windows: Sequence[Observations]) -> Floats:
     """For each frame, its share of clear pixels among those that the result shows."""
     clear = sum((np.isfinite(w.raw) & w.seen).sum(axis=(1, 2, 3)) for w in windows)
     return np.asarray(clear / max(sum(w.seen.sum() for w in windows), 1), np.float32)

@@ -29,6 +29,7 @@ class Fusion:
     radiometry: Radiometry
     output_scale: int
     device: str = "cpu"
+    strength: float = STRENGTH  # of the prior
     frame_multiple: int = 1  # stacks are padded to it, so that few programs have to be compiled
 
     @property
@@ -39,7 +40,7 @@ class Fusion:
         """(band, y × scale, x × scale). `prior_weights` (y, x) frees the image where it is low."""
         bands = JointBands.of(self.radiometry)
         model = ImageModel(bands, self.psfs, self.scale, APERTURE[self.output_scale])
-        problem = model.problem(frames, STRENGTH)
+        problem = model.problem(frames, self.strength)
         if prior_weights is not None:
             fine = upsample(prior_weights, self.scale).clip(0, 1)
             problem = problem._replace(prior_weights=fine)

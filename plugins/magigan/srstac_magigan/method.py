@@ -9,16 +9,17 @@ from srstac.imaging import Floats, Motion, Observations, Radiometry, upsample
 from srstac.imaging.dense import motion_breaks
 from srstac.imaging.observations import observe
 from srstac.imaging.radiometry import measure_radiometry
-from srstac.plugin import Method, Needs, Reconstruction, Scene, Tile
+from srstac.plugin import Method, Needs, Reconstruction, Scene, StoredModel, Tile
 from srstac_magigan import weights
 from srstac_magigan.consistency import keep_to_frames
 from srstac_magigan.denoising import class_limits, denoise
 from srstac_magigan.evidence import clear_shares
-from srstac_magigan.fusion import Fusion
+from srstac_magigan.fusion import STRENGTH, Fusion
 from srstac_magigan.learning.trainer import MagiganTrainer
 from srstac_magigan.matching.stack import Matches, StackMatcher, clearest_band, unfollowed_motion
 from srstac_magigan.motion_layers import most_bent_frame, motion_layers
 from srstac_magigan.options import MagiganOptions
+from srstac_magigan.preference import Preference
 
 if TYPE_CHECKING:
     from srstac_magigan.refiner import Refiner
@@ -37,6 +38,7 @@ class State:
     class_limits: Floats | None
     fusion: Fusion
     refiner: "Refiner | None"
+    preference: Preference | None
     facts: dict[str, Any]
 
 
@@ -59,7 +61,14 @@ class Magigan(Method[MagiganOptions, State]):
         observed = [tile.observations for tile in samples]
         device, shares = find_device(scene.device).platform, clear_shares(observed)
         facts: dict[str, Any] = {"device": device, "learned_prior": options.refine}
-        refiner = self._refiner(scene, shares, facts) if options.refine else None
+        refiner, preference, strength = None, None, STRENGTH
+        if options.refine:
+            model, refiner = self._refiner(scene, shares, facts)
+            strength = model.facts.get("smoothing", STRENGTH)
+            if weights.PREFERENCE in model.arrays and scene.reference is None:
+                preference = Preference.of(observed, model.arrays[weights.PREFERENCE])
+                by_frame = zip(scene.frames, preference.shares.tolist(), strict=True)
+                facts["frame_shares"] = {frame.id: round(share, 3) for frame, share in by_frame}
 
         radiometry, matcher, matches = scene.radiometry, None, []
         if self._matches_densely(scene, observed):
@@ -74,8 +83,9 @@ class Magigan(Method[MagiganOptions, State]):
 
         anchors = np.hstack([o.anchor.reshape(len(o.anchor), -1) for o in observed])
         limits = class_limits(anchors) if options.denoise else None
-        fusion = Fusion([b.psf for b in scene.bands], radiometry, scene.scale, device)
-        return State(scene.reference, scene.motion, shown, matcher, limits, fusion, refiner, facts)
+        fusion = Fusion([b.psf for b in scene.bands], radiometry, scene.scale, device, strength)
+        stages = matcher, limits, fusion, refiner, preference
+        return State(scene.reference, scene.motion, shown, *stages, facts)
 
     def reconstruct(self, tile: Tile, state: State) -> Reconstruction:
         frames, fusion, reference = tile.observations, state.fusion, state.reference
@@ -88,17 +98,21 @@ class Magigan(Method[MagiganOptions, State]):
         layers = motion_layers(shifts_px[state.motion_frame], matched, reference, tile.scale)
         if state.class_limits is not None:
             frames = denoise(frames, fusion.radiometry.noise, state.class_limits)
+        if state.preference:
+            frames, fusion = state.preference.weighted(frames, fusion)
 
         if self.options.fuse:
-            image = fusion.solve(frames, self._prior_weights(frames, matches, fusion.radiometry))
+            fused = fusion.solve(frames, self._prior_weights(frames, matches, fusion.radiometry))
         else:
-            image = upsample(frames.anchor, fusion.scale)
+            fused = upsample(frames.anchor, fusion.scale)
         if state.refiner:
-            image = state.refiner(image, frames, fusion, reference)
+            image = state.refiner(fused, frames, fusion, reference)
             if self.options.consistent:
                 image = keep_to_frames(image, frames, fusion, reference)
         else:
-            image = fusion.on_output_grid(image)
+            image = fusion.on_output_grid(fused)
+        if state.preference:
+            image = image + state.preference.light(fused, frames, fusion)
         return Reconstruction(image, layers, frames)
 
     def describe(self, state: State) -> dict[str, Any]:
@@ -123,7 +137,9 @@ class Magigan(Method[MagiganOptions, State]):
                 descriptor = from_arrays(form, weights.DESCRIPTOR, model.arrays)
         return StackMatcher(scene.motion, scene.radiometry, scene.reference, svm, descriptor)
 
-    def _refiner(self, scene: Scene, shares: Floats, facts: dict[str, Any]) -> "Refiner":
+    def _refiner(
+        self, scene: Scene, shares: Floats, facts: dict[str, Any]
+    ) -> tuple[StoredModel, "Refiner"]:
         from srstac_magigan.refiner import Refiner, load_generator
 
         path = self.options.weights or weights.shipped_refiner(scene)
@@ -131,7 +147,7 @@ class Magigan(Method[MagiganOptions, State]):
         facts |= {"weights": path.name, "weights_sha256": model.sha256}
         facts["weights_credit"] = model.training.get("credit", "")
         generator = load_generator(model, str(path), scene.scale, self.options.realism)
-        return Refiner(generator, shares, detail_only=bool(model.training.get("guide")))
+        return model, Refiner(generator, shares)
 
     def _prior_weights(
         self, frames: Observations, matches: Matches | None, radiometry: Radiometry

@@ -6,6 +6,7 @@ from typing import Literal
 from pydantic import Field
 
 from srstac.plugin import Options
+from srstac_magigan.fusion import STRENGTH
 
 PAPER = {"deshadow": True, "dense": "on", "segments": True, "realism": 1, "consistent": False}
 
@@ -54,6 +55,8 @@ class TrainingOptions(Options):
     """Patches in a batch."""
     learning_rate: float = Field(0.01, gt=0)
     """At its peak."""
+    smoothing: float = Field(STRENGTH, gt=0)
+    """The strength of stage 4's prior under this model. Less leaves more detail and more noise."""
     features: int = Field(32, ge=4, le=256)
     """The width of the generator."""
     blocks: int = Field(6, ge=1, le=32)

@@ -6,7 +6,7 @@ from threading import Lock
 import jax
 import numpy as np
 
-from srstac.imaging import Floats, Observations, smooth
+from srstac.imaging import Floats, Observations
 from srstac.imaging.xla import find_device
 from srstac.plugin import StoredModel, UsageError
 from srstac_magigan.evidence import Evidence, enlarge, gather
@@ -14,8 +14,6 @@ from srstac_magigan.fusion import Fusion
 from srstac_magigan.generator import Architecture, Generator
 from srstac_magigan.layers import from_arrays
 from srstac_magigan.weights import ADVERSARIAL, FAITHFUL
-
-DETAIL_SIGMA_PX = 2 / 3
 
 _compiling = Lock()
 _generate = jax.jit(Generator.__call__)
@@ -25,9 +23,6 @@ _generate = jax.jit(Generator.__call__)
 class Refiner:
     generator: Generator
     clear_shares: Floats
-    # A real truth has the light of its own day. A network learns that by heart, and then guesses
-    # it wrongly for other scenes, so only its fine detail is taken.
-    detail_only: bool
 
     def __call__(
         self, fused: Floats, frames: Observations, fusion: Fusion, reference: int | None
@@ -39,10 +34,7 @@ class Refiner:
             inputs = jax.device_put(inputs, find_device(fusion.device))
             with _compiling:  # or every thread's first tile would compile it; the call is async
                 added = _generate(*inputs)
-            added = np.asarray(added)[0] * enlarge(contrast, fusion.output_scale)
-            if self.detail_only:
-                added -= smooth(added, DETAIL_SIGMA_PX * fusion.output_scale)
-            band += added
+            band += np.asarray(added)[0] * enlarge(contrast, fusion.output_scale)
         return result
 
 

@@ -8,15 +8,17 @@ import jax
 import numpy as np
 
 from srstac.imaging.xla import find_device
-from srstac.plugin import Model, Training
+from srstac.plugin import Model, Training, UsageError
 from srstac_magigan.generator import Architecture, Generator
 from srstac_magigan.layers import from_arrays, to_arrays
 from srstac_magigan.learning import critic
-from srstac_magigan.learning.examples import collect, draw
+from srstac_magigan.learning.examples import draw
+from srstac_magigan.learning.guided import guided_examples
 from srstac_magigan.learning.run import Run
+from srstac_magigan.learning.simulated import simulated_examples
 from srstac_magigan.learning.steps import Learner, adversarial_step, fidelity_step, make_optimiser
 from srstac_magigan.options import TrainingOptions
-from srstac_magigan.weights import ADVERSARIAL, FAITHFUL, LAYOUT, check_model
+from srstac_magigan.weights import ADVERSARIAL, FAITHFUL, LAYOUT, PREFERENCE, check_model
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +34,13 @@ def train(training: Training, options: TrainingOptions) -> Model:
     judge = critic.Critic.untrained(critic.PAPER if options.is_paper else critic.SMALL, rng)
     kind = "sgd" if options.is_paper else "muon"
 
-    examples = collect(training, options.steps + options.adversarial_steps)
+    arrays: dict[str, np.ndarray] = {}
+    if training.scenes[0].read(0, 0, 8, 8).guide:
+        examples, arrays[PREFERENCE] = guided_examples(training, options)
+    else:
+        examples = simulated_examples(training, options)
+    if not examples:
+        raise UsageError("The scenes are too cloudy or too flat to learn from. Add clearer ones.")
     run = Run(training, partial(draw, examples, options.batch))
     with jax.default_device(find_device("auto")):
         optimiser = make_optimiser(kind, options.learning_rate, options.steps)
@@ -47,12 +55,12 @@ def train(training: Training, options: TrainingOptions) -> Model:
             generators[ADVERSARIAL] = run.phase("adversarial", duel, pair, steps)[0].network
 
         sample = draw(examples, 4 * options.batch, rng).evidence
-        arrays: dict[str, np.ndarray] = {}
         for name, generator in generators.items():
             arrays |= to_arrays(generator.frozen(sample), name)
     facts = {
         "layout": LAYOUT,
         "architecture": asdict(shape),
+        "smoothing": options.smoothing,
         "losses": run.losses,
     }
     return Model(arrays, facts)

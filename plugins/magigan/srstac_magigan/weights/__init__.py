@@ -7,6 +7,7 @@ from srstac.plugin import Model, Scene, StoredModel, UsageError, load_model
 
 LAYOUT = 1  # of the evidence and the networks; a model fits only the layout it was trained for
 FAITHFUL, ADVERSARIAL, DESCRIPTOR, SVM = "faithful", "adversarial", "descriptor", "svm"
+PREFERENCE = "preference"
 FOLDER = Path(__file__).parent
 MATCHING = FOLDER / "matching.safetensors"
 
