@@ -3,27 +3,18 @@
 python -m benchmarks.magigan_catalogs FOLDER
 """
 
-import os
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
-import rasterio
-from rasterio.errors import NotGeoreferencedWarning
 
+from benchmarks.imagery import DATA, read
 from tests.builders import CORNER, SENTINEL2, make_item, save_catalog
 
-TRAINING = Path(os.environ["SRSTAC_DATA"], "training")
+IS_BENCHMARK = False
+TRAINING = DATA / "training"
 BANDS = ("blue", "green", "red", "nir")
 CLEAR_CLASSES = (2, 4, 5, 6, 7)
-
-
-def read(path):
-    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        file = rasterio.open(path)
-    with file:
-        return file.read().astype(float)
 
 
 def probav_folders(held_out):
@@ -33,7 +24,7 @@ def probav_folders(held_out):
 
 
 def probav_image(path, mask):
-    return np.where(read(path.with_name(mask))[0] > 0, read(path)[0] / 16383, np.nan)
+    return np.where(read(path.with_name(mask), float)[0] > 0, read(path, float)[0] / 16383, np.nan)
 
 
 def probav_frames(folder):
@@ -50,13 +41,18 @@ def probav_places():
 
 def ground_places():
     for path in sorted(TRAINING.glob("sentinel2/*_10m.tif")):
-        yield path.stem, [dict(zip(BANDS, read(path) / 1e4, strict=True))], 10, SENTINEL2
+        yield path.stem, [dict(zip(BANDS, read(path, float) / 1e4, strict=True))], 10, SENTINEL2
     for folder in sorted(TRAINING.glob("sentinel2-series/*")):
-        dates = [read(path) for path in sorted(folder.glob("*.tif"))]
+        dates = [read(path, float) for path in sorted(folder.glob("*.tif"))]
         dates = [np.where(np.isin(d[4], CLEAR_CLASSES), d[:4] / 1e4, np.nan) for d in dates]
         yield folder.name, [dict(zip(BANDS, d, strict=True)) for d in dates], 10, SENTINEL2
     for path in sorted(TRAINING.glob("naip/*.tif"))[2::4]:  # the others are kept for validation
-        yield path.stem, [dict(zip(BANDS, read(path)[[2, 1, 0, 3]] / 500, strict=True))], 10, {}
+        yield (
+            path.stem,
+            [dict(zip(BANDS, read(path, float)[[2, 1, 0, 3]] / 500, strict=True))],
+            10,
+            {},
+        )
 
 
 def write(folder, places):

@@ -8,7 +8,8 @@ import time
 import cv2
 import numpy as np
 
-from benchmarks.magigan_scenes import ANGLES, grounds, views
+from benchmarks.imagery import sentinel2
+from benchmarks.magigan_scenes import ANGLES, GROUND_PX, views
 from srstac.imaging.dense import match_densely
 
 
@@ -30,7 +31,7 @@ def dis_at_full_resolution(fixed, moving):
 if __name__ == "__main__":
     cv2.setNumThreads(1)
     rng = np.random.default_rng(0)
-    stacks = [views(ground[2], rng) for ground in grounds()]
+    stacks = [views(ground[2], rng) for ground in sentinel2(GROUND_PX)]
     print("angle".ljust(24), *(f"{angle:5}" for angle in ANGLES[1::2]))
     for matcher in (gotcha, dis, dis_at_full_resolution):
         matcher(*stacks[0][0][:2])  # compiles

@@ -7,7 +7,8 @@ import xarray as xr
 from scipy import ndimage
 
 import srstac
-from benchmarks.magigan_catalogs import TRAINING, probav_folders, probav_frames, probav_image, read
+from benchmarks.imagery import DATA, read, sentinel2
+from benchmarks.magigan_catalogs import probav_folders, probav_frames, probav_image
 from srstac.imaging import Psf
 from srstac.stack import adopt
 from srstac.stack.model import Lineage
@@ -15,19 +16,12 @@ from tests.shifted import MTF, shoot
 
 ANGLES = (0, 26.1, -26.1, 45.6, -45.6, 60, -60, 70.5, -70.5)
 MISR_MTF, MISR_GSD_M, RELIEF_M = 0.24, 275, 300
-
-
-def grounds(size_px=376):
-    """The middle of each 10 m Sentinel-2 image that no model was trained on: (band, y, x)."""
-    for path in sorted(TRAINING.parent.glob("sentinel2/*_10m.tif")):
-        image = read(path) / 1e4
-        top, left = (max(n - size_px, 0) // 2 for n in image.shape[1:])
-        yield image[:, top : top + size_px, left : left + size_px]
+GROUND_PX = 376
 
 
 def views(red, rng, noise=0.0005):
     """Nine views of real terrain, 4 times coarser, and their shifts (view, 2, y, x)."""
-    dem = read(TRAINING.parent / "dem.tif")[0]
+    dem = read(DATA / "dem.tif", float)[0]
     dem = ndimage.gaussian_filter(np.where(dem > 0, dem, np.median(dem)), 6)[::-4, ::-4]
     places = np.indices(np.floor_divide(red.shape, 4))
     height_m = dem[: places.shape[1], : places.shape[2]]
@@ -66,7 +60,7 @@ class Case:
 
 
 def angles(rng, noise=0.0005):
-    for ground in grounds():
+    for ground in sentinel2(GROUND_PX):
         yield Case(views(ground[2], rng, noise)[0][:, None], ground[[2]], MISR_MTF)
 
 
@@ -96,7 +90,7 @@ def cloud_deck(rng):
 
 def dates(rng):
     """Eight shifted dates of four bands, twice coarser, with other light and a changed field."""
-    for truth in grounds(size_px=256):
+    for truth in sentinel2(256):
         frames = []
         for date in range(8):
             ground, (top, left) = truth.copy(), rng.integers(232, size=2)

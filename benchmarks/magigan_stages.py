@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from benchmarks import magigan_scenes as scenes
+from srstac.evaluation.shares import correctness_shares
 
 PARTS = {
     "GPT alone": {"refine": False},
@@ -44,20 +45,6 @@ def aligned(truth, image, is_real):
     return truth - np.nanmean(truth - image)
 
 
-def invented_share(plain, image, truth):
-    """opensr-test's hallucination share. Even a plain upsampling has some."""
-    to_truth, to_plain, lacking = (
-        np.mean(np.abs(x - y) / np.abs(x + y), axis=0)
-        for x, y in ((image, truth), (image, plain), (plain, truth))
-    )
-    counted = np.fmax(np.fmax(to_truth, to_plain), lacking) > np.nanquantile(lacking, 0.75)
-    a, b = (distance[counted] / (lacking[counted] + 1e-12) for distance in (to_truth, to_plain))
-    excess = 1 - np.exp(-0.05 * (a + b - 1))
-    costs = np.array([a + b * excess, b + a * excess, np.exp(-0.05 * a * b)])
-    shares = np.exp(-(costs - costs.min(axis=0)) / 0.25)
-    return np.nanmean(shares[2] / shares.sum(axis=0))
-
-
 def scores(case, image, plain):
     truths = [aligned(case.truth, x, case.reference is None) for x in (image, plain)]
     image, plain, truth, plain_truth = (x[:, 8:-8, 8:-8] for x in (image, plain, *truths))
@@ -65,7 +52,8 @@ def scores(case, image, plain):
     errors = [
         np.nanmean((e + gaps) ** 2, axis=(1, 2)) for e in (plain - plain_truth, image - truth)
     ]
-    return np.mean(10 * np.log10(errors[0] / errors[1])), invented_share(plain, image, truth)
+    invented = correctness_shares(plain, image, truth).hallucination
+    return np.mean(10 * np.log10(errors[0] / errors[1])), invented
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srstac.imaging import Array, Floats, Observations, smooth, upsample
+from srstac.imaging import Array, Floats, Observations, block_mean, block_repeat, smooth, upsample
 from srstac.imaging.operators import predict_frames
 from srstac_magigan.fusion import Fusion
 
@@ -32,7 +32,7 @@ def gather(
     detail = fused - upsample(smooth(coarse, 2.0), scale)
     noise = light.noise[:, None, None]
     contrast = np.sqrt(smooth(block_mean(detail**2, scale), 2.0) + noise**2)
-    detail /= enlarge(contrast, scale)
+    detail /= block_repeat(contrast, scale)
     others = (detail.sum(axis=0) - detail) / max(len(detail) - 1, 1)
 
     clear = np.isfinite(frames.raw)
@@ -75,12 +75,3 @@ def clear_shares(windows: Sequence[Observations]) -> Floats:
     """For each frame, its share of clear pixels among those that the result shows."""
     clear = sum((np.isfinite(w.raw) & w.seen).sum(axis=(1, 2, 3)) for w in windows)
     return np.asarray(clear / max(sum(w.seen.sum() for w in windows), 1), np.float32)
-
-
-def block_mean(images: Floats, scale: int) -> Floats:
-    phases = [images[..., i::scale, j::scale] for i, j in np.ndindex(scale, scale)]
-    return np.asarray(sum(phases) / scale**2)
-
-
-def enlarge(images: Array, scale: int) -> Array:
-    return images.repeat(scale, axis=-2).repeat(scale, axis=-1)

@@ -5,10 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from srstac.imaging import Floats, Motion, Observations, Radiometry, upsample
+from srstac.imaging import (
+    Floats,
+    Motion,
+    Observations,
+    Radiometry,
+    measure_radiometry,
+    observe,
+    upsample,
+)
 from srstac.imaging.dense import motion_breaks
-from srstac.imaging.observations import observe
-from srstac.imaging.radiometry import measure_radiometry
 from srstac.plugin import Method, Needs, Reconstruction, Scene, StoredModel, Tile
 from srstac_magigan import weights
 from srstac_magigan.consistency import keep_to_frames
@@ -56,8 +62,7 @@ class Magigan(Method[MagiganOptions, State]):
     def prepare(self, scene: Scene) -> State:
         from srstac.imaging.xla import find_device
 
-        options, windows = self.options, scene.sample_windows
-        samples = [scene.read(*w) for w in windows[:: -(-len(windows) // MAX_SAMPLES)]]
+        options, samples = self.options, scene.samples(MAX_SAMPLES)
         observed = [tile.observations for tile in samples]
         device, shares = find_device(scene.device).platform, clear_shares(observed)
         facts: dict[str, Any] = {"device": device, "learned_prior": options.refine}

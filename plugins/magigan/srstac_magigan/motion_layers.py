@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from srstac.imaging import Floats, Mask, Motion
+from srstac.imaging import Floats, Mask, Motion, block_repeat
 from srstac.plugin import Layer
-from srstac_magigan.evidence import enlarge
 
 
 def most_bent_frame(motion: Motion, sample_shifts_px: list[Floats], reference: int | None) -> int:
@@ -20,11 +19,11 @@ def motion_layers(
     """`shifts_px` is (2, y or 1, x or 1), and `matched` (frame, y, x)."""
     others = np.delete(matched, [] if reference is None else [reference], axis=0)
     coverage = others.sum(axis=0, dtype=np.float32) / max(len(others), 1)
-    dy, dx = enlarge(np.broadcast_to(shifts_px, (2, *coverage.shape)), scale)
+    dy, dx = block_repeat(np.broadcast_to(shifts_px, (2, *coverage.shape)), scale)
     return {
         "motion_y": Layer(values=dy, title="Shift of the motion frame, down", units="input pixel"),
         "motion_x": Layer(values=dx, title="Shift of the motion frame, right", units="input pixel"),
         "match_coverage": Layer(
-            values=enlarge(coverage, scale), title="Share of the other frames that matched"
+            values=block_repeat(coverage, scale), title="Share of the other frames that matched"
         ),
     }

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.ndimage import correlate1d
 from scipy.special import softmax
 
-from srstac.imaging import Floats, Observations, smooth, upsample
-from srstac.imaging.filters import interpolate, local_mean
+from srstac.imaging import Floats, Observations, interpolate, local_mean, smooth, upsample
 from srstac.imaging.operators import predict_frames
 from srstac_magigan.evidence import clear_shares
 from srstac_magigan.fusion import Fusion

@@ -6,10 +6,10 @@ from threading import Lock
 import jax
 import numpy as np
 
-from srstac.imaging import Floats, Observations
+from srstac.imaging import Floats, Observations, block_repeat
 from srstac.imaging.xla import find_device
 from srstac.plugin import StoredModel, UsageError
-from srstac_magigan.evidence import Evidence, enlarge, gather
+from srstac_magigan.evidence import Evidence, gather
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.generator import Architecture, Generator
 from srstac_magigan.layers import from_arrays
@@ -34,7 +34,7 @@ class Refiner:
             inputs = jax.device_put(inputs, find_device(fusion.device))
             with _compiling:  # or every thread's first tile would compile it; the call is async
                 added = _generate(*inputs)
-            band += np.asarray(added)[0] * enlarge(contrast, fusion.output_scale)
+            band += np.asarray(added)[0] * block_repeat(contrast, fusion.output_scale)
         return result
 
 

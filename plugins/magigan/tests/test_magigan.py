@@ -77,6 +77,19 @@ def test_a_composite_of_noisy_frames_runs_through_every_stage():
     assert gain_db(pixels_of(result), cubic(frames_of(TRUTH, 2)[0], 2), TRUTH) > 1.5
 
 
+def test_a_probav_composite_leans_to_clear_frames_and_is_the_same_in_tiles():
+    truth = ground((96, 192))
+    frames = frames_of(truth, 3, SPREAD - np.median(SPREAD, axis=0))
+    frames[2] -= 0.05  # in shadow
+    options = {"scale": 3, "reference": None, "weights": weights.FOLDER / "proba-v-x3.safetensors"}
+    whole, tiled = run(frames, **options), run(frames, tile_size=32, **options)
+    shares = list(record_of(whole)["facts"]["frame_shares"].values())
+    assert sum(shares) == pytest.approx(1, abs=0.01)
+    assert shares[2] < 0.01
+    assert gain_db(pixels_of(whole), cubic(frames_of(truth, 3)[0], 3), truth) > 2
+    assert rms(pixels_of(tiled) - pixels_of(whole)) < 0.01 * rms(pixels_of(whole) - truth)
+
+
 def test_parallax_is_noticed_written_and_the_same_in_tiles():
     truth = ground((192, 384))
     hills = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(48, 96)), 5)

@@ -4,10 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from srstac.imaging import Psf, pad, upsample
-from srstac.imaging.observations import observe
+from srstac.imaging import Psf, measure_radiometry, observe, pad, upsample
 from srstac.imaging.operators import predict_frames
-from srstac.imaging.radiometry import measure_radiometry
 from srstac.imaging.registration import whole_pixel_align
 from srstac_magigan import weights
 from srstac_magigan.consistency import keep_to_frames

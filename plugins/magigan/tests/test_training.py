@@ -10,6 +10,7 @@ from srstac_magigan.evidence import DX, DY, FRAME_FEATURES, Evidence
 from srstac_magigan.generator import Architecture, Generator
 from srstac_magigan.learning import critic, examples, run
 from srstac_magigan.options import TrainingOptions
+from srstac_magigan.preference import TRAITS
 from tests.builders import write_catalog
 from tests.shifted import frames_of, gain_db, ground, pixels_of, stack_of
 
@@ -36,6 +37,7 @@ def test_training_lowers_the_loss_and_resumes_to_the_same_model(train, monkeypat
     assert train(*args).exit_code == 0
     first, _, last = load_model("model", "magigan").facts["losses"]["fidelity"]
     assert last < first
+    assert load_model("model", "magigan").arrays["preference"].shape == (len(TRAITS),)
     fused, refined = (
         pixels_of(srstac.super_resolve(stack_of(FRAMES), "magigan", reference=0, options=options))
         for options in ({"refine": False}, {"weights": "model"})

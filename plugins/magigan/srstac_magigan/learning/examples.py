@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srstac.imaging import Array, Floats, Observations, crop
-from srstac_magigan.evidence import DX, DY, Evidence, clear_shares, enlarge, gather
+from srstac.imaging import Array, Floats, Observations, block_repeat, crop
+from srstac_magigan.evidence import DX, DY, Evidence, clear_shares, gather
 from srstac_magigan.fusion import Fusion
 
 PATCH_PX = 36
@@ -33,7 +33,9 @@ def make_examples(
     gathered = gather(fused, frames, fusion, reference, clear_shares([frames]))
     fused = fusion.on_output_grid(fused)
     for band, (evidence, contrast) in enumerate(gathered):
-        wanted = np.where(enlarge(frames.seen[band], scale), truths[band] - fused[band], np.nan)
+        wanted = np.where(
+            block_repeat(frames.seen[band], scale), truths[band] - fused[band], np.nan
+        )
         known, wanted = np.isfinite(wanted), np.nan_to_num(wanted)
         if known.mean() < MIN_KNOWN:
             continue

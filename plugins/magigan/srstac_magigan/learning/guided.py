@@ -5,10 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from srstac.imaging import Floats, Observations, upsample
-from srstac.imaging.observations import LIGHT_SIGMA_PX, observe
+from srstac.imaging import Floats, Observations, block_repeat, observe, upsample
 from srstac.plugin import Scene, Training, UsageError
-from srstac_magigan.evidence import enlarge
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.learning.examples import PATCH_PX, RIM_PX, Example, make_examples
 from srstac_magigan.learning.simulation import MAX_FRAMES
@@ -17,6 +15,7 @@ from srstac_magigan.options import TrainingOptions
 from srstac_magigan.preference import Preference, frame_lights, measure_brightness, measure_traits
 
 SUBSETS = 3  # each window comes with all its frames, and this often with a random few
+SMOOTH_SIGMA_PX = 2.5
 
 
 def guided_examples(training: Training, options: TrainingOptions) -> tuple[list[Example], Floats]:
@@ -36,13 +35,13 @@ def guided_examples(training: Training, options: TrainingOptions) -> tuple[list[
     for index, scene in enumerate(training.scenes):
         training.report("Fusing scenes", index, len(training.scenes))
         windows, fusion = read.pop(0)
+        day = nearest[index] if scene.reference is None and len(scene.frames) > 1 else None
         for whole, truths in windows:
-            for frames, own, reference in _subsets(whole, fusion, scene.reference, rng):
+            for frames, own, reference in _subsets(whole, fusion, scene.reference, day, rng):
                 if reference is None:
                     preference = Preference.of([frames], trait_weights)
                     frames, own = preference.weighted(frames, own)
                 fused = own.solve(frames)
-                day = nearest[index] if reference is None else None
                 timeless = _without_light(truths, fused, whole, fusion, day)
                 examples += make_examples(fused, frames, own, reference, timeless)
     return examples, trait_weights
@@ -59,17 +58,22 @@ def _windows(scene: Scene, scale: int) -> Iterator[tuple[Observations, Floats]]:
                 f"To serve as the truth, --guide needs one band for each of the {len(scene.bands)} "
                 f"bands, {scale} times finer. Change --guide, --bands or --scale."
             )
-        images = np.where(enlarge(frames.seen, scale), upsample(frames.anchor, scale), np.nan)
+        images = np.where(block_repeat(frames.seen, scale), upsample(frames.anchor, scale), np.nan)
         yield frames, np.stack(list(map(placed, guide.pixels, images)))
 
 
 def _subsets(
-    frames: Observations, fusion: Fusion, reference: int | None, rng: np.random.Generator
+    frames: Observations,
+    fusion: Fusion,
+    reference: int | None,
+    day: int | None,
+    rng: np.random.Generator,
 ) -> Iterator[tuple[Observations, Fusion, int | None]]:
-    yield frames, fusion, reference
-    count, light = len(frames.raw), fusion.radiometry
-    for _ in range(min(SUBSETS, count - 1)):
-        few = rng.permutation(count)[: rng.integers(count // 3, count) + 1]
+    """All frames, then random ones, but never the truth's `day`: it would be learnt by heart."""
+    light, others = fusion.radiometry, [k for k in range(len(frames.raw)) if k != day]
+    count = len(others)
+    for size in [count, *rng.integers(count // 3, count, min(SUBSETS, count - 1)) + 1]:
+        few = rng.permutation(others)[:size]
         if reference is not None:
             few = np.array([reference, *few[few != reference]])
         first = None if reference is None else 0
@@ -87,5 +91,7 @@ def _without_light(
     if day is not None:
         lights = frame_lights(fused, frames, fusion, measure_brightness([frames]))
         truths = truths - upsample(lights[day], scale)
-    excess = np.where(enlarge(frames.seen, scale), truths - fusion.on_output_grid(fused), np.nan)
-    return truths - smooth_part(excess, LIGHT_SIGMA_PX * scale)
+    excess = np.where(
+        block_repeat(frames.seen, scale), truths - fusion.on_output_grid(fused), np.nan
+    )
+    return truths - smooth_part(excess, SMOOTH_SIGMA_PX * scale)

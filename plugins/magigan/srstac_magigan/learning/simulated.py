@@ -4,9 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from srstac.imaging import upsample
-from srstac.imaging.observations import observe
-from srstac.imaging.radiometry import measure_radiometry
+from srstac.imaging import measure_radiometry, observe, upsample
 from srstac.plugin import Scene, Training
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.learning.examples import Example, make_examples

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from srstac.imaging import Floats, Psf, fill_gaps, interpolate, smooth
+from srstac.imaging import Floats, Psf, block_mean, fill_gaps, interpolate, smooth
 from srstac.imaging.operators import predict_frames
 from srstac.plugin import Scene
-from srstac_magigan.evidence import block_mean
 
 SIZE_PX = 64  # of the coarse frames
 MAX_FRAMES = 12

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from srstac.imaging import Array
-from srstac_magigan.evidence import enlarge
+from srstac.imaging import Array, block_repeat
 from srstac_magigan.generator import Generator
 from srstac_magigan.learning.critic import Critic
 from srstac_magigan.learning.examples import Example
@@ -76,7 +75,7 @@ def adversarial_step(
 
 
 def _added(generator: Generator, batch: Example) -> Array:
-    return generator(batch.evidence) * enlarge(batch.contrast, generator.scale)
+    return generator(batch.evidence) * block_repeat(batch.contrast, generator.scale)
 
 
 def _texture(added: Array, batch: Example) -> Array:

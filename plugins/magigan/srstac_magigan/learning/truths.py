@@ -9,10 +9,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from srstac.imaging import Floats, Observations
-from srstac.imaging.filters import fill_gaps, interpolate, local_mean
+from srstac.imaging import Floats, Observations, block_mean, fill_gaps, interpolate, local_mean
 from srstac.imaging.operators import predict_frames
-from srstac_magigan.evidence import block_mean
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.preference import TRAITS
 
