@@ -87,7 +87,7 @@ def _sums(window: Observations, brightness: Floats) -> Floats:
     expected = np.stack([interpolate(window.anchor, offsets) for offsets in window.offsets_px])
     light = np.nan_to_num(window.raw - window.values - brightness[..., None, None])
     own, typical = _bends(window.values), _bends(expected)
-    terms = [1, np.abs(expected), light**2, *own * typical, *typical**2]
+    terms = [np.ones_like(light), np.abs(expected), light**2, *own * typical, *typical**2]
     return np.array([(window.trust * term).sum(axis=(2, 3)) for term in terms])
 
 
