@@ -14,6 +14,7 @@ from click.testing import CliRunner
 from scipy import ndimage
 
 import srstac
+from scripts import cli_reference
 from srstac.catalog.providers import providers
 from srstac.cli import main
 from srstac.resources import CATALOGS
@@ -115,6 +116,11 @@ def test_the_example_plugin_brings_the_example_provider(module_of, tmp_path, mon
     plugin = module_of("example", examples("docs/plugins.md")[0])
     install(monkeypatch, "example", lambda: plugin)
     assert providers()["ours"].token_variable == "OUR_TOKEN"
+
+
+def test_the_reference_of_the_command_line_is_current():
+    """`make docs` rewrites it."""
+    assert cli_reference.PAGE.read_text("utf-8") == cli_reference.reference()
 
 
 def anchors_of(path):

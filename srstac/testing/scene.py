@@ -10,7 +10,7 @@ from srstac.imaging import Floats, Psf, smooth
 from srstac.imaging.operators import predict_frames
 from srstac.stack.model import grid_coords
 
-GUIDE = "pan"
+GUIDE = "guide"
 MTF = 0.3
 LEVEL = 0.4  # reflectance
 CONTRAST = 0.04  # its standard deviation, about
@@ -31,7 +31,7 @@ def make_stack(shape: tuple[int, int], frames: int, bands: Sequence[str]) -> xr.
         return {"common_name": name, "units": "reflectance", "mtf": MTF}
 
     variables = {n: (("time", "y", "x"), pixels[:, i], attrs(n)) for i, n in enumerate(bands)}
-    variables.setdefault(GUIDE, (("time", "y_5m", "x_5m"), guide, attrs(GUIDE)))
+    variables[GUIDE] = ("time", "y_5m", "x_5m"), guide, attrs("pan")
     box = (500_000, 5_000_000, 500_000 + 10 * shape[1], 5_000_000 + 10 * shape[0])
     coarse, fine = (GeoBox.from_bbox(box, "EPSG:32633", resolution=m) for m in (10, 5))
     days = np.datetime64("2024-06-01", "ns") + np.arange(frames).astype("timedelta64[D]")
