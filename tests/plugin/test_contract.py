@@ -14,10 +14,11 @@ from srstac.plugin.registry import create_method
 from srstac.testing import CHECKS
 
 BY_NAME = {check.__name__: check for check in CHECKS}
+COMPILED = [pytest.param(name, marks=pytest.mark.slow) for name in ("abtv", "magigan")]
 
 
 @pytest.mark.parametrize("check", CHECKS)
-@pytest.mark.parametrize("name", ["abtv", "bicubic", "fourier", "magigan", "rbf", "scsr"])
+@pytest.mark.parametrize("name", ["bicubic", "fourier", "rbf", "scsr", *COMPILED])
 def test_a_built_in_method(name, check):
     check(create_method(name, {}))
 

@@ -44,7 +44,7 @@ def test_more_dates_give_more_detail_and_fit_to_the_noise():
 
 @pytest.mark.parametrize("scale", [3, 4])
 def test_larger_scales(scale):
-    fine = ground((32 * scale, 32 * scale), bands=2)  # as in the contract, so compiled only once
+    fine = ground((32 * scale, 32 * scale), bands=2)  # the contract's shape: one compilation
     frames = frames_of(fine, scale)[:4]
     assert gain_db(pixels_of(run(frames, scale)), cubic(frames[0], scale), fine) > 2
 
