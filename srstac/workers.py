@@ -106,7 +106,7 @@ def start_workers(count: int | None = None, scheduler: str | None = None) -> Ite
 
 def _connect(cluster: Any) -> Any:
     from distributed import Client
-    from distributed.comm import get_address_host_port
+    from distributed.comm.addressing import get_address_host_port
 
     advice = "Start one with `dask scheduler`, and give its address as tcp://HOST:8786."
     try:
