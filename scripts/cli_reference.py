@@ -22,6 +22,7 @@ def reference():
     sections = [INTRODUCTION, f"```text\n{main.get_help(root)}\n```\n"]
     for name in main.list_commands(root):
         command = main.get_command(root, name)
+        command._help_option = None  # click keeps the spelling of whichever context came first
         text = command.get_help(click.Context(command, root, name))
         sections.append(f"## srstac {name}\n\n```text\n{text}\n```\n")
     return "\n".join(sections)

@@ -4,7 +4,6 @@ import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
-import click
 import numpy as np
 import odc.stac
 import pytest
@@ -16,8 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from srstac import UsageError, load, search
-from srstac.cli.dry_run import print_plan
-from srstac.cli.selection import selection_options
+from srstac.cli import main
 from srstac.stack.model import Lineage, grid_of
 from tests.builders import (
     CLEAR,
@@ -190,19 +188,13 @@ def test_too_large_an_area_is_refused(catalog, monkeypatch):
         load(search(catalog))
 
 
-@click.command()
-@selection_options
-@click.option("--json", "as_json", is_flag=True)
-def plan(selection, as_json):
-    print_plan(selection.load(["B11"]), (82, 102), as_json)
-
-
 def test_the_options_choose_a_stack_and_the_plan_describes_it(catalog):
-    options = [str(catalog), "--reference", "2024-06-11", "--max-frames", "2", "--no-mask"]
-    described = json.loads(CliRunner().invoke(plan, [*options, "--json"]).stdout)
+    options = ["run", str(catalog), "--dry-run", "--reference", "2024-06-11", "--no-mask"]
+    options += ["--max-frames", "2", "--bands", "red,B11"]
+    described = json.loads(CliRunner().invoke(main, [*options, "--json"]).stdout)
     assert [frame["id"] for frame in described["frames"]] == ["frame-1", "frame-2"]
     assert (described["reference"], described["bands"]) == ("frame-2", ["red", "B11"])
     assert described["bytes_to_read"] == 2 * 2 * (RED.size + SWIR.size)
-    text = CliRunner().invoke(plan, options).stdout
+    text = CliRunner().invoke(main, options).stdout
     assert "frame-0   not among the 2 clearest frames" in text
     assert "102 × 82 pixels" in text

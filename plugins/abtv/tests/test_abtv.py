@@ -79,7 +79,9 @@ def test_sfim_restores_a_band_that_is_proportional_to_the_pan():
     assert rms((fused - 0.4 * FINE[:1])[:, 8:-8, 8:-8]) < 2e-4
 
 
-def test_tiles_and_runs_share_one_program():
+def test_tiles_and_runs_share_one_program(monkeypatch):
+    # The held-out window would be larger than tiles this small.
+    monkeypatch.setattr("srstac.engine.held_out.HeldOutCheck.regions", lambda check: [])
     programs = import_module("srstac.imaging.inversion.descent")._program
     run(FRAMES)
     before = programs.cache_info().misses
