@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 from srstac.errors import NoFramesError, ReadError, SrstacError, UsageError, WriteError
 
 if TYPE_CHECKING:
-    from srstac.catalog import search
+    from srstac.catalog import Access, search
     from srstac.engine import super_resolve
     from srstac.publish import write
     from srstac.stack import load
 
 __all__ = [
+    "Access",
     "NoFramesError",
     "ReadError",
     "SrstacError",
@@ -24,7 +25,13 @@ __all__ = [
 ]
 
 # Imported on first use, so that `srstac --help` and plugins do not pay for the whole stack.
-_HOMES = {"search": "catalog", "load": "stack", "super_resolve": "engine", "write": "publish"}
+_HOMES = {
+    "Access": "catalog",
+    "search": "catalog",
+    "load": "stack",
+    "super_resolve": "engine",
+    "write": "publish",
+}
 
 
 def __getattr__(name: str) -> Any:

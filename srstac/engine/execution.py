@@ -13,10 +13,11 @@ from srstac.engine.outcome import Outcome
 from srstac.engine.plan import Part, plan_run
 from srstac.engine.preview import Preview
 from srstac.engine.reconstruct import TileJob
+from srstac.engine.recording import make_record
 from srstac.engine.request import Request
-from srstac.engine.result import Finished, FinishedPart, assemble, make_record
+from srstac.engine.result import assemble
 from srstac.engine.store import TaskStore
-from srstac.engine.tasks import Tasks
+from srstac.engine.tasks import Finished, FinishedPart, Tasks
 from srstac.engine.tiles import Tiling, Window
 from srstac.errors import ReadError
 from srstac.progress import Report, tracked

@@ -1,10 +1,13 @@
-"""Hands the tasks of a run to the workers, which skip those that are in the store already."""
+"""The tasks of a run, which are skipped if they are in the store, and what they leave there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from srstac.engine.outcome import Outcome
+from srstac.engine.plan import Part
 from srstac.engine.reconstruct import TileJob
-from srstac.engine.store import TaskStore
+from srstac.engine.store import StoredImage, TaskStore
 from srstac.engine.tiles import Tiling, Window
 
 
@@ -26,3 +29,18 @@ class Tasks:
         outcome = self.job.scene_steps()[task]() if isinstance(task, str) else self.job(task)
         self.store.save(task, outcome)
         return replace(outcome, images={}), False
+
+
+class FinishedPart(NamedTuple):
+    part: Part
+    tiling: Tiling
+    store: TaskStore
+    outcome: Outcome
+
+    def image(self, name: str, coarser_by: int = 1) -> StoredImage:
+        """One that the tiles made on the output grid, or on a grid coarser than that."""
+        factor = self.part.scene.scale * self.part.enlargement // coarser_by
+        return StoredImage(self.store, name, self.tiling, factor)
+
+
+Finished = Sequence[FinishedPart]

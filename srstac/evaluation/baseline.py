@@ -8,7 +8,7 @@ import xarray as xr
 
 from srstac.engine.tiles import Window
 from srstac.evaluation.windows import read_bands
-from srstac.imaging import Floats, fill_gaps, upsample
+from srstac.imaging import Floats, block_repeat, fill_gaps, upsample
 from srstac.stack.model import grid_of
 
 MAX_WINDOW_PX = 1024  # of the result; it is held in memory
@@ -33,7 +33,7 @@ def baseline_of(result: xr.Dataset, names: Sequence[str], scale: int) -> Baselin
     # With a margin for the spline, where there is one.
     top, left = (max(span.start // scale - 8, 0) for span in (rows, cols))
     coarse = before[:, top : rows.stop // scale + 8, left : cols.stop // scale + 8].values
-    gaps = np.isnan(coarse).repeat(scale, 1).repeat(scale, 2)
+    gaps = block_repeat(np.isnan(coarse), scale)
     bicubic = np.where(gaps, np.nan, upsample(fill_gaps(coarse), scale))
     enlarged = Window(whole.top + top * scale, whole.left + left * scale, *bicubic.shape[1:])
     pair = np.stack([read_bands(result, names, window), bicubic[:, *window.slices(enlarged)]])

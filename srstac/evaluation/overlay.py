@@ -20,7 +20,7 @@ from srstac.catalog.area import transformer
 from srstac.engine.tiles import Tiling, Window
 from srstac.errors import UsageError
 from srstac.evaluation.windows import read_plane
-from srstac.imaging import Floats, fill_gaps
+from srstac.imaging import Floats, block_repeat, fill_gaps
 from srstac.stack.model import grid_of
 from srstac.stack.raster import mapped
 
@@ -122,7 +122,7 @@ def _doubled(plane: Floats) -> Floats:
     for _ in range(2):
         halfway = cv2.sepFilter2D(doubled, -1, taps, np.ones(1), anchor=(taps.size // 2 - 1, 0))
         doubled = np.stack([doubled, halfway], axis=2).reshape(len(doubled), -1).T.copy()
-    return np.where(gaps.repeat(2, 0).repeat(2, 1), np.nan, doubled)
+    return np.where(block_repeat(gaps, 2), np.nan, doubled)
 
 
 def _comb(step_px: float) -> Floats:

@@ -52,13 +52,6 @@ def gradients(images: Floats) -> Floats:
     return np.asarray(np.sqrt((down * down + across * across) / 2))
 
 
-def average_gradient(image: Floats) -> float | None:
-    """The mean of `gradients`, in the image's units per pixel."""
-    steps = gradients(image)
-    steps = steps[np.isfinite(steps)]
-    return float(steps.mean(dtype=float)) if steps.size else None
-
-
 def _length(spectra: Floats) -> Floats:
     return np.asarray(np.sqrt(np.einsum("b...,b...->...", spectra, spectra)))
 

@@ -29,7 +29,7 @@ def test_rase_and_the_gradient_have_their_derived_values_beside_a_gap():
     ramp = np.tensordot([3.0, 4.0], np.indices((5, 5)), 1)[None]
     image[0, 2, 2] = ramp[0, 2, 2] = np.nan
     assert metrics.rase(image, reference) == pytest.approx(100 * 0.5 / 2)
-    assert metrics.average_gradient(ramp) == pytest.approx(5 / np.sqrt(2))
+    assert metrics.gradients(ramp).mean() == pytest.approx(5 / np.sqrt(2))
     assert metrics.rase(-image, -reference) is metrics.ergas(-image, -reference, 2) is None
 
 
@@ -50,8 +50,8 @@ def test_a_run_measures_what_an_independent_sensor_would_see(halo_px):
     band = quality.bands["b0"]
     assert band.div == close(1 - 0.9**2)
     assert band.bias == close(0.004 - 0.1 * FRAME[0].mean())
-    assert band.gradient_after == close(metrics.average_gradient(wrong[0]))
-    assert band.gradient_before == close(metrics.average_gradient(cubic(FRAME, 2)[0]))
+    assert band.gradient_after == close(metrics.gradients(wrong[0]).mean())
+    assert band.gradient_before == close(metrics.gradients(cubic(FRAME, 2)[0]).mean())
 
 
 @pytest.mark.parametrize(
