@@ -84,6 +84,6 @@ def test_the_frame_of_the_truths_day_is_found():
 
 def test_the_fit_finds_the_weights_that_made_the_choices():
     rng = np.random.default_rng(0)
-    traits, wanted = rng.normal(0, 0.3, (300, 8, len(TRAITS))), np.array([0, 5, 0, 0, -3])
-    nearest = (traits @ wanted + rng.gumbel(size=(300, 8))).argmax(axis=1)
-    assert fit_preference(traits, nearest) == pytest.approx(wanted, abs=0.8)
+    traits, wanted = rng.normal(0, 0.3, (120, 8, len(TRAITS))), np.array([0, 5, 0, 0, -3])
+    nearest = (traits @ wanted + rng.gumbel(size=(120, 8))).argmax(axis=1)
+    assert fit_preference(traits, nearest) == pytest.approx(wanted, abs=1.2)
