@@ -29,7 +29,7 @@ def test_rase_and_the_gradient_have_their_derived_values_beside_a_gap():
     ramp = np.tensordot([3.0, 4.0], np.indices((5, 5)), 1)[None]
     image[0, 2, 2] = ramp[0, 2, 2] = np.nan
     assert metrics.rase(image, reference) == pytest.approx(100 * 0.5 / 2)
-    assert metrics.gradients(ramp).mean() == pytest.approx(5 / np.sqrt(2))
+    assert np.nanmean(metrics.gradients(ramp)) == pytest.approx(5 / np.sqrt(2))
     assert metrics.rase(-image, -reference) is metrics.ergas(-image, -reference, 2) is None
 
 
