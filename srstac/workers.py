@@ -53,6 +53,7 @@ class Cluster(Workers):
 
     def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Generator[R, None, None]:
         from distributed import KilledWorker
+        from distributed.comm.core import CommClosedError
 
         try:
             # As a task's result it is made again if the worker that holds it dies.
@@ -67,8 +68,9 @@ class Cluster(Workers):
                 "Workers keep dying on one task, probably for lack of memory. Give them more, "
                 "or a smaller --tile-size."
             ) from error
-        except (CancelledError, OSError, RuntimeError) as error:
-            if not isinstance(error, CancelledError) and self.client.status == "running":
+        except Exception as error:
+            is_cut = isinstance(error, CancelledError | CommClosedError)
+            if not is_cut and self.client.status == "running":
                 raise
             raise SrstacError(
                 "The connection to the scheduler is lost. Run the same command again to resume."
@@ -88,7 +90,8 @@ def start_workers(count: int | None = None, scheduler: str | None = None) -> Ite
         return
     from distributed import LocalCluster
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its failures come as our errors
+    for name in ("distributed", "distributed.client"):  # its failures come as our errors
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         cluster = scheduler or stack.enter_context(
             LocalCluster(

@@ -46,7 +46,7 @@ def expected(start, tmp_path_factory):
 def finish(process, code=0):
     messages = process.communicate(timeout=600)[1]
     assert process.returncode == code, messages
-    assert "Traceback" not in messages
+    assert "Traceback" not in messages, messages
     return messages
 
 
@@ -139,11 +139,9 @@ def test_a_signal_stops_cleanly(start, expected, tmp_path, sent, more):
 def test_a_full_disk_loses_nothing(start, expected, tmp_path):
     """A limit on file size makes the system refuse writes: first of tiles, then of COGs."""
     for size in (20_000, 200_000):
-
-        def limit(size=size):
-            resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
-
-        assert "free space" in finish(start(tmp_path, preexec_fn=limit), 1)
+        process = start(tmp_path)
+        resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (size, size))
+        assert "free space" in finish(process, 1)
         assert visible(tmp_path) == {}
     assert kept(finish(start(tmp_path))) == TILES
     assert visible(tmp_path) == expected
