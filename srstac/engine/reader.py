@@ -1,7 +1,6 @@
 """Turns a window of a registered scene into the tile that a method gets."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +12,7 @@ from srstac.imaging import Floats, Motion, Radiometry
 from srstac.imaging.observations import observe
 from srstac.imaging.radiometry import measure_radiometry
 from srstac.imaging.registration import whole_pixel_align
+from srstac.imaging.threads import map_on_cores
 from srstac.plugin import Guide, Tile
 
 
@@ -47,8 +47,7 @@ class TileReader:
 
 
 def calibrate(group: BandGroup, alignment: Alignment, windows: Sequence[Window]) -> Radiometry:
-    with ThreadPoolExecutor() as pool:
-        samples = list(pool.map(lambda w: _read_aligned(group, alignment.motion, w), windows))
+    samples = map_on_cores(lambda w: _read_aligned(group, alignment.motion, w), windows)
     return measure_radiometry(samples, alignment.base, alignment.composite)
 
 

@@ -1,6 +1,5 @@
 """Chooses and reads the few windows from which a whole scene is registered and calibrated."""
 
-from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from math import ceil
 
@@ -10,6 +9,7 @@ from srstac.engine.bands import BandGroup
 from srstac.engine.tiles import Window
 from srstac.imaging import Floats
 from srstac.imaging.registration import Survey
+from srstac.imaging.threads import map_on_cores
 
 WINDOW_PX = 128
 TRIES_PER_REGION = 5
@@ -50,16 +50,14 @@ def clear_windows(group: BandGroup, frame: int) -> list[Window]:
         return best
 
     candidates = regions(group.shape)
-    with ThreadPoolExecutor() as pool:
-        found = pool.map(lambda r: best_of(r[:: ceil(len(r) / TRIES_PER_REGION)], 0.5), candidates)
-        windows = [window for window in found if window]
+    found = map_on_cores(lambda r: best_of(r[:: ceil(len(r) / TRIES_PER_REGION)], 0.5), candidates)
+    windows = [window for window in found if window]
     # A river or a coast can slip between the tries.
     return windows or [window for region in candidates if (window := best_of(region, 0))]
 
 
 def read_survey(group: BandGroup, windows: list[Window]) -> Survey:
-    with ThreadPoolExecutor() as pool:
-        pixels = np.stack(list(pool.map(group.read, windows)))
+    pixels = np.stack(map_on_cores(group.read, windows))
     return Survey(pixels, [window[:2] for window in windows], group.shape)
 
 

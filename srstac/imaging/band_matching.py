@@ -6,7 +6,6 @@ until the bands already aligned, together, best explain its finest detail.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from srstac.imaging.blocks import WindowPair, frozen
 from srstac.imaging.filters import interpolate, smooth
 from srstac.imaging.matching import match
 from srstac.imaging.motion import Motion
+from srstac.imaging.threads import map_on_cores
 
 CELL_PX = 6  # within a cell, one band is taken to be a linear mix of the others
 MAX_EXPLAINING_BANDS = 4
@@ -40,8 +40,7 @@ def match_bands(
         return motion if coherence > 0.5 else Motion.shift(motion.mean_px, shape), coherence
 
     others = [band for band in range(windows.shape[1]) if band != base]
-    with ThreadPoolExecutor() as pool:
-        guesses = dict(zip(others, pool.map(pairwise, others), strict=True))
+    guesses = dict(zip(others, map_on_cores(pairwise, others), strict=True))
     likeness = max((coherence for _, coherence in guesses.values()), default=0)
     pixels = np.isfinite(windows[:, base]).sum() + 1
     doubt_px = (0.08 + 0.4 * (1 - likeness)) * max(1, (128**2 / pixels) ** 0.25)

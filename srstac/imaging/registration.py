@@ -1,7 +1,6 @@
 """One motion for every frame and band of a scene, from a few sample windows."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from srstac.imaging.band_matching import match_bands
 from srstac.imaging.blocks import WindowPair, frozen
 from srstac.imaging.matching import estimate_motion
 from srstac.imaging.motion import Motion
+from srstac.imaging.threads import map_on_cores
 
 Estimator = Callable[[Sequence[WindowPair], tuple[int, int]], Motion | None]
 
@@ -35,20 +35,19 @@ def register(
     within = None if base_band is None else _band_motions(survey, base, base_band)
     groups = [slice(b, b + 1) for b in range(len(within))] if within else [slice(None)]
     fixed = [list(map(frozen, survey.windows[:, base, bands])) for bands in groups]
-    with ThreadPoolExecutor() as pool:
 
-        def frame_motion(frame: int) -> Motion | None:
-            motions = []
-            for bands, windows, within_base in zip(groups, fixed, within or [still], strict=True):
-                moving = survey.windows[:, frame, bands]
-                pairs = list(map(WindowPair, windows, moving, survey.origins))
-                motion = still if frame == base else estimator(pairs, survey.shape)
-                if motion is None:
-                    return None
-                motions.append(motion + within_base)
-            return Motion.stack(motions)
+    def frame_motion(frame: int) -> Motion | None:
+        motions = []
+        for bands, windows, within_base in zip(groups, fixed, within or [still], strict=True):
+            moving = survey.windows[:, frame, bands]
+            pairs = list(map(WindowPair, windows, moving, survey.origins))
+            motion = still if frame == base else estimator(pairs, survey.shape)
+            if motion is None:
+                return None
+            motions.append(motion + within_base)
+        return Motion.stack(motions)
 
-        return list(pool.map(frame_motion, range(survey.windows.shape[1])))
+    return map_on_cores(frame_motion, range(survey.windows.shape[1]))
 
 
 def _band_motions(survey: Survey, base: int, base_band: int) -> list[Motion] | None:

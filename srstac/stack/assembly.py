@@ -49,7 +49,7 @@ def assemble(
         "id": ("time", [frame.name for frame in frames]),
         "clear": ("time", [min(frame.clarity.clear, 1.0) for frame in frames]),
     }
-    cache_bytes = working_set_bytes(frame.scenes[0].plane(b) for frame in frames for b in bands)
+    cache_bytes = working_set_bytes(map(lead.plane, bands))
     variables, offsets, resampled = {}, {}, set()
     for band, suffix in dimension_suffixes(grids).items():
         grid, dims = grids[band], ("time", f"y{suffix}", f"x{suffix}")

@@ -9,7 +9,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from srstac.sensors.conversion import Pixels
-from srstac.stack.block_cache import limit_cache
+from srstac.stack.block_cache import grow_cache
 from srstac.stack.placement import Pasted, Placed, Window, read_for
 
 
@@ -20,7 +20,7 @@ class BandArray(BackendArray):
         self, grid: GeoBox, frames: dict[str, list[Placed]], connections: int, cache_bytes: int
     ) -> None:
         self.grid, self.frames, self.connections = grid, frames, connections
-        self.cache_bytes = cache_bytes  # for the whole stack, whose bands are read in turn
+        self.cache_bytes = cache_bytes  # for a frame with all its bands, which are read in turn
         self.shape = (len(frames), *grid.shape.yx)
         self.dtype = np.dtype(np.float32)
 
@@ -51,7 +51,7 @@ class BandArray(BackendArray):
         return values.reshape(shape)
 
     def _load(self, frames: list[tuple[str, list[Placed]]], window: Window) -> Pixels:
-        limit_cache(self.cache_bytes)
+        grow_cache(self.cache_bytes * len(frames))
         files = [placed for _, tiles in frames for placed in tiles]
         is_plain = all(len(tiles) == 1 and isinstance(tiles[0], Pasted) for _, tiles in frames)
         if is_plain and not _any_remote(files):
