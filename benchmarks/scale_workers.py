@@ -1,24 +1,22 @@
-"""One worker against two, each held to a core of its own, with fourier."""
+"""One worker against two, each held to a core of its own."""
 
 from benchmarks.scale_input import catalog_of, cost
 from benchmarks.tables import print_table
 from tests.services.cluster import cluster
 
-SIZE_PX = 4860
+SIZES_PX = {"fourier": 4860, "abtv": 3240}  # about two minutes for one worker
 
 
-def main():
+def row(method, size_px):
     costs = []
-    with catalog_of(SIZE_PX) as source:
+    with catalog_of(size_px) as source:
         for cores in ([0], [0, 1]):
             with cluster(cores) as (address, _):
-                costs.append(cost(source, "fourier", "--scheduler", address))
-    rows = [
-        (count, f"{seconds:.1f}", f"{costs[0][0] / seconds:.2f}", f"{peak_mb:.0f}")
-        for count, (seconds, peak_mb) in enumerate(costs, 1)
-    ]
-    print_table(("Workers", "Seconds", "Speed-up", "Client's peak MB"), rows)
+                costs.append(cost(source, method, "--scheduler", address))
+    (one, _), (two, peak_mb) = costs
+    return f"`{method}`", f"{size_px}²", f"{one:.0f} → {two:.0f}", f"{one / two:.2f}", int(peak_mb)
 
 
 if __name__ == "__main__":
-    main()
+    header = ("Method", "Input pixels", "Seconds", "Speed-up", "Client's peak MB")
+    print_table(header, [row(*case) for case in SIZES_PX.items()])

@@ -1,13 +1,16 @@
 """Who does the work: threads of this process, or the workers of a Dask cluster."""
 
+import ctypes
 import logging
 import os
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
+from itertools import chain
 from operator import call
 from typing import Any, TypeVar
 
@@ -22,11 +25,13 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 TASKS_PER_THREAD = 4  # in flight, so that the graph does not grow with the area
+MAX_BATCH = 16
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 class Workers(ABC):
     @abstractmethod
-    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Generator[R, None, None]:
+    def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
         """The results in order. `function` may be large; each worker gets it once."""
 
     def run(self, function: Callable[[], R]) -> R:
@@ -38,7 +43,7 @@ class Workers(ABC):
 class Threads(Workers):
     count: int = CPU_COUNT
 
-    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Generator[R, None, None]:
+    def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
         # Every core has a task, so BLAS's own threads would only spin.
         with threadpool_limits(1), ThreadPoolExecutor(self.count) as pool:
             yield from _in_order(lambda x: pool.submit(function, x), arguments, lambda: self.count)
@@ -51,7 +56,7 @@ class Threads(Workers):
 class Cluster(Workers):
     client: Any
 
-    def map(self, function: Callable[[T], R], arguments: Iterable[T]) -> Generator[R, None, None]:
+    def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
         from distributed import KilledWorker
         from distributed.comm.core import CommClosedError
 
@@ -59,10 +64,12 @@ class Cluster(Workers):
             # As a task's result it is made again if the worker that holds it dies.
             shared = self.client.submit(_Sealed(function).itself, pure=False)
 
-            def submit(argument: T) -> Any:
-                return self.client.submit(_open, shared, _Sealed(argument), pure=False)
+            def submit(batch: Sequence[T]) -> Any:
+                return self.client.submit(_open, shared, _Sealed(batch), pure=False)
 
-            yield from _in_order(submit, arguments, self._threads)
+            pending = _in_order(submit, batches(arguments, self._threads()), self._threads)
+            with closing(pending):
+                yield from chain.from_iterable(pending)
         except KilledWorker as error:
             raise SrstacError(
                 "Workers keep dying on one task, probably for lack of memory. Give them more, "
@@ -132,13 +139,31 @@ class _Sealed:
         return self
 
 
-def _open(function: _Sealed, argument: _Sealed) -> Any:
-    return function.value(argument.value)
+def _open(function: _Sealed, batch: _Sealed) -> list[Any]:
+    _keep_freed_memory()
+    return list(map(function.value, batch.value))
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Dask has glibc return each freed array to the system, which triples the time of a tile."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        for setting, size_bytes in ((M_TRIM_THRESHOLD, 2**29), (M_MMAP_THRESHOLD, 2**25)):
+            ctypes.CDLL(None).mallopt(setting, size_bytes)
+
+
+def batches(arguments: Sequence[T], threads: int) -> Iterator[Sequence[T]]:
+    """Neighbours stay together, as they share what a worker has cached; fewer towards the end."""
+    start = 0
+    while left := len(arguments) - start:
+        size = min(max(left // (TASKS_PER_THREAD * threads), 1), MAX_BATCH)
+        yield arguments[start : start + size]
+        start += size
 
 
 def _in_order(
     submit: Callable[[T], Any], arguments: Iterable[T], threads: Callable[[], int]
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     pending: deque[Any] = deque()
     room = 0
     try:
