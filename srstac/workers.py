@@ -1,6 +1,5 @@
 """Who does the work: threads of this process, or the workers of a Dask cluster."""
 
-import ctypes
 import logging
 import os
 from abc import ABC, abstractmethod
@@ -9,7 +8,6 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
 from itertools import chain
 from operator import call
 from typing import Any, TypeVar
@@ -17,6 +15,7 @@ from typing import Any, TypeVar
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
+from srstac.allocator import keep_freed_memory, release_freed_memory
 from srstac.errors import SrstacError, UsageError
 
 logger = logging.getLogger(__name__)
@@ -26,7 +25,6 @@ R = TypeVar("R")
 
 TASKS_PER_THREAD = 4  # in flight, so that the graph does not grow with the area
 MAX_BATCH = 16
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 class Workers(ABC):
@@ -44,6 +42,7 @@ class Threads(Workers):
     count: int = CPU_COUNT
 
     def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
+        release_freed_memory()  # of the stage before
         # Every core has a task, so BLAS's own threads would only spin.
         with threadpool_limits(1), ThreadPoolExecutor(self.count) as pool:
             yield from _in_order(lambda x: pool.submit(function, x), arguments, lambda: self.count)
@@ -140,16 +139,8 @@ class _Sealed:
 
 
 def _open(function: _Sealed, batch: _Sealed) -> list[Any]:
-    _keep_freed_memory()
+    keep_freed_memory()
     return list(map(function.value, batch.value))
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Dask has glibc return each freed array to the system, which triples the time of a tile."""
-    with suppress(AttributeError, OSError, TypeError):  # another C library
-        for setting, size_bytes in ((M_TRIM_THRESHOLD, 2**29), (M_MMAP_THRESHOLD, 2**25)):
-            ctypes.CDLL(None).mallopt(setting, size_bytes)
 
 
 def batches(arguments: Sequence[T], threads: int) -> Iterator[Sequence[T]]:
