@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import srstac
 from benchmarks.imagery import DATA, read, sentinel2
-from benchmarks.magigan_catalogs import probav_folders, probav_frames, probav_image
+from benchmarks.training_set import probav_folders, probav_frames, probav_image
 from srstac.imaging import Psf
 from srstac.stack import adopt
 from srstac.stack.model import Lineage

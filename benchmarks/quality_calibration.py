@@ -3,18 +3,22 @@
 python -m benchmarks.quality_calibration
 
 Errors have heavy tails, so the fit is by the likelihood of Student's t. One factor then sets the
-share of errors within twice the uncertainty.
+share of the real pairs' errors within twice the uncertainty.
 """
 
 import logging
+from dataclasses import replace
+from functools import partial
 from itertools import islice
 from unittest.mock import patch
 
 import numpy as np
 from scipy.optimize import minimize
 
-from benchmarks.imagery import DATA
-from benchmarks.quality_scenes import BORDER, copies, dates, probav, revisits
+from benchmarks import training_set as places
+from benchmarks.quality_scenes import BORDER, dates, probav
+from srstac.engine.request import Recipe
+from srstac.evaluation import FinerBandCheck
 from srstac.imaging import block_repeat, crop, smooth
 from srstac.quality import uncertainty
 from srstac.quality.sampling import MARGIN_PX
@@ -24,28 +28,12 @@ IS_BENCHMARK = False
 SHARE_WITHIN = 0.95
 FREEDOM = 8
 PIXELS = 4000  # from each kind of case
+COVERED = ["rededge3", "nir08"]
+VISIBLE = places.FINER[:3]
 
 
-def kinds(folder):
-    """Each a method and its cases. All count alike, so the real scenes come as several."""
-    scenes = list(islice(probav(folder), 0, None, 2))
-    yield from (("fourier", scenes[first::5]) for first in range(5))
-    for scale in (2, 3, 4):
-        yield "fourier", dates(folder, scale)
-        yield from ((m, [c.first(1) for c in dates(folder, scale)]) for m in ("bicubic", "fourier"))
-    yield "scsr", dates(folder)
-    yield "fourier", [case.first(3) for case in dates(folder)]
-    yield "fourier", copies(folder, noise=0)
-    for method in ("bicubic", "fourier"):
-        yield method, dates(folder, noise=0.005)
-        yield method, revisits(folder)
-    for method in ("fourier", "abtv", "magigan"):
-        yield method, dates(folder, regridded=True)
-    yield from ((method, dates(folder)) for method in ("abtv", "magigan"))
-
-
-def samples(case, method, count, rng):
-    """(1 + term, pixel): the true error, then the terms of the variance. A case is one tile."""
+def with_terms(run, scale):
+    """What a run of one tile returns, and its variance's terms (term, band, y, x) on its grid."""
     bands = []
 
     def recorded(*arguments, measure=uncertainty.variance_terms):
@@ -53,34 +41,75 @@ def samples(case, method, count, rng):
         return bands
 
     with patch.object(uncertainty, "variance_terms", recorded):
-        pixels, _, _ = case.run(method)
-    planes, (height, width) = [case.errors(pixels)], pixels.shape[1:]
-    for name in uncertainty.WEIGHTS:
-        term = np.array([terms.get(name, 0) + 0 * terms["lost_detail"] for terms in bands])
-        term = crop(smooth(term, uncertainty.SPREAD_SIGMA_PX), MARGIN_PX)
-        planes.append(block_repeat(term, case.scale)[:, :height, :width][BORDER])
-    return rng.choice(np.array(planes, float)[:, np.isfinite(planes[0])], count, axis=1)
+        returned = run()
+    terms = [[b.get(name, 0) + 0 * b["lost_detail"] for b in bands] for name in uncertainty.WEIGHTS]
+    terms = crop(smooth(np.array(terms), uncertainty.SPREAD_SIGMA_PX), MARGIN_PX)
+    return returned, block_repeat(terms, scale)
 
 
-def fit(errors, terms):
+def of_case(method, case):
+    """(1 + term, ...): the true error, then the terms of the variance."""
+    (pixels, _, _), terms = with_terms(partial(case.run, method), case.scale)
+    terms = terms[..., : pixels.shape[1], : pixels.shape[2]]
+    return np.array([case.errors(pixels), *(term[BORDER] for term in terms)])
+
+
+def of_pair(recipe, check):
+    result, terms = with_terms(partial(check.run, replace(recipe, tile_size=256)), 2)
+    errors = check.truth.errors(np.array([result[band].values for band in COVERED]))
+    spreads = np.sqrt(terms[..., : errors.shape[0], : errors.shape[1]])
+    return np.array([errors, *np.einsum("b,tbyx->tyx", check.truth.mix, spreads) ** 2])
+
+
+def real_kinds():
+    """B07 and B8A against the real B08: the places held out, and all the large ones."""
+    large = [stack for stack in places.real_pairs() if stack.sizes["y"] > 100]
+    stacks = [*islice(places.real_pairs(held_out=True), 0, None, 3), *large]
+    alone = [FinerBandCheck.of(stack, "B08", COVERED) for stack in stacks]
+    for method in ("magigan", "magigan", "scsr", "fourier"):
+        yield partial(of_pair, Recipe(method=method)), alone
+    for method in ("magigan", "scsr"):
+        yield partial(of_pair, Recipe(method=method, guide=VISIBLE)), alone
+    series = [FinerBandCheck.of(stack, "B08", COVERED) for stack in places.real_series()][::2]
+    for method in ("magigan", "fourier"):
+        yield partial(of_pair, Recipe(method=method)), series
+
+
+def other_kinds():
+    """PROBA-V, and simulations for the scales and the phases that no real pair has."""
+    scenes = list(islice(probav(places.TRAINING), 0, None, 8))
+    yield from ((partial(of_case, "fourier"), scenes[first::2]) for first in range(2))
+    for scale in (2, 4):
+        yield partial(of_case, "fourier"), list(dates(places.TRAINING, scale))
+    for method, scale in (("bicubic", 2), ("fourier", 3), ("scsr", 4)):
+        yield partial(of_case, method), [case.first(1) for case in dates(places.TRAINING, scale)]
+
+
+def samples(kinds, rng):
+    """(1 + term, pixel). All kinds count alike."""
+    columns = []
+    for measure, cases in kinds:
+        for planes in map(measure, cases):
+            columns.append(
+                rng.choice(planes[:, np.isfinite(planes[0])], PIXELS // len(cases), axis=1)
+            )
+    return np.hstack(columns, dtype=float)
+
+
+def fit(real, others):
+    errors, terms = np.split(np.hstack([real, others]), [1])
+
     def cost(logs):
         variance = np.exp(logs) @ terms
         return np.mean(np.log(variance) + (FREEDOM + 1) * np.log1p(errors**2 / variance / FREEDOM))
 
     weights = np.exp(minimize(cost, np.full(len(terms), -1.0)).x)
-    return weights * np.quantile(errors**2 / (weights @ terms), SHARE_WITHIN) / 4
-
-
-def main():
-    rng, columns = np.random.default_rng(0), []
-    for method, cases in kinds(DATA / "training"):
-        cases = list(cases)
-        columns += [samples(case, method, PIXELS // len(cases), rng) for case in cases]
-    errors, *terms = np.hstack(columns)
-    for name, weight in zip(uncertainty.WEIGHTS, fit(errors, np.array(terms)), strict=True):
-        print(f'"{name}": {weight:.2g},')
+    return weights * np.quantile(real[0] ** 2 / (weights @ real[1:]), SHARE_WITHIN) / 4
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    main()
+    rng = np.random.default_rng(0)
+    fitted = fit(samples(real_kinds(), rng), samples(other_kinds(), rng))
+    for name, weight in zip(uncertainty.WEIGHTS, fitted, strict=True):
+        print(f'"{name}": {weight:.2g},')

@@ -9,15 +9,14 @@ from scipy.optimize import nnls
 
 from benchmarks.scsr_scenes import SCRATCH, landsat, red_edge, unguided
 from benchmarks.tables import print_table
-from srstac.plugin import Guide
-from srstac_scsr.guide import on_output_grid
+from srstac.imaging.injection import on_output_grid
 from tests.builders import write_raster
 
 
 def gdal(trial):
     """GDAL's weighted Brovey, given the best weights, and the pan as scsr puts it on the grid."""
     inset = np.pad(trial.stack["pan"].values, [(0, 0), (0, 1), (0, 1)], "edge")
-    pan = on_output_grid(Guide([], inset, 2, (0.5, 0.5)), 2)[0]
+    pan = on_output_grid(inset, 2, (0.5, 0.5), 2)[0]
     weights = nnls(trial.truth.reshape(3, -1).T, pan.ravel())[0]
     images = {band: (trial.stack[band].values[0], 30) for band in trial.bands} | {"pan": (pan, 15)}
 

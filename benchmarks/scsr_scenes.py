@@ -13,7 +13,7 @@ from benchmarks.imagery import DATA, middle, read
 from benchmarks.measures import psnr, wall_timed
 from srstac.cli import main
 from srstac.imaging import Psf
-from srstac_scsr.sensor import Sensor
+from srstac.imaging.forward import ForwardModel
 from tests.builders import CORNER, SENTINEL2, make_item, save_catalog
 
 SCRATCH = tempfile.TemporaryDirectory()
@@ -44,7 +44,7 @@ class Trial:
 
 
 def reduced(fine, mtfs, scale=2, noise=0.0):
-    coarse = Sensor([Psf.gaussian(mtf) for mtf in mtfs], scale).observe(fine)
+    coarse = ForwardModel([Psf.gaussian(mtf) for mtf in mtfs], scale).observe(fine)
     return coarse + np.random.default_rng(0).normal(0, noise, coarse.shape)
 
 

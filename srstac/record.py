@@ -46,6 +46,8 @@ class Blur(_Model):
     """Modulation transfer at the input's Nyquist frequency."""
     source: str
     """published, fitted, assumed, given or measured."""
+    undone_mtf: float | None = None
+    """The same of the blur that the method was to undo. Null for a guide; if absent, `mtf`."""
 
 
 class Width(_Model):
@@ -91,6 +93,8 @@ class BandQuality(_Model):
     """Null if not measurable: the band has too few clean, straight edges."""
     uncertainty: float | None = None
     """The root mean square of the band's uncertainty layer."""
+    halo: float | None = None
+    """How far the result dips under its input beside bright edges: RMS, over their height."""
 
 
 class Consistency(_Model):
@@ -152,6 +156,8 @@ class Quality(_Model):
     """Null for a run on one frame."""
     held_out: HeldOut | None = None
     """Null with fewer than three frames, or if they share too little clear ground."""
+    fringes: float | None = None
+    """The share of colour in fine detail, over that in the input's. Null if no bands are alike."""
 
 
 class Record(_Model):
@@ -168,6 +174,8 @@ class Record(_Model):
     """The frame that the result shows; null for a composite."""
     guide: list[str]
     blur: dict[str, Blur]
+    sharpness: float = 1.0
+    """The width of the blur that was undone, over that of the faithful one."""
     frames: list[UsedFrame]
     dropped: list[DroppedFrame]
     quality: Quality

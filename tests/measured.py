@@ -20,7 +20,7 @@ class Shows(Method[Options, None]):
 
     @property
     def needs(self):
-        return Needs(halo_px=self.halo_px)
+        return Needs(halo_px=self.halo_px, restraint=False)
 
     def reconstruct(self, tile, state):
         rows, cols = (

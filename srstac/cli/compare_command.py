@@ -2,6 +2,8 @@
 
 import json
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +18,10 @@ from srstac.cli.truth import Truth, truth_options
 from srstac.errors import SrstacError, UsageError
 
 if TYPE_CHECKING:
+    import pystac
+    import xarray as xr
+
+    from srstac.evaluation import FinerBandCheck
     from srstac.publish.comparisons import Comparison
 
 logger = logging.getLogger(__name__)
@@ -24,6 +30,7 @@ COLUMNS = {
     "true_gain": "true gain",
     "cpsnr": "cPSNR",
     "ssim": "SSIM",
+    "finer_band": "gain on the finer band",
     "held_out": "held-out gain",
     "time": "time",
 }
@@ -55,8 +62,9 @@ def command(
 ) -> None:
     """Run several methods on the same frames, rank them, and write a report.
 
-    Ranking takes a --truth. Without one, the methods are shown side by side with their times, and
-    with what they gained on frames that they were not given.
+    Ranking takes a --truth, or frames with a finer band: Sentinel-2's B08, or Landsat's pan.
+    Otherwise the methods are shown side by side with their times, and with what they gained on
+    frames that they were not given.
     """
     from srstac.comparison import Judge, compare, contestants
     from srstac.engine.request import Recipe
@@ -64,11 +72,14 @@ def command(
 
     labels = [label.strip() for label in ",".join(methods).split(",") if label.strip()]
     chosen, recipe = contestants(labels, options), Recipe(**settings)
-    stack, judge = selection.load(recipe.guide), None
+    items = list(selection.search())
+    stack, judge = selection.load(recipe.guide, items), None
     if truth is not None:
         exact = truth.open(stack.drop_vars(recipe.guide))
         judge = Judge(exact, truth.match_light, truth.register)
-    comparison = compare(stack, chosen, recipe, out, judge)
+    comparison = compare(
+        stack, chosen, recipe, out, judge or _finer_band(selection, items, recipe.guide)
+    )
     if not any(entry.item for entry in comparison.entries):
         raise SrstacError(f"No method could run. {comparison.entries[0].error}")
     for warning in comparison.warnings:
@@ -80,6 +91,22 @@ def command(
         click.echo(f"{ranking(comparison)}\n\nReport: {printable(report)}")
     if judge and not any(entry.truth for entry in comparison.entries):
         raise UsageError(judge.notes[0])
+
+
+def _finer_band(
+    selection: Selection, items: "list[pystac.Item]", guide: Sequence[str]
+) -> "FinerBandCheck | None":
+    from srstac.evaluation import FinerBandCheck, finer_band_of
+
+    def load(bands: list[str]) -> "xr.Dataset":
+        radiometry = tuple(pair for pair in selection.radiometry if pair[0] in ("", *bands))
+        return replace(selection, bands=tuple(bands), radiometry=radiometry).load((), items)
+
+    try:
+        return FinerBandCheck.loaded(items[-1], guide, load) if finer_band_of(items[-1]) else None
+    except SrstacError as error:
+        logger.warning("The methods cannot be ranked by the finer band. %s", error)
+        return None
 
 
 def ranking(comparison: "Comparison") -> str:

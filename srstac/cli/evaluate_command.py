@@ -20,14 +20,18 @@ WIDTH = 100
 @click.command("evaluate")
 @click.argument("result")
 @truth_options
+@click.option(
+    "--finer-band", is_flag=True,
+    help="Score the method against the frames' own finer band: B08, or Landsat's pan.",
+)  # fmt: skip
 @click.option("--json", "as_json", is_flag=True, help="Print a list, with an entry for each item.")
-def command(result: str, truth: Truth | None, as_json: bool) -> None:
-    """Say how good a result is, by itself or against a truth.
+def command(result: str, truth: Truth | None, finer_band: bool, as_json: bool) -> None:
+    """Say how good a result is, by itself, against a truth or against a finer band.
 
     RESULT is the output folder of a run, or one of its items: a path or a URL.
     """
     from srstac.errors import UsageError
-    from srstac.evaluation import evaluate, truth_on
+    from srstac.evaluation import evaluate, score_method_of, truth_on
     from srstac.publish.reading import find_items, read_result
 
     items, evaluations = find_items(result), []
@@ -38,11 +42,14 @@ def command(result: str, truth: Truth | None, as_json: bool) -> None:
                 aligned = truth_on(
                     data, truth.open(data), register=truth.register, match_light=truth.match_light
                 )
+            score = score_method_of(data) if finer_band else None
         except UsageError as error:
             if len(items) == 1:
                 raise
             raise UsageError(f"{item.id}: {error} Or name one item as RESULT.") from None
-        evaluations.append(evaluate(data, aligned).model_copy(update={"id": item.id}))
+        evaluations.append(
+            evaluate(data, aligned).model_copy(update={"id": item.id, "finer_band": score})
+        )
         if not as_json:
             click.echo("\n" * (len(evaluations) > 1) + "\n\n".join(_sections(evaluations[-1])))
     if as_json:
@@ -66,6 +73,8 @@ def _sections(evaluation: "Evaluation") -> Iterator[str]:
             yield _bands(truth)
         if verdict := words.verdict(truth):
             yield _wrapped(verdict)
+    if score := evaluation.finer_band:
+        yield f"Against a finer band\n{_wrapped(words.finer_band_verdict(score))}"
     yield "Without a truth\n" + "\n".join(
         _wrapped(
             f"{finding.name}: {finding.value}{_grade(finding.verdict)}. {finding.sentence}", "- "

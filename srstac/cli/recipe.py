@@ -26,8 +26,12 @@ _OPTIONS = [
         "--guide", default="", metavar="BANDS", callback=parse_guide,
         help="Finer bands that lend their detail.",
     ),
-    click.option("--mtf", type=float, help="The transfer at Nyquist, if not the sensor's own."),
+    click.option("--mtf", type=float, help="The blur to undo, as its transfer at Nyquist."),
     click.option("--psf", type=click.Path(path_type=Path), help="A blur measured by `srstac psf`."),
+    click.option(
+        "--sharpness", default=1.0, show_default=True,
+        help="From 0.5, softer, to 1.5, crisper. 1 is faithful.",
+    ),
     click.option("--tile-size", type=int, help="In input pixels. It sets the memory used."),
     click.option(
         "--device", type=click.Choice(["auto", "cpu", "gpu"]), default="auto", show_default=True,
@@ -37,7 +41,7 @@ _OPTIONS = [
 
 
 def recipe_options(command: Command) -> Command:
-    """Adds the arguments scale, guide, mtf, psf, tile_size and device, which any method takes."""
+    """Adds the arguments of a `Recipe` that any method takes."""
     for option in reversed(_OPTIONS):
         command = option(command)
     return command

@@ -102,6 +102,8 @@ def _with_collection(
         return shelf
     sources = sorted({item.collection_id or "" for piece in pieces for item in piece.items})
     how = [recipe.options, recipe.guide, recipe.mtf, str(recipe.psf), where.decibels, where.mask]
+    if recipe.sharpness != 1:  # so that a stored collection keeps its name
+        how.append(recipe.sharpness)
     words = [
         str(recipe.method),
         f"x{recipe.scale}",

@@ -13,12 +13,13 @@ from srstac.comparison.contestants import Contestant
 from srstac.comparison.judge import Judge
 from srstac.comparison.local_copy import copy_stack
 from srstac.comparison.ranking import rank
-from srstac.engine.bands import choose_blur
+from srstac.engine.blur import choose_blur
 from srstac.engine.execution import execute
 from srstac.engine.psf_file import read_psfs
 from srstac.engine.request import Recipe, output_bands
 from srstac.engine.store import TaskStore
 from srstac.errors import SrstacError, UsageError, WriteError
+from srstac.evaluation import FinerBandCheck
 from srstac.progress import reporter
 from srstac.publish.catalog import Shelf
 from srstac.publish.comparisons import Comparison, Entry, add_comparison, read_comparisons
@@ -37,14 +38,15 @@ def compare(
     contestants: Sequence[Contestant],
     recipe: Recipe,
     out: str | Path,
-    judge: Judge | None = None,
+    judge: Judge | FinerBandCheck | None = None,
 ) -> Comparison:
     """`recipe` holds all but the method. One that cannot run gets an entry that says why."""
     stack = adopt(stack)
     _check(stack, contestants, recipe)
     folder = Shelf.open(out).root
     read_comparisons(folder)  # if it cannot be added to, that should show before the work
-    entries = []
+    check, judge = (judge, None) if isinstance(judge, FinerBandCheck) else (None, judge)
+    entries, notes = [], judge.notes if judge else []
     with folder.workbench() as bench:
         with reporter(True) as report:
             local = copy_stack(stack, bench, report)
@@ -55,17 +57,22 @@ def compare(
                 entry.item = write(result, out).id
                 if judge:
                     judge.examine(entry.label, result)
+                if check:
+                    try:
+                        entry.finer_band_gain_db = check.score(contestant.recipe(recipe)).gain_db
+                    except Exception as error:  # a plugin may fail in any way
+                        notes.append(f"{entry.label} could not be scored. {_reason(error)}")
             entries.append(entry)
             del result  # and with it its tiles
 
     for entry in entries:
         entry.truth = judge.scores(entry.label) if judge else None
-    entries, basis, explanation = rank(entries)
+    entries, basis, explanation = rank(entries, check)
     comparison = Comparison(
         created=datetime.now(UTC).replace(microsecond=0),
         basis=basis,
         explanation=explanation,
-        warnings=[*dict.fromkeys(judge.notes if judge else ()), *_uneven_coverage(entries)],
+        warnings=[*dict.fromkeys(notes), *_uneven_coverage(entries)],
         entries=entries,
     )
     if judge and judge.window_file:
@@ -78,7 +85,7 @@ def compare(
 def _check(stack: xr.Dataset, contestants: Sequence[Contestant], recipe: Recipe) -> None:
     """Refuses early what would fail for every method."""
     bands = [stack[name] for name in output_bands(stack, recipe.guide)]
-    choose_blur(bands[0], recipe.mtf, None)
+    choose_blur(bands[0], recipe.scale, recipe.mtf)
     if recipe.psf:
         read_psfs(Path(recipe.psf), bands)
     refusals = []
@@ -104,8 +111,7 @@ def _run(
     except WriteError:
         raise
     except Exception as error:  # a plugin may fail in any way
-        ours = isinstance(error, SrstacError)
-        entry.error = str(error) if ours else f"It failed with {type(error).__name__}: {error}"
+        entry.error = _reason(error)
         logger.warning("%s did not run. %s", entry.label, entry.error)
         return entry, None
     entry.seconds = round(time.perf_counter() - started, 3)
@@ -113,6 +119,11 @@ def _run(
     entry.method, entry.valid_share = record.method, record.quality.valid_share
     entry.held_out = record.quality.held_out
     return entry, result.assign_attrs({k: stack.attrs[k] for k in INHERITED if k in stack.attrs})
+
+
+def _reason(error: Exception) -> str:
+    ours = isinstance(error, SrstacError)
+    return str(error) if ours else f"It failed with {type(error).__name__}: {error}"
 
 
 def _uneven_coverage(entries: Sequence[Entry]) -> list[str]:

@@ -1,10 +1,11 @@
-"""Puts methods in order where a truth allows it, and otherwise says what can be said.
+"""Puts methods in order by a truth or a finer band, and otherwise says what can be said.
 
 The held-out gain shows whether the frames helped, but orders methods no better than chance.
 """
 
 from collections.abc import Sequence
 
+from srstac.evaluation import FinerBandCheck
 from srstac.publish.comparisons import Basis, Entry
 from srstac.quality.findings import shows_gain
 
@@ -13,14 +14,27 @@ BY_TRUTH = (
     "Ranked by closeness to the truth, in cPSNR, which forgives a shift and a bias. "
     "The true gain is over a cubic enlargement of the input."
 )
+BY_FINER_BAND = (
+    "Ranked by a real check on these frames: each method sharpened {covered} ×{scale}, and its "
+    "detail was compared with the finer {band}. The gain is over a cubic enlargement."
+)
 NO_BASIS = "Without a truth there is no sound basis for a ranking."
 FIX = "To rank the methods, give --truth; `srstac simulate` makes frames that have one."
 
 
-def rank(entries: Sequence[Entry]) -> tuple[list[Entry], Basis | None, str]:
+def rank(
+    entries: Sequence[Entry], check: FinerBandCheck | None = None
+) -> tuple[list[Entry], Basis | None, str]:
     """The entries, best first if they can be ranked; the basis of that; and both in words."""
     entries = sorted(entries, key=lambda entry: not entry.item)
     scores_db = {entry.label: entry.truth.cpsnr_db for entry in entries if entry.truth}
+    basis: Basis = "truth"
+    words = BY_TRUTH
+    if check:
+        gains = {entry.label: entry.finer_band_gain_db for entry in entries}
+        scores_db = {label: gain for label, gain in gains.items() if gain is not None}
+        basis, covered = "finer_band", " and ".join(check.covered)
+        words = BY_FINER_BAND.format(covered=covered, scale=check.truth.scale, band=check.band)
     if not scores_db:
         return entries, None, " ".join(filter(None, [NO_BASIS, _held_out(entries), FIX]))
     if len(scores_db) == 1:
@@ -31,7 +45,7 @@ def rank(entries: Sequence[Entry]) -> tuple[list[Entry], Basis | None, str]:
     }
     ranked = [entry.model_copy(update={"rank": ranks.get(entry.label)}) for entry in entries]
     ranked.sort(key=lambda entry: (entry.rank is None, -scores_db.get(entry.label, 0)))
-    return ranked, "truth", BY_TRUTH
+    return ranked, basis, words
 
 
 def _held_out(entries: Sequence[Entry]) -> str:

@@ -10,9 +10,11 @@ RADAR_UNITS = ("linear power", "dB")
 
 def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str]) -> tuple[str, str]:
     """The method's name, and the reason."""
+    is_radar = any(stack[name].attrs.get("units") in RADAR_UNITS for name in bands)
     if guide:
-        return "scsr", f"it takes real detail from the finer {', '.join(guide)}."
-    if any(stack[name].attrs.get("units") in RADAR_UNITS for name in bands):
+        method = "scsr" if is_radar else "magigan"  # its network has seen no speckle
+        return method, f"it takes most real detail from the finer {', '.join(guide)}."
+    if is_radar:
         return "fourier", "the bands are radar, and it models their speckle."
     count = stack.sizes["time"]
     frames = "one optical frame" if count == 1 else f"{count} optical frames"

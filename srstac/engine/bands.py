@@ -11,10 +11,7 @@ from srstac.engine.tiles import Window
 from srstac.errors import UsageError
 from srstac.imaging import Floats, Psf
 from srstac.plugin import Band
-from srstac.record import Blur
 from srstac.stack.model import grid_of
-
-ASSUMED_MTF = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,18 +71,3 @@ def group_bands(
         grid = grid_of(stack[bands[0].name])
         groups.append(BandGroup(bands, variables, grid, np.column_stack(offsets), frames))
     return sorted(groups, key=lambda group: abs(group.grid.transform.a))
-
-
-def choose_blur(band: xr.DataArray, mtf: float | None, measured: Psf | None) -> tuple[Psf, Blur]:
-    """A measured PSF wins over a given MTF, and that over what is known of the sensor."""
-    source = "given" if mtf is not None else band.attrs.get("mtf_source", "assumed")
-    if measured:
-        mtf, source = round(measured.mtf, 4), "measured"
-    elif mtf is None:
-        mtf = float(band.attrs.get("mtf", ASSUMED_MTF))
-    if not 0.01 <= mtf <= 0.9:
-        raise UsageError(
-            f"The {source} MTF of {band.name!r}, {mtf}, is out of range. "
-            "Give 0.01 to 0.9; 0.3 is typical."
-        )
-    return measured or Psf.gaussian(mtf), Blur(mtf=mtf, source=source)

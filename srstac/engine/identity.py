@@ -30,6 +30,7 @@ def request_digest(request: Request) -> str:
         request.guide,
         request.tile_size,
         {n: _rounded(p.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, p in request.psfs.items()},
+        [request.sharpness, *(blur.source for blur in request.blur.values())],
         {name: [str(g.crs), g.transform[:6], g.shape.yx] for name, g in grids.items()},
         request.ids,
         [str(time) for time in stack["time"].values],

@@ -8,7 +8,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from srstac.engine.alignment import Alignment, align
+from srstac.engine.auto import RADAR_UNITS
 from srstac.engine.bands import BandGroup, group_bands
+from srstac.engine.blur import STATED
 from srstac.engine.reader import TileReader, calibrate
 from srstac.engine.request import Request
 from srstac.engine.survey import clear_shares, clear_windows, read_survey
@@ -25,6 +27,7 @@ class Part:
     state: Any
     group: BandGroup
     enlargement: int  # what interpolation has to add where the method's scales fall short
+    is_restrained: bool  # whether its fringes and halos are taken out
 
 
 def plan_run(request: Request, dropped: dict[int, str], scales: Sequence[int] = ()) -> list[Part]:
@@ -129,7 +132,17 @@ def _prepare(
         ],
     )
     state = request.method.prepare(scene) if isinstance(request.method, Method) else None
-    return Part(scene, state, group, factor // scale)
+    return Part(scene, state, group, factor // scale, _is_restrained(request, group))
+
+
+def _is_restrained(request: Request, group: BandGroup) -> bool:
+    """Not where the user states the blur, nor for detail from a guide or radar's speckle."""
+    return (
+        request.method.needs.restraint
+        and not request.guide
+        and not any(band.units in RADAR_UNITS for band in group.bands)
+        and not any(request.blur[band.name].source in STATED for band in group.bands)
+    )
 
 
 def _guide(request: Request, group: BandGroup, frame: int) -> BandGroup | None:

@@ -5,7 +5,8 @@ from itertools import product
 
 import xarray as xr
 
-from srstac.engine.bands import ASSUMED_MTF, BandGroup, group_bands
+from srstac.engine.bands import BandGroup, group_bands
+from srstac.engine.blur import ASSUMED_MTF
 from srstac.engine.request import output_bands
 from srstac.engine.tiles import Tiling
 from srstac.errors import SrstacError

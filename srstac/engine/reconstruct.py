@@ -16,6 +16,7 @@ from srstac.engine.outcome import SUPPORT, Outcome
 from srstac.engine.plan import Part
 from srstac.engine.preview import Preview
 from srstac.engine.request import KEPT_NAMES
+from srstac.engine.restraint import without_fringes, without_halos, without_negatives
 from srstac.engine.tiles import Window
 from srstac.errors import SrstacError
 from srstac.imaging import Mask, block_mean, block_repeat, crop, upsample
@@ -24,8 +25,6 @@ from srstac.quality.misfit import support
 from srstac.quality.sampling import Comparison
 from srstac.quality.tile import measure_tile
 from srstac.stack.model import BEFORE, FRAMES, UNCERTAINTY
-
-MIN_POWER = 1e-6  # -60 dB, far under any radar's noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +72,8 @@ class TileJob:
         pixels = result.pixels
         if self.part.enlargement > 1:
             pixels = upsample(pixels, self.part.enlargement)
+        pixels = without_negatives(pixels, tile, scene.reference)
         for band, values, valid in zip(scene.bands, pixels, seen, strict=True):
-            if band.units == "linear power":  # ringing beside a bright target can undershoot
-                values = np.maximum(values, MIN_POWER)
             keep(band.name, values, valid, np.nan)
         layers = result.layers if self.is_finest else {}
         for name, layer in layers.items():
@@ -127,6 +125,10 @@ class TileJob:
         elif taken or any(layer.values.shape != shape for layer in result.layers.values()):
             fault = f"a layer whose name is taken, or whose shape is not {shape}"
         else:
+            if self.part.is_restrained:
+                contrasts = np.sqrt(np.diag(self.part.scene.radiometry.detail))
+                pixels = without_fringes(pixels, tile.observations.anchor, contrasts)
+                pixels = without_halos(pixels, tile)
             return replace(result, pixels=pixels)
         raise SrstacError(
             f"The method {self.method.name} returned {fault}. Try its default options, "

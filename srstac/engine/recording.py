@@ -38,6 +38,7 @@ def make_record(request: Request, finished: Finished, dropped: Mapping[int, str]
         reference=None if scene.reference is None else scene.frames[scene.reference].id,
         guide=list(request.guide),
         blur=dict(request.blur),
+        sharpness=request.sharpness,
         frames=[_used_frame(request, finished, frame) for frame in range(len(scene.frames))],
         dropped=[DroppedFrame(id=name, reason=why) for name, why in reasons.items()],
         quality=summarise(grids, request.scale),

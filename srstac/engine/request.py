@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from srstac.engine.auto import AUTO, choose_method
-from srstac.engine.bands import choose_blur
+from srstac.engine.blur import SHARPNESS_RANGE, choose_blur
 from srstac.engine.outcome import SUPPORT
 from srstac.engine.psf_file import read_psfs
 from srstac.errors import NoFramesError, UsageError
@@ -19,7 +19,7 @@ from srstac.plugin import Algorithm
 from srstac.plugin.registry import create_method
 from srstac.record import Blur
 from srstac.stack import adopt
-from srstac.stack.model import PREVIEWS, UNCERTAINTY, Lineage
+from srstac.stack.model import PREVIEWS, UNCERTAINTY, Lineage, grid_of
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +38,7 @@ class Request:
     guide: Sequence[str]
     psfs: Mapping[str, Psf]
     blur: Mapping[str, Blur]
+    sharpness: float
     reference: int | None
     tile_size: int | None
     device: str
@@ -57,6 +58,7 @@ class Recipe:
     guide: Sequence[str] = ()
     mtf: float | None = None
     psf: str | Path | None = None
+    sharpness: float = 1.0
     tile_size: int | None = None
     device: str = "auto"
 
@@ -64,6 +66,11 @@ class Recipe:
         if self.tile_size is not None and self.tile_size < MIN_TILE_SIZE_PX:
             raise UsageError(
                 f"A tile size of {self.tile_size} is too small. Give {MIN_TILE_SIZE_PX} or more."
+            )
+        if not SHARPNESS_RANGE[0] <= self.sharpness <= SHARPNESS_RANGE[1]:
+            raise UsageError(
+                f"A sharpness of {self.sharpness} is out of range. Give {SHARPNESS_RANGE[0]} to "
+                f"{SHARPNESS_RANGE[1]}; 1 is faithful."
             )
         if self.options and self.method == AUTO:
             raise UsageError("Options belong to one method. Name it with --method.")
@@ -77,20 +84,34 @@ class Recipe:
     ) -> Request:
         stack = adopt(data)
         lineage, bands = Lineage.of(stack), output_bands(stack, self.guide)
-        measured = read_psfs(Path(self.psf), [stack[name] for name in bands]) if self.psf else {}
-        psfs, blur = {}, {}
-        for name in [*bands, *self.guide]:
-            psfs[name], blur[name] = choose_blur(stack[name], self.mtf, measured.get(name))
         method, reason = self.method, None
         if method == AUTO:
             method, reason = choose_method(stack, bands, self.guide)
             logger.info("Chose %s: %s", method, reason)
+        made = self._checked(method)
+        psfs, blur = self._blurs(stack, bands, made.needs.whole_blur)
         return Request(
-            stack=stack, lineage=lineage, method=self._checked(method), method_reason=reason,
-            scale=self.scale, bands=bands, guide=self.guide, psfs=psfs, blur=blur,
+            stack=stack, lineage=lineage, method=made, method_reason=reason, scale=self.scale,
+            bands=bands, guide=self.guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
             reference=_find_frame(stack, lineage.reference if reference is None else reference),
             tile_size=self.tile_size, device=self.device,
         )  # fmt: skip
+
+    def _blurs(
+        self, stack: xr.Dataset, bands: Sequence[str], whole: bool
+    ) -> tuple[dict[str, Psf], dict[str, Blur]]:
+        """A band's coarser pixels have further to go. A guide is taken as sharp as it is."""
+        measured = read_psfs(Path(self.psf), [stack[name] for name in bands]) if self.psf else {}
+        sizes = {name: abs(grid_of(stack[name]).transform.a) for name in bands}
+        psfs, blur = {}, {}
+        for name, size in sizes.items():
+            scale = None if whole else self.scale * round(size / min(sizes.values()))
+            settings = scale, self.mtf, measured.get(name), self.sharpness
+            psfs[name], blur[name] = choose_blur(stack[name], *settings)
+        for name in self.guide:
+            psfs[name], own = choose_blur(stack[name], None, self.mtf)
+            blur[name] = Blur(mtf=own.mtf, source=own.source)
+        return psfs, blur
 
     def _checked(self, method: str | Algorithm[Any]) -> Algorithm[Any]:
         made = create_method(method, self.options) if isinstance(method, str) else method

@@ -24,6 +24,7 @@ def super_resolve(
     guide: Sequence[str] = (),
     mtf: float | None = None,
     psf: str | Path | None = None,
+    sharpness: float = 1.0,
     tile_size: int | None = None,
     device: str = "auto",
     scratch: str | Path | None = None,
@@ -40,8 +41,10 @@ def super_resolve(
         reference: The id, date or index of the frame to show. By default it is the one given to
             `load`, and without one the result is a composite of all frames.
         guide: Variables of the stack that lend their finer detail, and are not themselves output.
-        mtf: The sensor's transfer at Nyquist, in place of what is known of it.
+        mtf: The transfer at Nyquist of the blur to undo. By default that blur is the one between
+            the sensor and a like one with the finer pixels.
         psf: A file from `srstac psf`, in place of either.
+        sharpness: From 0.5 to 1.5. More than 1 looks crisper than is true, and less is softer.
         tile_size: In input pixels. It sets the memory used, and hardly changes the result.
         device: "auto", "cpu" or "gpu".
         scratch: The folder in which finished tiles wait, for as long as the result lives.
@@ -55,6 +58,7 @@ def super_resolve(
     recipe = Recipe(
         method=method, scale=scale, options=options or {}, mtf=mtf, psf=psf, tile_size=tile_size,
         guide=[guide] if isinstance(guide, str) else list(guide), device=device,
+        sharpness=sharpness,
     )  # fmt: skip
     request = recipe.request(stack, reference)
     with reporter(progress) as report:

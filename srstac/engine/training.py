@@ -16,7 +16,7 @@ from srstac.engine.plan import plan_run
 from srstac.engine.request import Recipe, check_fit
 from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
 from srstac.plugin import Scene, Trainer, Training
-from srstac.plugin.model_file import Model, load_model, save_model
+from srstac.plugin.model_file import Model, StoredModel, load_model, save_model
 from srstac.progress import Report, reporter
 
 logger = logging.getLogger(__name__)
@@ -69,6 +69,9 @@ def train(
 ) -> int:
     """Trains on the stacks that load, writes the model, and returns the number of scenes."""
     start = load_model(job.start, job.trainer.name) if job.start else None
+    checkpoint = load_model(job.checkpoint, job.trainer.name) if job.checkpoint.exists() else None
+    if checkpoint:
+        _keep_earlier_defaults(job.trainer, checkpoint.training.get("options", {}))
     with reporter(progress) as report:
         scenes = _scenes(job, stacks, report)
         record = {
@@ -85,7 +88,7 @@ def train(
             scale=job.scale,
             seed=job.seed,
             start=start,
-            checkpoint=_resumed(job, record),
+            checkpoint=checkpoint and _resumed(job, checkpoint, record),
             save_checkpoint=lambda model: save_model(
                 job.checkpoint, job.trainer.name, model, record
             ),
@@ -104,11 +107,13 @@ def _scenes(
     report: Report,
 ) -> list[Scene]:
     scenes = []
-    recipe = Recipe(method=job.trainer, scale=job.scale, guide=job.guide, mtf=job.mtf)
     for index, load in enumerate(stacks):
         report("Preparing scenes", index, len(stacks))
         try:
-            parts = plan_run(recipe.request(load()), {}, scales=[job.scale])
+            stack = load()
+            guide = [name for name in job.guide if name in stack]  # only some have a finer truth
+            recipe = Recipe(method=job.trainer, scale=job.scale, guide=guide, mtf=job.mtf)
+            parts = plan_run(recipe.request(stack), {}, scales=[job.scale])
             scenes += [part.scene for part in parts]
         except (NoFramesError, ReadError) as error:
             if not scenes and index == len(stacks) - 1:
@@ -127,11 +132,17 @@ def _summary(scene: Scene) -> dict[str, Any]:
     }
 
 
-def _resumed(job: TrainingJob, record: Mapping[str, Any]) -> Model | None:
-    if not job.checkpoint.exists():
-        return None
-    checkpoint = load_model(job.checkpoint, job.trainer.name)
-    if changed := [key for key, value in record.items() if checkpoint.training.get(key) != value]:
+def _keep_earlier_defaults(trainer: Trainer[Any], stored: dict[str, Any]) -> None:
+    """A training that an earlier release began, with fewer options, ends as it was meant to."""
+    if stored.keys() < trainer.options_model.model_fields.keys():
+        given = trainer.options.model_dump(exclude_unset=True)
+        trainer.options = trainer.options_model.model_validate(stored | given)
+
+
+def _resumed(job: TrainingJob, checkpoint: StoredModel, record: Mapping[str, Any]) -> Model:
+    stored = checkpoint.training
+    stored = {**stored, "options": record["options"] | stored.get("options", {})}
+    if changed := [key for key, value in record.items() if stored.get(key) != value]:
         raise UsageError(
             f"{job.checkpoint} is from a training that differs in: {', '.join(changed)}. "
             "Repeat that command to resume it, or delete the file to start anew."

@@ -41,6 +41,16 @@ def baseline_of(result: xr.Dataset, names: Sequence[str], scale: int) -> Baselin
     return Baseline(window, *pair)
 
 
+def with_its_input(result: xr.Dataset, names: Sequence[str], scale: int) -> tuple[Floats, Floats]:
+    """The middle of the input that a result carries, and the result there. NaN in the gaps."""
+    before, whole = result["before"].sel(band=list(names)), _place(result, names[0], scale)
+    sizes = np.minimum(before.shape[1:], MAX_WINDOW_PX // scale)
+    middle = Window(*((before.shape[1:] - sizes) // 2).tolist(), *sizes.tolist())
+    top, left, height, width = middle.scaled(scale)
+    fine = read_bands(result, names, Window(whole.top + top, whole.left + left, height, width))
+    return before[:, *middle.slices()].values.astype(np.float32), fine
+
+
 def window_of(result: xr.Dataset, band: str, scale: int) -> Window | None:
     """The part of the result for which there is a baseline."""
     if "before" not in result.coords:

@@ -9,14 +9,16 @@ import xarray as xr
 
 from srstac.engine.tiles import Window
 from srstac.evaluation.alignment import AlignedTruth, truth_on
-from srstac.evaluation.baseline import Baseline, baseline_of, window_of
+from srstac.evaluation.baseline import Baseline, baseline_of, window_of, with_its_input
 from srstac.evaluation.looks import grey_picture, looks_of
 from srstac.evaluation.models import Appearance, Evaluation, TruthScores
 from srstac.evaluation.scores import Sums
 from srstac.evaluation.shares import correctness_shares
 from srstac.evaluation.similarity import HALO_PX
 from srstac.evaluation.windows import band_names, map_tiles, read_bands
+from srstac.imaging import block_mean, fill_gaps
 from srstac.publish.picture import display_bands
+from srstac.quality.artefacts import artefact_sums, fringes, halo
 from srstac.quality.findings import findings
 from srstac.record import Record
 from srstac.stack.model import ATTRIBUTE
@@ -24,7 +26,7 @@ from srstac.stack.model import ATTRIBUTE
 
 def evaluate(result: xr.Dataset, truth: xr.Dataset | AlignedTruth | None = None) -> Evaluation:
     """`truth` is from `open_truth`, or from `truth_on` for a choice of how it is aligned."""
-    record, first = _record(result), band_names(result)[0]
+    record, first = _with_artefacts(result), band_names(result)[0]
     scores = None if truth is None else score_against(result, truth)
     window = window_of(result, first, record.scale)
     part = None if window == Window(0, 0, *result[first].shape) else window
@@ -101,6 +103,19 @@ def _appearance(result: xr.Dataset, scale: int) -> Appearance | None:
         return None
     ours, theirs = (grey_picture(x, baseline.bicubic) for x in (baseline.result, baseline.bicubic))
     return Appearance(result=looks_of(ours), bicubic=looks_of(theirs))
+
+
+def _with_artefacts(result: xr.Dataset) -> Record:
+    """The record, with halos and fringes measured now if it dates from before that measure."""
+    record, names = _record(result), band_names(result)
+    if "before" in result.coords and all(b.halo is None for b in record.quality.bands.values()):
+        coarse, fine = with_its_input(result, names, record.scale)
+        seen = np.isfinite(coarse + block_mean(fine, record.scale))
+        sums = artefact_sums(fill_gaps(coarse), fill_gaps(fine), seen)
+        record.quality.fringes = fringes(sums)
+        for index, name in enumerate(names):
+            record.quality.bands[name].halo = halo(sums, index)
+    return record
 
 
 def _record(result: xr.Dataset) -> Record:

@@ -55,6 +55,20 @@ class TruthScores(BaseModel):
     shares: Shares | None = None
 
 
+class FinerBandScore(BaseModel):
+    """Of the method, run on the coarser `bands` of one window and compared with the real `band`."""
+
+    band: str
+    bands: list[str]
+    guide: list[str]
+    frame: str  # the one that was shown
+    frames: int
+    scale: int
+    pixels: int  # of `band`, that were compared
+    gain_db: float  # in detail, over cubic interpolation
+    within_twice_uncertainty: float  # the share of the errors
+
+
 class Looks(BaseModel):
     """Lower is better. BRISQUE and NIQE use srstac's own models."""
 
@@ -80,4 +94,5 @@ class Evaluation(BaseModel):
     window_px: tuple[int, int, int, int] | None  # top, left, height, width; null for the whole
     appearance: Appearance | None
     truth: TruthScores | None
+    finer_band: FinerBandScore | None = None
     notes: list[str]  # the run's warnings, the truth's notes and the evaluation's own

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from pydantic import BaseModel
 
-from srstac.evaluation.models import Evaluation, TruthScores
+from srstac.evaluation.models import Evaluation, FinerBandScore, TruthScores
 
 OWN_MODELS = (
     "BRISQUE and NIQE use srstac's own models, fitted to overhead imagery: compare them with "
@@ -59,19 +59,33 @@ def verdict(truth: TruthScores) -> str:
     """A sentence or two on how the result compares with bicubic; empty without a baseline."""
     if (gain_db := truth.gain_db) is None:
         return ""
-    change = 10 ** (-gain_db / 20) - 1
-    text = (
-        "The result is no closer to the truth than bicubic interpolation."
-        if abs(gain_db) < LEAST_GAIN_DB
-        else f"The result has {abs(change):.0%} {'less' if change < 0 else 'more'} error than "
-        f"bicubic interpolation ({gain_db:+.2f} dB)."
-    )
+    text = _closeness("The result", gain_db)
     if shares := truth.shares:
         text += (
             f" Where detail is at stake, {shares.improvement:.0%} is improvement, "
             f"{shares.omission:.0%} omission and {shares.hallucination:.0%} hallucination."
         )
     return text
+
+
+def finer_band_verdict(score: FinerBandScore) -> str:
+    guided = f", guided by {', '.join(score.guide)}" * bool(score.guide)
+    return (
+        f"The method sharpened {', '.join(score.bands)} of {score.frame} ×{score.scale}{guided}, "
+        f"and was compared with {score.pixels:,} pixels of the real {score.band}. "
+        f"{_closeness('Its detail', score.gain_db)} "
+        f"{score.within_twice_uncertainty:.0%} of its errors lie within twice the uncertainty."
+    )
+
+
+def _closeness(subject: str, gain_db: float) -> str:
+    if abs(gain_db) < LEAST_GAIN_DB:
+        return f"{subject} is no closer to the truth than bicubic interpolation."
+    change = 10 ** (-gain_db / 20) - 1
+    return (
+        f"{subject} has {abs(change):.0%} {'less' if change < 0 else 'more'} error than "
+        f"bicubic interpolation ({gain_db:+.2f} dB)."
+    )
 
 
 def _rows(

@@ -12,7 +12,7 @@ from srstac.imaging.arrays import Floats
 class Psf:
     """A point spread function, centred, with `oversampling` samples to an input pixel.
 
-    It is the whole blur, the detector's footprint included.
+    Nothing is added to it: the detector's footprint is a part of it.
     """
 
     values: Floats

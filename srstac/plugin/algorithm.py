@@ -39,6 +39,8 @@ class Needs:
     halo_px: int = 16  # input pixels around a tile that still matter to its result
     tile_px: int = 256  # the tile size that suits it, unless the user gives one
     gpu: bool = False  # whether it can use one
+    restraint: bool = True  # whether the engine is to take fringes and halos out of its result
+    whole_blur: bool = False  # all of the sensor's, for a model that was trained to undo that
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)

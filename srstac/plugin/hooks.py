@@ -9,7 +9,7 @@ import pluggy
 from srstac.plugin.method import Method
 
 # Rises whenever plugins gain something to build on. Those written for a lower one keep working.
-INTERFACE_VERSION = 1
+INTERFACE_VERSION = 2
 
 hookspec = pluggy.HookspecMarker("srstac")
 hookimpl = pluggy.HookimplMarker("srstac")

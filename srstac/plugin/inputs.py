@@ -4,7 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from srstac.imaging import Floats, Motion, Observations, Psf, Radiometry
+import numpy as np
+
+from srstac.imaging import Floats, Mask, Motion, Observations, Psf, Radiometry, block_mean
+from srstac.imaging.injection import GuidePair, on_output_grid
 
 
 @dataclass(frozen=True)
@@ -12,7 +15,7 @@ class Band:
     name: str
     common_name: str | None
     units: str | None
-    psf: Psf
+    psf: Psf  # the blur to undo: what lies between the result and a frame
 
     @property
     def canonical_name(self) -> str:
@@ -34,6 +37,18 @@ class Guide:
     pixels: Floats  # (band, y × ratio, x × ratio), NaN in the gaps
     ratio: int  # guide pixels to an input pixel
     offset_px: tuple[float, float]  # guide pixel (y, x) lies at (y + dy, x + dx) of the nested grid
+
+    @property
+    def seen(self) -> Mask:
+        """The input pixels (y, x) that all its bands saw whole."""
+        return np.isfinite(block_mean(self.pixels.sum(axis=0), self.ratio))
+
+
+def guide_pair(guide: Guide | None, frames: Observations, scale: int) -> GuidePair:
+    """The guide on the output grid, beside the frames' anchor. For the built-in methods."""
+    assert guide is not None
+    pixels = on_output_grid(guide.pixels, guide.ratio, guide.offset_px, scale)
+    return GuidePair.of(frames.anchor, pixels, frames.seen & guide.seen)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from srstac.errors import ReadError
 from srstac.record import HeldOut
 from srstac.storage import Folder
 
-Basis = Literal["truth"]
+Basis = Literal["truth", "finer_band"]
 
 FILE = "comparisons.json"
 UNKNOWN = "–"
@@ -35,7 +35,12 @@ class Entry(BaseModel):
     seconds: float | None = None
     valid_share: float | None = None
     truth: TruthScores | None = None
+    finer_band_gain_db: float | None = None  # of the method, over cubic interpolation
     held_out: HeldOut | None = None
+
+    @property
+    def gain_db(self) -> float | None:
+        return self.truth.gain_db if self.truth else self.finer_band_gain_db
 
     def figures(self) -> dict[str, str]:
         """As the terminal and the page show them."""
@@ -44,6 +49,7 @@ class Entry(BaseModel):
             "true_gain": _figure("{:+z.2f} dB", truth and truth.gain_db),
             "cpsnr": _figure("{:.2f} dB", truth and truth.cpsnr_db),
             "ssim": _figure("{:.3f}", truth and truth.ssim),
+            "finer_band": _figure("{:+z.2f} dB", self.finer_band_gain_db),
             "held_out": _figure("{0.gain_db:+z.2f} ± {0.margin_db:.2f} dB", check),
             "time": _figure("{:.1f} s", self.seconds),
         }

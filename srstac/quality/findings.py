@@ -12,12 +12,15 @@ Judgement = tuple[str, Verdict, str]  # a value, its verdict and a sentence
 LEAST_GAIN_DB = 0.1
 CLEAR_GAIN_DB = 0.5
 LEAST_POSITION_PX = 0.01
+HALO_LIMITS = (0.008, 0.016)  # good, and fair
+FRINGE_LIMITS = (0.1, 0.25)
+NEW_DETAIL_ALLOWANCE = 3  # real detail that the input lacks has dark spots and colours of its own
 MIN_FRAMES = 3  # to hold one out; of two, one would be left to compete with itself
 
 
 @dataclass(frozen=True)
 class Finding:
-    key: str  # held_out, resolution, consistency, position, phases or uncertainty
+    key: str  # held_out, resolution, consistency, position, phases, uncertainty or artefacts
     name: str
     value: str  # short, with its unit
     verdict: Verdict
@@ -25,7 +28,7 @@ class Finding:
 
 
 def findings(record: Record) -> list[Finding]:
-    """Always the same six, the most telling first. What was not measured is "unknown"."""
+    """Always the same seven, in the same order. What was not measured is "unknown"."""
     measures = (
         ("held_out", "Gain from several frames", _held_out),
         ("resolution", "Effective resolution", _resolution),
@@ -33,13 +36,14 @@ def findings(record: Record) -> list[Finding]:
         ("position", "Position error", _position),
         ("phases", "Sub-pixel coverage", _phases),
         ("uncertainty", "Uncertainty", _uncertainty),
+        ("artefacts", "Halos and fringes", _artefacts),
     )
     return [Finding(key, name, *judge(record)) for key, name, judge in measures]
 
 
 def quality_warnings(record: Record) -> list[str]:
     """The findings that a run must say aloud."""
-    loud = ("held_out", "phases")
+    loud = ("held_out", "phases", "artefacts")
     return [f.sentence for f in findings(record) if f.key in loud and f.verdict == "poor"]
 
 
@@ -93,6 +97,8 @@ def _resolution(record: Record) -> Judgement:
             "Deblurring counts here, as new detail does."
         )
     value = f"{_length(found.before)} → {_length(found.after)}"
+    if found.gain >= 0.1 and _artefacts(record)[1] == "poor":
+        return value, "poor", f"{sentence} Halos or fringes come with it, so it is overshoot."
     return value, _grade(-found.gain, good=-0.25, fair=-0.1), sentence
 
 
@@ -153,6 +159,31 @@ def _uncertainty(record: Record) -> Judgement:
         "The uncertainty layer shows where it is larger."
     )
     return f"{share:.0%} of the contrast", _grade(share, good=0.5, fair=1), sentence
+
+
+def _artefacts(record: Record) -> Judgement:
+    quality = record.quality
+    if not (halos := [(b.halo, name) for name, b in quality.bands.items() if b.halo is not None]):
+        return "not measured", "unknown", "The item holds no measure of them."
+    (halo, band), fringes = max(halos), max((quality.fringes or 1) - 1, 0)
+    has_new_detail = quality.held_out and quality.held_out.gain_over_mean_db >= CLEAR_GAIN_DB
+    allowance = NEW_DETAIL_ALLOWANCE if record.guide or has_new_detail else 1
+    good, fair = (
+        halo <= allowance * HALO_LIMITS[grade] and fringes <= allowance * FRINGE_LIMITS[grade]
+        for grade in (0, 1)
+    )
+    value = f"halos {halo:.1%}"
+    sentence = (
+        f"Beside bright edges the result dips under its input by {halo:.1%} of their height "
+        f"(at worst, in {band})."
+    )
+    if quality.fringes is not None:
+        value += f", fringes {fringes:.0%}"
+        sentence += f" Its fine detail has {f'{fringes:.0%}' if fringes >= 0.005 else 'no'} more "
+        sentence += "colour than the input's."
+    if not fair:
+        sentence += " That is sharper than the input supports: lower --sharpness, or raise --mtf."
+    return value, "good" if good else "fair" if fair else "poor", sentence
 
 
 def _grade(value: float, *, good: float, fair: float) -> Verdict:

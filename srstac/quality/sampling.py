@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from srstac.imaging import Floats, Mask, crop, pad
+from srstac.imaging import Floats, Mask, block_mean, crop, pad
 from srstac.imaging.operators import predict_frames
 from srstac.plugin import Tile
 
@@ -37,6 +37,7 @@ class Comparison:
     anchor: Floats
     predicted: Floats  # (frame, band, y, x): the result as each frame would see it
     pixels: Floats  # (band, y × scale, x × scale): the result
+    guide: Floats | None = None  # (guide band, y, x): its mean in each input pixel
 
     @classmethod
     def of(cls, tile: Tile, pixels: Floats, halo_px: int, inside: Mask) -> "Comparison":
@@ -57,6 +58,7 @@ class Comparison:
             anchor=fitted(frames.anchor),
             predicted=predict_frames(pixels, psfs, fitted(frames.offsets_px), scale),
             pixels=pixels,
+            guide=fitted(block_mean(tile.guide.pixels, tile.guide.ratio)) if tile.guide else None,
         )
 
     def strips(self, stride: int) -> Iterator["Comparison"]:

@@ -13,7 +13,7 @@ from srstac.record import Resolution, Width
 MTF_THRESHOLD = 0.3  # most sensors have about this at Nyquist, so they resolve about one pixel
 SIGMA_PER_WIDTH = float(np.sqrt(-2 * np.log(MTF_THRESHOLD)) / np.pi)
 MAX_RESIDUAL_BEFORE, MAX_RESIDUAL_AFTER = 0.1, 0.25  # a sharper image shows more texture
-SOFT = 1.75  # an edge this many times as wide as the sensor's blur is a ramp on the ground
+SOFT = 1.75  # an edge this many times as wide as the blur, or a usual one, is a ramp on the ground
 MIN_EDGES = 10
 MIN_SHARP_SHARE = 0.2  # with fewer, the sharp edges may be only the luckiest of the soft ones
 SIGMA_BINS_PX = np.geomspace(0.04, 1.6, 161)
@@ -48,7 +48,7 @@ def edge_sums(strip: Comparison, noise: Floats, sigmas_px: Floats, reference: in
     before = fit_edges(strip.raw, (frames, bands), edges, 1)
 
     clean = (before.residual < MAX_RESIDUAL_BEFORE) & (before.step > MIN_STEP * noise[bands])
-    sharp = clean & (before.sigma_px < SOFT * sigmas_px[bands])
+    sharp = clean & (before.sigma_px < SOFT * np.maximum(sigmas_px, SIGMA_PER_WIDTH)[bands])
     after = fit_edges(strip.pixels, (bands[sharp],), edges.only(sharp), strip.scale)
     kept = after.residual < MAX_RESIDUAL_AFTER
     counts = np.zeros((len(found), 2, len(SIGMA_BINS_PX) - 1))

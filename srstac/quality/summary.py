@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srstac.plugin import Scene
+from srstac.quality.artefacts import fringes, halo
 from srstac.quality.consistency import bias, consistency, variance_lost
 from srstac.quality.misfit import misfit
 from srstac.quality.phases import phases
@@ -37,6 +38,7 @@ def summarise(grids: Sequence[MeasuredGrid], scale: int) -> Quality:
         consistency=consistency([grid.sums for grid in grids], scale, pixel_m),
         phases=phases(scene, shares),
         held_out=held_out(sums, scene),
+        fringes=fringes(sums),
     )
 
 
@@ -52,5 +54,6 @@ def _band_quality(grid: MeasuredGrid, band: int) -> BandQuality:
         gradient_before=before,
         gradient_after=after,
         resolution=resolution(sums, band, scene.scale, pixel_m),
+        halo=halo(sums, band),
         uncertainty=figure(np.sqrt(ratio(sums["variance"], sums["seen"])[band])),
     )

@@ -4,6 +4,7 @@ import numpy as np
 
 from srstac.imaging import Floats, crop
 from srstac.plugin import Scene
+from srstac.quality.artefacts import artefact_sums
 from srstac.quality.consistency import consistency_sums
 from srstac.quality.misfit import misfit_sums
 from srstac.quality.sampling import MARGIN_PX, Comparison, strip_stride
@@ -27,6 +28,7 @@ def measure_tile(
         parts += [
             consistency_sums(strip, np.sqrt(np.diag(light.detail))),
             gradient_sums(strip),
+            artefact_sums(strip.anchor, strip.pixels, strip.counted),
             edge_sums(strip, light.noise, sigmas_px, scene.reference),
         ]
     return added(parts), crop(expected, MARGIN_PX)

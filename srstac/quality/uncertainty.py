@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from srstac.imaging import Floats, smooth
+from srstac.imaging import Floats, fill_gaps, smooth
 from srstac.plugin import Scene
 from srstac.quality.phases import scene_coverage
 from srstac.quality.sampling import Comparison
@@ -17,13 +17,16 @@ WEIGHTS = {
     "lost_detail": 0.3,
     "aliased_detail": 1.6,
     "hidden_detail": 0.028,
+    "guided_detail": 0.3,
     "unexplained": 1.7,
     "noise": 0.17,
+    "mean_noise": 0.17,
     "scatter": 0.37,
     "change": 4.9,
 }
 DETAIL_SIGMA_PX = 0.7
 SPREAD_SIGMA_PX = 0.8
+LIKENESS_SIGMA_PX = 1.5
 
 
 def uncertainty(compared: Comparison, residuals: Floats, scene: Scene, enlargement: int) -> Floats:
@@ -44,23 +47,41 @@ def variance_terms(
     light, scale, count = scene.radiometry, scene.scale * enlargement, len(residuals)
     determined = scene_coverage(scene, np.ones(count)) * scene.scale**2
     is_composite = scene.reference is None and count > 1
+    guide = None if compared.guide is None else _detail(smooth(fill_gaps(compared.guide), 0.4))
     for band, anchor in enumerate(compared.anchor):
         trust, missed = compared.trust[:, band], residuals[:, band]
         weighted = trust * light.reliability[:, band, None, None]
         total = weighted.sum(axis=0) + np.float32(1e-6)
         weighted *= missed
-        detail = (anchor - smooth(anchor, DETAIL_SIGMA_PX)) ** 2
+        own = _detail(anchor)
+        guided = np.float32(0) if guide is None else _likeness(own, guide)
+        detail = own**2 * (1 - guided)
         coverage = np.minimum(trust.sum(axis=0), determined) / scale**2
         yield {
             # The finer the grid, the more of the ground's detail the sensor's blur has erased.
             "lost_detail": detail * (scale - 1),
-            "hidden_detail": light.detail[band, band] * (scale - 1),
+            "hidden_detail": light.detail[band, band] * (scale - 1) * (1 - guided),
+            # Where a guide shows what the band shows, less of that has to be guessed.
+            "guided_detail": own**2 * (scale - 1) * guided,
             # Without frames at enough phases, finer detail passes for coarser.
             "aliased_detail": detail * (1 - coverage),
             # What all frames show and the result lacks is the method's own failing.
             "unexplained": (weighted.sum(axis=0) / total) ** 2,
-            "noise": light.noise[band] ** 2,
+            # A like sensor with finer pixels has noise of its own, which a period averages out.
+            "mean_noise" if is_composite else "noise": light.noise[band] ** 2,
             # A composite stands for every date of its period, so what differs between them counts.
             "change" if is_composite else "scatter": np.einsum("k...,k...", weighted, missed)
             / total,
         }
+
+
+def _detail(images: Floats) -> Floats:
+    return images - smooth(images, DETAIL_SIGMA_PX)
+
+
+def _likeness(detail: Floats, guide: Floats) -> Floats:
+    """The local share of the detail's variance that the most alike guide band explains."""
+    shared, own, theirs = (
+        smooth(x, LIKENESS_SIGMA_PX) for x in (guide * detail, detail**2, guide**2)
+    )
+    return np.asarray((shared**2 / (own * theirs + np.float32(1e-30))).max(axis=0).clip(0, 1))

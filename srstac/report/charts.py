@@ -76,7 +76,7 @@ def phase_dots(record: Record) -> list[Dot]:
 
 def ranking_bars(comparison: Comparison) -> list[Bar | None]:
     """For each entry, from zero to its true gain."""
-    gains_db = [entry.truth.gain_db if entry.truth else None for entry in comparison.entries]
+    gains_db = [entry.gain_db for entry in comparison.entries]
     ends = [0.0, *(gain for gain in gains_db if gain is not None)]
     low, step = min(ends), (max(ends) - min(ends)) / 100 or 1
     return [

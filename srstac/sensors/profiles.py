@@ -24,6 +24,8 @@ class Band(BaseModel):
     aliases: tuple[str, ...] = ()
     mtf: float | None = Field(default=None, gt=0, lt=1)
     mtf_source: MtfSource | None = None
+    fitted_mtf: float | None = Field(default=None, gt=0, lt=1)
+    covers: tuple[str, ...] = ()  # coarser bands that see the same light, for which it is a truth
     thermal: bool = False
 
 
@@ -34,6 +36,7 @@ class Sensor(Profile):
     bands: dict[str, Band] = Field(default_factory=dict)  # by common name
     mtf: float | None = Field(default=None, gt=0, lt=1)
     mtf_source: MtfSource = "assumed"
+    fitted_mtf: float | None = Field(default=None, gt=0, lt=1)  # on real pairs; it wins over `mtf`
     pass_seconds: float | None = None  # items of one platform this close in time are one pass
     must_share: tuple[str, ...] = ()  # properties in which the frames of a stack agree
     cameras: dict[str, float] = Field(default_factory=dict)  # degrees from nadir
@@ -48,8 +51,9 @@ class Sensor(Profile):
     def blur(self, common_name: str | None) -> dict[str, float | str]:
         """The band attributes that describe the blur, if it is known."""
         band = self.bands.get(common_name or "", Band())
-        mtf = band.mtf or self.mtf
-        return {"mtf": mtf, "mtf_source": band.mtf_source or self.mtf_source} if mtf else {}
+        mtf, fitted = band.mtf or self.mtf, band.fitted_mtf or self.fitted_mtf
+        known = {"mtf": mtf, "mtf_source": mtf and (band.mtf_source or self.mtf_source)}
+        return {name: value for name, value in (known | {"fitted_mtf": fitted}).items() if value}
 
 
 class Scaling(BaseModel):

@@ -19,7 +19,7 @@ from srstac.stack.model import ATTRIBUTE, FrameSource, Lineage, grid_coords
 
 _SPATIAL = (("y", "x"), ("latitude", "longitude"), ("lat", "lon"))
 _BAND_DIMS = ("band", "bands", "variable")
-_KEPT = ("common_name", "units", "mtf", "mtf_source", "auxiliary")
+_KEPT = ("common_name", "units", "mtf", "mtf_source", "fitted_mtf", "auxiliary")
 _PER_BAND = {"long_name": "band_name", "scales": "scale_factor", "offsets": "add_offset"}
 _NODATA = ("nodata", "_FillValue", "missing_value")
 _CHUNK_PIXELS = 1024

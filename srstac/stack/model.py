@@ -9,7 +9,8 @@ Band attributes, all optional:
     common_name  "red", "nir", "vv", ...
     units        "reflectance", "linear power", "dB", ...
     mtf          the sensor's modulation transfer at Nyquist
-    mtf_source   "published", "fitted" or "assumed"
+    mtf_source   "published", "fitted" or "assumed"; else `mtf` is given, and is undone in full
+    fitted_mtf   the MTF by which a like sensor explains real pairs, which wins over those three
     auxiliary    1 for a variable that only informs a method, such as "incidence_deg"
 
 Coordinates along time:

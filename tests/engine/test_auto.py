@@ -29,5 +29,5 @@ def test_auto_uses_a_guide_and_says_so(tmp_path, caplog):
     item = make_item(tmp_path, "a", {"swir16": (fine[::2, ::2], 20), "red": fine})
     with caplog.at_level("INFO", "srstac"):
         record = record_of(srstac.super_resolve(srstac.load(item, ["swir16", "red"]), guide="red"))
-    assert record["method"] == "scsr"
-    assert f"Chose scsr: {record['method_reason']}" in caplog.messages
+    assert record["method"] == "magigan"
+    assert f"Chose magigan: {record['method_reason']}" in caplog.messages

@@ -8,14 +8,16 @@ from srstac_magigan.fusion import Fusion
 
 TOLERANCE = 3.0  # in standard deviations
 PASSES = 3
+DOUBT_PX = {1: 0.0, 2: 0.15}  # of a band's place and of its blur's width, by the model's layout
 
 
 def keep_to_frames(
-    image: Floats, frames: Observations, fusion: Fusion, reference: int | None
+    image: Floats, frames: Observations, fusion: Fusion, reference: int | None, doubt_px: float
 ) -> Floats:
     """Projects back whatever the sensor would see of the image beyond the tolerance.
 
-    With a reference that is its noise. A composite may also differ as far as its frames do.
+    With a reference that is its noise. A composite may also differ as far as its frames do. Any
+    band may lie `doubt_px` off, or the fringes that the network took out would be put back.
     """
     scale = fusion.output_scale
     variance = fusion.radiometry.noise[:, None, None] ** 2
@@ -26,6 +28,9 @@ def keep_to_frames(
         variance = variance + smooth(spread, 1.0)
     else:
         wanted, offsets_px = frames.values[reference], frames.offsets_px[[reference]]
+    if doubt_px:
+        down, across = (np.diff(wanted, axis=a, append=wanted.take([-1], a)) for a in (1, 2))
+        variance = variance + smooth(doubt_px**2 * (down**2 + across**2), 1.0)
     limit = TOLERANCE * np.sqrt(variance)
     for _ in range(PASSES):
         missed = (wanted - predict_frames(image, fusion.psfs, offsets_px, scale)[0]) * frames.seen

@@ -1,5 +1,8 @@
 """Stage 5's generator: a residual network on the input grid that predicts every output phase.
 
+Each band is embedded on its own. A trunk then works on what all bands and the guide show together,
+once however many they are, and each band is finished with the trunk's features beside its own.
+
 The names of these fields are the names of the stored arrays. Imports JAX.
 """
 
@@ -15,6 +18,7 @@ from srstac_magigan.evidence import (
     CLEAR,
     DX,
     DY,
+    FINE_FEATURES,
     FRAME_FEATURES,
     LIGHT,
     RESIDUAL,
@@ -22,10 +26,12 @@ from srstac_magigan.evidence import (
     Evidence,
 )
 from srstac_magigan.fusion import fusion_scale
+from srstac_magigan.guidance import COMPONENTS
 from srstac_magigan.layers import Conv
 
 HIDDEN, HEADS = 8, 3
 POOLED = HIDDEN + 4 * HEADS
+USUAL_GATE = 0.7  # the share of the guide's suggestion that an untrained generator takes
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,8 @@ class Architecture:
     features: int
     blocks: int
     sees_frames: bool
+    trunk_blocks: int = 0
+    layout: int = 1  # of the evidence; the first has no trunk and takes no guide
 
 
 class FramePool(eqx.Module):
@@ -66,6 +74,13 @@ class Block(eqx.Module):
     first: Conv
     second: Conv
 
+    @classmethod
+    def random(cls, rng: np.random.Generator, width: int, normalised: bool) -> "Block":
+        spreads = (1.2, 0.4)
+        return cls(
+            *(Conv.random(rng, width, width, spread=s, normalised=normalised) for s in spreads)
+        )
+
     def __call__(self, x: Array) -> Array:
         return x + self.second(jax.nn.relu(self.first(x)))
 
@@ -73,64 +88,104 @@ class Block(eqx.Module):
         return Block(self.first.frozen(x), self.second.frozen(jax.nn.relu(self.first(x))))
 
 
+class Trunk(eqx.Module):
+    from_bands: Conv
+    from_guide: Conv
+    blocks: list[Block]
+    to_bands: Conv
+
+    def __call__(self, bands: Array, guide: Array | None) -> Array:
+        """From (batch, band, y, x, feature) to what is added to every band's features."""
+        active = jax.nn.relu(bands)
+        x = self.from_bands(jnp.concatenate([bands.mean(axis=1), active.max(axis=1)], axis=-1))
+        x += self.from_guide.bias if guide is None else self.from_guide(_phases(guide, x.shape[1]))
+        for block in self.blocks:
+            x = block(x)
+        return self.to_bands(x)[:, None]
+
+
 class Generator(eqx.Module):
     pool: FramePool | None
     stem: Conv
+    trunk: Trunk | None
     blocks: list[Block]
     head: Conv
+    gate: Conv | None
     scale: int = eqx.field(static=True)
 
     @classmethod
     def untrained(
         cls, shape: Architecture, rng: np.random.Generator, normalised: bool = False
     ) -> "Generator":
-        """One that changes nothing yet."""
-        width, pool = shape.features, None
-        inputs = 2 * fusion_scale(shape.scale) ** 2 + SCENE_FEATURES
+        """One that adds nothing of its own yet."""
+        width, phases = shape.features, fusion_scale(shape.scale) ** 2
+        inputs = FINE_FEATURES[shape.layout] * phases + SCENE_FEATURES[shape.layout]
+        pool, trunk = None, None
         if shape.sees_frames:
             encode = Conv.random(rng, FRAME_FEATURES, HIDDEN, size=1)
             pool = FramePool(encode, Conv.random(rng, HIDDEN, HEADS, size=1))
             inputs += POOLED
-        blocks = [
-            Block(
-                Conv.random(rng, width, width, spread=1.2, normalised=normalised),
-                Conv.random(rng, width, width, spread=0.4, normalised=normalised),
+        if shape.trunk_blocks:
+            wider = 3 * width // 2
+            trunk = Trunk(
+                Conv.random(rng, 2 * width, wider, size=1),
+                Conv.random(rng, COMPONENTS * phases, wider, spread=0.7),
+                [Block.random(rng, wider, False) for _ in range(shape.trunk_blocks)],
+                Conv.random(rng, wider, width, size=1, spread=0.5),
             )
-            for _ in range(shape.blocks)
-        ]
+        blocks = [Block.random(rng, width, normalised) for _ in range(shape.blocks)]
         head = Conv.random(rng, width, shape.scale**2, spread=0)
-        return cls(pool, Conv.random(rng, inputs, width), blocks, head, shape.scale)
+        gate = Conv.random(rng, width, shape.scale**2, size=1, spread=0)
+        stem = Conv.random(rng, inputs, width)
+        return cls(pool, stem, trunk, blocks, head, gate if shape.layout > 1 else None, shape.scale)
 
-    def __call__(self, evidence: Evidence) -> Array:
-        """For a batch of evidence, what to add to the fused image, in local contrasts."""
-        x = self._embedded(evidence)
+    def embed(self, evidence: Evidence) -> Array:
+        """From evidence with any leading axes to features (..., y, x, feature)."""
+        *leading, _, height, width = evidence.scene.shape
+        fine, scene, frames = (a.reshape(-1, *a.shape[len(leading) :]) for a in evidence)
+        inputs = [_phases(fine, height), jnp.moveaxis(scene, 1, -1)]
+        if self.pool is not None:
+            inputs.append(self.pool(frames))
+        return self.stem(jnp.concatenate(inputs, axis=-1)).reshape(*leading, height, width, -1)
+
+    def __call__(self, bands: Array, guide: Array | None, suggested: Array | None) -> Array:
+        """What to add to the fused image, in local contrasts: (batch, band, y, x).
+
+        `bands` are embedded, (batch, band, y, x, feature). The other two come from a guide.
+        """
+        x = self._joined(bands, guide)
         for block in self.blocks:
             x = block(x)
-        batch, height, width, _ = x.shape
-        phases = 0.1 * self.head(x).reshape(batch, height, width, self.scale, self.scale)
-        return phases.transpose(0, 1, 3, 2, 4).reshape(batch, height * self.scale, -1)
 
-    def frozen(self, evidence: Evidence) -> "Generator":
+        def image(phases: Array) -> Array:
+            planes = phases.reshape(*phases.shape[:3], self.scale, self.scale).swapaxes(2, 3)
+            return planes.reshape(*bands.shape[:2], x.shape[1] * self.scale, -1)
+
+        added = 0.1 * image(self.head(x))
+        if self.gate is None or suggested is None:
+            return added
+        return added + suggested * (USUAL_GATE + 0.2 * image(self.gate(x)))
+
+    def frozen(self, bands: Array, guide: Array | None) -> "Generator":
         """Without batch normalisation, as it is stored."""
-        if self.blocks[0].first.gain is None:
-            return self
-        x, blocks = self._embedded(evidence), []
+        x, blocks = self._joined(bands, guide), []
         for block in self.blocks:
             blocks.append(block.frozen(x))
             x = block(x)
         return replace(self, blocks=blocks)
 
-    def _embedded(self, evidence: Evidence) -> Array:
-        batch, _, height, width = evidence.scene.shape
-        scale = fusion_scale(self.scale)
-        phases = evidence.fine.reshape(batch, 2, height, scale, width, scale)
-        inputs = [
-            phases.transpose(0, 2, 4, 1, 3, 5).reshape(batch, height, width, -1),
-            jnp.moveaxis(evidence.scene, 1, -1),
-        ]
-        if self.pool is not None:
-            inputs.append(self.pool(evidence.frames))
-        return self.stem(jnp.concatenate(inputs, axis=-1))
+    def _joined(self, bands: Array, guide: Array | None) -> Array:
+        if self.trunk is not None:
+            bands = bands + self.trunk(bands, guide)
+        return bands.reshape(-1, *bands.shape[2:])
+
+
+def _phases(images: Array, height: int) -> Array:
+    """(batch, feature, y × scale, x × scale) as (batch, y, x, feature × scale²)."""
+    batch, features, rows, cols = images.shape
+    scale = rows // height
+    split = images.reshape(batch, features, height, scale, cols // scale, scale)
+    return split.transpose(0, 2, 4, 1, 3, 5).reshape(batch, height, cols // scale, -1)
 
 
 def _mix(layer: Conv, x: Array) -> Array:

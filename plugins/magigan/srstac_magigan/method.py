@@ -1,6 +1,7 @@
 """The method: what is decided for the scene, and the five stages of a tile."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,11 +17,13 @@ from srstac.imaging import (
 )
 from srstac.imaging.dense import motion_breaks
 from srstac.plugin import Method, Needs, Reconstruction, Scene, StoredModel, Tile
+from srstac.plugin.inputs import guide_pair
 from srstac_magigan import weights
-from srstac_magigan.consistency import keep_to_frames
+from srstac_magigan.consistency import DOUBT_PX, keep_to_frames
 from srstac_magigan.denoising import class_limits, denoise
-from srstac_magigan.evidence import clear_shares
+from srstac_magigan.evidence import Draft, clear_shares
 from srstac_magigan.fusion import STRENGTH, Fusion
+from srstac_magigan.guidance import Guidance
 from srstac_magigan.learning.trainer import MagiganTrainer
 from srstac_magigan.matching.stack import Matches, StackMatcher, clearest_band, unfollowed_motion
 from srstac_magigan.motion_layers import most_bent_frame, motion_layers
@@ -43,6 +46,8 @@ class State:
     matcher: StackMatcher | None
     class_limits: Floats | None
     fusion: Fusion
+    fuses: bool
+    guidance: Guidance | None
     refiner: "Refiner | None"
     preference: Preference | None
     facts: dict[str, Any]
@@ -55,9 +60,19 @@ class Magigan(Method[MagiganOptions, State]):
     options_model = MagiganOptions
     trainer = MagiganTrainer
 
-    @property
+    @cached_property
     def needs(self) -> Needs:
-        return Needs(single_frame=not self.options.fuse, halo_px=24, gpu=True)
+        options = self.options
+        own = options.refine and options.weights and weights.load(options.weights, "refiner")
+        is_first_layout = bool(own and own.facts["layout"] == 1)
+        return Needs(
+            single_frame=not options.fuse,
+            guide="optional" if options.refine and not is_first_layout else "no",
+            halo_px=24,
+            gpu=True,
+            restraint=not options.refine,  # the network has learnt its own
+            whole_blur=is_first_layout,
+        )
 
     def prepare(self, scene: Scene) -> State:
         from srstac.imaging.xla import find_device
@@ -68,7 +83,7 @@ class Magigan(Method[MagiganOptions, State]):
         facts: dict[str, Any] = {"device": device, "learned_prior": options.refine}
         refiner, preference, strength = None, None, STRENGTH
         if options.refine:
-            model, refiner = self._refiner(scene, shares, facts)
+            model, refiner = self._refiner(scene, bool(samples[0].guide), shares, facts)
             strength = model.facts.get("smoothing", STRENGTH)
             if weights.PREFERENCE in model.arrays and scene.reference is None:
                 preference = Preference.of(observed, model.arrays[weights.PREFERENCE])
@@ -89,7 +104,18 @@ class Magigan(Method[MagiganOptions, State]):
         anchors = np.hstack([o.anchor.reshape(len(o.anchor), -1) for o in observed])
         limits = class_limits(anchors) if options.denoise else None
         fusion = Fusion([b.psf for b in scene.bands], radiometry, scene.scale, device, strength)
-        stages = matcher, limits, fusion, refiner, preference
+        # A lone frame on its grid has nothing to fuse, and the network deblurs it better.
+        is_alone = len(scene.frames) == 1 and not scene.motion.nodes_px.any()
+        fuses = options.fuse and not (is_alone and refiner and refiner.layout > 1)
+        stages = (
+            matcher,
+            limits,
+            fusion,
+            fuses,
+            _guidance(scene, samples, facts),
+            refiner,
+            preference,
+        )
         return State(scene.reference, scene.motion, shown, *stages, facts)
 
     def reconstruct(self, tile: Tile, state: State) -> Reconstruction:
@@ -106,14 +132,18 @@ class Magigan(Method[MagiganOptions, State]):
         if state.preference:
             frames, fusion = state.preference.weighted(frames, fusion)
 
-        if self.options.fuse:
+        if state.fuses:
             fused = fusion.solve(frames, self._prior_weights(frames, matches, fusion.radiometry))
         else:
             fused = upsample(frames.anchor, fusion.scale)
         if state.refiner:
-            image = state.refiner(fused, frames, fusion, reference)
+            offer = None
+            if state.guidance and tile.guide:
+                offer = state.guidance(guide_pair(tile.guide, frames, tile.scale))
+            image = state.refiner(Draft(fused, state.fuses, frames, fusion, reference, offer))
             if self.options.consistent:
-                image = keep_to_frames(image, frames, fusion, reference)
+                doubt_px = DOUBT_PX[state.refiner.layout]
+                image = keep_to_frames(image, frames, fusion, reference, doubt_px)
         else:
             image = fusion.on_output_grid(fused)
         if state.preference:
@@ -143,16 +173,16 @@ class Magigan(Method[MagiganOptions, State]):
         return StackMatcher(scene.motion, scene.radiometry, scene.reference, svm, descriptor)
 
     def _refiner(
-        self, scene: Scene, shares: Floats, facts: dict[str, Any]
+        self, scene: Scene, guided: bool, shares: Floats, facts: dict[str, Any]
     ) -> tuple[StoredModel, "Refiner"]:
         from srstac_magigan.refiner import Refiner, load_generator
 
-        path = self.options.weights or weights.shipped_refiner(scene)
+        path = self.options.weights or weights.shipped_refiner(scene, guided)
         model = weights.load(path, "refiner")
         facts |= {"weights": path.name, "weights_sha256": model.sha256}
         facts["weights_credit"] = model.training.get("credit", "")
         generator = load_generator(model, str(path), scene.scale, self.options.realism)
-        return model, Refiner(generator, shares)
+        return model, Refiner(generator, model.facts["layout"], shares)
 
     def _prior_weights(
         self, frames: Observations, matches: Matches | None, radiometry: Radiometry
@@ -169,6 +199,19 @@ class Magigan(Method[MagiganOptions, State]):
             contrast = np.sqrt(radiometry.detail[band, band])
             eased.append(1 - BORDER_EASING * borders(frames.anchor[band], contrast))
         return np.min(eased, axis=0) if eased else None
+
+
+def _guidance(scene: Scene, samples: list[Tile], facts: dict[str, Any]) -> Guidance | None:
+    pairs = [guide_pair(t.guide, t.observations, t.scale) for t in samples if t.guide]
+    if not pairs:
+        return None
+    if not any(pair.usable.any() for pair in pairs):
+        scene.warnings.append("The guide has no pixels in the sampled windows, and adds none.")
+        return None
+    guidance = Guidance.fit(pairs, [band.psf for band in scene.bands], scene.scale)
+    explained = zip(scene.bands, guidance.injection.explained.tolist(), strict=True)
+    facts["detail_explained_by_guide"] = {band.name: round(share, 3) for band, share in explained}
+    return guidance
 
 
 def _observed(matches: Matches, radiometry: Radiometry, reference: int | None) -> Observations:

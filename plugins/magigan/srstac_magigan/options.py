@@ -41,7 +41,7 @@ class MagiganOptions(Options):
 
 
 class TrainingOptions(Options):
-    presets = {"paper": {"features": 64, "blocks": 16, "learning_rate": 0.05}}  # noqa: RUF012
+    presets = {"paper": {"features": 64, "blocks": 16, "trunk_blocks": 0, "learning_rate": 0.05}}  # noqa: RUF012
 
     preset: Literal["default", "paper"] = "default"
     """paper: only the fused image as input, batch normalisation, an 8-layer critic, and SGD."""
@@ -59,8 +59,10 @@ class TrainingOptions(Options):
     """The strength of stage 4's prior under this model. Less leaves more detail and more noise."""
     features: int = Field(32, ge=4, le=256)
     """The width of the generator."""
-    blocks: int = Field(6, ge=1, le=32)
-    """Its residual blocks, of two layers each."""
+    blocks: int = Field(1, ge=1, le=32)
+    """Its residual blocks for each band, of two layers each."""
+    trunk_blocks: int = Field(3, ge=0, le=32)
+    """Those before them, half as wide again, that all bands and the guide share."""
 
     @property
     def is_paper(self) -> bool:

@@ -1,41 +1,55 @@
 """Stage 5 at work: a trained generator, and running it on a tile. Imports JAX."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from threading import Lock
+from typing import Any
 
 import jax
 import numpy as np
 
-from srstac.imaging import Floats, Observations, block_repeat
-from srstac.imaging.xla import find_device
+from srstac.imaging import Floats, block_repeat
+from srstac.imaging.xla import compiled, find_device
 from srstac.plugin import StoredModel, UsageError
-from srstac_magigan.evidence import Evidence, gather
-from srstac_magigan.fusion import Fusion
+from srstac_magigan.evidence import Draft
 from srstac_magigan.generator import Architecture, Generator
 from srstac_magigan.layers import from_arrays
 from srstac_magigan.weights import ADVERSARIAL, FAITHFUL
 
 _compiling = Lock()
-_generate = jax.jit(Generator.__call__)
 
 
 @dataclass(frozen=True, eq=False)
 class Refiner:
     generator: Generator
+    layout: int
     clear_shares: Floats
 
-    def __call__(
-        self, fused: Floats, frames: Observations, fusion: Fusion, reference: int | None
-    ) -> Floats:
-        result = fusion.on_output_grid(fused).copy()
-        gathered = gather(fused, frames, fusion, reference, self.clear_shares)
-        for band, (evidence, contrast) in zip(result, gathered, strict=True):
-            inputs = self.generator, Evidence(*(array[None] for array in evidence))
-            inputs = jax.device_put(inputs, find_device(fusion.device))
+    def __call__(self, draft: Draft) -> Floats:
+        device = find_device(draft.fusion.device)
+
+        def run(function: Callable[..., Any], *inputs: Any) -> Any:
+            inputs = jax.device_put((self.generator, *inputs), device)
             with _compiling:  # or every thread's first tile would compile it; the call is async
-                added = _generate(*inputs)
-            band += np.asarray(added)[0] * block_repeat(contrast, fusion.output_scale)
-        return result
+                return _program(function, device)(*inputs)
+
+        # Waiting for each band keeps the evidence of only one in memory.
+        evidence = draft.evidence(self.clear_shares, self.layout)
+        bands = [run(Generator.embed, one).block_until_ready() for one in evidence]
+        added = run(_generate, bands, draft.offer and draft.offer.detail, draft.suggested)
+        units = block_repeat(draft.contrast, draft.fusion.output_scale)
+        return np.asarray(draft.image + np.asarray(added) * units)
+
+
+def _generate(generator: Generator, bands: list[Any], guide: Any, suggested: Any) -> Any:
+    batch = jax.tree.map(lambda array: array[None], (jax.numpy.stack(bands), guide, suggested))
+    return generator(*batch)[0]
+
+
+@cache
+def _program(function: Callable[..., Any], device: Any) -> Any:
+    return compiled(function, device)
 
 
 def load_generator(model: StoredModel, name: str, scale: int, realism: float) -> Generator:

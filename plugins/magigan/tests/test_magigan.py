@@ -15,7 +15,9 @@ from srstac_magigan import weights
 from srstac_magigan.evidence import FRAME_FEATURES
 from srstac_magigan.method import Magigan
 from srstac_magigan.refiner import load_generator
+from tests.builders import make_item
 from tests.shifted import (
+    MTF,
     SPREAD,
     cubic,
     frames_of,
@@ -57,6 +59,25 @@ def test_an_object_in_one_other_frame_does_not_appear(options):
     visited[2, :, 20:23, 20:23] += 0.3
     change = pixels_of(run(visited, **options)) - pixels_of(run(**options))
     assert np.abs(change).max() < 0.05 * 0.3
+
+
+def test_a_guide_lends_its_detail_and_a_useless_one_does_no_harm(tmp_path):
+    truth = ground((128, 128), bands=2)
+
+    def guided_by(fine):
+        bands = {"swir16": (frames_of(truth, 2)[0, 0], 20), "red": fine}
+        stack = srstac.load(make_item(tmp_path, "a", bands), list(bands))
+        return pixels_of(srstac.super_resolve(stack, "magigan", guide="red", mtf=MTF))
+
+    alone = pixels_of(run(frames_of(truth, 2)[:1, :1]))
+    assert gain_db(guided_by(truth[1]), alone, truth[:1]) > 3
+    assert gain_db(guided_by(truth[1, ::-1]), alone, truth[:1]) > -0.5
+
+
+def test_a_band_gains_from_others_that_are_like_it():
+    truth = ground((96, 96), bands=4)
+    frames = frames_of(truth, 2, noise=0.004)[:1]
+    assert gain_db(pixels_of(run(frames))[:1], pixels_of(run(frames[:, :1])), truth[:1]) > 0.2
 
 
 def test_realism_adds_texture_that_the_frames_allow():
@@ -142,7 +163,7 @@ def test_missing_or_mismatched_weights_are_an_error(tmp_path):
     with pytest.raises(UsageError, match="not a refiner model"):
         run(weights=weights.MATCHING)
     model = load_model(weights.FOLDER / "x2.safetensors", "magigan")
-    arrays = {name: array for name, array in model.arrays.items() if "blocks.3" not in name}
+    arrays = {name: array for name, array in model.arrays.items() if "trunk.blocks.1" not in name}
     save_model(tmp_path / "holed", "magigan", Model(arrays, model.facts), {})
-    with pytest.raises(UsageError, match=r"lacks an array faithful\.blocks\.3"):
+    with pytest.raises(UsageError, match=r"lacks an array faithful\.trunk\.blocks\.1"):
         run(weights=tmp_path / "holed")

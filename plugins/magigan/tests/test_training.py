@@ -16,7 +16,7 @@ from tests.shifted import frames_of, gain_db, ground, pixels_of, stack_of
 
 TRUTH = ground((96, 96))
 FRAMES = frames_of(TRUTH, 2)
-SMALL = ["-ofeatures=8", "-oblocks=1", "-obatch=2"]
+SMALL = ["-ofeatures=8", "-otrunk_blocks=1", "-obatch=2"]
 
 
 @pytest.fixture
@@ -62,7 +62,17 @@ def test_the_papers_recipe_trains_on_simulated_frames(train, monkeypatch):
     paper = TrainingOptions(preset="paper")
     assert (paper.features, paper.blocks, len(critic.PAPER), critic.PAPER[-1]) == (64, 16, 8, 512)
     monkeypatch.setattr(critic, "PAPER", (4, 4))
-    assert train(*SMALL, "-opreset=paper", "-osteps=2", "-oadversarial_steps=2").exit_code == 0
+    assert (
+        train(
+            "-ofeatures=8",
+            "-oblocks=1",
+            "-obatch=2",
+            "-opreset=paper",
+            "-osteps=2",
+            "-oadversarial_steps=2",
+        ).exit_code
+        == 0
+    )
     arrays = load_model("model", "magigan").arrays
     assert not any("pool" in name or "gain" in name for name in arrays)
     assert not np.array_equal(arrays["faithful.head.kernel"], arrays["adversarial.head.kernel"])
@@ -78,17 +88,18 @@ def test_freezing_keeps_what_batch_normalisation_gave():
     rng = np.random.default_rng(0)
     generator = Generator.untrained(Architecture(2, 4, 1, False), rng, normalised=True)
     generator = jax.tree.map(lambda a: a + rng.normal(0, 0.1, a.shape), generator)
-    evidence = Evidence(rng.normal(size=(2, 2, 12, 12)), rng.normal(size=(2, 3, 6, 6)), None)
-    wanted, got = jax.jit(lambda g, e: (g(e), g.frozen(e)(e)))(generator, evidence)
+    bands = rng.normal(size=(2, 1, 6, 6, 4))
+    wanted, got = (g(bands, None, None) for g in (generator, generator.frozen(bands, None)))
     assert np.allclose(got, wanted, atol=1e-5)
 
 
 def test_offsets_turn_with_their_patch():
-    ramp = np.add.outer(0.3 * np.arange(50), -0.1 * np.arange(50))
-    frames = np.zeros((1, FRAME_FEATURES, 50, 50))
-    frames[0, DY], frames[0, DX] = 0.3, -0.1
-    example = examples.Example(Evidence(ramp[None], ramp[None], frames), *[ramp] * 4)
-    batch = examples.draw([example], 30, np.random.default_rng(0))
-    slopes = np.stack(np.gradient(batch.fused, axis=(1, 2)), axis=1)
-    assert np.allclose(batch.evidence.frames[:, 0, [DY, DX]], slopes, atol=1e-4)
+    ramp = np.add.outer(0.3 * np.arange(50), -0.1 * np.arange(50))[None]
+    frames = np.zeros((1, 1, FRAME_FEATURES, 50, 50))
+    frames[0, 0, DY], frames[0, 0, DX] = 0.3, -0.1
+    evidence = Evidence(ramp[None], ramp[None], frames)
+    example = examples.Example(evidence, *[ramp] * 6, np.ones(1), np.ones(0))
+    batch = examples.Batches([(lambda rng: example, 1)], 30, 1, 0)(0, np.random.default_rng(0))
+    slopes = np.stack(np.gradient(batch.fused[:, 0], axis=(1, 2)), axis=1)
+    assert np.allclose(batch.evidence.frames[:, 0, 0, [DY, DX]], slopes, atol=1e-4)
     assert len(np.unique(slopes[..., 0, 0].round(2), axis=0)) == 8

@@ -3,6 +3,7 @@
 import numpy as np
 
 from srstac.imaging import Floats, pad
+from srstac.imaging.forward import BackProjection
 from srstac_scsr.anchored import (
     FAMILY,
     PATCH_PX,
@@ -16,9 +17,8 @@ from srstac_scsr.anchored import (
     regressor_inputs,
     turn_orders,
 )
-from srstac_scsr.examples import Example
+from srstac_scsr.examples import Example, measure_light
 from srstac_scsr.patches import as_rows, lengths, patches_of, turns, unit
-from srstac_scsr.sensor import BackProjection, measure_light
 
 PRIOR_PATCHES = 300  # a family follows its prior as if that had been learned from so many
 

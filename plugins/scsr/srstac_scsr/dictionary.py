@@ -11,8 +11,9 @@ from srstac_scsr.anchored import FAMILY, VALUES, Anchored, block_px
 from srstac_scsr.coupled import FILTERS, Coupled
 
 # Stored arrays only fit the features they were learned on. To change those in `anchored` or
-# `coupled`, raise this, and keep the old ones for old files.
-LAYOUT = 1
+# `coupled`, raise this, and keep the old ones for old files. Layout 1 has the same arrays as 2, but
+# was learned to undo a sensor's whole blur.
+LAYOUT = 2
 SHIPPED = Path(__file__).parent / "dictionaries"
 
 
@@ -45,7 +46,7 @@ def read_coupled(model: Model, variant: str, scale: int) -> Coupled:
 
 def _check_fit(model: Model, variant: str, scale: int) -> None:
     facts = model.facts
-    if facts.get("layout") != LAYOUT:
+    if facts.get("layout") not in range(1, LAYOUT + 1):
         raise UsageError(f"The dictionary has layout {facts.get('layout')}. Upgrade srstac.")
     remedy = f"make one with `srstac train scsr --scale {scale} -o variant={variant}`"
     if facts.get("variant") != variant:

@@ -1,15 +1,19 @@
-"""Pairs of patches to learn from, made by observing real pixels once more."""
+"""Pairs of patches to learn from: real ones, or made by observing real pixels once more."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
 from scipy import ndimage
 
-from srstac.imaging import Floats, Mask, fill_gaps
-from srstac_scsr.sensor import Sensor
+from srstac.imaging import Floats, Mask, Radiometry, fill_gaps, measure_radiometry
+from srstac.imaging.forward import ForwardModel
+from srstac.imaging.pairs import Camera, real_truths
+from srstac.plugin import Tile
+from srstac.plugin.inputs import guide_pair
 
+EXACT_SHARE = 1 / 3  # of the simulated cameras
 CLEARANCE_PX = 4  # coarse pixels between a patch's centre and a gap or an edge
 
 
@@ -18,10 +22,10 @@ class Example:
     truth: Floats  # (band, y × scale, x × scale), without gaps
     coarse: Floats  # (band, y, x)
     usable: Mask  # (y, x): far enough from gaps
-    sensor: Sensor
+    sensor: ForwardModel
 
     @classmethod
-    def of(cls, pixels: Floats, sensor: Sensor) -> "Example":
+    def of(cls, pixels: Floats, sensor: ForwardModel) -> "Example":
         """From (band, y, x) pixels with NaN in the gaps."""
         scale = sensor.scale
         height, width = (n // scale for n in pixels.shape[1:])
@@ -30,6 +34,40 @@ class Example:
         usable = ndimage.minimum_filter(clear, 2 * CLEARANCE_PX + 1, mode="constant")
         truth = fill_gaps(pixels)
         return cls(truth, sensor.observe(truth), usable, sensor)
+
+    @classmethod
+    def real(cls, tile: Tile) -> "Example | None":
+        """The bands that have a finer truth in the guide, if any has."""
+        psfs = [band.psf for band in tile.bands]
+        truths, _ = real_truths(guide_pair(tile.guide, tile.observations, tile.scale), psfs)
+        if not len(bands := np.flatnonzero(np.isfinite(truths).any(axis=(1, 2)))):
+            return None
+        example = cls.of(truths[bands], ForwardModel([psfs[b] for b in bands], tile.scale))
+        return replace(example, coarse=tile.observations.anchor[bands])
+
+    def untidy(self, rng: np.random.Generator) -> "Example":
+        """Recorded by a camera that departs from the stated blur, as real ones do."""
+        contrast = float(np.diff(self.coarse).std(axis=(1, 2)).min())
+        camera = Camera.random(len(self.truth), self.sensor.scale, contrast, EXACT_SHARE, rng)
+        camera = replace(camera, psfs=self.sensor.psfs)
+        return replace(self, coarse=camera.record(self.truth, np.zeros((1, 2)), rng))
+
+
+def guide_examples(tiles: Sequence[Tile]) -> Iterator[Example]:
+    """Each guide on its own grid, observed through the blur of the middle band."""
+    psfs = sorted((band.psf for band in tiles[0].bands), key=lambda psf: psf.mtf)
+    psf = psfs[len(psfs) // 2]
+    for tile in tiles:
+        assert tile.guide is not None
+        if min(tile.guide.pixels.shape[1:]) >= tile.scale:
+            sensor = ForwardModel([psf] * len(tile.guide.bands), tile.scale)
+            yield Example.of(tile.guide.pixels, sensor)
+
+
+def measure_light(windows: Sequence[Floats]) -> Radiometry:
+    """The noise and covariance of (band, y, x) windows, measured as the engine does."""
+    still = np.zeros((1, 1, 2, 1, 1), np.float32)
+    return measure_radiometry([(window[None], still) for window in windows], 0, False)
 
 
 def collect(

@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import cv2
 import numpy as np
 
 from srstac.imaging import Floats, Mask, Radiometry, block_repeat, fill_gaps, smooth
+from srstac.imaging.forward import BackProjection, ForwardModel
+from srstac.imaging.injection import GuidePair, Injection
 from srstac.plugin import Scene, Tile
+from srstac.plugin.inputs import guide_pair
 from srstac_scsr import anchored_learning
 from srstac_scsr.anchored import FAMILY, Anchored
-from srstac_scsr.examples import collect
-from srstac_scsr.guide import guide_examples
-from srstac_scsr.injection import Injection, Pair
+from srstac_scsr.examples import collect, guide_examples, measure_light
 from srstac_scsr.patches import data_box
-from srstac_scsr.sensor import BackProjection, Sensor, measure_light
 
 GUIDE_PATCHES = 100_000
 
@@ -30,12 +29,12 @@ class Joint:
     @classmethod
     def of(cls, scene: Scene, guided: Sequence[Tile], dictionary: Anchored) -> "Joint":
         """`guided` holds sample windows if there is a guide."""
-        sensor = Sensor([band.psf for band in scene.bands], scene.scale)
+        sensor = ForwardModel([band.psf for band in scene.bands], scene.scale)
         facts: dict[str, Any] = {"atoms": FAMILY * len(dictionary.atoms)}
         if not guided:
             return cls(None, BackProjection.wiener(sensor, scene.radiometry), dictionary, facts)
 
-        pairs = [Pair.of(tile) for tile in guided]
+        pairs = [_pair(tile) for tile in guided]
         if not any(pair.usable.any() for pair in pairs):
             scene.warnings.append("The guide has no pixels in the sampled windows, and adds none.")
         injection = Injection.fit(sensor, pairs)
@@ -52,10 +51,10 @@ class Joint:
     def __call__(self, tile: Tile) -> Floats:
         frame = tile.observations
         if self.injection is None:
-            return _without_undershoot(tile, self._enlarge(frame.anchor, frame.seen))
-        start = self.injection(Pair.of(tile))
+            return self._enlarge(frame.anchor, frame.seen)
+        start = self.injection(_pair(tile))
         rest = self._enlarge(fill_gaps(_residual(tile, self.injection, start)), frame.seen)
-        return _without_undershoot(tile, start + rest)
+        return start + rest
 
     def _enlarge(self, coarse: Floats, seen: Mask) -> Floats:
         fine = self.projection(coarse)
@@ -69,13 +68,8 @@ class Joint:
         return fine
 
 
-def _without_undershoot(tile: Tile, fine: Floats) -> Floats:
-    """Keeps reflectance above zero, except near where a product's own correction took it below."""
-    for band, coarse, plane in zip(tile.bands, tile.observations.anchor, fine, strict=True):
-        if band.units == "reflectance":
-            floor = 2 * np.minimum(cv2.erode(coarse, np.ones((3, 3), np.uint8)), 0)
-            np.maximum(plane, block_repeat(floor, tile.scale), out=plane)
-    return fine
+def _pair(tile: Tile) -> GuidePair:
+    return guide_pair(tile.guide, tile.observations, tile.scale)
 
 
 def _residual(tile: Tile, injection: Injection, start: Floats) -> Floats:
@@ -84,7 +78,7 @@ def _residual(tile: Tile, injection: Injection, start: Floats) -> Floats:
 
 
 def _light_of_residuals(
-    injection: Injection, tiles: Sequence[Tile], pairs: Sequence[Pair]
+    injection: Injection, tiles: Sequence[Tile], pairs: Sequence[GuidePair]
 ) -> Radiometry:
     both = zip(tiles, pairs, strict=True)
     return measure_light([_residual(tile, injection, injection(pair)) for tile, pair in both])

@@ -2,10 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from srstac.imaging import Floats
-from srstac.plugin import Method, Model, Needs, Reconstruction, Scene, Tile, Trainer, Training
+from srstac.plugin import (
+    Method,
+    Model,
+    Needs,
+    Reconstruction,
+    Scene,
+    Tile,
+    Trainer,
+    Training,
+    load_model,
+)
 from srstac_scsr.options import SCALES, SUBSTITUTIONS, ScsrOptions, TrainingOptions
 
 
@@ -18,7 +29,7 @@ class State:
 class ScsrTrainer(Trainer[TrainingOptions]):
     options_model = TrainingOptions
     fine_tunes = True
-    needs = Needs(scales=SCALES, single_frame=True)
+    needs = Needs(scales=SCALES, single_frame=True, guide="optional")
 
     def train(self, training: Training) -> Model:
         from srstac_scsr.training import train
@@ -33,10 +44,17 @@ class Scsr(Method[ScsrOptions, State]):
     options_model = ScsrOptions
     trainer = ScsrTrainer
 
-    @property
+    @cached_property
     def needs(self) -> Needs:
-        required = self.options.variant in ("guide", *SUBSTITUTIONS)
-        return Needs(scales=SCALES, single_frame=True, guide="required" if required else "optional")
+        own = self.options.dictionary and load_model(self.options.dictionary, self.name)
+        is_first_layout = bool(own and own.facts.get("layout") == 1)
+        return Needs(
+            scales=SCALES,
+            single_frame=True,
+            guide="required" if self.options.variant in ("guide", *SUBSTITUTIONS) else "optional",
+            restraint=not is_first_layout,
+            whole_blur=is_first_layout,
+        )
 
     def prepare(self, scene: Scene) -> State:
         from srstac_scsr.variants import prepare

@@ -9,15 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from srstac.imaging import Floats, upsample
+from srstac.imaging.forward import BackProjection, ForwardModel
 from srstac.plugin import Scene, SrstacError, Tile
 from srstac_scsr import coupled, learning
 from srstac_scsr.coupled import Coupled
-from srstac_scsr.examples import collect
-from srstac_scsr.guide import guide_examples
+from srstac_scsr.examples import collect, guide_examples
 from srstac_scsr.luminance import luminance_weights
 from srstac_scsr.options import ScsrOptions
 from srstac_scsr.patches import data_box
-from srstac_scsr.sensor import BackProjection, Sensor
 from srstac_scsr.solvers import Coder
 
 STIFFNESS = 0.1  # of the back-projection
@@ -35,7 +34,7 @@ class Paper:
 
     @classmethod
     def of(cls, scene: Scene, variant: str, dictionary: Coupled, options: ScsrOptions) -> "Paper":
-        sensor = Sensor([band.psf for band in scene.bands], scene.scale)
+        sensor = ForwardModel([band.psf for band in scene.bands], scene.scale)
         weights = luminance_weights(scene.bands) if variant == "luminance" else None
         return cls(dictionary, weights, BackProjection.uniform(sensor, STIFFNESS), options)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from srstac.imaging import Floats, block_mean, block_repeat, upsample
 from srstac.plugin import SrstacError, Tile
-from srstac_scsr.guide import coverage, on_output_grid
+from srstac.plugin.inputs import guide_pair
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,8 @@ class Substitution:
         assert tile.guide is not None
         fine = upsample(tile.observations.anchor, tile.scale)
         component = np.tensordot(self.weights, fine, 1)
-        pan = self.match[0] * on_output_grid(tile.guide, tile.scale).mean(axis=0) + self.match[1]
-        change = (pan - component) * block_repeat(coverage(tile.guide), tile.scale)
+        pan = self.match[0] * _pan(tile) + self.match[1]
+        change = (pan - component) * block_repeat(tile.guide.seen, tile.scale)
         if self.gains is not None:
             return np.asarray(fine + self.gains[:, None, None] * change)
         # Where no band is negative this is the component; elsewhere it keeps the ratio finite.
@@ -47,9 +47,13 @@ class Substitution:
         return np.asarray(fine + np.abs(fine) / brightness * change)
 
 
+def _pan(tile: Tile) -> Floats:
+    return np.asarray(guide_pair(tile.guide, tile.observations, tile.scale).guide.mean(axis=0))
+
+
 def _samples(tile: Tile) -> Floats:
     """(band + 1, pixel): the bands and the pan, where all were seen."""
     assert tile.guide is not None
-    pan = block_mean(on_output_grid(tile.guide, tile.scale).mean(axis=0), tile.scale)
-    seen = tile.observations.seen.all(axis=0) & coverage(tile.guide)
+    pan = block_mean(_pan(tile), tile.scale)
+    seen = tile.observations.seen.all(axis=0) & tile.guide.seen
     return np.vstack([tile.observations.anchor[:, seen], pan[seen]])

@@ -1,7 +1,6 @@
 """`srstac train scsr`: a dictionary from random windows of the scenes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from math import ceil
 
@@ -9,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from srstac.imaging import Floats
+from srstac.imaging.forward import ForwardModel
 from srstac.plugin import Model, Scene, SrstacError, Training, UsageError
 from srstac_scsr import anchored_learning, coupled, learning
 from srstac_scsr.anchored import Anchored
@@ -16,13 +16,11 @@ from srstac_scsr.dictionary import read_anchored, read_coupled, to_model
 from srstac_scsr.examples import Example, collect
 from srstac_scsr.luminance import luminance_weights
 from srstac_scsr.options import PENALTY, TrainingOptions
-from srstac_scsr.sensor import Sensor
 
 WINDOW_PX = 64  # once reduced
 PATCHES_PER_WINDOW = 2000  # or more, if that would take over MAX_WINDOWS
 MAX_WINDOWS = 200
 CLUSTERED_PATCHES = 100_000  # enough to place the anchors; the regressors get all
-NOISE_SHARES = (0.02, 0.3)  # of the least contrast among the bands
 
 
 def train(options: TrainingOptions, training: Training) -> Model:
@@ -38,7 +36,7 @@ def _train_anchored(
     options: TrainingOptions, training: Training, rng: np.random.Generator
 ) -> Anchored:
     start = training.start and read_anchored(training.start, training.scale)
-    rows = _rows(options, training, lambda e: anchored_learning.training_rows(_noisy(e, rng)), rng)
+    rows = _rows(options, training, anchored_learning.training_rows, rng)
     if start:
         return anchored_learning.refit(start, rows)
     improve = partial(anchored_learning.cluster_round, rows[:CLUSTERED_PATCHES])
@@ -80,7 +78,8 @@ def _rows(
         """The scenes in turn, a bounded number of times as some may have nothing to give."""
         for index in range(20 * windows):
             scene = training.scenes[order[index % len(order)]]
-            yield _example(scene, options.variant == "luminance", rng)
+            if example := _example(scene, options.variant == "luminance", rng):
+                yield example
 
     def report(done: int) -> None:
         training.report("Cutting patches", done, options.patches)
@@ -91,27 +90,23 @@ def _rows(
     if len(rows) < options.patches:
         raise SrstacError(
             f"The scenes gave {len(rows)} of {options.patches} patches: they are too small, flat "
-            "or cloudy. Add scenes, or lower `patches`."
+            "or cloudy, or no guide band is like any band. Add scenes, or lower `patches`."
         )
     return rows
 
 
-def _example(scene: Scene, luminance: bool, rng: np.random.Generator) -> Example:
+def _example(scene: Scene, luminance: bool, rng: np.random.Generator) -> Example | None:
     # Less than the whole scene, so that every phase of the coarse grid can be drawn.
     size = np.clip(np.subtract(scene.shape, scene.scale - 1), scene.scale, WINDOW_PX * scene.scale)
     room = np.maximum(scene.shape - size, 0)
-    frame = scene.read(*rng.integers(room + 1).tolist(), *size.tolist()).observations
-    if frame.seen.mean() < 0.5:  # mostly cloud or beyond the swath
+    tile = scene.read(*rng.integers(room + 1).tolist(), *size.tolist())
+    if tile.observations.seen.mean() < 0.5:  # mostly cloud or beyond the swath
         corner = np.minimum(rng.choice(scene.sample_windows)[:2], room)
-        frame = scene.read(*corner.tolist(), *size.tolist()).observations
-    pixels, psfs = frame.raw[0], [band.psf for band in scene.bands]
+        tile = scene.read(*corner.tolist(), *size.tolist())
+    if tile.guide:
+        return Example.real(tile)
+    pixels, psfs = tile.observations.raw[0], [band.psf for band in scene.bands]
     if luminance:
         pixels, psfs = np.tensordot(luminance_weights(scene.bands), pixels, 1)[None], psfs[:1]
-    return Example.of(pixels, Sensor(psfs, scene.scale))
-
-
-def _noisy(example: Example, rng: np.random.Generator) -> Example:
-    contrast = np.diff(example.coarse).std(axis=(1, 2)).min()
-    noise = contrast * np.exp(rng.uniform(*np.log(NOISE_SHARES)))
-    coarse = example.coarse + rng.normal(0, noise, example.coarse.shape).astype(np.float32)
-    return replace(example, coarse=coarse)
+    example = Example.of(pixels, ForwardModel(psfs, scene.scale))
+    return example.untidy(rng) if example.usable.any() else None

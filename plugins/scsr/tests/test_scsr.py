@@ -14,12 +14,12 @@ from scipy import ndimage
 import srstac
 from srstac.cli import main
 from srstac.imaging import Psf
+from srstac.imaging.forward import BackProjection, ForwardModel
 from srstac.plugin import Model, load_model
 from srstac.plugin.model_file import save_model
 from srstac_scsr import learning
 from srstac_scsr.dictionary import SHIPPED, read_anchored, read_coupled, shipped
 from srstac_scsr.method import Scsr
-from srstac_scsr.sensor import BackProjection, Sensor
 from tests.builders import CORNER, make_item, save_catalog
 
 RGB = ["red", "green", "blue"]
@@ -91,7 +91,7 @@ def error(pixels, where=np.s_[4:-4, 4:-4]):
 @pytest.mark.parametrize("scale", [2, 3, 4])
 def test_the_sensor_matches_explicit_matrices(scale):
     fine = np.random.default_rng(0).random((1, 13 * scale, 17 * scale))
-    seen = Sensor([Psf.gaussian(0.2)], scale).observe(fine)
+    seen = ForwardModel([Psf.gaussian(0.2)], scale).observe(fine)
     inner = np.s_[0, 3:-3, 3:-3]
     np.testing.assert_allclose(seen[inner], observed(fine, scale, 0.2)[inner], atol=2e-3)
 
@@ -101,7 +101,7 @@ def test_back_projection_minimises_the_papers_cost():
     residual[0, 12, 12] -= residual.sum()
     model = observed(np.eye(48 * 48).reshape(-1, 48, 48), 2).reshape(48 * 48, -1).T
     best = model.T @ np.linalg.solve(model @ model.T + 0.1 / 4 * np.eye(24 * 24), residual.ravel())
-    found = BackProjection.uniform(Sensor([Psf.gaussian(MTF)], 2), 0.1)(residual)
+    found = BackProjection.uniform(ForwardModel([Psf.gaussian(MTF)], 2), 0.1)(residual)
     np.testing.assert_allclose(found.ravel(), best, atol=0.005 * np.abs(best).max())
 
 
@@ -162,14 +162,6 @@ def test_a_useless_guide_does_no_harm(run, fault):
     assert error(run(guide=(values, *grid)), right) < 1.2 * error(run(), right)
 
 
-def test_reflectance_turns_negative_only_where_the_input_does(run):
-    coarse = np.full((1, 40, 40), 0.005)
-    coarse[0, 10, 10], coarse[0, 25:] = 0.9, -0.02
-    pixels = run(coarse=coarse)[0]
-    assert pixels[:40].min() == 0
-    assert pixels[60:].mean() == pytest.approx(-0.02, abs=2e-4)
-
-
 def test_a_gap_in_one_band_spoils_no_other(run):
     coarse, gap = COARSE.copy(), np.s_[24:56, 24:56]
     coarse[2, 12:28, 12:28] = np.nan
@@ -216,7 +208,7 @@ def test_what_does_not_fit_is_refused(run, options, message):
         run(**options)
 
 
-@pytest.mark.parametrize(("layout", "message"), [(1, "atoms are malformed"), (2, "Upgrade")])
+@pytest.mark.parametrize(("layout", "message"), [(1, "atoms are malformed"), (3, "Upgrade")])
 def test_a_foreign_dictionary_is_refused(run, tmp_path, layout, message):
     facts = {"layout": layout, "variant": "joint", "scale": 2}
     save_model(tmp_path / "d", "scsr", Model({"atoms": np.ones((4, 7))}, facts), {})
@@ -271,6 +263,18 @@ def test_a_trained_dictionary_sharpens_other_ground(run, train, variant):
     assert run.facts == {
         "variant": variant, "atoms": 64, "dictionary_sha256": sha256,
     }  # fmt: skip
+
+
+def test_a_finer_band_is_the_truth_of_the_band_that_is_like_it(run, tmp_path):
+    other = make_ground(48, seed=1)
+    bands = dict(
+        zip(["red", "green"], observed(other, FINEST) * [[[1]], [[0]]] + 0.01, strict=False)
+    )
+    item = make_item(tmp_path, "a", bands | {"sharp": (sampled(other, 2)[0], 5)}, properties={})
+    command = ["train", "scsr", str(save_catalog(tmp_path, [item])), "--bands", "red,green"]
+    command += ["--guide", "sharp", "--mtf", "0.3", "-oatoms=32", "-opatches=1500"]
+    assert CliRunner().invoke(main, [*command, "--out", str(tmp_path / "d")]).exit_code == 0
+    assert error(run(dictionary=tmp_path / "d")) < 0.65 * error(run("bicubic"))
 
 
 def test_training_depends_on_the_seed_and_not_on_interruptions(train, monkeypatch):

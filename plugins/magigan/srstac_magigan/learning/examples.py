@@ -1,73 +1,141 @@
 """Pairs of evidence and truth, and random batches of their patches."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from srstac.imaging import Array, Floats, Observations, block_repeat, crop
-from srstac_magigan.evidence import DX, DY, Evidence, clear_shares, gather
-from srstac_magigan.fusion import Fusion
+from srstac.imaging import Array, Floats, Mask, block_repeat, crop
+from srstac.plugin import UsageError
+from srstac_magigan.evidence import DX, DY, Draft, Evidence, clear_shares
+from srstac_magigan.guidance import COMPONENTS
 
-PATCH_PX = 36
+WINDOW_PX, PATCH_PX = 56, 32
 RIM_PX = 4  # of a window, where fusion lacks its data
-MAX_BATCH_FRAMES = 20
+FRAME_SLOTS = (1, 6, 12, 20)  # frames are padded to one of these, so that few steps are compiled
+BAND_COUNTS = (1, 2, 3, 4, 6)  # for the same reason
 MIN_KNOWN = 0.2  # the share of a window that needs a truth
+ROUND_STEPS, PATCHES_PER_WINDOW, ROUNDS_KEPT = 100, 16, 10
 
 
 class Example(NamedTuple):
-    """One band of one window. Its unit is the RMS error that fusion leaves."""
+    """All bands of one window, in units of about the error that fusion leaves."""
 
-    evidence: Evidence
-    fused: Array  # (y × scale, x × scale), on the output grid
+    evidence: Evidence  # each array with a first axis of bands
+    guide: Array  # (component, y, x) on the grid of fusion
+    suggested: Array  # (band, y × scale, x × scale), in contrasts
+    fused: Array  # the same shape
     wanted: Array  # the truth less `fused`
     known: Array  # 1 where there is a truth, else 0
-    contrast: Array  # (y, x): the unit of the generator's output
+    contrast: Array  # (band, y, x): the unit of the generator's output
+    errors: Array  # (band,): RMS, without the generator
+    colour_errors: Array  # (band − 1,): the same of the differences between neighbouring bands
 
 
-def make_examples(
-    fused: Floats, frames: Observations, fusion: Fusion, reference: int | None, truths: Floats
-) -> Iterator[Example]:
-    """One for each band that has enough of a truth, and an error to learn from."""
-    scale = fusion.output_scale
-    gathered = gather(fused, frames, fusion, reference, clear_shares([frames]))
-    fused = fusion.on_output_grid(fused)
-    for band, (evidence, contrast) in enumerate(gathered):
-        wanted = np.where(
-            block_repeat(frames.seen[band], scale), truths[band] - fused[band], np.nan
-        )
-        known, wanted = np.isfinite(wanted), np.nan_to_num(wanted)
-        if known.mean() < MIN_KNOWN:
-            continue
-        error = np.sqrt(np.mean(crop(wanted, RIM_PX * scale) ** 2) / known.mean())
-        if error > 1e-3 * fusion.radiometry.noise[band]:
-            evidence = Evidence(*(array.astype(np.float16) for array in evidence))
-            yield Example(evidence, fused[band] / error, wanted / error, known, contrast / error)
+Source = Callable[[np.random.Generator], Example | None]
 
 
-def draw(examples: Sequence[Example], count: int, rng: np.random.Generator) -> Example:
-    """A batch of patches, each turned and mirrored at random."""
-    slots = min(max(len(example.evidence.frames) for example in examples), MAX_BATCH_FRAMES)
-    patches = [_patch(examples[i], slots, rng) for i in rng.integers(len(examples), size=count)]
-    arrays = [np.stack(same, dtype=np.float32) for same in zip(*patches, strict=True)]
-    return Example(Evidence(*arrays[:3]), *arrays[3:])
+def make_example(draft: Draft, truths: Floats, layout: int) -> Example | None:
+    """None unless some band has enough of a truth, and an error to learn from."""
+    scale, noise = draft.fusion.output_scale, draft.fusion.radiometry.noise
+    wanted = np.where(block_repeat(draft.frames.seen, scale), truths - draft.image, np.nan)
+    known, wanted = np.isfinite(wanted), np.nan_to_num(wanted)
+    suggested = np.zeros_like(wanted) if draft.suggested is None else draft.suggested
+
+    def rms(values: Floats, counted: Mask) -> Floats:
+        sums = crop(np.stack([counted * values**2, counted]), RIM_PX * scale).sum(axis=(2, 3))
+        return np.asarray(np.sqrt(sums[0] / (sums[1] + 1)))
+
+    guided = wanted - suggested * block_repeat(draft.contrast, scale)
+    errors = np.minimum(rms(wanted, known), rms(guided, known))
+    useful = (known.mean(axis=(1, 2)) >= MIN_KNOWN) & (errors > 1e-3 * noise)
+    if not useful.any():
+        return None
+    known &= useful[:, None, None]
+    unit = errors[useful].mean()
+    errors = np.where(useful, errors, unit)
+    colour_errors = rms(np.diff(wanted, axis=0), known[1:] & known[:-1])
+    colour_errors = np.hypot(colour_errors, 0.1 * (errors[1:] + errors[:-1]))
+
+    by_band = zip(*draft.evidence(clear_shares([draft.frames]), layout), strict=True)
+    evidence = Evidence(*(np.stack(arrays, dtype=np.float16) for arrays in by_band))
+    guide = draft.offer.detail if draft.offer else np.zeros((COMPONENTS, *draft.fused.shape[1:]))
+    image, wanted, *sizes = (
+        (x / unit).astype(np.float32)
+        for x in (draft.image, wanted, draft.contrast, errors, colour_errors)
+    )
+    return Example(evidence, guide, suggested, image, wanted, known, *sizes)
+
+
+def some_bands(count: int, rng: np.random.Generator) -> list[int]:
+    """All of them, or a few, in their order."""
+    counts = [n for n in BAND_COUNTS if n <= count]
+    size = counts[-1] if rng.random() < 0.4 else rng.choice(counts[:4])
+    return sorted(rng.permutation(count)[:size].tolist())
+
+
+class Batches:
+    """Examples are made afresh in rounds, each from its own seed, and the last few are kept."""
+
+    def __init__(
+        self, sources: Sequence[tuple[Source, float]], size: int, steps: int, seed: int
+    ) -> None:
+        self.sources, shares = zip(*sources, strict=True)
+        self.shares, self.size, self.seed = np.divide(shares, sum(shares)), size, seed
+        self.windows = -(-size * min(steps, ROUND_STEPS) // PATCHES_PER_WINDOW)
+        self._round = lru_cache(ROUNDS_KEPT)(self._make_round)
+
+    def __call__(self, step: int, rng: np.random.Generator) -> Example:
+        """Patches with the same numbers of bands and frames, each turned and mirrored at random."""
+        last = step // ROUND_STEPS
+        rounds = range(max(last - ROUNDS_KEPT + 1, 0), last + 1)
+        examples = [example for number in rounds for example in self._round(number)]
+        shape = _shape(examples[rng.integers(len(examples))])
+        alike = [example for example in examples if _shape(example) == shape]
+        patches = [
+            _patch(alike[i], shape[1], rng) for i in rng.integers(len(alike), size=self.size)
+        ]
+        arrays = [np.stack(same, dtype=np.float32) for same in zip(*patches, strict=True)]
+        return Example(Evidence(*arrays[:3]), *arrays[3:])
+
+    def _make_round(self, number: int) -> list[Example]:
+        rng, examples = np.random.default_rng([self.seed, 0, number]), []
+        for _ in range(20 * self.windows + 100):
+            if example := self.sources[rng.choice(len(self.sources), p=self.shares)](rng):
+                examples.append(example)
+            if len(examples) == self.windows:
+                break
+        if not examples:
+            raise UsageError(
+                "The scenes are too cloudy or too flat to learn from, or no guide band is like "
+                "any band. Add clearer scenes, or name other bands."
+            )
+        return examples
+
+
+def _shape(example: Example) -> tuple[int, int]:
+    bands, frames = example.evidence.frames.shape[:2]
+    return bands, next((slots for slots in FRAME_SLOTS if slots >= frames), FRAME_SLOTS[-1])
 
 
 def _patch(example: Example, slots: int, rng: np.random.Generator) -> list[Array]:
-    height, width = example.contrast.shape
+    height, width = example.contrast.shape[1:]
     top, left = (rng.integers(RIM_PX, n - RIM_PX - PATCH_PX + 1) for n in (height, width))
     down, across = rng.choice([-1, 1], 2)
     transposes = rng.random() < 0.5
 
     def cut(array: Array) -> Array:
+        if array.ndim == 1:
+            return array
         zoom = array.shape[-1] // width
         rows, cols = (slice(start * zoom, (start + PATCH_PX) * zoom) for start in (top, left))
         array = array[..., rows, cols][..., ::down, ::across]
         return array.swapaxes(-1, -2) if transposes else array
 
     fine, scene, given, *rest = (cut(array) for array in (*example.evidence, *example[1:]))
-    frames = np.zeros((slots, *given.shape[1:]), np.float32)
-    frames[: len(given)] = given[rng.permutation(len(given))[:slots]]
-    dy, dx = down * frames[:, DY], across * frames[:, DX]
-    frames[:, DY], frames[:, DX] = (dx, dy) if transposes else (dy, dx)
+    frames = np.zeros((len(given), slots, *given.shape[2:]), np.float32)
+    frames[:, : given.shape[1]] = given[:, rng.permutation(given.shape[1])[:slots]]
+    dy, dx = down * frames[:, :, DY], across * frames[:, :, DX]
+    frames[:, :, DY], frames[:, :, DX] = (dx, dy) if transposes else (dy, dx)
     return [fine, scene, frames, *rest]

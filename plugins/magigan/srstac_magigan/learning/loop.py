@@ -1,21 +1,21 @@
 """Training from start to end: for fidelity, and then a copy against the critic. Imports JAX."""
 
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 
 import jax
 import numpy as np
 
 from srstac.imaging.xla import find_device
-from srstac.plugin import Model, Training, UsageError
+from srstac.plugin import Model, Training
 from srstac_magigan.generator import Architecture, Generator
 from srstac_magigan.layers import from_arrays, to_arrays
 from srstac_magigan.learning import critic
-from srstac_magigan.learning.examples import draw
-from srstac_magigan.learning.guided import guided_examples
+from srstac_magigan.learning.examples import Batches, Source
+from srstac_magigan.learning.real import RealPairs
 from srstac_magigan.learning.run import Run
-from srstac_magigan.learning.simulated import simulated_examples
+from srstac_magigan.learning.simulation import Simulation
 from srstac_magigan.learning.steps import Learner, adversarial_step, fidelity_step, make_optimiser
 from srstac_magigan.options import TrainingOptions
 from srstac_magigan.weights import ADVERSARIAL, FAITHFUL, LAYOUT, PREFERENCE, check_model
@@ -23,10 +23,11 @@ from srstac_magigan.weights import ADVERSARIAL, FAITHFUL, LAYOUT, PREFERENCE, ch
 logger = logging.getLogger(__name__)
 
 ADVERSARIAL_RATE = 0.2  # of the learning rate; the two generators must stay near enough to blend
+REAL_SHARE = 0.36  # of the examples, if there is also ground to simulate from
 
 
 def train(training: Training, options: TrainingOptions) -> Model:
-    shape = Architecture(training.scale, options.features, options.blocks, not options.is_paper)
+    shape = _architecture(training, options)
     rng = np.random.default_rng([training.seed, 1])
     generator = Generator.untrained(shape, rng, normalised=options.is_paper)
     if training.start:
@@ -34,14 +35,19 @@ def train(training: Training, options: TrainingOptions) -> Model:
     judge = critic.Critic.untrained(critic.PAPER if options.is_paper else critic.SMALL, rng)
     kind = "sgd" if options.is_paper else "muon"
 
+    paired = [scene for scene in training.scenes if scene.read(0, 0, 8, 8).guide]
+    sources: list[tuple[Source, float]] = []
     arrays: dict[str, np.ndarray] = {}
-    if training.scenes[0].read(0, 0, 8, 8).guide:
-        examples, arrays[PREFERENCE] = guided_examples(training, options)
-    else:
-        examples = simulated_examples(training, options)
-    if not examples:
-        raise UsageError("The scenes are too cloudy or too flat to learn from. Add clearer ones.")
-    run = Run(training, partial(draw, examples, options.batch))
+    if paired:
+        real = RealPairs.of(paired, training, options.smoothing, shape.layout)
+        sources.append((real, REAL_SHARE))
+        if real.trait_weights is not None:
+            arrays[PREFERENCE] = real.trait_weights
+    if ground := [scene for scene in training.scenes if scene not in paired]:
+        simulated = Simulation(ground, training.scale, options.smoothing, shape.layout)
+        sources.append((simulated, 1 - REAL_SHARE))
+    batches = Batches(sources, options.batch, options.steps, training.seed)
+    run = Run(training, batches, shape.layout)
     with jax.default_device(find_device("auto")):
         optimiser = make_optimiser(kind, options.learning_rate, options.steps)
         start = Learner(generator, optimiser.init(generator))
@@ -54,11 +60,12 @@ def train(training: Training, options: TrainingOptions) -> Model:
             duel = partial(adversarial_step, optimiser)
             generators[ADVERSARIAL] = run.phase("adversarial", duel, pair, steps)[0].network
 
-        sample = draw(examples, 4 * options.batch, rng).evidence
+        sample = batches(0, rng)
         for name, generator in generators.items():
-            arrays |= to_arrays(generator.frozen(sample), name)
+            frozen = generator.frozen(generator.embed(sample.evidence), sample.guide)
+            arrays |= to_arrays(frozen, name)
     facts = {
-        "layout": LAYOUT,
+        "layout": shape.layout,
         "architecture": asdict(shape),
         "smoothing": options.smoothing,
         "losses": run.losses,
@@ -66,9 +73,22 @@ def train(training: Training, options: TrainingOptions) -> Model:
     return Model(arrays, facts)
 
 
+def _architecture(training: Training, options: TrainingOptions) -> Architecture:
+    """That of the model to fine-tune, as far as the options do not say otherwise."""
+    sizes = options.model_dump(include={"features", "blocks", "trunk_blocks"})
+    shape = Architecture(training.scale, sees_frames=not options.is_paper, layout=LAYOUT, **sizes)
+    if training.checkpoint and training.checkpoint.facts.get("to_layout", 1) == 1:
+        shape = replace(shape, layout=1, trunk_blocks=0)
+    if not training.start:
+        return shape
+    check_model(training.start, "The model to fine-tune", "refiner")
+    start = Architecture(**training.start.facts["architecture"])
+    kept = {name: getattr(start, name) for name in sizes.keys() - options.model_fields_set}
+    return replace(shape, layout=start.layout, **kept)
+
+
 def _inherit(generator: Generator, start: Model) -> Generator:
     """Takes every array of the same name and shape, so a model for another scale also serves."""
-    check_model(start, "The model to fine-tune", "refiner")
     own = to_arrays(generator, FAITHFUL)
     fitting = {n: a for n, a in start.arrays.items() if n in own and a.shape == own[n].shape}
     if len(fitting) < len(own):

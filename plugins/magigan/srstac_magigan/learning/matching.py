@@ -19,7 +19,7 @@ from srstac_magigan.learning.steps import Learner, make_optimiser
 from srstac_magigan.matching.descriptor import RADIUS_PX, Descriptor
 from srstac_magigan.matching.shadows import pair_segments
 from srstac_magigan.options import TrainingOptions
-from srstac_magigan.weights import DESCRIPTOR, LAYOUT, SVM, check_model
+from srstac_magigan.weights import DESCRIPTOR, MATCHING_LAYOUT, SVM, check_model
 
 IMAGES, IMAGE_PX = 120, 96
 PAIRS = 128  # in a batch; each is the others' wrong answer
@@ -39,11 +39,12 @@ def train_matching(training: Training, options: TrainingOptions) -> Model:
         descriptor = from_arrays(descriptor, DESCRIPTOR, training.start.arrays)
     svm, accuracy = _fit_svm(images, rng)
 
-    run = Run(training, partial(_warped_pairs, images))
+    run = Run(training, lambda step, rng: _warped_pairs(images, rng))
     optimiser = make_optimiser("muon", options.learning_rate, options.steps)
     start = Learner(descriptor, optimiser.init(descriptor))
-    descriptor = run.phase("descriptor", partial(_step, optimiser), start, options.steps).network
-    facts = {"layout": LAYOUT, "losses": run.losses, "svm_accuracy": accuracy}
+    step = jax.jit(partial(_step, optimiser))
+    descriptor = run.phase("descriptor", step, start, options.steps).network
+    facts = {"layout": MATCHING_LAYOUT, "losses": run.losses, "svm_accuracy": accuracy}
     return Model(to_arrays(descriptor, DESCRIPTOR) | {SVM: svm}, facts)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from copy import deepcopy
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
 from srstac.imaging import Array
@@ -19,20 +18,23 @@ T = TypeVar("T")
 class Run:
     """Each batch has a seed of its own, so a resumed run takes the very same steps."""
 
-    def __init__(self, training: Training, draw: Callable[[np.random.Generator], Any]) -> None:
+    def __init__(
+        self, training: Training, draw: Callable[[int, np.random.Generator], Any], layout: int = 1
+    ) -> None:
         saved = training.checkpoint or Model({}, {"done": {}, "losses": {}})
         self.training, self.draw, self.arrays = training, draw, dict(saved.arrays)
+        self.layout = layout
         self.done: dict[str, int] = dict(saved.facts["done"])
         self.losses: dict[str, list[float]] = deepcopy(saved.facts["losses"])  # by checkpoint
 
     def phase(self, name: str, step: Callable[..., tuple[T, Array]], state: T, steps: int) -> T:
         if name in self.done:
             state = from_arrays(state, name, self.arrays)
-        step, recent = jax.jit(step), []
+        recent = []
         for index in range(self.done.get(name, 0), steps):
             self.training.report(f"Training, {name} phase", index, steps)
             rng = np.random.default_rng([self.training.seed, len(name), index])
-            state, loss = step(state, self.draw(rng))
+            state, loss = step(state, self.draw(index, rng))
             recent.append(float(loss))
             if not np.isfinite(recent[-1]):
                 raise SrstacError("Training diverged. Start anew with a lower learning_rate.")
@@ -41,6 +43,8 @@ class Run:
                 self.losses.setdefault(name, []).append(round(float(np.mean(recent)), 4))
                 recent.clear()
                 self.arrays |= to_arrays(state, name)
-                facts = deepcopy({"done": self.done, "losses": self.losses})
+                facts = deepcopy(
+                    {"done": self.done, "losses": self.losses, "to_layout": self.layout}
+                )
                 self.training.save_checkpoint(Model(dict(self.arrays), facts))
         return state

@@ -1,66 +1,158 @@
-"""Coarser frames made from a scene's own pixels, which are then their truth."""
+"""Examples whose truth is the scene itself, and whose frames are simulated from it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
 
-from srstac.imaging import Floats, Psf, block_mean, fill_gaps, interpolate, smooth
-from srstac.imaging.operators import predict_frames
-from srstac.plugin import Scene
+from srstac.imaging import (
+    Floats,
+    Observations,
+    block_mean,
+    fill_gaps,
+    interpolate,
+    measure_radiometry,
+    observe,
+    smooth,
+    upsample,
+)
+from srstac.imaging.pairs import Camera
+from srstac.plugin import Guide, Scene
+from srstac.plugin.inputs import guide_pair
+from srstac_magigan.evidence import Draft
+from srstac_magigan.fusion import Fusion
+from srstac_magigan.guidance import Guidance, Offer
+from srstac_magigan.learning.examples import WINDOW_PX, Example, make_example, some_bands
 
-SIZE_PX = 64  # of the coarse frames
 MAX_FRAMES = 12
+SERIES_SHARE = {2: 0.72, 3: 0.5, 4: 0.35}  # by scale; the rest have one frame
+DATED_SHARE = 0.2  # of the series: those made from real dates, which bring their real change
+GUIDED_SHARE = {False: 0.2, True: 0.05}  # of single frames, and of series
+EXACT_SHARE = {False: 0.04, True: 0.65}  # of their cameras
+LONE_BAND_SHARE = {2: 0.0, 3: 0.3, 4: 0.5}  # of the series; raw and multi-angle ones have few bands
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    raw: Floats  # (frame, band, y, x)
-    offsets_px: Floats  # as registration would find them, errors included
-    psfs: list[Psf]
-    reference: int | None
-    truth: Floats  # (band, y × scale, x × scale), NaN where unknown
+    scenes: Sequence[Scene]
+    scale: int
+    strength: float  # of fusion's prior
+    layout: int
+
+    def __call__(self, rng: np.random.Generator) -> Example | None:
+        scale, is_series = self.scale, rng.random() < SERIES_SHARE[self.scale]
+        dated = [scene for scene in self.scenes if len(scene.frames) > 2]
+        scenes = dated if dated and is_series and rng.random() < DATED_SHARE else self.scenes
+        dates, apart_px = random_window(scenes[by_size(scenes, rng)], WINDOW_PX * scale, rng)
+        clear = np.isfinite(dates).mean(axis=(1, 2, 3))
+        order = np.argsort(-clear + rng.uniform(0, 0.1, len(clear)))
+        if clear[order[0]] < 0.3:
+            return None
+        dates, apart_px = dates[order], (apart_px[order] - apart_px[order[0]]) / scale
+
+        bands = some_bands(dates.shape[1], rng)
+        if is_series and rng.random() < LONE_BAND_SHARE[scale]:
+            bands = [rng.choice(bands)]
+        is_guided = self.layout > 1 and rng.random() < GUIDED_SHARE[is_series]
+        if is_guided and 1 < len(bands) == dates.shape[1] and rng.random() < 0.6:
+            bands.pop(rng.integers(len(bands)))  # a band to guide with
+        count = int(rng.integers(2, MAX_FRAMES + 3)) if is_series else 1
+        count = min(count, MAX_FRAMES, len(dates) if len(dates) > 2 else count)
+        reference = None if len(dates) == 1 and count > 2 and rng.random() < 0.15 else 0
+        contrast = np.diff(block_mean(fill_gaps(dates[0, bands]), scale)).std(axis=(1, 2))
+        if not contrast.min() > 0:
+            return None
+        camera = Camera.random(
+            len(bands), scale, float(np.median(contrast)), EXACT_SHARE[is_series], rng
+        )
+        raw, offsets_px = _record(
+            dates[:, bands], apart_px, camera, contrast, count, reference, rng
+        )
+
+        light = measure_radiometry([(raw, offsets_px)], 0, reference is None)
+        frames = observe(raw, offsets_px, light, reference)
+        fusion = Fusion(camera.psfs, light, scale, "cpu", self.strength, MAX_FRAMES)
+        fuses = count > 1 or bool(offsets_px.any()) or self.layout == 1
+        fused = fusion.solve(frames) if fuses else upsample(frames.anchor, fusion.scale)
+        offer = _offer(dates[0], bands, frames, camera, rng) if is_guided else None
+        draft = Draft(fused, fuses, frames, fusion, reference, offer)
+        return make_example(draft, dates[0, bands], self.layout)
 
 
-def simulate(scene: Scene, scale: int, rng: np.random.Generator) -> Simulation:
-    """A scene's real dates lend their real change. A single date is changed at random."""
-    dates, own_offsets_px = random_window(scene, SIZE_PX * scale, rng)
-    if rng.random() < 0.35:
-        dates = dates[:, [rng.integers(dates.shape[1])]]
-    clear = np.isfinite(dates).mean(axis=(1, 2, 3))
-    order = np.argsort(-clear + rng.uniform(0, 0.1, len(clear)))
-    truth, ground = dates[order[0]], fill_gaps(dates[order[0]])
-    contrast = np.diff(block_mean(ground, scale)).std(axis=(1, 2), keepdims=True)
+def by_size(scenes: Sequence[Scene], rng: np.random.Generator) -> int:
+    """The index of a random scene. Large ones come more often, but do not drown the rest."""
+    sizes = np.sqrt([scene.shape[0] * scene.shape[1] * len(scene.frames) for scene in scenes])
+    return int(rng.choice(len(scenes), p=sizes / sizes.sum()))
 
-    most = len(dates) if len(dates) > 1 else MAX_FRAMES
-    count = min(most, MAX_FRAMES, 1 if rng.random() < 0.08 else int(rng.integers(3, 14)))
-    is_composite = len(dates) == 1 and count > 2 and rng.random() < 0.15
-    psfs = [Psf.gaussian(mtf) for mtf in rng.uniform(0.2, 0.33, len(ground))]
-    noise = np.median(contrast) * np.exp(rng.uniform(np.log(0.02), np.log(0.35)))
-    unrest, is_regridded = rng.choice([0, 0, 0.3]) * rng.random(), rng.random() < 0.3
-    error_px = rng.choice([0.005, 0.015, 0.05])
+
+def _record(
+    dates: Floats,
+    apart_px: Floats,
+    camera: Camera,
+    contrast: Floats,
+    count: int,
+    reference: int | None,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Frames (frame, band, y, x), and their offsets as registration would find them."""
+    unrest = rng.choice([0, 0.3, 0.6] if camera.resampling else [0, 0, 0.3]) * rng.random()
+    error_px = rng.choice([0.015, 0.04, 0.08] if camera.resampling else [0.005, 0.015, 0.05])
+    others_regridded = camera.resampling is None and rng.random() < 0.3
+    bands_px = np.zeros((1, 2))
+    if count == 1 and rng.random() < 0.08:  # raw bands, whose shifts are known
+        bands_px = rng.uniform(-0.5, 0.5, (len(contrast), 2))
 
     raw, offsets_px = [], []
     for frame in range(count):
-        is_reference = frame == 0 and not is_composite
-        date = order[frame % len(dates)]
-        shown = fill_gaps(dates[date])
-        if len(dates) == 1 and not is_reference:
-            shown = _changed(shown, unrest, rng)
-        offset_px = rng.uniform(-0.5, 0.5, (1, 2, 1, 1)).astype(np.float32) * (not is_reference)
-        pixels = predict_frames(shown, psfs, offset_px[None], scale)[0]
-        pixels += rng.normal(0, noise, pixels.shape)
-        if not is_reference:
-            if is_regridded:  # as most products are, which loses the phase
+        date, offset_px = frame % len(dates), bands_px
+        shown, own = fill_gaps(dates[date]), camera
+        if frame != reference:
+            shown = _changed(shown, unrest, rng) if len(dates) == 1 else shown
+            offset_px = rng.uniform(-0.5, 0.5, (1, 2))
+            shifts_px = camera.band_shifts_px
+            own = replace(camera, band_shifts_px=shifts_px * rng.normal(0.7, 0.7, 2))
+        pixels = own.record(shown, offset_px, rng)
+        if frame != reference:
+            if others_regridded:
                 left_px = rng.normal(0, 0.2, offset_px.shape).clip(-0.5, 0.5)
-                pixels, offset_px = interpolate(pixels, left_px - offset_px), left_px
+                pixels = interpolate(pixels, (left_px - offset_px)[..., None, None])
+                offset_px = left_px
             pixels = _weathered(pixels, contrast, rng)
-            apart_px = (own_offsets_px[date] - own_offsets_px[order[0]])[:, None, None] / scale
-            offset_px = offset_px + apart_px + rng.normal(0, error_px, offset_px.shape)
-        raw.append(np.where(np.isnan(block_mean(dates[date], scale)), np.nan, pixels))
-        offsets_px.append(offset_px.clip(-0.5, 0.5))
-    arrays = (np.asarray(array, np.float32) for array in (raw, offsets_px))
-    return Simulation(next(arrays), next(arrays), psfs, None if is_composite else 0, truth)
+            offset_px = offset_px + apart_px[date] + rng.normal(0, error_px, 2)
+        elif rng.random() < 0.15:
+            pixels[:, _gaps(pixels.shape[1:], rng)] = np.nan
+        raw.append(np.where(np.isnan(block_mean(dates[date], camera.scale)), np.nan, pixels))
+        offsets_px.append(offset_px.clip(-0.5, 0.5)[..., None, None])
+    return np.array(raw, np.float32), np.array(offsets_px, np.float32)
+
+
+def _offer(
+    ground: Floats, bands: list[int], frames: Observations, camera: Camera, rng: np.random.Generator
+) -> Offer:
+    """From the other bands, or from a pan band, with a blur, a place and noise of their own."""
+    others = [band for band in range(len(ground)) if band not in bands]
+    pixels, scale = fill_gaps(ground), camera.scale
+    if others and rng.random() < 0.7:
+        pixels = pixels[others]
+    else:
+        pixels = np.tensordot(rng.dirichlet(np.ones(len(pixels))), pixels, 1)[None]
+    ratio = 2 if scale == 4 and rng.random() < 0.6 else scale
+    blur_px = rng.uniform(0.2, 0.65) + 0.5 * (ratio < scale)
+    pixels = block_mean(smooth(pixels, blur_px), scale // ratio)
+    pixels = interpolate(pixels, rng.normal(0, 0.12, (1, 2, 1, 1)))
+    pixels += rng.normal(0, 1.5 * camera.noise * rng.random(), pixels.shape)
+    if rng.random() < 0.1:
+        pixels[:, _gaps(pixels.shape[1:], rng)] = np.nan
+    pair = guide_pair(Guide([], pixels, ratio, (0, 0)), frames, scale)
+    return Guidance.fit([pair], camera.psfs, scale)(pair)
+
+
+def _gaps(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Cloud, or what lies beyond the scene's edge."""
+    if rng.random() < 0.5:
+        return smooth_noise(rng, shape, 15) > 1.0
+    return np.broadcast_to(np.arange(shape[1]) < rng.integers(shape[1] // 3), shape)
 
 
 def smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], length_px: float) -> Floats:

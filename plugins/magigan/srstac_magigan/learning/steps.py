@@ -1,18 +1,21 @@
 """The losses, the optimisers, and one step of each phase of training. Imports JAX."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from srstac.imaging import Array, block_repeat
+from srstac.imaging import Array, block_repeat, crop
 from srstac_magigan.generator import Generator
 from srstac_magigan.learning.critic import Critic
 from srstac_magigan.learning.examples import Example
 
 ADVERSARIAL_PULL = 0.4  # on each pixel, in units of the error that fusion leaves
 CONTENT_WEIGHT = 0.1
+COLOUR_WEIGHT = 0.5
+EDGE_PX = 2  # of a patch on the output grid, where the generator lacks its surroundings
 WARM_UP = 0.03  # of the steps
 
 
@@ -40,23 +43,46 @@ def make_optimiser(kind: str, rate: float, steps: int) -> Any:
 
 
 def pixel_loss(added: Array, batch: Example) -> Array:
-    """The logarithm keeps a patch whose truth has changed from outweighing the rest."""
-    squared = (batch.known * (added - batch.wanted) ** 2).mean(axis=(1, 2))
-    return 2 * jnp.log1p(squared).mean()
+    """Of each band, and of the difference between neighbouring ones, whose error is a fringe.
+
+    The logarithm keeps a patch whose truth has changed from outweighing the rest.
+    """
+
+    def mean(errors: Array, known: Array, units: Array) -> Array:
+        squared = crop(known * errors**2, EDGE_PX).mean(axis=(2, 3)) / units**2
+        return jnp.log1p(2 * squared).sum() / jnp.maximum(known.max(axis=(2, 3)).sum(), 1)
+
+    errors, known = added - batch.wanted, batch.known
+    colours = mean(jnp.diff(errors, axis=1), known[:, 1:] * known[:, :-1], batch.colour_errors)
+    return mean(errors, known, batch.errors) + COLOUR_WEIGHT * colours
 
 
 def fidelity_step(optimiser: Any, generator: Learner, batch: Example) -> tuple[Learner, Array]:
-    loss, gradient = jax.value_and_grad(lambda g: pixel_loss(_added(g, batch), batch))(
-        generator.network
-    )
-    return generator.stepped(optimiser, gradient), loss
+    loss, gradient = _fidelity_gradient(generator.network, batch)
+    return _stepped(generator, optimiser, gradient), loss
+
+
+# Compiled apart, as batches come in several shapes and the optimiser is slow to compile.
+_stepped = jax.jit(Learner.stepped, static_argnums=1)
+_fidelity_gradient = jax.jit(
+    jax.value_and_grad(lambda g, batch: pixel_loss(_added(g, batch), batch))
+)
 
 
 def adversarial_step(
     optimiser: Any, pair: tuple[Learner, Learner], batch: Example
 ) -> tuple[tuple[Learner, Learner], Array]:
     generator, critic = pair
-    added, pull_back = jax.vjp(lambda g: _added(g, batch), generator.network)
+    loss, gradient, critic = _duel(optimiser, generator.network, critic, batch)
+    return (_stepped(generator, optimiser, gradient), critic), loss
+
+
+@partial(jax.jit, static_argnums=0)
+def _duel(
+    optimiser: Any, generator: Generator, critic: Learner, batch: Example
+) -> tuple[Array, Generator, Learner]:
+    """The generator's loss and gradient, and the critic after its own step."""
+    added, pull_back = jax.vjp(lambda g: _added(g, batch), generator)
     real, fake = _texture(batch.wanted, batch), _texture(added, batch)
     critic = critic.stepped(optimiser, jax.grad(lambda c: c(fake) - c(real))(critic.network))
     judge: Critic = critic.network.clipped()
@@ -68,19 +94,21 @@ def adversarial_step(
 
     loss, gradient = jax.value_and_grad(content_loss)(added)
     # A clipped critic has no natural scale, so only the direction of its advice is taken.
-    advice = jax.grad(lambda added: judge(_texture(added, batch)))(added)
+    units = batch.errors[..., None, None]
+    advice = jax.grad(lambda added: judge(_texture(added, batch)))(added) * units
     advice /= jnp.sqrt(jnp.mean(advice**2)) + 1e-20
-    (gradient,) = pull_back(gradient - 2 * ADVERSARIAL_PULL * advice / advice.size)
-    return (generator.stepped(optimiser, gradient), critic._replace(network=judge)), loss
+    (gradient,) = pull_back(gradient - 2 * ADVERSARIAL_PULL * advice / units / advice.size)
+    return loss, gradient, critic._replace(network=judge)
 
 
 def _added(generator: Generator, batch: Example) -> Array:
-    return generator(batch.evidence) * block_repeat(batch.contrast, generator.scale)
+    added = generator(generator.embed(batch.evidence), batch.guide, batch.suggested)
+    return added * block_repeat(batch.contrast, generator.scale)
 
 
 def _texture(added: Array, batch: Example) -> Array:
-    """What the critic is shown: the image's Laplacian, where there is a truth to compare with."""
-    x = batch.fused + batch.known * added
-    return (
-        x[:, 1:-1, 1:-1] - (x[:, 2:, 1:-1] + x[:, :-2, 1:-1] + x[:, 1:-1, 2:] + x[:, 1:-1, :-2]) / 4
-    )
+    """What the critic is shown: each band's Laplacian, where there is a truth to compare with."""
+    x = (batch.fused + batch.known * added) / batch.errors[..., None, None]
+    around = sum(crop(x, 1, dy, dx) for dy, dx in ((0, 1), (1, 0), (0, -1), (-1, 0)))
+    laplacian = crop(x, 1) - around / 4
+    return laplacian.reshape(-1, *laplacian.shape[2:])

@@ -1,6 +1,6 @@
-"""What a real truth owes to its own day: its place and its light.
+"""What a real truth owes to its own day: its light.
 
-No network can know these, and one that is asked for them learns its training scenes by heart.
+No network can know that, and one that is asked for it learns its training scenes by heart.
 """
 
 from collections.abc import Sequence
@@ -9,28 +9,13 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from srstac.imaging import Floats, Observations, block_mean, fill_gaps, interpolate, local_mean
+from srstac.imaging import Floats, Observations, block_mean, fill_gaps, local_mean
 from srstac.imaging.operators import predict_frames
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.preference import TRAITS
 
-MAX_SHIFT_PX = 4  # of the truth
 MIN_COMPARED_PX = 256
 TRAIT_SPREADS = np.array([0.15, 0.15, 0.04, 0.4, 0.3])  # what is usual between frames
-
-
-def placed(truth: Floats, image: Floats) -> Floats:
-    """The truth moved onto the image, to a fraction of a pixel. Both are (y, x) with gaps."""
-    shifts = np.subtract(list(np.ndindex((2 * MAX_SHIFT_PX + 1,) * 2)), MAX_SHIFT_PX)
-    truth = min((np.roll(truth, s, (0, 1)) for s in shifts), key=lambda t: _spread(t - image))
-    slopes = np.stack([*np.gradient(image), np.ones_like(image)], axis=-1)
-    known = np.isfinite(truth + slopes.sum(axis=-1))
-    moved = filled = fill_gaps(truth)
-    shift = np.zeros(2)
-    for _ in range(4):  # Gauss-Newton; a full step would overshoot, as the image is the blurrier
-        shift -= 0.7 * np.linalg.lstsq(slopes[known], (moved - image)[known])[0][:2].clip(-1, 1)
-        moved = interpolate(filled[None], shift.reshape(1, 2, 1, 1))[0]
-    return np.where(np.isfinite(truth), moved, np.nan)
 
 
 def nearest_frame(windows: Sequence[tuple[Observations, Floats]], fusion: Fusion) -> int:
@@ -64,8 +49,3 @@ def fit_preference(traits: Sequence[Floats], nearest: Sequence[int]) -> Floats:
 def smooth_part(difference: Floats, sigma_px: float) -> Floats:
     known = np.isfinite(difference)
     return local_mean(np.nan_to_num(difference), known.astype(np.float32), sigma_px)
-
-
-def _spread(difference: Floats) -> float:
-    known = difference[np.isfinite(difference)]
-    return float(known.var()) if known.size else np.inf

@@ -5,7 +5,8 @@ from typing import Literal
 
 from srstac.plugin import Model, Scene, StoredModel, UsageError, load_model
 
-LAYOUT = 1  # of the evidence and the networks; a model fits only the layout it was trained for
+LAYOUT = 2  # of a refiner's evidence and network. Files of layout 1 run as they always did
+MATCHING_LAYOUT = 1
 FAITHFUL, ADVERSARIAL, DESCRIPTOR, SVM = "faithful", "adversarial", "descriptor", "svm"
 PREFERENCE = "preference"
 FOLDER = Path(__file__).parent
@@ -14,10 +15,10 @@ MATCHING = FOLDER / "matching.safetensors"
 Part = Literal["refiner", "matching"]
 
 
-def shipped_refiner(scene: Scene) -> Path:
-    """PROBA-V has a real finer truth to learn composites from. All else learnt from simulation."""
+def shipped_refiner(scene: Scene, guided: bool) -> Path:
+    """PROBA-V has real finer truths of its own to learn composites from."""
     platforms = {str(frame.properties.get("platform")).lower() for frame in scene.frames}
-    is_probav = platforms == {"proba-v"} and scene.scale == 3
+    is_probav = platforms == {"proba-v"} and scene.scale == 3 and not guided
     prefix = "proba-v-" if is_probav and scene.reference is None and len(scene.frames) > 3 else ""
     return FOLDER / f"{prefix}x{scene.scale}.safetensors"
 
@@ -29,7 +30,7 @@ def load(path: Path, part: Part) -> StoredModel:
 
 
 def check_model(model: Model, name: str, part: Part) -> None:
-    if model.facts.get("layout") != LAYOUT:
+    if model.facts.get("layout") not in range(1, LAYOUT + 1):
         raise UsageError(
             f"{name} is an unfinished checkpoint, or comes from a later srstac. "
             "Finish its training, or upgrade srstac."

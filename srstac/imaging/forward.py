@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from srstac.imaging import Floats, Psf, Radiometry, measure_radiometry
+from srstac.imaging.arrays import Floats
+from srstac.imaging.psf import Psf
+from srstac.imaging.radiometry import Radiometry
 
 Spectra = NDArray[np.complexfloating[Any, Any]]
 
@@ -20,7 +22,7 @@ POWER = 0.075  # of the prior at 1 cycle per input pixel, over the variance betw
 
 
 @dataclass(frozen=True, eq=False)
-class Sensor:
+class ForwardModel:
     """The blur of each band, and its sampling on a grid `scale` times coarser."""
 
     psfs: Sequence[Psf]
@@ -41,19 +43,19 @@ class BackProjection:
     C is `covariance` between bands times a power spectrum f^−slope, and N is `noise`².
     """
 
-    sensor: Sensor
+    sensor: ForwardModel
     covariance: Floats  # (band, band)
     noise: Floats  # (band,)
     slope: float
 
     @classmethod
-    def wiener(cls, sensor: Sensor, light: Radiometry) -> "BackProjection":
+    def wiener(cls, sensor: ForwardModel, light: Radiometry) -> "BackProjection":
         """For X₀ = 0, with the covariance and the noise that were measured on the coarse bands."""
         covariance = light.detail + np.diag(light.noise**2) / 2  # no band is another's exact copy
         return cls(sensor, POWER * sensor.scale**2 * covariance, light.noise, SLOPE)
 
     @classmethod
-    def uniform(cls, sensor: Sensor, stiffness: float) -> "BackProjection":
+    def uniform(cls, sensor: ForwardModel, stiffness: float) -> "BackProjection":
         """The minimum of ‖S H X − Y‖² + c ‖X − X₀‖² in each band, with c = stiffness / scale²."""
         bands = len(sensor.psfs)
         return cls(sensor, np.eye(bands), np.full(bands, np.sqrt(stiffness) / sensor.scale), 0)
@@ -75,14 +77,8 @@ class BackProjection:
         return np.asarray(np.tensordot(mix, fine, 1) + level, np.float32)
 
 
-def measure_light(windows: Sequence[Floats]) -> Radiometry:
-    """The noise and covariance of (band, y, x) windows, measured as the engine does."""
-    still = np.zeros((1, 1, 2, 1, 1), np.float32)
-    return measure_radiometry([(window[None], still) for window in windows], 0, False)
-
-
 @lru_cache(maxsize=4)
-def _transfer(sensor: Sensor, shape: tuple[int, int]) -> Spectra:
+def _transfer(sensor: ForwardModel, shape: tuple[int, int]) -> Spectra:
     """On the fine grid's frequencies, with the phase that centres a coarse pixel on its block."""
     scale = sensor.scale
     fy, fx = (fft.fftfreq(n * scale, 1 / scale) for n in shape)

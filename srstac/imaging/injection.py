@@ -6,15 +6,16 @@ for the scene, and then around each pixel for what remains.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import gcd
 
 import cv2
 import numpy as np
 
-from srstac.imaging import Floats, Mask, smooth
-from srstac.plugin import Tile
-from srstac_scsr.guide import coverage, on_output_grid
-from srstac_scsr.sensor import Sensor
+from srstac.imaging.arrays import Floats, Mask, block_mean
+from srstac.imaging.filters import fill_gaps, smooth, upsample
+from srstac.imaging.forward import ForwardModel
 
+REACH_PX = 8  # the ripple and droop of a shorter kernel cost the guide its finest detail
 DETAIL_SIGMA_PX = 0.45  # what this blur removes, in input pixels, is the detail to fit
 INJECT_SIGMA_PX = 0.6  # and this, the guide's detail to which local gains apply
 WINDOW_SIGMA_PX = 1.2  # of the local fit, and of the average over neighbouring fits
@@ -35,7 +36,7 @@ LIMITS = np.array([[-0.12, -0.5, -0.5], [0.25, 0.5, 0.5]])  # of their weights
 
 
 @dataclass(frozen=True, eq=False)
-class Pair:
+class GuidePair:
     """A window's bands and its guide."""
 
     coarse: Floats  # (band, y, x)
@@ -43,23 +44,22 @@ class Pair:
     usable: Mask  # (band, y, x): both were seen here and next to here
 
     @classmethod
-    def of(cls, tile: Tile) -> "Pair":
-        assert tile.guide is not None
-        both = (tile.observations.seen & coverage(tile.guide)).astype(np.uint8)
-        usable = np.stack([cv2.erode(band, np.ones((3, 3), np.uint8)) for band in both]) > 0
-        return cls(tile.observations.anchor, on_output_grid(tile.guide, tile.scale), usable)
+    def of(cls, coarse: Floats, guide: Floats, seen: Mask) -> "GuidePair":
+        """`seen` (band, y, x) is where both have pixels of their own."""
+        usable = [cv2.erode(band, np.ones((3, 3), np.uint8)) for band in seen.astype(np.uint8)]
+        return cls(coarse, guide, np.stack(usable) > 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Injection:
-    sensor: Sensor
+    sensor: ForwardModel
     gains: Floats  # (band, guide band)
     kernels: Floats  # (band, 3, 3)
     typical: Floats  # (band, guide band, guide band): mean products of the guide's detail
     explained: Floats  # (band,): the share of the detail's variance that the scene's gains explain
 
     @classmethod
-    def fit(cls, sensor: Sensor, pairs: Sequence[Pair]) -> "Injection":
+    def fit(cls, sensor: ForwardModel, pairs: Sequence[GuidePair]) -> "Injection":
         gains, typical, _ = _regress(sensor, pairs, [pair.guide[:, None] for pair in pairs])
         mixed = [np.tensordot(gains, pair.guide, 1) for pair in pairs]
         terms = [np.stack([x, *(_filter(x, [k] * len(x)) for k in CORRECTIONS)]) for x in mixed]
@@ -69,7 +69,7 @@ class Injection:
         arrays = gains * level, kernels, typical, explained
         return cls(sensor, *(array.astype(np.float32) for array in arrays))
 
-    def __call__(self, pair: Pair) -> Floats:
+    def __call__(self, pair: GuidePair) -> Floats:
         """(band, y × scale, x × scale). Its smooth part is left to back-projection."""
         scale, observe = self.sensor.scale, self.sensor.observe
         image = np.tensordot(self.gains, pair.guide, 1)
@@ -91,6 +91,28 @@ class Injection:
         return smooth(_solve_everywhere(products + pull * (1 + 0.1 * eye), right), WINDOW_SIGMA_PX)
 
 
+def on_output_grid(
+    pixels: Floats, ratio: int, offset_px: tuple[float, float], scale: int
+) -> Floats:
+    """A guide as (band, y × scale, x × scale) without gaps, whatever its resolution and inset."""
+    from scipy import ndimage
+
+    pixels = fill_gaps(pixels)
+    for axis, inset_px in zip((1, 2), offset_px, strict=True):
+        if inset_px:
+            pixels = ndimage.correlate1d(pixels, _sinc(-inset_px), axis, mode="nearest")
+    common = gcd(scale, ratio)
+    if scale > common:
+        pixels = upsample(pixels, scale // common)
+    return block_mean(pixels, ratio // common)
+
+
+def _sinc(offset_px: float) -> Floats:
+    distance = np.arange(-REACH_PX, REACH_PX + 1) - offset_px
+    taps = np.sinc(distance) * np.cos(np.pi * distance / (2 * REACH_PX + 1)) ** 2
+    return np.asarray(taps / taps.sum())
+
+
 def _detail(images: Floats) -> Floats:
     return images - smooth(images, DETAIL_SIGMA_PX)
 
@@ -101,7 +123,7 @@ def _filter(images: Floats, kernels: Sequence[Floats] | Floats) -> Floats:
 
 
 def _regress(
-    sensor: Sensor, pairs: Sequence[Pair], terms: Sequence[Floats]
+    sensor: ForwardModel, pairs: Sequence[GuidePair], terms: Sequence[Floats]
 ) -> tuple[Floats, Floats, Floats]:
     """Fits the pairs' detail with that of fine images (term, band or 1, y, x), one for each pair.
 

@@ -1,0 +1,131 @@
+"""Examples whose truth is a real finer image, which each scene brings as its guide."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from srstac.imaging import Floats, Observations, Radiometry, block_repeat, observe, upsample
+from srstac.imaging.injection import GuidePair
+from srstac.imaging.pairs import real_truths
+from srstac.plugin import Scene, Tile, Training, UsageError
+from srstac.plugin.inputs import guide_pair
+from srstac_magigan.evidence import Draft
+from srstac_magigan.fusion import Fusion
+from srstac_magigan.guidance import Guidance
+from srstac_magigan.learning.examples import RIM_PX, WINDOW_PX, Example, make_example, some_bands
+from srstac_magigan.learning.simulation import MAX_FRAMES, by_size
+from srstac_magigan.learning.truths import fit_preference, nearest_frame, smooth_part
+from srstac_magigan.preference import Preference, frame_lights, measure_brightness, measure_traits
+
+SMOOTH_SIGMA_PX = 2.5
+GUIDED_SHARE = 0.2  # of the examples with guide bands to spare
+
+
+@dataclass(frozen=True, eq=False)
+class RealPairs:
+    scenes: Sequence[Scene]
+    scale: int
+    strength: float  # of fusion's prior
+    layout: int
+    days: dict[int, int]  # for each composite scene, the frame of its truth's day
+    trait_weights: Floats | None  # by which a composite prefers its frames
+
+    @classmethod
+    def of(
+        cls, scenes: Sequence[Scene], training: Training, strength: float, layout: int
+    ) -> "RealPairs":
+        traits, days, scale = [], {}, training.scale
+        for index, scene in enumerate(scenes):
+            guide = scene.read(0, 0, 8, 8).guide
+            if guide is None or guide.ratio != scale:
+                raise UsageError(
+                    f"To serve as the truth, --guide needs bands that are {scale} times finer. "
+                    "Change --guide or --scale."
+                )
+            if scene.reference is None:
+                training.report("Finding the truths' days", index, len(scenes))
+                psfs, tiles = [band.psf for band in scene.bands], scene.samples()
+                windows = [(t.observations, real_truths(_pair(t), psfs, False)[0]) for t in tiles]
+                traits.append(measure_traits([frames for frames, _ in windows]))
+                days[index] = nearest_frame(windows, Fusion(psfs, scene.radiometry, scale))
+        trait_weights = fit_preference(traits, list(days.values())) if days else None
+        return cls(scenes, scale, strength, layout, days, trait_weights)
+
+    def __call__(self, rng: np.random.Generator) -> Example | None:
+        index = by_size(self.scenes, rng)
+        scene, day = self.scenes[index], self.days.get(index)
+        spare = np.add(scene.shape, 2 * RIM_PX - WINDOW_PX)
+        top, left = (rng.integers(np.minimum(spare, 0), np.maximum(spare, 0) + 1) - RIM_PX).tolist()
+        tile = scene.read(top, left, WINDOW_PX, WINDOW_PX)
+        pair, psfs = _pair(tile), [band.psf for band in scene.bands]
+        truths, used = real_truths(pair, psfs, light=day is None)
+        if not used:
+            return None
+        bands = _with_a_truth(truths, rng)
+        kept = _some_frames(len(scene.frames), scene.reference, day, rng)
+        reference = None if scene.reference is None else 0
+
+        whole, light = tile.observations, _only(scene.radiometry, kept, bands)
+        offsets_px = whole.offsets_px[kept][:, bands if whole.offsets_px.shape[1] > 1 else [0]]
+        frames = observe(whole.raw[kept][:, bands], offsets_px, light, reference)
+        fusion = Fusion(
+            [psfs[b] for b in bands], light, self.scale, "cpu", self.strength, MAX_FRAMES
+        )
+        if reference is None and self.trait_weights is not None:
+            frames, fusion = Preference.of([frames], self.trait_weights).weighted(frames, fusion)
+        fuses = len(kept) > 1 or bool(offsets_px.any()) or self.layout == 1
+        fused = fusion.solve(frames) if fuses else upsample(frames.anchor, fusion.scale)
+
+        offer, guides = None, sorted(set(range(len(pair.guide))) - set(used))
+        if guides and self.layout > 1 and rng.random() < GUIDED_SHARE:
+            guides = [guides[i] for i in some_bands(len(guides), rng)]
+            guided = GuidePair(frames.anchor, pair.guide[guides], pair.usable[bands])
+            offer = Guidance.fit([guided], fusion.psfs, self.scale)(guided)
+        draft, truths = Draft(fused, fuses, frames, fusion, reference, offer), truths[bands]
+        if day is not None:
+            truths = _without_light(truths, draft, _frame(whole, day, bands))
+        return make_example(draft, truths, self.layout)
+
+
+def _pair(tile: Tile) -> GuidePair:
+    return guide_pair(tile.guide, tile.observations, tile.scale)
+
+
+def _with_a_truth(truths: Floats, rng: np.random.Generator) -> list[int]:
+    """Some bands. Those without a truth only keep the others company."""
+    have = np.flatnonzero(np.isfinite(truths).any(axis=(1, 2)))
+    count = len(some_bands(len(have) if rng.random() < 0.6 else len(truths), rng))
+    return sorted(np.argsort(rng.random(len(truths)) - np.isin(range(len(truths)), have))[:count])
+
+
+def _some_frames(
+    count: int, reference: int | None, day: int | None, rng: np.random.Generator
+) -> list[int]:
+    """The reference first, and never the truth's `day`: it would be learnt by heart."""
+    others = rng.permutation([k for k in range(count) if k not in (day, reference)]).tolist()
+    size = rng.integers(len(others) // 3, len(others) + 1) + 1
+    return others[:size] if reference is None else [reference, *others[: min(size, MAX_FRAMES - 1)]]
+
+
+def _only(light: Radiometry, frames: list[int], bands: list[int]) -> Radiometry:
+    names = ("gain", "bias", "misfit", "reliability")
+    by_frame = {name: getattr(light, name)[np.ix_(frames, bands)] for name in names}
+    return Radiometry(
+        **by_frame, noise=light.noise[bands], detail=light.detail[np.ix_(bands, bands)]
+    )
+
+
+def _frame(frames: Observations, frame: int, bands: list[int]) -> Observations:
+    one = frames.only([frame])
+    arrays = {n: a[:, bands] for n, a in vars(one).items() if a.ndim > 3 and a.shape[1] > 1}
+    return replace(one, **arrays)
+
+
+def _without_light(truths: Floats, draft: Draft, day: Observations) -> Floats:
+    """Less the light that its `day` would lend a composite, and any smooth difference left."""
+    scale = draft.fusion.output_scale
+    lights = frame_lights(draft.fused, day, draft.fusion, measure_brightness([day]))
+    truths = truths - upsample(lights[0], scale)
+    excess = np.where(block_repeat(draft.frames.seen, scale), truths - draft.image, np.nan)
+    return truths - smooth_part(excess, SMOOTH_SIGMA_PX * scale)

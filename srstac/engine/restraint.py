@@ -1,0 +1,68 @@
+"""Holds any method's result to what real pixels support: no fringes, halos or negative light."""
+
+import cv2
+import numpy as np
+
+from srstac.imaging import Floats, block_repeat, smooth, upsample
+from srstac.plugin import Tile
+
+COLOUR_SIGMA_PX = 2.5  # of the neighbourhood whose edges say which colours are real
+REAL_SHARE = 0.15  # a colour with this share of the neighbourhood's detail keeps half of its gain
+DEPTH = 2.0  # a dark spot may be this much deeper again than the input shows it
+DARKEST_SHARE = 0.5  # of the darkest input pixel nearby
+
+MIN_POWER = 1e-6  # -60 dB, far under any radar's noise
+_NEIGHBOURS = np.ones((3, 3), np.uint8)
+
+
+def without_fringes(pixels: Floats, anchor: Floats, contrasts: Floats) -> Floats:
+    """Keeps what a method added to the cubic spline only in the colours of the edges around it.
+
+    Real bands lie a tenth of a pixel apart and alias differently, so their finest differences are
+    mostly false. With C the local covariance of their gradients at unit trace, the addition is
+    multiplied by C² / (C² + κ²). A field's edge is itself such a colour, and stays sharp.
+    """
+    if len(anchor) == 1:
+        return pixels
+    scale, units = pixels.shape[-1] // anchor.shape[-1], contrasts[:, None, None]
+    down, across = np.array(np.gradient(anchor / units, axis=(1, 2)))
+    products = smooth(down[:, None] * down + across[:, None] * across, COLOUR_SIGMA_PX)
+    covariance = np.moveaxis(products / (np.trace(products) + 1e-12), (0, 1), (2, 3))
+    squared, floor = covariance @ covariance, REAL_SHARE**2 * np.eye(len(anchor), dtype=np.float32)
+    kept = (1 + REAL_SHARE**2) * np.linalg.solve(squared + floor, squared)
+
+    result = upsample(anchor, scale)
+    added = (pixels - result) / units
+    for band, other in np.ndindex(kept.shape[2:]):
+        result[band] += _enlarged(units[band] * kept[..., band, other], scale) * added[other]
+    return result
+
+
+def without_halos(pixels: Floats, tile: Tile) -> Floats:
+    """Beside a bright edge nothing gets darker than the input nearby. A dark spot may deepen."""
+    result = np.empty_like(pixels)
+    for index, (band, plane) in enumerate(zip(tile.bands, tile.observations.anchor, strict=True)):
+        darkest = cv2.erode(plane, _NEIGHBOURS)
+        floor = darkest - DEPTH * smooth(np.maximum(cv2.medianBlur(plane, 3) - plane, 0), 0.7)
+        if band.units == "reflectance":
+            floor = np.maximum(floor, darkest - (1 - DARKEST_SHARE) * np.abs(darkest))
+        np.maximum(pixels[index], _enlarged(floor, tile.scale), out=result[index])
+    return result
+
+
+def without_negatives(pixels: Floats, tile: Tile, reference: int | None) -> Floats:
+    """Light falls below zero only in a pixel where the product's own correction took it there."""
+    raw, scale = tile.observations.raw, pixels.shape[-1] // tile.observations.raw.shape[-1]
+    shown = raw if reference is None else raw[[reference]]
+    result = pixels.copy()
+    for index, band in enumerate(tile.bands):
+        if band.units == "linear power":
+            np.maximum(result[index], MIN_POWER, out=result[index])
+        elif band.units == "reflectance" and result[index].min() < 0:
+            floor = 2 * np.minimum(np.nan_to_num(shown[:, index]).min(axis=0), 0)
+            np.maximum(result[index], block_repeat(floor, scale), out=result[index])
+    return result
+
+
+def _enlarged(plane: Floats, scale: int) -> Floats:
+    return np.asarray(cv2.resize(np.asarray(plane, np.float32), None, fx=scale, fy=scale))

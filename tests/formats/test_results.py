@@ -1,0 +1,35 @@
+"""A model of layout 1 gives the result that it gave when it was trained. Never regenerate these.
+
+`srstac train` made the models from catalogs/sample, with the options that each one records.
+results-1.safetensors holds what the first release made with them of the frames below.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from safetensors.numpy import load_file
+
+import srstac
+from tests.shifted import frames_of, ground, pixels_of, stack_of
+
+HERE = Path(__file__).parent
+FRAMES = frames_of(ground((48, 48), bands=2), 2)
+RUNS = {
+    "weights-1": ("magigan", "weights", 3),
+    "dictionary-1-joint": ("scsr", "dictionary", 1),
+    "dictionary-1-bands": ("scsr", "dictionary", 1),
+}
+
+
+def result_of(name):
+    method, option, count = RUNS[name]
+    stack = stack_of(FRAMES[:count], mtf_source="published", fitted_mtf=0.4, units="reflectance")
+    options = {option: HERE / f"{name}.safetensors"}
+    return pixels_of(srstac.super_resolve(stack, method, reference=0, options=options))
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_gives_its_result(name):
+    stored = load_file(HERE / "results-1.safetensors")[name]
+    assert np.quantile(np.abs(result_of(name) - stored), 0.99) < 2e-4
