@@ -32,6 +32,8 @@ class Trial:
 
     def __post_init__(self):
         self.stack = srstac.load(self.item, [*self.bands, *self.guide]).compute()
+        for band in self.stack.data_vars.values():  # the reduction added all of the sensor's blur
+            band.attrs["mtf_source"] = "given"
 
     def run(self, method="scsr", **options):
         guide = self.guide if method == "scsr" else ()

@@ -9,7 +9,10 @@ from pathlib import Path
 from pydantic import BaseModel
 
 LIST = Path(__file__).parents[1] / "tests/public_surface.txt"
-IMAGING = ("dense", "device", "inversion", "operators", "phases", "steady", "xla", "young")
+IMAGING = (
+    "dense", "device", "forward", "injection", "inversion", "operators", "pairs", "phases",
+    "steady", "xla", "young",
+)  # fmt: skip
 FOR_PLUGINS = ("srstac.plugin", "srstac.imaging", *(f"srstac.imaging.{name}" for name in IMAGING))
 MODULES = ("srstac", "srstac.testing", *FOR_PLUGINS)
 

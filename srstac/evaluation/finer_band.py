@@ -120,7 +120,7 @@ class FinerBandCheck:
     def of(cls, stack: xr.Dataset, band: str, covered: Sequence[str]) -> "FinerBandCheck":
         """The stack's other bands may guide. It is checked on its reference or its clearest."""
         ids, named = stack["id"].values.tolist(), Lineage.of(stack).reference
-        reference = ids.index(named) if named else int(np.argmax(stack.coords.get("clear", 0)))
+        reference = ids.index(named) if named else int(np.asarray(stack.get("clear", 0)).argmax())
         sizes = [abs(grid_of(stack[name]).transform.a) for name in (covered[0], band)]
         if (scale := round(sizes[0] / sizes[1])) < 2:
             raise UsageError(f"{band} is no finer than {covered[0]} here. Give native pixels.")

@@ -107,8 +107,13 @@ def _appearance(result: xr.Dataset, scale: int) -> Appearance | None:
 
 def _with_artefacts(result: xr.Dataset) -> Record:
     """The record, with halos and fringes measured now if it dates from before that measure."""
-    record, names = _record(result), band_names(result)
-    if "before" in result.coords and all(b.halo is None for b in record.quality.bands.values()):
+    record = _record(result)
+    names = [name for name in band_names(result) if name in record.quality.bands]
+    if (
+        names
+        and "before" in result.coords
+        and all(b.halo is None for b in record.quality.bands.values())
+    ):
         coarse, fine = with_its_input(result, names, record.scale)
         seen = np.isfinite(coarse + block_mean(fine, record.scale))
         sums = artefact_sums(fill_gaps(coarse), fill_gaps(fine), seen)

@@ -13,6 +13,8 @@ from srstac.imaging.arrays import Floats
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry
 
+__all__ = ["BackProjection", "ForwardModel"]
+
 Spectra = NDArray[np.complexfloating[Any, Any]]
 
 MARGIN_PX = 6  # mirrored around an image, as the transform joins opposite edges

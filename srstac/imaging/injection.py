@@ -15,6 +15,8 @@ from srstac.imaging.arrays import Floats, Mask, block_mean
 from srstac.imaging.filters import fill_gaps, smooth, upsample
 from srstac.imaging.forward import ForwardModel
 
+__all__ = ["GuidePair", "Injection"]
+
 REACH_PX = 8  # the ripple and droop of a shorter kernel cost the guide its finest detail
 DETAIL_SIGMA_PX = 0.45  # what this blur removes, in input pixels, is the detail to fit
 INJECT_SIGMA_PX = 0.6  # and this, the guide's detail to which local gains apply

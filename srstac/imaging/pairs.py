@@ -12,6 +12,8 @@ from srstac.imaging.forward import ForwardModel
 from srstac.imaging.injection import GuidePair
 from srstac.imaging.psf import Psf
 
+__all__ = ["Camera", "real_truths"]
+
 MATCHED_FREQUENCY = 0.37  # cycles per pixel; a blur of any shape has its stated transfer here
 KERNEL_REACH_PX = 4
 MIN_LIKENESS = 0.97  # Sentinel-2's B8A and B08 reach 0.99, and neighbouring colours about 0.95

@@ -43,12 +43,10 @@ class Guide:
         """The input pixels (y, x) that all its bands saw whole."""
         return np.isfinite(block_mean(self.pixels.sum(axis=0), self.ratio))
 
-
-def guide_pair(guide: Guide | None, frames: Observations, scale: int) -> GuidePair:
-    """The guide on the output grid, beside the frames' anchor. For the built-in methods."""
-    assert guide is not None
-    pixels = on_output_grid(guide.pixels, guide.ratio, guide.offset_px, scale)
-    return GuidePair.of(frames.anchor, pixels, frames.seen & guide.seen)
+    def paired(self, frames: Observations, scale: int) -> GuidePair:
+        """On the output grid and without gaps, beside the frames' anchor."""
+        pixels = on_output_grid(self.pixels, self.ratio, self.offset_px, scale)
+        return GuidePair.of(frames.anchor, pixels, frames.seen & self.seen)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from srstac.quality.sums import Sums, figure, ratio
 
 RINGING_SIGMA_PX = 0.3  # keeps ringing, and takes out most of any finer texture
 COLOUR_SIGMAS_PX = (0.4, 0.7)  # between them lies the finest detail that the input has too
+FLAT = 1e-5  # a rise under this share of the values is rounding
 MIN_CORRELATION = 0.8  # of bands that are alike
 LEAST_COLOUR = 0.01  # of the variance; near copies differ by their noise alone
 
@@ -47,4 +48,5 @@ def _halo_sums(plane: Floats, fine: Floats, counted: Mask, scale: int) -> tuple[
     floor = cv2.resize(cv2.erode(plane, np.ones((3, 3), np.uint8)) - spots, fine.shape[::-1])
     dips = block_mean(np.maximum(floor - smooth(fine, RINGING_SIGMA_PX * scale), 0) ** 2, scale)
     rises = (cv2.dilate(plane, np.ones((5, 5), np.uint8)) - plane)[counted].astype(float) ** 2
+    rises *= rises > (FLAT * np.abs(plane).max()) ** 2
     return float(dips[counted] @ rises), float(rises @ rises)

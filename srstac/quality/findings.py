@@ -164,7 +164,7 @@ def _uncertainty(record: Record) -> Judgement:
 def _artefacts(record: Record) -> Judgement:
     quality = record.quality
     if not (halos := [(b.halo, name) for name, b in quality.bands.items() if b.halo is not None]):
-        return "not measured", "unknown", "The item holds no measure of them."
+        return "not measured", "unknown", "The scene has no edges, or the item is an older one."
     (halo, band), fringes = max(halos), max((quality.fringes or 1) - 1, 0)
     has_new_detail = quality.held_out and quality.held_out.gain_over_mean_db >= CLEAR_GAIN_DB
     allowance = NEW_DETAIL_ALLOWANCE if record.guide or has_new_detail else 1

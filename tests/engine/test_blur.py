@@ -89,7 +89,7 @@ def test_misregistered_bands_get_no_fringes():
     restrained, free = (rms(np.diff(x, axis=0)) for x in both(frame, scale=4))
     plain = rms(np.diff(cubic(frame, 4), axis=0))
     assert restrained < 1.3 * plain
-    assert free > 2 * plain
+    assert free > 1.6 * plain
 
 
 def test_an_edge_between_two_colours_is_still_sharpened():

@@ -27,7 +27,9 @@ def test_the_mix_and_the_shift_are_found_and_half_the_error_is_six_decibels():
     assert truth.mix == pytest.approx([0.6, 0.3], abs=0.04)
     assert truth.gain_db(cubic(COARSE, 2)) == pytest.approx(0, abs=0.02)
     assert truth.gain_db((cubic(COARSE, 2) + FINE) / 2) == pytest.approx(6, abs=0.5)
-    assert truth.share_within(FINE, np.full_like(FINE, 0.003)) > 0.99
+    limits = np.full_like(FINE, 2 * 0.01 / 0.9)
+    noise = np.random.default_rng(0).normal(0, 0.01 / 0.9, FINE.shape[1:])
+    assert truth.share_within(FINE + noise, limits) == pytest.approx(0.95, abs=0.01)
 
 
 @pytest.mark.parametrize(

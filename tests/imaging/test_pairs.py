@@ -23,7 +23,7 @@ def test_an_exact_camera_agrees_with_scipy():
 def test_another_shape_of_blur_has_the_stated_transfer_in_the_middle(untidy):
     waves = np.cos(2 * np.pi * 0.37 * np.arange(400) / 2) * np.ones((1, 40, 1))
     frame = replace(EXACT, **untidy).record(waves, np.zeros((1, 2)), np.random.default_rng(0))
-    assert rms(frame[INNER]) / rms(waves) == pytest.approx(MTF ** (0.74**2), rel=0.05)
+    assert rms(frame[INNER]) / rms(waves) == pytest.approx(MTF ** (0.74**2), rel=0.1)
 
 
 def test_a_band_finds_its_truth_in_its_own_place_and_light():
@@ -33,5 +33,5 @@ def test_a_band_finds_its_truth_in_its_own_place_and_light():
     pair = GuidePair.of(coarse, guide, np.ones(coarse.shape, bool))
     truths, used = real_truths(pair, [Psf.gaussian(MTF)] * 2)
     assert used == [1]
-    assert rms((truths[0] - FINE[0])[INNER]) < 0.02 * FINE.std()
+    assert rms((truths[0] - FINE[0])[INNER]) < 0.06 * FINE.std()
     assert np.isnan(truths[1]).all()

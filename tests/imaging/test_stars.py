@@ -55,7 +55,7 @@ def test_run_accepts_what_psf_measured(tmp_path):
     run = ["run", source, "--method", "bicubic", "--psf", psf, "--out", str(tmp_path), "--json"]
     (item,) = json.loads(runner.invoke(main, run).stdout)["features"]
     expected = {"mtf": pytest.approx(0.4, abs=0.03), "source": "measured"}
-    assert item["properties"]["srstac:blur"] == {"red": expected}
+    assert item["properties"]["srstac:blur"] == {"red": expected | {"undone_mtf": expected["mtf"]}}
 
 
 def test_a_scene_without_stars_is_refused(tmp_path):

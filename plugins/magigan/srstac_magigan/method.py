@@ -17,7 +17,6 @@ from srstac.imaging import (
 )
 from srstac.imaging.dense import motion_breaks
 from srstac.plugin import Method, Needs, Reconstruction, Scene, StoredModel, Tile
-from srstac.plugin.inputs import guide_pair
 from srstac_magigan import weights
 from srstac_magigan.consistency import DOUBT_PX, keep_to_frames
 from srstac_magigan.denoising import class_limits, denoise
@@ -139,7 +138,7 @@ class Magigan(Method[MagiganOptions, State]):
         if state.refiner:
             offer = None
             if state.guidance and tile.guide:
-                offer = state.guidance(guide_pair(tile.guide, frames, tile.scale))
+                offer = state.guidance(tile.guide.paired(frames, tile.scale))
             image = state.refiner(Draft(fused, state.fuses, frames, fusion, reference, offer))
             if self.options.consistent:
                 doubt_px = DOUBT_PX[state.refiner.layout]
@@ -202,7 +201,7 @@ class Magigan(Method[MagiganOptions, State]):
 
 
 def _guidance(scene: Scene, samples: list[Tile], facts: dict[str, Any]) -> Guidance | None:
-    pairs = [guide_pair(t.guide, t.observations, t.scale) for t in samples if t.guide]
+    pairs = [t.guide.paired(t.observations, t.scale) for t in samples if t.guide]
     if not pairs:
         return None
     if not any(pair.usable.any() for pair in pairs):

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from srstac.imaging import Psf, measure_radiometry, observe
 from srstac_magigan.fusion import Fusion
-from srstac_magigan.learning.truths import fit_preference, nearest_frame, placed
+from srstac_magigan.learning.truths import fit_preference, nearest_frame
 from srstac_magigan.preference import TRAITS, Preference, measure_brightness, measure_traits
 from tests.shifted import MTF, frames_of, ground, rms
 
@@ -66,15 +66,6 @@ def test_preferring_moves_weight_and_adds_none():
     weights = Preference(shares, None).weighted(frames, fusion)[0].weights
     assert weights.sum() == pytest.approx(frames.weights.sum(), rel=0.01)
     assert weights[1].sum() > 1.5 * weights[0].sum()
-
-
-def test_a_truth_is_placed_to_a_fraction_of_a_pixel():
-    truth = ndimage.gaussian_filter(TRUTH[0], 1)
-    moved = ndimage.shift(truth, (2.3, -0.6), order=5, mode="nearest")
-    moved[40:44, 40:44] = np.nan
-    back = placed(moved + 0.1, ndimage.gaussian_filter(truth, 1))
-    assert np.isnan(back).sum() == 16
-    assert rms((back - 0.1 - truth)[8:-8, 8:-8]) < 0.05 * rms(np.diff(truth))
 
 
 def test_the_frame_of_the_truths_day_is_found():

@@ -99,7 +99,7 @@ def test_an_invented_field_is_taken_back_and_the_truth_is_left_alone():
     fusion = Fusion([Psf.gaussian(MTF)], radiometry, 2)
     field = np.zeros((1, 64, 64), "float32")
     field[:, 20:30, 20:30] = 0.1
-    kept = keep_to_frames(GROUND + upsample(field, 2), frames, fusion, 0)
+    kept = keep_to_frames(GROUND + upsample(field, 2), frames, fusion, 0, doubt_px=0)
     seen = predict_frames(kept, fusion.psfs, frames.offsets_px[:1], 2)[0, 0]
     assert np.abs(seen - IMAGE).max() < 0.02
     assert np.array_equal(kept[:, 90:120, 90:120], GROUND[:, 90:120, 90:120])

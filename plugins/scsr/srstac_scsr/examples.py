@@ -10,8 +10,7 @@ from scipy import ndimage
 from srstac.imaging import Floats, Mask, Radiometry, fill_gaps, measure_radiometry
 from srstac.imaging.forward import ForwardModel
 from srstac.imaging.pairs import Camera, real_truths
-from srstac.plugin import Tile
-from srstac.plugin.inputs import guide_pair
+from srstac.plugin import Guide, Tile
 
 EXACT_SHARE = 1 / 3  # of the simulated cameras
 CLEARANCE_PX = 4  # coarse pixels between a patch's centre and a gap or an edge
@@ -36,10 +35,10 @@ class Example:
         return cls(truth, sensor.observe(truth), usable, sensor)
 
     @classmethod
-    def real(cls, tile: Tile) -> "Example | None":
+    def real(cls, tile: Tile, guide: Guide) -> "Example | None":
         """The bands that have a finer truth in the guide, if any has."""
         psfs = [band.psf for band in tile.bands]
-        truths, _ = real_truths(guide_pair(tile.guide, tile.observations, tile.scale), psfs)
+        truths, _ = real_truths(guide.paired(tile.observations, tile.scale), psfs)
         if not len(bands := np.flatnonzero(np.isfinite(truths).any(axis=(1, 2)))):
             return None
         example = cls.of(truths[bands], ForwardModel([psfs[b] for b in bands], tile.scale))

@@ -10,7 +10,6 @@ from srstac.imaging import Floats, Mask, Radiometry, block_repeat, fill_gaps, sm
 from srstac.imaging.forward import BackProjection, ForwardModel
 from srstac.imaging.injection import GuidePair, Injection
 from srstac.plugin import Scene, Tile
-from srstac.plugin.inputs import guide_pair
 from srstac_scsr import anchored_learning
 from srstac_scsr.anchored import FAMILY, Anchored
 from srstac_scsr.examples import collect, guide_examples, measure_light
@@ -69,7 +68,8 @@ class Joint:
 
 
 def _pair(tile: Tile) -> GuidePair:
-    return guide_pair(tile.guide, tile.observations, tile.scale)
+    assert tile.guide is not None
+    return tile.guide.paired(tile.observations, tile.scale)
 
 
 def _residual(tile: Tile, injection: Injection, start: Floats) -> Floats:

@@ -8,7 +8,6 @@ import numpy as np
 
 from srstac.imaging import Floats, block_mean, block_repeat, upsample
 from srstac.plugin import SrstacError, Tile
-from srstac.plugin.inputs import guide_pair
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +47,8 @@ class Substitution:
 
 
 def _pan(tile: Tile) -> Floats:
-    return np.asarray(guide_pair(tile.guide, tile.observations, tile.scale).guide.mean(axis=0))
+    assert tile.guide is not None
+    return np.asarray(tile.guide.paired(tile.observations, tile.scale).guide.mean(axis=0))
 
 
 def _samples(tile: Tile) -> Floats:

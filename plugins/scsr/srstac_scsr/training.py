@@ -104,7 +104,7 @@ def _example(scene: Scene, luminance: bool, rng: np.random.Generator) -> Example
         corner = np.minimum(rng.choice(scene.sample_windows)[:2], room)
         tile = scene.read(*corner.tolist(), *size.tolist())
     if tile.guide:
-        return Example.real(tile)
+        return Example.real(tile, tile.guide)
     pixels, psfs = tile.observations.raw[0], [band.psf for band in scene.bands]
     if luminance:
         pixels, psfs = np.tensordot(luminance_weights(scene.bands), pixels, 1)[None], psfs[:1]

@@ -267,9 +267,8 @@ def test_a_trained_dictionary_sharpens_other_ground(run, train, variant):
 
 def test_a_finer_band_is_the_truth_of_the_band_that_is_like_it(run, tmp_path):
     other = make_ground(48, seed=1)
-    bands = dict(
-        zip(["red", "green"], observed(other, FINEST) * [[[1]], [[0]]] + 0.01, strict=False)
-    )
+    coarse = observed(other, FINEST)
+    bands = {"red": coarse[0], "green": coarse[1, ::-1]}
     item = make_item(tmp_path, "a", bands | {"sharp": (sampled(other, 2)[0], 5)}, properties={})
     command = ["train", "scsr", str(save_catalog(tmp_path, [item])), "--bands", "red,green"]
     command += ["--guide", "sharp", "--mtf", "0.3", "-oatoms=32", "-opatches=1500"]

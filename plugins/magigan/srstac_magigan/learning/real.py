@@ -9,7 +9,6 @@ from srstac.imaging import Floats, Observations, Radiometry, block_repeat, obser
 from srstac.imaging.injection import GuidePair
 from srstac.imaging.pairs import real_truths
 from srstac.plugin import Scene, Tile, Training, UsageError
-from srstac.plugin.inputs import guide_pair
 from srstac_magigan.evidence import Draft
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.guidance import Guidance
@@ -89,7 +88,8 @@ class RealPairs:
 
 
 def _pair(tile: Tile) -> GuidePair:
-    return guide_pair(tile.guide, tile.observations, tile.scale)
+    assert tile.guide is not None
+    return tile.guide.paired(tile.observations, tile.scale)
 
 
 def _with_a_truth(truths: Floats, rng: np.random.Generator) -> list[int]:

@@ -19,7 +19,6 @@ from srstac.imaging import (
 )
 from srstac.imaging.pairs import Camera
 from srstac.plugin import Guide, Scene
-from srstac.plugin.inputs import guide_pair
 from srstac_magigan.evidence import Draft
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.guidance import Guidance, Offer
@@ -144,7 +143,7 @@ def _offer(
     pixels += rng.normal(0, 1.5 * camera.noise * rng.random(), pixels.shape)
     if rng.random() < 0.1:
         pixels[:, _gaps(pixels.shape[1:], rng)] = np.nan
-    pair = guide_pair(Guide([], pixels, ratio, (0, 0)), frames, scale)
+    pair = Guide([], pixels, ratio, (0, 0)).paired(frames, scale)
     return Guidance.fit([pair], camera.psfs, scale)(pair)
 
 
