@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from srstac.engine.blur import STATED
 from srstac.engine.plan import Part
 from srstac.engine.request import Request
 from srstac.record import digest_of
@@ -30,12 +31,13 @@ def request_digest(request: Request) -> str:
         request.guide,
         request.tile_size,
         {n: _rounded(p.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, p in request.psfs.items()},
-        [request.sharpness, *(blur.source for blur in request.blur.values())],
         {name: [str(g.crs), g.transform[:6], g.shape.yx] for name, g in grids.items()},
         request.ids,
         [str(time) for time in stack["time"].values],
         [[x.radiometry, x.files_digest] for x in request.lineage.frames.values()],
         request.lineage.aoi,
+        # A stated blur means what it always did, so such a run keeps its id and its stored tiles.
+        *(name for name, blur in request.blur.items() if blur.source not in STATED),
     )
 
 
