@@ -14,8 +14,13 @@ from benchmarks.tables import print_table
 from srstac.imaging import Psf, block_mean, fill_gaps, smooth
 from srstac.imaging.forward import ForwardModel
 from srstac.imaging.radiometry import estimate_noise
-from srstac.quality.edges import MIN_STEP, find_edges, fit_edges
-from srstac.quality.sharpness import MAX_RESIDUAL_BEFORE, MIN_EDGES
+from srstac.quality.resolution import (
+    MAX_RESIDUAL_BEFORE,
+    MIN_EDGES,
+    MIN_STEP,
+    find_edges,
+    fit_edges,
+)
 
 MTFS = np.linspace(0.1, 0.8, 8)
 PSFS = [Psf.gaussian(mtf) for mtf in MTFS]

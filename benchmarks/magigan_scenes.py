@@ -10,8 +10,8 @@ import srstac
 from benchmarks.imagery import DATA, read, sentinel2
 from benchmarks.training_set import probav_folders, probav_frames, probav_image
 from srstac.imaging import Psf
-from srstac.stack import adopt
-from srstac.stack.model import Lineage
+from srstac.stack.convert import as_stack
+from srstac.stack.model import StackMetadata
 from tests.shifted import MTF, shoot
 
 ANGLES = (0, 26.1, -26.1, 45.6, -45.6, 60, -60, 70.5, -70.5)
@@ -48,8 +48,8 @@ class Case:
 
     def run(self, method="magigan", **options):
         bands = {f"b{i}": (("time", "y", "x"), b) for i, b in enumerate(self.frames.swapaxes(0, 1))}
-        stack = adopt(xr.Dataset(bands))
-        lineage = Lineage.of(stack)
+        stack = as_stack(xr.Dataset(bands))
+        lineage = StackMetadata.of(stack)
         for frame in lineage.frames.values():
             frame.properties = {"platform": self.platform}
         stack.attrs["srstac"] = lineage.model_dump_json()

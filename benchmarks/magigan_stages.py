@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from benchmarks import magigan_scenes as scenes
-from srstac.evaluation.shares import correctness_shares
+from srstac.quality.metrics import correctness_shares
 
 PARTS = {
     "GPT alone": {"refine": False},

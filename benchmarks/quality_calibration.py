@@ -17,11 +17,11 @@ from scipy.optimize import minimize
 
 from benchmarks import training_set as places
 from benchmarks.quality_scenes import BORDER, dates, probav
-from srstac.engine.request import Recipe
+from srstac.engine.settings import Settings
 from srstac.evaluation import FinerBandCheck
 from srstac.imaging import block_repeat, crop, smooth
 from srstac.quality import uncertainty
-from srstac.quality.sampling import MARGIN_PX
+from srstac.quality.consistency import MARGIN_PX
 
 IS_BENCHMARK = False
 
@@ -67,12 +67,12 @@ def real_kinds():
     stacks = [*islice(places.real_pairs(held_out=True), 0, None, 3), *large]
     alone = [FinerBandCheck.of(stack, "B08", COVERED) for stack in stacks]
     for method in ("magigan", "magigan", "scsr", "fourier"):
-        yield partial(of_pair, Recipe(method=method)), alone
+        yield partial(of_pair, Settings(method=method)), alone
     for method in ("magigan", "scsr"):
-        yield partial(of_pair, Recipe(method=method, guide=VISIBLE)), alone
+        yield partial(of_pair, Settings(method=method, guide=VISIBLE)), alone
     series = [FinerBandCheck.of(stack, "B08", COVERED) for stack in places.real_series()][::2]
     for method in ("magigan", "fourier"):
-        yield partial(of_pair, Recipe(method=method)), series
+        yield partial(of_pair, Settings(method=method)), series
 
 
 def other_kinds():

@@ -22,24 +22,24 @@ def run(stripped, *arguments):
     import numpy as np
 
     from srstac.cli import main
-    from srstac.engine import execution, reconstruct
+    from srstac.engine import execute, tile
 
     def no_measures(_, scene, *__):
         ones = np.ones((len(scene.frames), len(scene.bands)))
         sums = {"squared": ones, "trusted": ones, "seen": ones[0], "variance": ones[0]}
         return sums, np.zeros((len(scene.bands), 1, 1), np.float32)
 
-    def job(self, core, call=reconstruct.TileJob.__call__):
+    def job(self, core, call=tile.TileJob.__call__):
         outcome = call(self, core)
         for band in self.part.scene.bands:
             del outcome.images[f"uncertainty/{band.name}"]
         return outcome
 
     if stripped == "True":
-        assemble = execution.assemble
-        execution.assemble = lambda *args: assemble(*args).drop_vars("uncertainty")
-        reconstruct.TileJob.scene_steps, reconstruct.TileJob.__call__ = lambda _: {}, job
-        reconstruct.Comparison.of, reconstruct.measure_tile = lambda *_: None, no_measures
+        assemble = execute.assemble
+        execute.assemble = lambda *args: assemble(*args).drop_vars("uncertainty")
+        tile.TileJob.scene_steps, tile.TileJob.__call__ = lambda _: {}, job
+        tile.Residuals.of, tile.measure_tile = lambda *_: None, no_measures
     main(arguments)
 
 

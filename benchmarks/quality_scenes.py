@@ -12,9 +12,9 @@ from scipy import ndimage
 
 import srstac
 from benchmarks.imagery import middle, read
-from srstac.record import Record
-from srstac.stack import adopt
-from srstac.stack.model import Lineage
+from srstac.schema import Record
+from srstac.stack.convert import as_stack
+from srstac.stack.model import StackMetadata
 from tests.shifted import MTF, cubic, shoot, stack_of
 
 NOISE = 0.001
@@ -35,9 +35,9 @@ class Case:
 
     def run(self, method):
         """The pixels, their uncertainty and the record."""
-        stack, settings = adopt(stack_of(self.frames)), {"reference": 0, "mtf": MTF}
+        stack, settings = as_stack(stack_of(self.frames)), {"reference": 0, "mtf": MTF}
         if self.esa_cpsnr:
-            lineage, settings = Lineage.of(stack), {"mtf": 0.45}
+            lineage, settings = StackMetadata.of(stack), {"mtf": 0.45}
             for frame in lineage.frames.values():
                 frame.properties = {"platform": "proba-v"}
             stack.attrs["srstac"] = lineage.model_dump_json()

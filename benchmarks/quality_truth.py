@@ -17,7 +17,7 @@ from benchmarks.imagery import DATA
 from benchmarks.quality_scenes import BORDER, copies, dates, probav, revisits
 from benchmarks.tables import print_table
 from srstac.quality.findings import LEAST_GAIN_DB, shows_gain
-from srstac.record import HeldOut
+from srstac.schema import HeldOut
 
 METHODS = ("fourier", "abtv", "magigan", "bicubic")
 REAL = ("PROBA-V", "PROBA-V, 4 frames", "Revisits")

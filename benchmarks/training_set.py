@@ -12,9 +12,9 @@ import rasterio
 import xarray as xr
 
 from benchmarks.imagery import DATA, read
-from srstac.catalog.profiles import profiles
-from srstac.sensors.profiles import Sensor
-from srstac.stack.model import ATTRIBUTE, FrameSource, Lineage
+from srstac.catalog.sensors import Sensor
+from srstac.plugin.profiles import profiles
+from srstac.stack.model import ATTRIBUTE, FrameSource, StackMetadata
 
 TRAINING = DATA / "training"
 BANDS_10M = ("blue", "green", "red", "nir")
@@ -43,7 +43,7 @@ def make_stack(*grids, reference=None, platform="sentinel-2a"):
             attrs = {"units": "reflectance", **sensor.blur(sensor.common_name(name))}
             variables[name] = (("time", y, x), band.astype("float32"), attrs)
     sources = dict.fromkeys(ids, FrameSource(properties={"platform": platform}))
-    lineage = Lineage(frames=sources, reference=None if reference is None else ids[reference])
+    lineage = StackMetadata(frames=sources, reference=None if reference is None else ids[reference])
     return xr.Dataset(variables, coords, {ATTRIBUTE: lineage.model_dump_json()})
 
 

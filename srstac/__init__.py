@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 from srstac.errors import NoFramesError, ReadError, SrstacError, UsageError, WriteError
 
 if TYPE_CHECKING:
-    from srstac.catalog import Access, search
-    from srstac.engine import super_resolve
-    from srstac.publish import write
-    from srstac.stack import load
+    from srstac.api import super_resolve
+    from srstac.catalog.search import search
+    from srstac.io.access import Access
+    from srstac.output.catalog import write
+    from srstac.stack.load import load
 
 __all__ = [
     "Access",
@@ -26,11 +27,11 @@ __all__ = [
 
 # Imported on first use, so that `srstac --help` and plugins do not pay for the whole stack.
 _HOMES = {
-    "Access": "catalog",
-    "search": "catalog",
-    "load": "stack",
-    "super_resolve": "engine",
-    "write": "publish",
+    "Access": "io.access",
+    "search": "catalog.search",
+    "load": "stack.load",
+    "super_resolve": "api",
+    "write": "output.catalog",
 }
 
 

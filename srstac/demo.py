@@ -7,22 +7,23 @@ import numpy as np
 import xarray as xr
 from PIL import Image, ImageDraw, ImageFont
 
-from srstac.catalog import search
+from srstac.api import super_resolve
+from srstac.catalog.search import search
 from srstac.comparison import Judge, compare, contestants
-from srstac.engine import super_resolve
-from srstac.engine.request import Recipe
+from srstac.engine.settings import Settings
 from srstac.errors import SrstacError, UsageError
-from srstac.evaluation import open_truth
 from srstac.imaging import Floats, upsample
-from srstac.publish.comparisons import Comparison
-from srstac.publish.output import write
-from srstac.publish.picture import render
-from srstac.publish.reading import find_items, read_result
-from srstac.report import write_report
-from srstac.resources import CATALOGS
-from srstac.simulation import Settings, simulate
-from srstac.stack import load
-from srstac.storage.local import writing
+from srstac.io.folder import writing
+from srstac.output.catalog import write
+from srstac.output.html.page import write_report
+from srstac.output.picture import render
+from srstac.output.reading import find_items, read_result
+from srstac.output.simulated import simulate
+from srstac.plugin.profiles import CATALOGS
+from srstac.quality.simulation import SimulationSettings
+from srstac.quality.truth import open_truth
+from srstac.schema import Comparison
+from srstac.stack.load import load
 
 BANDS = ["red", "green", "blue", "nir"]
 SCALE, DATES = 2, 8
@@ -49,11 +50,13 @@ def run_demo(out: str | Path) -> Demo:
     real = super_resolve(scene, PICTURED, scale=SCALE, progress=True)
     write(real.assign_attrs(title="The sample Sentinel-2 scene", description=CREDIT), folder)
 
-    made = simulate(scene, folder / "simulation", Settings(scale=SCALE, frames=DATES))
+    made = simulate(scene, folder / "simulation", SimulationSettings(scale=SCALE, frames=DATES))
     dates = load(search(made.catalog), BANDS, reference=made.reference)
     dates.attrs |= {"title": f"{DATES} dates simulated from the sample", "description": CREDIT}
     truth = open_truth(made.truth, dates)
-    comparison = compare(dates, contestants(METHODS, {}), Recipe(scale=SCALE), folder, Judge(truth))
+    comparison = compare(
+        dates, contestants(METHODS, {}), Settings(scale=SCALE), folder, Judge(truth)
+    )
     entry = next(entry for entry in comparison.entries if entry.label == PICTURED)
     if not entry.item:
         raise SrstacError(entry.error)

@@ -54,3 +54,7 @@ class _Lines:
             self.tenth, self.seconds = tenth, now
             progress = {"stage": stage, "done": done, "total": total}
             logger.info("%s: %d of %d", stage, done, total, extra={"progress": progress})
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

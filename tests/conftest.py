@@ -6,8 +6,8 @@ from tests.servers import serving
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     """Serves tmp_path on loopback. Retries hardly wait."""
-    monkeypatch.setattr("srstac.catalog.web.BACKOFF_SECONDS", (0, 0, 0))
-    monkeypatch.setattr("srstac.stack.files.BACKOFF_SECONDS", (0, 0))
+    monkeypatch.setattr("srstac.io.http.BACKOFF_SECONDS", (0, 0, 0))
+    monkeypatch.setattr("srstac.stack.raster.BACKOFF_SECONDS", (0, 0))
     monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.001")
     with serving(tmp_path) as running:
         yield running

@@ -5,9 +5,17 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from srstac.catalog import profiles
 from srstac.imaging import interpolate, upsample
-from srstac.plugin import Layer, Method, Needs, Options, Reconstruction, hookimpl, registry
+from srstac.plugin import (
+    Layer,
+    Method,
+    Needs,
+    Options,
+    Reconstruction,
+    hookimpl,
+    profiles,
+    registry,
+)
 
 
 class Mean(Method[Options, None]):

@@ -8,18 +8,16 @@ from scipy import ndimage
 
 import srstac
 from srstac.cli import main
-from srstac.comparison import contestants
-from srstac.comparison.local_copy import copy_stack
-from srstac.comparison.ranking import rank
+from srstac.comparison import contestants, copy_stack, rank
+from srstac.io import folder_at
+from srstac.output.catalog import read_comparisons
+from srstac.output.reading import find_items
 from srstac.plugin import Needs, Reconstruction
+from srstac.plugin.profiles import CATALOGS
 from srstac.progress import unreported
-from srstac.publish.comparisons import Entry, TruthScores, read_comparisons
-from srstac.publish.reading import find_items
-from srstac.record import HeldOut
-from srstac.resources import CATALOGS
+from srstac.schema import Entry, EntryScores, HeldOut
 from srstac.stack.lazy import BandArray
-from srstac.stack.model import Lineage
-from srstac.storage import folder_at
+from srstac.stack.model import StackMetadata
 from tests.builders import write_catalog, write_raster
 from tests.methods import Mean, install, plugin_of
 from tests.pages import Page
@@ -106,7 +104,7 @@ def test_the_source_is_read_once_however_many_methods_run(compare, monkeypatch):
 
 
 def test_the_local_copy_is_the_stack_less_its_unreadable_frames(source, tmp_path, monkeypatch):
-    monkeypatch.setattr("srstac.comparison.local_copy.BLOCK_PX", 25)
+    monkeypatch.setattr("srstac.comparison.BLOCK_PX", 25)
     stack = srstac.load(srstac.search(source), "red")
     expected = stack["red"][[0, 1, 3, 4, 5], 7:60, 20:51].load()
     load = BandArray._load
@@ -121,7 +119,7 @@ def test_the_local_copy_is_the_stack_less_its_unreadable_frames(source, tmp_path
     for path in (tmp_path / "in").rglob("*.tif"):
         path.unlink()
     assert local["red"][:, 7:60, 20:51].identical(expected)
-    assert "unreadable" in Lineage.of(local).dropped["frame-2"]
+    assert "unreadable" in StackMetadata.of(local).dropped["frame-2"]
 
 
 def test_options_go_to_the_named_method_or_to_all_that_have_them():
@@ -176,7 +174,7 @@ def entry(label, held_out_db=None, cpsnr_db=None):
             single_frame_error={}, frames=["a"], pixels=99,
         )  # fmt: skip
     if cpsnr_db is not None:
-        made.truth = TruthScores(psnr_db=30, cpsnr_db=cpsnr_db, ssim=None, gain_db=None)
+        made.truth = EntryScores(psnr_db=30, cpsnr_db=cpsnr_db, ssim=None, gain_db=None)
     return made
 
 

@@ -3,7 +3,7 @@ import re
 from click.testing import CliRunner
 
 from srstac.cli import main
-from srstac.publish.reading import find_items
+from srstac.output.reading import find_items
 
 
 def test_the_demo_gains_over_bicubic_labels_what_is_simulated_and_names_its_report(tmp_path):

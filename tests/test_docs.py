@@ -15,9 +15,9 @@ from scipy import ndimage
 
 import srstac
 from scripts import cli_reference
-from srstac.catalog.providers import providers
 from srstac.cli import main
-from srstac.resources import CATALOGS
+from srstac.io.access import providers
+from srstac.plugin.profiles import CATALOGS
 from srstac.testing import CHECKS
 from tests.methods import install
 from tests.shifted import cubic, frames_of, gain_db, ground, pixels_of, stack_of

@@ -1,6 +1,7 @@
-"""Turning JSON into items with absolute hrefs, and asking them where and when they are."""
+"""Items from JSON, where and when they are, and the filters that a search puts them through."""
 
 import logging
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,11 @@ import pystac
 import shapely
 
 from srstac.catalog.area import Area, wrap
-from srstac.catalog.hrefs import absolute, is_remote, redact
 from srstac.catalog.period import Period, as_utc
 from srstac.errors import ReadError, UsageError
+from srstac.io.hrefs import absolute, is_remote, redact
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _MALFORMED = (
     pystac.STACError, pystac.STACTypeError, shapely.errors.ShapelyError,
@@ -100,9 +101,42 @@ def _remote_only(assets: dict[str, Any], item_id: str) -> dict[str, Any]:
         if isinstance(ways := asset.get("alternate"), dict):
             asset["alternate"] = {name: way for name, way in ways.items() if is_remote(way["href"])}
     if refused := assets.keys() - kept.keys():
-        log.warning(
+        logger.warning(
             "Ignoring %s of %s: a remote catalog may only name http, https and s3 files.",
             ", ".join(sorted(refused)),
             item_id,
         )
     return kept
+
+
+@dataclass(frozen=True)
+class Query:
+    collections: tuple[str, ...] = ()
+    ids: tuple[str, ...] = ()
+    area: Area | None = None
+    period: Period | None = None
+    max_cloud: float | None = None
+
+    def failed_by(self, item: pystac.Item) -> str | None:
+        """The first filter that the item fails. What an item does not state cannot fail."""
+        if self.collections and item.collection_id not in self.collections:
+            return "collections"
+        if self.ids and item.id not in self.ids:
+            return "ids"
+        if self.area and not touches(footprint(item), self.area.lonlat):
+            return "area"
+        if self.period and not self.period.overlaps(period_of(item)):
+            return "period"
+        if self.max_cloud is not None and (cloud_percent(item) or 0) > self.max_cloud:
+            return "max_cloud"
+        return None
+
+
+def touches(outline: shapely.Geometry | None, area: shapely.Geometry) -> bool:
+    return outline is None or bool(outline.intersects(area))
+
+
+def swapped(area: Area) -> Area | None:
+    """The area with latitude and longitude exchanged, if that is a place."""
+    shape = shapely.transform(area.lonlat, lambda points: points[:, ::-1])
+    return Area(shape) if max(-shape.bounds[1], shape.bounds[3]) <= 90 else None

@@ -9,14 +9,14 @@ from typing import Any
 
 import pystac
 
-from srstac.catalog import limits
-from srstac.catalog.access import Location
-from srstac.catalog.documents import read_json
-from srstac.catalog.hrefs import absolute, is_remote, redact
 from srstac.catalog.items import parse_item
 from srstac.errors import ReadError
+from srstac.io import limits
+from srstac.io.access import Location
+from srstac.io.documents import read_json
+from srstac.io.hrefs import absolute, is_remote, redact
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _BATCH = 64  # documents fetched ahead
 
@@ -84,7 +84,7 @@ def _links(node: dict[str, Any], href: str, relations: tuple[str, ...]) -> Itera
         if isinstance(link, dict) and link.get("rel") in relations and link.get("href"):
             target = absolute(str(link["href"]), href)
             if is_remote(href) and not is_remote(target):
-                log.warning("Ignoring a link from %s to a local file.", redact(href))
+                logger.warning("Ignoring a link from %s to a local file.", redact(href))
             else:
                 yield target
 

@@ -9,8 +9,7 @@ from typing import Any
 
 import click
 
-from srstac.cli.logs import messages, printable
-from srstac.cli.signals import stopping_cleanly
+from srstac.cli.console import messages, printable, stopping_cleanly
 from srstac.errors import SrstacError, UsageError
 
 __all__ = ["main", "printable"]

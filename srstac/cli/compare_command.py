@@ -9,12 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from srstac.cli import printable
-from srstac.cli.job import job_options
-from srstac.cli.recipe import parse_options, recipe_options
-from srstac.cli.selection import Selection, selection_options
-from srstac.cli.tables import table
-from srstac.cli.truth import Truth, truth_options
+from srstac.cli.console import printable, table
+from srstac.cli.jobs import job_options
+from srstac.cli.options import (
+    Selection,
+    Truth,
+    parse_options,
+    selection_options,
+    settings_options,
+    truth_options,
+)
 from srstac.errors import SrstacError, UsageError
 
 if TYPE_CHECKING:
@@ -22,7 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from srstac.evaluation import FinerBandCheck
-    from srstac.publish.comparisons import Comparison
+    from srstac.schema import Comparison
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +51,7 @@ COLUMNS = {
     "-o", "--option", "options", multiple=True, metavar="[NAME.]KEY=VALUE", callback=parse_options,
     help="An option of one method, or of all that have it. Repeat for more.",
 )  # fmt: skip
-@recipe_options
+@settings_options
 @truth_options
 @click.option("--out", metavar="DIR|URL", required=True, help="The catalog to add the results to.")
 @click.option("--json", "as_json", is_flag=True, help="Print the ranking as JSON.")
@@ -67,11 +71,11 @@ def command(
     frames that they were not given.
     """
     from srstac.comparison import Judge, compare, contestants
-    from srstac.engine.request import Recipe
-    from srstac.report import write_report
+    from srstac.engine.settings import Settings
+    from srstac.output.html.page import write_report
 
     labels = [label.strip() for label in ",".join(methods).split(",") if label.strip()]
-    chosen, recipe = contestants(labels, options), Recipe(**settings)
+    chosen, recipe = contestants(labels, options), Settings(**settings)
     items = list(selection.search())
     stack, judge = selection.load(recipe.guide, items), None
     if truth is not None:
@@ -110,7 +114,7 @@ def _finer_band(
 
 
 def ranking(comparison: "Comparison") -> str:
-    from srstac.publish.comparisons import UNKNOWN
+    from srstac.schema import UNKNOWN
 
     done = [entry for entry in comparison.entries if entry.item]
     known = {key for entry in done for key, text in entry.figures().items() if text != UNKNOWN}

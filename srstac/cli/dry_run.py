@@ -6,19 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from srstac.cli.tables import counted, table
+from srstac.cli.console import table
+from srstac.progress import counted
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from srstac.engine.request import Recipe, Request
-    from srstac.stack.pieces import Piece
+    from srstac.engine.settings import Job, Settings
+    from srstac.stack.partition import Partition
 
 
 def print_plan(
-    recipe: "Recipe",
-    pieces: "Sequence[Piece]",
-    load: "Callable[[Piece], xr.Dataset]",
+    recipe: "Settings",
+    pieces: "Sequence[Partition]",
+    load: "Callable[[Partition], xr.Dataset]",
     as_json: bool,
 ) -> None:
     if any(piece.name for piece in pieces):
@@ -29,7 +30,7 @@ def print_plan(
         _print_frames(_plan(recipe.request(load(pieces[0]))))
 
 
-def _print_pieces(pieces: "Sequence[Piece]", as_json: bool) -> None:
+def _print_pieces(pieces: "Sequence[Partition]", as_json: bool) -> None:
     """Choosing the frames of each would take long, so only their candidates are named."""
     if as_json:
         listed = [{"name": p.name, "items": [item.id for item in p.items]} for p in pieces]
@@ -60,8 +61,8 @@ def _print_frames(plan: dict[str, Any]) -> None:
     )
 
 
-def _plan(request: "Request") -> dict[str, Any]:
-    stack, lineage = request.stack, request.lineage
+def _plan(request: "Job") -> dict[str, Any]:
+    stack, metadata = request.stack, request.metadata
     shape = max(stack[name].shape[1:] for name in request.bands)
     times = stack["time"].values.astype("datetime64[s]")
     return {
@@ -70,17 +71,17 @@ def _plan(request: "Request") -> dict[str, Any]:
                 "id": str(name),
                 "datetime": f"{time}Z",
                 "clear": round(float(clear), 4),
-                "items": lineage.frames[name].items,
+                "items": metadata.frames[name].items,
             }
             for name, time, clear in zip(stack["id"].values, times, stack["clear"], strict=True)
         ],
-        "reference": lineage.reference,
-        "dropped": lineage.dropped,
+        "reference": metadata.reference,
+        "dropped": metadata.dropped,
         "bands": [str(name) for name in stack.data_vars],
         "output_shape": [n * request.scale for n in shape],
         "method": request.method.name,
         "bytes_to_read": sum(band.encoding.get("bytes_to_read", 0) for band in stack.values()),
-        "warnings": lineage.warnings,
+        "warnings": metadata.warnings,
     }
 
 

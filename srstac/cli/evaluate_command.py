@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from srstac.cli import printable
-from srstac.cli.tables import table
-from srstac.cli.truth import Truth, truth_options
+from srstac.cli.console import printable, table
+from srstac.cli.options import Truth, truth_options
 
 if TYPE_CHECKING:
-    from srstac.evaluation import Evaluation, TruthScores
+    from srstac.schema import Evaluation, TruthScores
 
 WIDTH = 100
 
@@ -31,8 +30,9 @@ def command(result: str, truth: Truth | None, finer_band: bool, as_json: bool) -
     RESULT is the output folder of a run, or one of its items: a path or a URL.
     """
     from srstac.errors import UsageError
-    from srstac.evaluation import evaluate, score_method_of, truth_on
-    from srstac.publish.reading import find_items, read_result
+    from srstac.evaluation import evaluate, score_method_of
+    from srstac.output.reading import find_items, read_result
+    from srstac.quality.alignment import truth_on
 
     items, evaluations = find_items(result), []
     for item in items:
@@ -57,13 +57,19 @@ def command(result: str, truth: Truth | None, finer_band: bool, as_json: bool) -
 
 
 def _sections(evaluation: "Evaluation") -> Iterator[str]:
-    from srstac.evaluation import words
+    from srstac.quality.findings import (
+        OWN_MODELS,
+        finer_band_verdict,
+        perceptual_rows,
+        truth_rows,
+        verdict,
+    )
 
     yield printable(f"{evaluation.id}: {evaluation.method}, ×{evaluation.scale}")
     if notes := evaluation.notes:
         yield "\n".join(_wrapped(note, "Note: ") for note in notes)
     if truth := evaluation.truth:
-        rows = words.truth_rows(evaluation)
+        rows = truth_rows(evaluation)
         if any(row.whole for row in rows):
             header = ("Against the truth", "whole", "window", "bicubic", "")
             yield table(header, [(r.label, r.whole, r.result, r.bicubic, r.meaning) for r in rows])
@@ -71,10 +77,10 @@ def _sections(evaluation: "Evaluation") -> Iterator[str]:
             yield table(("Against the truth", "result", "bicubic", ""), [row[:4] for row in rows])
         if len(truth.bands) > 1:
             yield _bands(truth)
-        if verdict := words.verdict(truth):
+        if verdict := verdict(truth):
             yield _wrapped(verdict)
     if score := evaluation.finer_band:
-        yield f"Against a finer band\n{_wrapped(words.finer_band_verdict(score))}"
+        yield f"Against a finer band\n{_wrapped(finer_band_verdict(score))}"
     yield "Without a truth\n" + "\n".join(
         _wrapped(
             f"{finding.name}: {finding.value}{_grade(finding.verdict)}. {finding.sentence}", "- "
@@ -82,9 +88,9 @@ def _sections(evaluation: "Evaluation") -> Iterator[str]:
         for finding in evaluation.findings
     )
     yield _measures(evaluation)
-    if rows := words.looks_rows(evaluation):
+    if rows := perceptual_rows(evaluation):
         looks = table(("By its looks", "result", "bicubic", ""), [row[:4] for row in rows])
-        yield f"{looks}\n{_wrapped(words.OWN_MODELS)}"
+        yield f"{looks}\n{_wrapped(OWN_MODELS)}"
 
 
 def _bands(truth: "TruthScores") -> str:

@@ -2,8 +2,9 @@ from pathlib import Path
 
 import click
 
-from srstac.cli.selection import scaling
-from srstac.cli.tables import counted, table
+from srstac.cli.console import table
+from srstac.cli.options import scaling
+from srstac.progress import counted
 
 
 @click.command("import")
@@ -36,12 +37,11 @@ def command(
     FILES are GeoTIFF, JPEG 2000, PNG, JPEG or NetCDF files, or folders of them. They stay where
     they are; the catalog refers to them.
     """
+    from srstac.catalog.bands import labels, stored_bands
     from srstac.catalog.period import Period
-    from srstac.catalog.searching import names
-    from srstac.importer.catalog import import_files
-    from srstac.importer.items import Hints
-    from srstac.sensors.bands import labels, stored_bands
-    from srstac.sensors.profiles import sensor_of
+    from srstac.catalog.search import names
+    from srstac.catalog.sensors import sensor_of
+    from srstac.stack.importer import Hints, import_files
 
     time = Period.parse(moment).start if moment else None
     items = import_files(files, out, Hints(sensor, names(bands), time, radiometry, nodata))

@@ -12,12 +12,11 @@ from typing import Any
 
 import yaml
 
-from srstac.catalog import Access
-from srstac.catalog.access import Location
-from srstac.catalog.documents import decode, read_bytes
-from srstac.catalog.hrefs import absolute, redact
 from srstac.errors import ReadError, UsageError
-from srstac.storage import file_at
+from srstac.io import file_at
+from srstac.io.access import Access, Location
+from srstac.io.documents import decode, read_bytes
+from srstac.io.hrefs import absolute, redact
 
 FORMAT_VERSION = "1"
 MAX_BYTES = 16 * 2**20

@@ -4,8 +4,8 @@ import logging
 
 import click
 
-from srstac.cli.selection import header_option
-from srstac.cli.tables import counted
+from srstac.cli.options import header_option
+from srstac.progress import counted
 
 logger = logging.getLogger(__name__)
 
@@ -31,9 +31,8 @@ def command(
     DIR is what --out was, or a collection or an item in it. Items of the same id are replaced. The
     collection is created, or its extent widened. No file is copied.
     """
+    from srstac.output.transactions import Transactions, export
     from srstac.progress import reporter
-    from srstac.publish.api import Transactions
-    from srstac.publish.export import export
 
     api = Transactions(api_url, dict(headers))
     for name, items in export(place, collection, base_url).items():

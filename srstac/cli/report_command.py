@@ -2,7 +2,7 @@
 
 import click
 
-from srstac.cli import printable
+from srstac.cli.console import printable
 
 
 @click.command("report")
@@ -14,7 +14,7 @@ def command(place: str, ids: tuple[str, ...], out: str | None) -> None:
 
     DIR is what --out was in a run, or one collection or item in it.
     """
-    from srstac.catalog.searching import names
-    from srstac.report import write_report
+    from srstac.catalog.search import names
+    from srstac.output.html.page import write_report
 
     click.echo(printable(write_report(place, out, names(",".join(ids)))))

@@ -8,19 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from srstac.cli.job import job_options
-from srstac.cli.recipe import parse_options, recipe_options
-from srstac.cli.selection import Selection, selection_options
-from srstac.cli.tables import counted
+from srstac.cli.jobs import job_options
+from srstac.cli.options import Selection, parse_options, selection_options, settings_options
 from srstac.errors import UsageError
+from srstac.progress import counted
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from srstac.batch import Done
-    from srstac.engine.request import Recipe
-    from srstac.publish.catalog import Shelf
-    from srstac.stack.pieces import Piece
+    from srstac.api import RunResult
+    from srstac.engine.settings import Settings
+    from srstac.output.catalog import OutputCatalog
+    from srstac.stack.partition import Partition
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +32,7 @@ logger = logging.getLogger(__name__)
     "-o", "--option", "options", multiple=True, metavar="KEY=VALUE", callback=parse_options,
     help="An option of the method. Repeat for more.",
 )  # fmt: skip
-@recipe_options
+@settings_options
 @click.option(
     "--every", type=click.Choice(["month", "week", "acquisition"]),
     help="Make a time series, with an item for each.",
@@ -69,13 +68,13 @@ def command(
         raise click.MissingParameter(param_hint="'--out'", param_type="option")
     if every and selection.reference:
         raise UsageError("A time series chooses its own frames. Give --every or --reference.")
-    from srstac.batch import Batch
+    from srstac.api import Batch
     from srstac.cli.dry_run import print_plan
-    from srstac.engine.request import Recipe
-    from srstac.publish.catalog import Shelf
-    from srstac.workers import start_workers
+    from srstac.engine.settings import Settings
+    from srstac.output.catalog import OutputCatalog
+    from srstac.parallel import start_workers
 
-    recipe = Recipe(**settings)
+    recipe = Settings(**settings)
     pieces, load = selection.pieces(every), partial(selection.load_piece, recipe.guide)
     if not out or dry_run:
         print_plan(recipe, pieces, load, as_json)
@@ -83,8 +82,8 @@ def command(
 
     items = []
     with start_workers(workers, scheduler) as pool:
-        shelf = _with_collection(Shelf.open(out), pieces, selection, recipe, every)
-        for done in Batch(recipe, shelf, pool, overwrite).run(pieces, load):
+        catalog = _with_collection(OutputCatalog.open(out), pieces, selection, recipe, every)
+        for done in Batch(recipe, catalog, pool, overwrite).run(pieces, load):
             logger.info("%s", summary(done))
             items.append(done.item.to_dict(transform_hrefs=False))
     if as_json:
@@ -92,14 +91,18 @@ def command(
 
 
 def _with_collection(
-    shelf: "Shelf", pieces: "Sequence[Piece]", where: Selection, recipe: "Recipe", every: str | None
-) -> "Shelf":
+    catalog: "OutputCatalog",
+    pieces: "Sequence[Partition]",
+    where: Selection,
+    recipe: "Settings",
+    every: str | None,
+) -> "OutputCatalog":
     """A grid or a series gets a collection, which a run over another period or area adds to."""
-    from srstac.publish.item import file_stem
-    from srstac.record import digest_of
+    from srstac.output.item import file_stem
+    from srstac.schema import digest_of
 
     if not any(piece.name for piece in pieces):
-        return shelf
+        return catalog
     sources = sorted({item.collection_id or "" for piece in pieces for item in piece.items})
     how = [recipe.options, recipe.guide, recipe.mtf, str(recipe.psf), where.decibels, where.mask]
     if recipe.sharpness != 1:  # so that a stored collection keeps its name
@@ -113,12 +116,12 @@ def _with_collection(
     description = f"Imagery super-resolved x{recipe.scale} by srstac"
     description += f", an item for each {every}" if every else ""
     return replace(
-        shelf, collection=file_stem("-".join(filter(None, words))), description=description
+        catalog, collection=file_stem("-".join(filter(None, words))), description=description
     )
 
 
-def summary(done: "Done") -> str:
-    from srstac.publish.reading import read_record
+def summary(done: "RunResult") -> str:
+    from srstac.output.reading import read_record
     from srstac.quality.findings import findings
 
     if done.seconds is None:

@@ -3,8 +3,9 @@ from typing import Any
 
 import click
 
-from srstac.cli.selection import Selection, search_options
-from srstac.cli.tables import counted, table
+from srstac.cli.console import table
+from srstac.cli.options import Selection, search_options
+from srstac.progress import counted
 
 
 @click.command("search")
@@ -43,7 +44,7 @@ def command(selection: Selection, as_json: bool) -> None:
 
 
 def _without_tokens(node: Any) -> Any:
-    from srstac.catalog.hrefs import is_remote, redact
+    from srstac.io.hrefs import is_remote, redact
 
     if isinstance(node, dict):
         return {key: _without_tokens(value) for key, value in node.items()}

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from srstac.cli import printable
-from srstac.cli.selection import Selection, selection_options
-from srstac.cli.tables import counted
+from srstac.cli.console import printable
+from srstac.cli.options import Selection, selection_options
+from srstac.progress import counted
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from srstac.simulation import Settings, Simulation
+    from srstac.output.simulated import Simulation
+    from srstac.quality.simulation import SimulationSettings
 
 
 @click.command("simulate")
@@ -61,7 +62,7 @@ def command(selection: Selection, out: str, **values: Any) -> None:
     SOURCE is an image file, a folder of its bands, or anything that `run` takes. Of several
     acquisitions, the reference or else the clearest is the truth.
     """
-    from srstac.simulation import simulate
+    from srstac.output.simulated import simulate
 
     settings = _settings(values)
     simulation = simulate(_image(selection), out, settings)
@@ -72,13 +73,15 @@ def command(selection: Selection, out: str, **values: Any) -> None:
         click.echo(printable(f"  {shlex.join(line)}"))
 
 
-def _settings(values: dict[str, Any]) -> "Settings":
+def _settings(values: dict[str, Any]) -> "SimulationSettings":
     from pydantic import ValidationError
 
-    from srstac.simulation import Settings
+    from srstac.quality.simulation import SimulationSettings
 
     try:
-        return Settings(**{name: value for name, value in values.items() if value is not None})
+        return SimulationSettings(
+            **{name: value for name, value in values.items() if value is not None}
+        )
     except ValidationError as error:
         fault = error.errors()[0]
         option = next(each for each in command.params if each.name == fault["loc"][0])
@@ -86,13 +89,12 @@ def _settings(values: dict[str, Any]) -> "Settings":
 
 
 def _image(selection: Selection) -> "xr.Dataset":
-    from srstac.importer.items import Hints
-    from srstac.importer.loose import holds_images, image_items
+    from srstac.stack.importer import Hints, holds_images, image_items
 
     items = image_items(selection.source, Hints()) if holds_images(selection.source) else None
     if items and (selection.collections or selection.ids or selection.datetime):
         raise click.UsageError("-c, --ids and --datetime search catalogs. For files: --reference.")
-    loader = logging.getLogger("srstac.stack.loading")
+    loader = logging.getLogger("srstac.stack.load")
     loader.setLevel(logging.WARNING)  # that all frames but one go unused is no news
     try:
         return replace(selection, max_frames=1).load(items=items)

@@ -11,8 +11,7 @@ from typing import Any
 import click
 
 from srstac.cli.methods_command import option_row
-from srstac.cli.recipe import parse_guide, parse_options
-from srstac.cli.selection import Selection, selection_options
+from srstac.cli.options import Selection, parse_guide, parse_options, selection_options
 
 logger = logging.getLogger(__name__)
 

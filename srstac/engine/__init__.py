@@ -1,5 +1,1 @@
-"""Runs a method over a stack: prepares the scene once, then reconstructs it tile by tile."""
-
-from srstac.engine.run import super_resolve
-
-__all__ = ["super_resolve"]
+"""Runs a method over a stack: plans once for the scene, then works tile by tile. Internal."""

@@ -5,18 +5,32 @@ MTF at its own Nyquist frequency, so its blur is σ / scale, and what lies betwe
 is σ √(1 − 1 / scale²). Undoing all of σ would give halos and negative reflectance.
 """
 
+import heapq
+from collections.abc import Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Literal
+
 import numpy as np
 import xarray as xr
+from pydantic import BaseModel, Field, FiniteFloat, ValidationError, field_validator
 from scipy import ndimage
 
-from srstac.errors import UsageError
-from srstac.imaging import Psf
-from srstac.record import Blur
+from srstac.engine.reader import BandGroup, group_bands
+from srstac.errors import ReadError, SrstacError, UsageError, WriteError
+from srstac.imaging import Floats, Psf
+from srstac.imaging.stars import CHIP_REACH_PX, estimate_psf, find_stars
+from srstac.schema import Blur
+from srstac.stack.model import output_bands
+from srstac.windows import Tiling
 
 ASSUMED_MTF = 0.3
 MTF_RANGE = (0.01, 0.9)
 SHARPNESS_RANGE = (0.5, 1.5)
 STATED = ("given", "measured")  # the sources of a blur that is undone as it is
+
+MIN_STARS = 6  # fewer seldom cover the sub-pixel phases
+MAX_STARS = 100
 
 
 def choose_blur(
@@ -62,3 +76,81 @@ def _widened(psf: Psf, factor: float) -> Psf:
     corner = (shape - 1 - (wider - 1) / factor) / 2
     values = ndimage.affine_transform(psf.values, [1 / factor] * 2, corner, tuple(wider))
     return Psf(values / values.sum(), psf.oversampling)
+
+
+class _StoredPsf(BaseModel):
+    oversampling: int = Field(ge=2, le=32)
+    values: list[list[FiniteFloat]]
+
+    @field_validator("values")
+    @classmethod
+    def _is_an_image(cls, values: list[list[float]]) -> list[list[float]]:
+        if len({len(row) for row in values}) != 1 or np.sum(values) <= 0:
+            raise ValueError("must be rows of one length with a positive sum")
+        return values
+
+
+class _PsfFile(BaseModel):
+    format: Literal["srstac-psf"]
+    format_version: Literal[1]
+    bands: dict[str, _StoredPsf]
+
+
+def write_psfs(path: Path, psfs: Mapping[str, Psf]) -> None:
+    bands = {
+        name: _StoredPsf(oversampling=psf.oversampling, values=psf.values.round(8).tolist())
+        for name, psf in psfs.items()
+    }
+    try:
+        path.write_text(
+            _PsfFile(format="srstac-psf", format_version=1, bands=bands).model_dump_json()
+        )
+    except OSError as error:
+        raise WriteError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+
+
+def read_psfs(path: Path, bands: Sequence[xr.DataArray]) -> dict[str, Psf]:
+    """The PSF of each band, found by its name or common name."""
+    try:
+        stored = _PsfFile.model_validate_json(path.read_text("utf-8-sig")).bands
+    except OSError as error:
+        raise ReadError(f"Cannot read the PSF {path}: {error.strerror}. Check the path.") from error
+    except (ValidationError, UnicodeError) as error:
+        raise ReadError(
+            f"{path} is not a PSF file that this srstac can read. Make one with `srstac psf`."
+        ) from error
+    entries = {name.lower(): entry for name, entry in stored.items()}
+    psfs = {}
+    for band in bands:
+        names = (str(band.name).lower(), band.attrs.get("common_name"))
+        entry = next((entries[name] for name in names if name in entries), None)
+        if entry is None:
+            raise UsageError(
+                f"{path} has no PSF for {band.name!r}, only for: {', '.join(stored)}. "
+                "Measure that band too, or leave it out."
+            )
+        psfs[str(band.name)] = Psf(np.array(entry.values), entry.oversampling)
+    return psfs
+
+
+def measure_psfs(stack: xr.Dataset) -> dict[str, tuple[Psf, int]]:
+    """Each band's PSF, and the number of sources behind it."""
+    measured = {}
+    for name in output_bands(stack, ()):
+        (group,) = group_bands(stack, [name], {name: Psf.gaussian(ASSUMED_MTF)})
+        stars = _brightest_stars(group)
+        if len(stars) < MIN_STARS:
+            raise SrstacError(
+                f"{name!r} shows {len(stars)} point sources, and a PSF takes {MIN_STARS}. They "
+                "have to be unsaturated and alone on an even background, as stars are. "
+                "Add frames or area, or give --mtf to `run` instead."
+            )
+        measured[name] = estimate_psf(stars), len(stars)
+    return measured
+
+
+def _brightest_stars(group: BandGroup) -> list[Floats]:
+    windows = product(group.frames, Tiling.of(group.shape, 1024))
+    images = (group.only([frame]).read(tile.grown(CHIP_REACH_PX))[0, 0] for frame, tile in windows)
+    stars = (star for image in images for star in find_stars(image))
+    return heapq.nlargest(MAX_STARS, stars, key=lambda star: float(star.max()))

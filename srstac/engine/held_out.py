@@ -6,13 +6,13 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from srstac.engine.tiles import Window
 from srstac.imaging import Floats, Mask, Observations, observe
 from srstac.imaging.operators import predict_frames
 from srstac.plugin import Scene, Tile
 from srstac.quality.findings import MIN_FRAMES
-from srstac.quality.prediction import MIN_CELLS, MIN_PIXELS, Cell, prediction_sums
-from srstac.quality.sums import Sums
+from srstac.quality.held_out import MIN_CELLS, MIN_PIXELS, Block, prediction_sums
+from srstac.quality.metrics import Sums
+from srstac.windows import Window
 
 AREA_PER_WINDOW_PX = 2_000_000  # a window costs a tile, so this holds it to 3% of them
 MAX_WINDOWS = 9
@@ -77,7 +77,7 @@ def _as_tile(window: Window, tile_shape: tuple[int, int]) -> Window:
     return Window(window.top, window.left, height, width)
 
 
-def _cells(clear: Mask, worth: Floats, rival: int) -> Iterator[Cell]:
+def _cells(clear: Mask, worth: Floats, rival: int) -> Iterator[Block]:
     """Cuts the window up. The clear frames take turns, and reliable ones come round sooner."""
     cuts = (
         np.linspace(0, n, max(n // CELL_PX, MIN_CELLS_ACROSS) + 1).astype(int).tolist()
@@ -91,7 +91,7 @@ def _cells(clear: Mask, worth: Floats, rival: int) -> Iterator[Cell]:
         if np.count_nonzero(merit) >= MIN_FRAMES - 1:
             frame = int(merit.argmax())
             turns[frame] += 1
-            yield Cell(frame, rows, cols)
+            yield Block(frame, rows, cols)
 
 
 def _within(frames: Observations, inner: tuple[slice, slice]) -> Observations:

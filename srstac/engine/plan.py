@@ -1,36 +1,33 @@
 """From a stack and a method to the tasks of a run: all that is decided once for the scene."""
 
+import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from importlib.metadata import entry_points, version
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from srstac.engine.alignment import Alignment, align
-from srstac.engine.auto import RADAR_UNITS
-from srstac.engine.bands import BandGroup, group_bands
 from srstac.engine.blur import STATED
-from srstac.engine.reader import TileReader, calibrate
-from srstac.engine.request import Request
-from srstac.engine.survey import clear_shares, clear_windows, read_survey
-from srstac.engine.tiles import Window
+from srstac.engine.reader import (
+    Alignment,
+    BandGroup,
+    TileReader,
+    align,
+    calibrate,
+    clear_shares,
+    clear_windows,
+    group_bands,
+    read_samples,
+)
+from srstac.engine.settings import RADAR_UNITS, Job, rounded
+from srstac.engine.tile import GridPlan
 from srstac.errors import NoFramesError, UsageError
 from srstac.plugin import Frame, Method, Scene
+from srstac.schema import digest_of
+from srstac.windows import Window
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
-    """The bands of one grid, ready to be reconstructed."""
-
-    scene: Scene
-    state: Any
-    group: BandGroup
-    enlargement: int  # what interpolation has to add where the method's scales fall short
-    is_restrained: bool  # whether its fringes and halos are taken out
-
-
-def plan_run(request: Request, dropped: dict[int, str], scales: Sequence[int] = ()) -> list[Part]:
+def plan_run(request: Job, dropped: dict[int, str], scales: Sequence[int] = ()) -> list[GridPlan]:
     """One part for each grid, the finest first. Adds the frames it leaves out to `dropped`.
 
     `scales` narrows those of the method.
@@ -43,7 +40,7 @@ def plan_run(request: Request, dropped: dict[int, str], scales: Sequence[int] = 
         finest = finest.only([base])
     composite = request.reference is None and len(finest.frames) > 1
 
-    survey = read_survey(finest, windows)
+    survey = read_samples(finest, windows)
     with threadpool_limits(1):  # frames run side by side, and BLAS's own threads would only spin
         alignment, unmatched = align(
             finest, survey, finest.frames.index(base), composite, request.method.estimate_motion
@@ -54,7 +51,7 @@ def plan_run(request: Request, dropped: dict[int, str], scales: Sequence[int] = 
     return [_prepare(request, group, groups[0], alignment, windows, scales) for group in groups]
 
 
-def _choose_base(request: Request, group: BandGroup) -> tuple[int, list[Window]]:
+def _choose_base(request: Job, group: BandGroup) -> tuple[int, list[Window]]:
     """The reference or the clearest frame, and the windows in which it has data."""
     if request.reference is not None:
         candidates = [request.reference]
@@ -75,7 +72,7 @@ def _choose_base(request: Request, group: BandGroup) -> tuple[int, list[Window]]
     )
 
 
-def _check_enough(request: Request, count: int, dropped: Mapping[int, str]) -> None:
+def _check_enough(request: Job, count: int, dropped: Mapping[int, str]) -> None:
     if count < (needed := request.method.needs.min_frames):
         reasons = "".join(f"\n  {request.ids[k]}: {why}" for k, why in list(dropped.items())[:5])
         raise NoFramesError(
@@ -86,13 +83,13 @@ def _check_enough(request: Request, count: int, dropped: Mapping[int, str]) -> N
 
 
 def _prepare(
-    request: Request,
+    request: Job,
     group: BandGroup,
     finest: BandGroup,
     alignment: Alignment,
     windows: Sequence[Window],
     scales: Sequence[int],
-) -> Part:
+) -> GridPlan:
     ratio, inset = finest.nesting_in(group)
     if any(inset):
         raise UsageError(
@@ -112,7 +109,7 @@ def _prepare(
     guide = _guide(request, group, alignment.frames[alignment.base])
     reader = TileReader(group, alignment, radiometry, scale, guide, _auxiliary(request, group))
 
-    sources = request.lineage.frames
+    sources = request.metadata.frames
     ids = [request.ids[frame] for frame in alignment.frames]
     scene = Scene(
         shape=group.shape,
@@ -132,10 +129,10 @@ def _prepare(
         ],
     )
     state = request.method.prepare(scene) if isinstance(request.method, Method) else None
-    return Part(scene, state, group, factor // scale, _is_restrained(request, group))
+    return GridPlan(scene, state, group, factor // scale, _is_restrained(request, group))
 
 
-def _is_restrained(request: Request, group: BandGroup) -> bool:
+def _is_restrained(request: Job, group: BandGroup) -> bool:
     """Not where the user states the blur, nor for detail from a guide or radar's speckle."""
     return (
         request.method.needs.restraint
@@ -145,7 +142,7 @@ def _is_restrained(request: Request, group: BandGroup) -> bool:
     )
 
 
-def _guide(request: Request, group: BandGroup, frame: int) -> BandGroup | None:
+def _guide(request: Job, group: BandGroup, frame: int) -> BandGroup | None:
     if not request.guide:
         return None
     guide, *others = group_bands(request.stack, request.guide, request.psfs)
@@ -159,7 +156,7 @@ def _guide(request: Request, group: BandGroup, frame: int) -> BandGroup | None:
     return guide.only([frame])
 
 
-def _auxiliary(request: Request, group: BandGroup) -> BandGroup | None:
+def _auxiliary(request: Job, group: BandGroup) -> BandGroup | None:
     names = [
         str(name)
         for name, array in request.stack.data_vars.items()
@@ -167,3 +164,21 @@ def _auxiliary(request: Request, group: BandGroup) -> BandGroup | None:
     ]
     groups = group_bands(request.stack, names, dict.fromkeys(names, group.bands[0].psf))
     return groups[0].only(group.frames) if groups else None
+
+
+def plan_digest(request: Job, part: GridPlan) -> str:
+    """Of what else could make a finished tile unfit: the software, and what was measured."""
+    scene = part.scene
+    return digest_of(
+        _versions(type(request.method).__module__),
+        [band.name for band in scene.bands],
+        [frame.id for frame in scene.frames],
+        [rounded(x) for x in (scene.motion.nodes_px, scene.radiometry.gain)],
+        json.dumps(request.method.describe(part.state), default=str),
+    )
+
+
+def _versions(module: str) -> Sequence[str]:
+    package = module.partition(".")[0]
+    entries = [e for e in entry_points(group="srstac") if e.module.partition(".")[0] == package]
+    return [version("srstac"), *(entry.dist.version for entry in entries if entry.dist)]

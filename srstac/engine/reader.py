@@ -1,19 +1,195 @@
-"""Turns a window of a registered scene into the tile that a method gets."""
+"""Reading a stack as a scene: its bands by grid, where its frames lie, and its tiles."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from math import ceil
 
 import numpy as np
+import xarray as xr
+from odc.geo.geobox import GeoBox
 
-from srstac.engine.alignment import Alignment
-from srstac.engine.bands import BandGroup
-from srstac.engine.tiles import Window
-from srstac.imaging import Floats, Motion, Radiometry
+from srstac.errors import UsageError
+from srstac.imaging import Floats, Motion, Psf, Radiometry
 from srstac.imaging.observations import observe
 from srstac.imaging.radiometry import measure_radiometry
-from srstac.imaging.registration import whole_pixel_align
-from srstac.imaging.threads import map_on_cores
-from srstac.plugin import Guide, Tile
+from srstac.imaging.registration import Estimator, Samples, register, whole_pixel_align
+from srstac.parallel import map_on_cores
+from srstac.plugin import Band, Guide, Tile
+from srstac.stack.model import grid_of
+from srstac.windows import Window
+
+WINDOW_PX = 128
+TRIES_PER_REGION = 5
+
+
+@dataclass(frozen=True, eq=False)
+class BandGroup:
+    """Bands that share a grid, for some of the stack's frames."""
+
+    bands: Sequence[Band]
+    variables: Sequence[xr.Variable]
+    grid: GeoBox
+    grid_offsets_px: Floats  # (frame of the stack, 2)
+    frames: Sequence[int]  # indices into the stack
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.height, self.grid.width
+
+    def only(self, frames: Sequence[int]) -> "BandGroup":
+        return replace(self, frames=list(frames))
+
+    def read(self, window: Window) -> Floats:
+        """(frame, band, y, x), NaN beyond the scene."""
+        pixels = np.full((len(self.frames), len(self.bands), *window[2:]), np.nan, np.float32)
+        inside = window.overlap(Window(0, 0, *self.shape))
+        if inside.height and inside.width:
+            for band, variable in enumerate(self.variables):
+                values = variable[list(self.frames), *inside.slices()].values
+                pixels[:, band, *inside.slices(window)] = values
+            pixels[np.isinf(pixels)] = np.nan
+        return pixels
+
+    def nesting_in(self, coarser: "BandGroup") -> tuple[int, tuple[float, float]]:
+        """How many of these pixels span one of the other's, and their inset in own pixels."""
+        relative = ~self.grid.transform @ coarser.grid.transform
+        ratio = round(relative.a)
+        if ratio < 1 or not np.allclose([relative.a, relative.e], ratio, rtol=1e-4):
+            raise UsageError(
+                f"The pixels of {self.bands[0].name!r} do not divide those of "
+                f"{coarser.bands[0].name!r} evenly. Run these bands separately."
+            )
+        return ratio, (-round(relative.f, 4), -round(relative.c, 4))
+
+
+def group_bands(
+    stack: xr.Dataset, names: Sequence[str], psfs: Mapping[str, Psf]
+) -> list[BandGroup]:
+    """One group for each grid, the finest first."""
+    groups = []
+    for dims in dict.fromkeys(stack[name].dims for name in names):
+        arrays = {name: stack[name] for name in names if stack[name].dims == dims}
+        bands = [
+            Band(name, array.attrs.get("common_name"), array.attrs.get("units"), psfs[name])
+            for name, array in arrays.items()
+        ]
+        frames = range(stack.sizes["time"])
+        offsets = [stack.coords.get(f"offset_{dim}", np.zeros(len(frames))) for dim in dims[1:]]
+        variables = [array.variable for array in arrays.values()]
+        grid = grid_of(stack[bands[0].name])
+        groups.append(BandGroup(bands, variables, grid, np.column_stack(offsets), frames))
+    return sorted(groups, key=lambda group: abs(group.grid.transform.a))
+
+
+def regions(shape: tuple[int, int]) -> list[list[Window]]:
+    """The scene in 3 × 3 regions, or 5 × 5 if large; each as its windows, the central first."""
+    size = [n // max(1, round(n / WINDOW_PX)) for n in shape]
+    parts = [
+        np.array_split(np.arange(n // s) * s, min(n // s, 5 if n > 4096 else 3))
+        for n, s in zip(shape, size, strict=True)
+    ]
+
+    def central_first(rows: np.ndarray, cols: np.ndarray) -> list[Window]:
+        windows = [Window(int(top), int(left), *size) for top, left in product(rows, cols)]
+        return sorted(windows, key=lambda w: np.hypot(w.top - rows.mean(), w.left - cols.mean()))
+
+    return [central_first(rows, cols) for rows, cols in product(*parts)]
+
+
+def clear_shares(group: BandGroup) -> Floats:
+    """By frame, the share of pixels with data in the central windows."""
+    windows = [region[0] for region in regions(group.shape)]
+    return np.asarray(np.mean([_clear(group.read(w)) for w in windows], axis=0))
+
+
+def clear_windows(group: BandGroup, frame: int) -> list[Window]:
+    """A window in each region where this frame has data. Empty if it has none at all."""
+    alone = group.only([frame])
+
+    def best_of(windows: list[Window], enough: float) -> Window | None:
+        best, best_share = None, 0.0
+        for window in windows:
+            if (share := _clear(alone.read(window))[0]) > best_share:
+                best, best_share = window, share
+            if share > enough:
+                break
+        return best
+
+    candidates = regions(group.shape)
+    found = map_on_cores(lambda r: best_of(r[:: ceil(len(r) / TRIES_PER_REGION)], 0.5), candidates)
+    windows = [window for window in found if window]
+    # A river or a coast can slip between the tries.
+    return windows or [window for region in candidates if (window := best_of(region, 0))]
+
+
+def read_samples(group: BandGroup, windows: list[Window]) -> Samples:
+    pixels = np.stack(map_on_cores(group.read, windows))
+    return Samples(pixels, [window[:2] for window in windows], group.shape)
+
+
+def _clear(pixels: Floats) -> Floats:
+    return np.asarray(np.isfinite(pixels).mean(axis=(1, 2, 3)))
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    frames: Sequence[int]  # indices into the stack
+    base: int  # index into `frames`: the reference, or the frame that a composite starts from
+    composite: bool
+    motion: Motion  # nodes are (frame, band or 1, 2, rows, cols)
+    unregistered: Sequence[int]  # frames of the stack that only their georeferencing placed
+
+    @property
+    def reference(self) -> int | None:
+        return None if self.composite else self.base
+
+    def on_coarser(self, group: BandGroup, finest: BandGroup) -> "Alignment":
+        """The same alignment for bands on a coarser grid, so that all bands agree."""
+        ratio, _ = finest.nesting_in(group)
+        own, other = (g.grid_offsets_px[self.frames, None, :, None, None] for g in (group, finest))
+        nodes = self.motion.nodes_px
+        nodes = nodes[:, [(red_band(finest) or 0) % nodes.shape[1]]]
+        motion = Motion((nodes - other) / ratio + own, group.shape)
+        return replace(self, motion=motion)
+
+
+def red_band(group: BandGroup) -> int | None:
+    names = [band.canonical_name for band in group.bands]
+    return names.index("red") if "red" in names else None
+
+
+def align(
+    group: BandGroup, survey: Samples, base: int, composite: bool, estimator: Estimator
+) -> tuple[Alignment, dict[int, str]]:
+    """Registers the group's frames to its frame `base`. Also returns why any were dropped."""
+    grid_offsets = group.grid_offsets_px[group.frames]
+    clear = np.asarray(np.isfinite(survey.windows).any(axis=2))
+    motions, dropped, unregistered = {}, {}, []
+    for frame, motion in enumerate(register(survey, base, red_band(group), estimator)):
+        overlap = (clear[:, frame] & clear[:, base]).sum()
+        if motion is not None:
+            motions[frame] = motion
+        elif composite and overlap < 0.1 * clear[:, frame].sum() + 1:
+            # It shows other ground than the base, so its own georeferencing has to do.
+            nominal = grid_offsets[frame] - grid_offsets[base]
+            motions[frame] = Motion.shift(nominal[None], group.shape)
+            unregistered.append(group.frames[frame])
+        elif overlap:
+            dropped[group.frames[frame]] = "could not be registered: no texture in common"
+        else:
+            dropped[group.frames[frame]] = "no clear pixels where the reference has them"
+
+    kept = list(motions)
+    nodes = Motion.stack(list(motions.values())).nodes_px
+    if composite:  # the geometry that the frames' own georeferencing gives in the median
+        red = nodes[:, (red_band(group) or 0) % nodes.shape[1]]
+        nodes = nodes - np.median(red - grid_offsets[kept, :, None, None], axis=0)
+    else:
+        nodes = nodes + grid_offsets[base, :, None, None]
+    frames = [group.frames[frame] for frame in kept]
+    motion = Motion(nodes, group.shape)
+    return Alignment(frames, kept.index(base), composite, motion, unregistered), dropped
 
 
 @dataclass(frozen=True, eq=False)

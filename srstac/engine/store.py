@@ -1,4 +1,4 @@
-"""Finished tasks, kept so that a run can resume and so that pixels need not travel.
+"""Finished tiles, kept so that a run can resume and so that pixels need not travel.
 
 Format 1: a safetensors file for each task. A later format has to use other file names.
 """
@@ -11,19 +11,34 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors.numpy
 
-from srstac.engine.outcome import Outcome
-from srstac.engine.tiles import Tiling, Window
 from srstac.errors import ReadError
-from srstac.storage import Folder, LocalFolder
-from srstac.storage.local import writing
+from srstac.io.folder import Folder, LocalFolder, writing
+from srstac.windows import Tiling, Window
 
 FORMAT_VERSION = 1
 HEADER_BYTES = 2**14  # a first guess, to save a request
 DTYPES = {"F32": "<f4", "F16": "<f2", "U8": "u1", "U16": "<u2", "I16": "<i2"}
+
+
+@dataclass(frozen=True, eq=False)
+class TileResult:
+    """Adds up over the tasks of a part. Its pixels stay in the store, and the rest travels."""
+
+    sums: Mapping[str, np.ndarray] = field(default_factory=dict)
+    layers: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # their attributes
+    images: Mapping[str, np.ndarray] = field(default_factory=dict)  # each (y, x), over the tile
+
+    def __add__(self, other: "TileResult") -> "TileResult":
+        sums = {
+            name: np.add(self.sums.get(name, 0), other.sums.get(name, 0))
+            for name in {**self.sums, **other.sums}
+        }
+        return TileResult(sums, {**self.layers, **other.layers})
 
 
 class _Lease:
@@ -31,22 +46,22 @@ class _Lease:
 
 
 @dataclass(frozen=True)
-class TaskStore:
+class TileStore:
     folder: Folder
     lease: _Lease | None = field(default=None, compare=False)
 
     @classmethod
-    def temporary(cls, parent: str | Path | None) -> "TaskStore":
+    def temporary(cls, parent: str | Path | None) -> "TileStore":
         with writing(parent or tempfile.gettempdir()):
             folder = LocalFolder(Path(tempfile.mkdtemp(prefix=".srstac-", dir=parent)).resolve())
         lease = _Lease()
         weakref.finalize(lease, folder.remove)
         return cls(folder, lease)
 
-    def __truediv__(self, name: str) -> "TaskStore":
-        return TaskStore(self.folder / name, self.lease)
+    def __truediv__(self, name: str) -> "TileStore":
+        return TileStore(self.folder / name, self.lease)
 
-    def save(self, task: Window | str, outcome: Outcome) -> None:
+    def save(self, task: Window | str, outcome: TileResult) -> None:
         arrays = {f"sum/{name}": values for name, values in outcome.sums.items()}
         arrays |= {f"image/{name}": values for name, values in outcome.images.items()}
         arrays = {name: np.asarray(values, order="C") for name, values in arrays.items()}
@@ -54,7 +69,7 @@ class TaskStore:
         content = safetensors.numpy.save(arrays, {"srstac": json.dumps(header)})
         self.folder.write(_file_name(task), content, durable=False)  # `find` checks it instead
 
-    def find(self, task: Window | str) -> Outcome | None:
+    def find(self, task: Window | str) -> TileResult | None:
         """A finished task's outcome, without its images. None if it is missing or damaged."""
         if (content := self.folder.read(_file_name(task))) is None:
             return None
@@ -66,7 +81,7 @@ class TaskStore:
         except (safetensors.SafetensorError, ValueError, KeyError):
             return None
         sums = {name[4:]: x for name, x in arrays.items() if name.startswith("sum/")}
-        return Outcome(sums, header["layers"])
+        return TileResult(sums, header["layers"])
 
     def rows(self, task: Window, image: str, rows: slice) -> np.ndarray | None:
         """Rows of one of a task's images, or None if it made no such image."""
@@ -92,7 +107,7 @@ class TaskStore:
 class StoredImage:
     """One image of every tile, joined. Tiles without it give NaN."""
 
-    store: TaskStore
+    store: TileStore
     name: str
     tiling: Tiling  # in input pixels
     factor: int  # the image's pixels to one of those

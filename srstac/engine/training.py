@@ -13,7 +13,7 @@ import shapely
 import xarray as xr
 
 from srstac.engine.plan import plan_run
-from srstac.engine.request import Recipe, check_fit
+from srstac.engine.settings import Settings, check_fit
 from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
 from srstac.plugin import Scene, Trainer, Training
 from srstac.plugin.model_file import Model, StoredModel, load_model, save_model
@@ -112,7 +112,7 @@ def _scenes(
         try:
             stack = load()
             guide = [name for name in job.guide if name in stack]  # only some have a finer truth
-            recipe = Recipe(method=job.trainer, scale=job.scale, guide=guide, mtf=job.mtf)
+            recipe = Settings(method=job.trainer, scale=job.scale, guide=guide, mtf=job.mtf)
             parts = plan_run(recipe.request(stack), {}, scales=[job.scale])
             scenes += [part.scene for part in parts]
         except (NoFramesError, ReadError) as error:

@@ -1,4 +1,9 @@
-"""One motion for every frame and band of a scene, from a few sample windows."""
+"""One motion for every frame and band of a scene, from a few sample windows.
+
+Matching two bands is not enough. A tree is dark in red and bright in near infrared, and its shadow
+is dark in both, which looks like a shift of half a pixel towards the sun. So each band is refined
+until the bands already aligned, together, best explain its finest detail.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,17 +11,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from srstac.imaging.arrays import Floats
-from srstac.imaging.band_matching import match_bands
 from srstac.imaging.blocks import WindowPair, frozen
-from srstac.imaging.matching import estimate_motion
+from srstac.imaging.filters import interpolate, smooth
+from srstac.imaging.matching import estimate_motion, match
 from srstac.imaging.motion import Motion
-from srstac.imaging.threads import map_on_cores
+from srstac.parallel import map_on_cores
 
 Estimator = Callable[[Sequence[WindowPair], tuple[int, int]], Motion | None]
 
+CELL_PX = 6  # within a cell, one band is taken to be a linear mix of the others
+MAX_EXPLAINING_BANDS = 4
+MIN_EXPLAINED = 0.25  # mean log of total over residual variance; unrelated bands reach 0.15
+RIDGE = 0.02
+
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Samples:
     """Windows of all frames of a scene."""
 
     windows: Floats  # (window, frame, band, y, x)
@@ -25,7 +35,7 @@ class Survey:
 
 
 def register(
-    survey: Survey, base: int, base_band: int | None, estimator: Estimator = estimate_motion
+    survey: Samples, base: int, base_band: int | None, estimator: Estimator = estimate_motion
 ) -> list[Motion | None]:
     """Each frame's motion against frame `base`, (band or 1, 2, rows, cols); None without a match.
 
@@ -50,7 +60,7 @@ def register(
     return map_on_cores(frame_motion, range(survey.windows.shape[1]))
 
 
-def _band_motions(survey: Survey, base: int, base_band: int) -> list[Motion] | None:
+def _band_motions(survey: Samples, base: int, base_band: int) -> list[Motion] | None:
     """The motion of each band of the base frame, or None if the bands lie on each other.
 
     An unmasked cloud is shifted between bands too, so the next clearest frames have to agree.
@@ -83,3 +93,93 @@ def whole_pixel_align(frames: Floats, shifts_px: Floats, margin_px: int) -> tupl
             rows, cols = np.ogrid[:height, :width]
             aligned[frame, band] = frames[frame, band][rows + top, cols + left]
     return aligned, shifts_px - whole
+
+
+def match_bands(
+    windows: Floats, origins: Sequence[tuple[int, int]], base: int, shape: tuple[int, int]
+) -> list[Motion] | None:
+    """Each band's motion against band `base`, from (window, band, y, x).
+
+    None if no band is further off than the match can be wrong, which is more for small images and
+    for bands of little likeness. Bands that are aligned already then stay exactly as they are.
+    """
+    still = Motion.shift((0, 0), shape)
+    fixed = [frozen(window[[base]]) for window in windows]
+
+    def pairwise(band: int) -> tuple[Motion, float]:
+        pairs = list(map(WindowPair, fixed, windows[:, [band]], origins))
+        motion, coherence = match(pairs, shape) or (still, 0.0)
+        # A weak likeness cannot be trusted to follow bends.
+        return motion if coherence > 0.5 else Motion.shift(motion.mean_px, shape), coherence
+
+    others = [band for band in range(windows.shape[1]) if band != base]
+    guesses = dict(zip(others, map_on_cores(pairwise, others), strict=True))
+    likeness = max((coherence for _, coherence in guesses.values()), default=0)
+    pixels = np.isfinite(windows[:, base]).sum() + 1
+    doubt_px = (0.08 + 0.4 * (1 - likeness)) * max(1, (128**2 / pixels) ** 0.25)
+    if all(np.abs(guess.mean_px).max() < doubt_px / 2 for guess, _ in guesses.values()):
+        return None
+
+    detail = _finest_detail(windows)
+    motions, aligned = {base: still}, [detail[:, base]]
+    for band in sorted(others, key=lambda band: -guesses[band][1]):
+        guess = guesses[band][0]
+        starts = [guess, still] if np.abs(guess.mean_px).max() > 0.75 else [guess]
+        known = _cells(np.stack(aligned[:MAX_EXPLAINING_BANDS], axis=1))
+        tries = [_refine(detail[:, band], origins, start, known) for start in starts]
+        motion, explained = max(tries, key=lambda attempt: attempt[1])
+        motions[band] = motion if explained > MIN_EXPLAINED else still
+        aligned.append(_moved(detail[:, band], origins, motions[band]))
+    if all(np.abs(motion.mean_px).max() < doubt_px for motion in motions.values()):
+        return None
+    return [motions[band] for band in range(windows.shape[1])]
+
+
+def _finest_detail(windows: Floats) -> Floats:
+    """At unit contrast, and NaN beside gaps and borders."""
+    detail = windows - smooth(windows, 0.7)
+    detail[..., [0, -1], :] = detail[..., [0, -1]] = np.nan
+    size = np.nansum(np.abs(detail), axis=(0, 2, 3)) / (np.isfinite(detail).sum(axis=(0, 2, 3)) + 1)
+    return np.asarray(detail / (size[:, None, None] + 1e-30), np.float32)
+
+
+def _moved(detail: Floats, origins: Sequence[tuple[int, int]], motion: Motion) -> Floats:
+    moved = [
+        interpolate(window[None], -motion.over(*origin, *window.shape)[None])[0]
+        for window, origin in zip(detail, origins, strict=True)
+    ]
+    return np.stack(moved)
+
+
+def _cells(windows: Floats) -> Floats:
+    """(window, band, y, x) as (cell, band, pixel)."""
+    count, bands, rows, cols = (*windows.shape[:2], *(n // CELL_PX for n in windows.shape[2:]))
+    cut = windows[..., : rows * CELL_PX, : cols * CELL_PX]
+    cells = cut.reshape(count, bands, rows, CELL_PX, cols, CELL_PX).transpose(0, 2, 4, 1, 3, 5)
+    return cells.reshape(-1, bands, CELL_PX**2)
+
+
+def _refine(
+    detail: Floats, origins: Sequence[tuple[int, int]], motion: Motion, known: Floats
+) -> tuple[Motion, float]:
+    """Gauss-Newton steps on Σ log(residual variance / total variance) over the cells."""
+    explained = 0.0
+    for _ in range(5):
+        moved = _moved(detail, origins, motion)
+        own = _cells(np.stack([*np.gradient(moved, axis=(1, 2)), moved], axis=1))
+        whole = np.isfinite(own.sum(axis=(1, 2)) + known.sum(axis=(1, 2)))
+        if whole.sum() < 8:
+            return motion, 0.0
+        a, b = own[whole] / CELL_PX, known[whole] / CELL_PX
+        total, shared = a @ a.mT, b @ a.mT
+        left = total - shared.mT @ np.linalg.solve(b @ b.mT + RIDGE * np.eye(b.shape[1]), shared)
+        variance, residual = total[:, 2, 2:] + RIDGE, left[:, 2, 2:] + RIDGE
+        slope = (left[:, :2, 2] / residual - total[:, :2, 2] / variance).sum(axis=0)
+        curvature = (left[:, :2, :2] * (1 / residual - 1 / variance)[:, None]).sum(axis=0)
+        # Central differences see under half of the slope of detail this fine.
+        step = np.clip(0.6 * np.linalg.solve(curvature + 1e-3 * np.eye(2), slope), -0.3, 0.3)
+        motion += Motion.shift(step, motion.shape)
+        explained = float(np.average(np.log(variance / residual), weights=np.minimum(variance, 1)))
+        if np.abs(step).max() < 0.01:
+            break
+    return motion, explained

@@ -6,7 +6,7 @@ from typing import Any
 
 import pluggy
 
-from srstac.plugin.method import Method
+from srstac.plugin.interface import Method
 
 # Rises whenever plugins gain something to build on. Those written for a lower one keep working.
 INTERFACE_VERSION = 2

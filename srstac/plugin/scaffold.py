@@ -6,8 +6,7 @@ from string import Template
 
 from srstac.errors import UsageError, WriteError
 from srstac.plugin.hooks import INTERFACE_VERSION
-from srstac.plugin.loading import name_fault
-from srstac.plugin.registry import discover
+from srstac.plugin.registry import discover, name_fault
 
 TEMPLATE = Path(__file__).with_name("template")
 

@@ -1,19 +1,57 @@
-"""From the sums over a whole run to the quality in its record."""
+"""All that is measured on a tile, and from the sums over a run to the quality in its record."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from srstac.imaging import Floats, crop
 from srstac.plugin import Scene
-from srstac.quality.artefacts import fringes, halo
-from srstac.quality.consistency import bias, consistency, variance_lost
-from srstac.quality.misfit import misfit
-from srstac.quality.phases import phases
-from srstac.quality.prediction import held_out
-from srstac.quality.sharpness import average_gradients, resolution
-from srstac.quality.sums import Sums, figure, ratio, significant
-from srstac.record import BandQuality, Quality
+from srstac.quality.consistency import (
+    MARGIN_PX,
+    Residuals,
+    bias,
+    consistency,
+    consistency_sums,
+    misfit,
+    misfit_sums,
+    strip_stride,
+    variance_lost,
+)
+from srstac.quality.held_out import held_out
+from srstac.quality.metrics import Sums, added, figure, ratio, significant
+from srstac.quality.resolution import (
+    artefact_sums,
+    average_gradients,
+    edge_sums,
+    fringes,
+    gradient_sums,
+    halo,
+    resolution,
+)
+from srstac.quality.uncertainty import phases, uncertainty
+from srstac.schema import BandQuality, Quality
+
+
+def measure_tile(
+    compared: Residuals, scene: Scene, enlargement: int, area_px: float
+) -> tuple[Sums, Floats]:
+    """The tile's sums, and the uncertainty (band, y, x) of its core on the input grid."""
+    residuals = compared.predicted - compared.values
+    expected = uncertainty(compared, residuals, scene, enlargement)
+    variance = np.sum(expected**2, axis=(1, 2), dtype=float, where=compared.counted)
+    parts = [misfit_sums(compared, residuals), {"variance": variance}]
+
+    light = scene.radiometry
+    sigmas_px = np.array([band.psf.sigma_px for band in scene.bands])
+    for strip in compared.strips(strip_stride(scene.shape[0], area_px)):
+        parts += [
+            consistency_sums(strip, np.sqrt(np.diag(light.detail))),
+            gradient_sums(strip),
+            artefact_sums(strip.anchor, strip.pixels, strip.counted),
+            edge_sums(strip, light.noise, sigmas_px, scene.reference),
+        ]
+    return added(parts), crop(expected, MARGIN_PX)
 
 
 class MeasuredGrid(NamedTuple):

@@ -1,108 +1,233 @@
-"""Choosing the frames of a stack: the clearest acquisitions that fit together."""
+"""Choosing the frames of a stack: the clearest acquisitions that measure the same thing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import product
 from typing import Any
 
+import numpy as np
 import shapely
+from numpy.typing import NDArray
+from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import Area, polygons_of
-from srstac.catalog.items import cloud_percent
-from srstac.catalog.providers import provider_of
-from srstac.catalog.query import swapped, touches
+from srstac.catalog.items import cloud_percent, swapped, touches
 from srstac.errors import NoFramesError, ReadError
-from srstac.stack.clarity import Clarity, measure
-from srstac.stack.files import readers
-from srstac.stack.fit import misfit
-from srstac.stack.grids import extent_of
-from srstac.stack.passes import cover, group_passes
-from srstac.stack.reference import candidates_for, unusable_reference
-from srstac.stack.scenes import Scene
+from srstac.io.access import provider_of
+from srstac.stack.granules import (
+    Granule,
+    candidates_for,
+    cover,
+    group_overpasses,
+    unusable_reference,
+)
+from srstac.stack.grid import (
+    check_size,
+    covering,
+    crs_of,
+    extent_of,
+    phase_on,
+    pixel_size_ratio,
+    place,
+)
+from srstac.stack.layers import FileLayer, MaskLayer
+from srstac.stack.raster import mapped, readers
 
-_MAX_MEASURED = 256  # acquisitions; beyond, the scenes' own cloud cover decides which
+_WHOLE_PIXELS = 1024  # a longer side is sampled
+_SAMPLES, _SAMPLE_PIXELS = 6, 128  # along such a side
+
+_MAX_MEASURED = 256  # acquisitions; beyond, the items' cloud cover decides which
+
+_SIZE_TOLERANCE = 1.2
+
+
+@dataclass(frozen=True)
+class ClearFraction:
+    clear: float  # share of the area
+    cloud_percent: float | None  # of what the frame covers; the item's figure without a mask
+
+
+def measure_clear(granules: list[Granule], band: str, area: Area | None) -> ClearFraction:
+    """Without a mask, the valid pixels of `band` count. Without an area, the first granule's."""
+    if granules[0].mask_band is None and granules[0].is_remote(
+        band
+    ):  # too dear to fetch for a rank
+        return _unmasked(_covered_share(granules, area), granules[0])
+    layers: list[FileLayer] = [granule.mask_layer or granule.layer(band) for granule in granules]
+    lattice = layers[0].plane.raster.grid
+    if area is not None and area.crs is not None and lattice.crs is None:
+        raise ReadError("It has no CRS, so no area can be found in it. Leave the area out.")
+    whole = (area or extent_of(lattice)).to(crs_of(lattice))
+    if not whole.is_empty:
+        check_size(covering(lattice, whole.bounds))
+    extents = [extent_of(layer.plane.raster.grid).to(crs_of(lattice)) for layer in layers]
+    covered = whole & shapely.union_all(extents)
+    if not covered.area:
+        return ClearFraction(0.0, None)
+    grid = covering(lattice, covered.bounds)
+    clear, seen, total = _count(layers, grid, covered)
+    if not seen and max(grid.shape.yx) > _WHOLE_PIXELS:  # its data may lie between the samples
+        clear = seen = 1
+    share = covered.area / whole.area * clear / max(total, 1)
+    if isinstance(layers[0], MaskLayer):
+        return ClearFraction(share, 100 * (1 - clear / seen) if seen else None)
+    return _unmasked(share, granules[0])
+
+
+def _unmasked(seen_share: float, granule: Granule) -> ClearFraction:
+    """Only the granule's own cloud cover is known, and even an overcast one may have a gap here."""
+    cloud = cloud_percent(granule.item)
+    return ClearFraction(seen_share * max(1 - (cloud or 0) / 100, 0.01), cloud)
+
+
+def _covered_share(granules: list[Granule], area: Area | None) -> float:
+    outlines = [granule.footprint for granule in granules]
+    if area is None or area.crs is None or None in outlines:
+        return 1.0
+    return float((area.lonlat & shapely.union_all(outlines)).area / area.lonlat.area)
+
+
+def _count(layers: list[FileLayer], grid: GeoBox, shape: shapely.Geometry) -> tuple[int, int, int]:
+    """Pixels of the shape: clear ones, seen ones, and all."""
+    placed = [place(layer, grid, phase_on(layer.plane.raster, grid) or (0, 0)) for layer in layers]
+    clear = seen = total = 0
+    for rows, cols in _windows(grid, shape):
+        inside = _inside(shape, grid[rows, cols])
+        best = np.full(inside.shape, np.nan, np.float32)
+        for each in placed:
+            where, values = each.read(rows, cols)
+            is_mask = isinstance(each.layer, MaskLayer)
+            best[where] = np.fmax(best[where], values if is_mask else values * 0 + 1)
+        clear += int(np.sum(inside & (best > 0.5)))
+        seen += int(np.sum(inside & ~np.isnan(best)))
+        total += int(np.sum(inside))
+    return clear, seen, total
+
+
+def _inside(shape: shapely.Geometry, grid: GeoBox) -> NDArray[np.bool_]:
+    """The pixels in the shape, to about a hundredth of the grid; all, if it is too thin for any."""
+    step = max(grid.shape.yx) // 128 + 1
+    axes = (np.minimum(np.arange(0, size, step) + step / 2, size - 0.5) for size in grid.shape.xy)
+    centres = mapped(grid.transform, *np.meshgrid(*axes))
+    inside: NDArray[np.bool_] = shapely.intersects_xy(shape, *centres)
+    inside |= ~inside.any()
+    return inside.repeat(step, 0).repeat(step, 1)[: grid.height, : grid.width]
+
+
+def _windows(grid: GeoBox, shape: shapely.Geometry) -> list[tuple[slice, slice]]:
+    windows = product(_spans(grid.height), _spans(grid.width))
+    touching = [w for w in windows if (extent_of(grid[w]).shape & shape).area]
+    if touching:
+        return touching
+    # Small, scattered polygons can slip between the samples.
+    points = shapely.get_coordinates(shapely.point_on_surface(shapely.get_parts(shape)))
+    centres = [~grid.transform @ tuple(point) for point in points[: _SAMPLES**2]]
+    return [(_around(row, grid.height), _around(col, grid.width)) for col, row in centres]
+
+
+def _spans(size: int) -> list[slice]:
+    if size <= _WHOLE_PIXELS:
+        return [slice(0, size)]
+    return [_around(size * (n + 0.5) / _SAMPLES, size) for n in range(_SAMPLES)]
+
+
+def _around(centre: float, size: int) -> slice:
+    start = max(int(centre) - _SAMPLE_PIXELS // 2, 0)
+    return slice(start, min(start + _SAMPLE_PIXELS, size))
 
 
 @dataclass(eq=False)
-class Frame:
-    """One acquisition: a scene, or the tiles of one pass in the order that they are laid."""
+class Acquisition:
+    """One acquisition: a granule, or the tiles of one pass in the order that they are laid."""
 
-    scenes: list[Scene]
-    clarity: Clarity = field(default_factory=lambda: Clarity(0.0, None))
+    granules: list[Granule]
+    clear_fraction: ClearFraction = field(default_factory=lambda: ClearFraction(0.0, None))
 
     @property
     def name(self) -> str:
-        return self.scenes[0].name
+        return self.granules[0].name
 
     @property
     def time(self) -> datetime:
-        return self.scenes[0].time
+        return self.granules[0].time
 
 
 @dataclass
-class Chooser:
+class FrameSelector:
     bands: Sequence[str]
     area: Area | None
     max_frames: int
     max_cloud: float | None
-    dropped: dict[str, str]  # the reason, by scene
-    unreadable: dict[str, ReadError] = field(default_factory=dict)  # by scene
+    dropped: dict[str, str]  # the reason, by granule
+    unreadable: dict[str, ReadError] = field(default_factory=dict)  # by granule
 
-    def choose(self, scenes: list[Scene], reference: str | None) -> list[Frame]:
+    def choose(self, granules: list[Granule], reference: str | None) -> list[Acquisition]:
         """The frames with their files open: the reference or else the best, then by merit."""
-        scenes = self._in_area(scenes)
-        self.area = self.area and _within_reach(self.area, scenes)
-        wanted = candidates_for(reference, scenes, self.dropped) if reference else []
-        passes = self._shortlist(group_passes(scenes), wanted)
+        granules = self._in_area(granules)
+        self.area = self.area and _within_reach(self.area, granules)
+        wanted = candidates_for(reference, granules, self.dropped) if reference else []
+        overpasses = self._shortlist(group_overpasses(granules), wanted)
         exempt = wanted
         if self.area is None:
-            lone = [Frame([scene]) for scene in wanted or [members[0] for members in passes]]
-            wanted = self._lead(self._ranked(lone, exempt), wanted).scenes
+            lone = [
+                Acquisition([granule])
+                for granule in wanted or [members[0] for members in overpasses]
+            ]
+            wanted = self._lead(self._ranked(lone, exempt), wanted).granules
             self.area = extent_of(wanted[0].plane(self.bands[0]).raster.grid)
-            passes = [[s for s in members if s.name not in self.dropped] for members in passes]
-            passes = [near for members in passes if (near := self._in_area(members, wanted))]
+            overpasses = [
+                [s for s in members if s.name not in self.dropped] for members in overpasses
+            ]
+            overpasses = [
+                near for members in overpasses if (near := self._in_area(members, wanted))
+            ]
         frames = [
-            Frame(cover(members, self.area, _only(wanted, members), self.dropped))
-            for members in passes
+            Acquisition(cover(members, self.area, _only(wanted, members), self.dropped))
+            for members in overpasses
         ]
         ranked = self._ranked(frames, exempt)
         lead = self._lead(ranked, wanted)
         rest = [frame for frame in ranked if frame is not lead and frame.name not in self.dropped]
         return self._fill([lead], rest)
 
-    def _in_area(self, scenes: list[Scene], exempt: Sequence[Scene] = ()) -> list[Scene]:
+    def _in_area(self, granules: list[Granule], exempt: Sequence[Granule] = ()) -> list[Granule]:
         if self.area is None or self.area.crs is None:
-            return scenes
-        near = [s for s in scenes if s in exempt or touches(s.footprint, self.area.lonlat)]
-        self.dropped |= {scene.name: "outside the area" for scene in set(scenes) - set(near)}
+            return granules
+        near = [s for s in granules if s in exempt or touches(s.footprint, self.area.lonlat)]
+        self.dropped |= {granule.name: "outside the area" for granule in set(granules) - set(near)}
         if not near and not exempt:
             mirror = swapped(self.area)
-            is_swapped = mirror and any(touches(scene.footprint, mirror.shape) for scene in scenes)
+            is_swapped = mirror and any(
+                touches(granule.footprint, mirror.shape) for granule in granules
+            )
             cause = "Latitude and longitude are probably swapped." if is_swapped else "Check it."
             raise NoFramesError(f"No item touches the area. {cause}")
         return near
 
-    def _shortlist(self, passes: list[list[Scene]], wanted: list[Scene]) -> list[list[Scene]]:
-        def merit(members: list[Scene]) -> tuple[bool, float]:
+    def _shortlist(
+        self, overpasses: list[list[Granule]], wanted: list[Granule]
+    ) -> list[list[Granule]]:
+        def merit(members: list[Granule]) -> tuple[bool, float]:
             return not set(wanted) & set(members), min(cloud_percent(s.item) or 0 for s in members)
 
-        passes, count = sorted(passes, key=merit), max(_MAX_MEASURED, self.max_frames)
-        for members in passes[count:]:
-            self._drop(Frame(members), f"not among the {count} clearest scenes")
-        return passes[:count]
+        overpasses, count = sorted(overpasses, key=merit), max(_MAX_MEASURED, self.max_frames)
+        for members in overpasses[count:]:
+            self._drop(Acquisition(members), f"not among the {count} clearest scenes")
+        return overpasses[:count]
 
-    def _ranked(self, frames: list[Frame], exempt: list[Scene]) -> list[Frame]:
+    def _ranked(self, frames: list[Acquisition], exempt: list[Granule]) -> list[Acquisition]:
         """The usable frames, clearest first; among equals, the nearest to nadir and in time."""
 
-        def assess(frame: Frame) -> None:
-            frame.clarity = measure(frame.scenes, self.bands[0], self.area)
+        def assess(frame: Acquisition) -> None:
+            frame.clear_fraction = measure_clear(frame.granules, self.bands[0], self.area)
 
         usable = []
         for frame in self._attempt(frames, assess):
-            cloud, limit = frame.clarity.cloud_percent or 0, self.max_cloud
-            if frame.clarity.clear == 0:
+            cloud, limit = frame.clear_fraction.cloud_percent or 0, self.max_cloud
+            if frame.clear_fraction.clear == 0:
                 self._drop(frame, "no clear pixel in the area")
-            elif limit is not None and cloud > limit and not set(exempt) & set(frame.scenes):
+            elif limit is not None and cloud > limit and not set(exempt) & set(frame.granules):
                 self._drop(frame, f"{cloud:.0f}% cloud, above the limit of {limit:g}%")
             else:
                 usable.append(frame)
@@ -110,13 +235,13 @@ class Chooser:
         middle = exempt[0].time if exempt else times[len(times) // 2] if times else None
         return sorted(usable, key=lambda frame: _merit(frame, middle or frame.time))
 
-    def _lead(self, ranked: list[Frame], wanted: list[Scene]) -> Frame:
-        """The best frame that opens, among those with a wanted scene if any is wanted."""
+    def _lead(self, ranked: list[Acquisition], wanted: list[Granule]) -> Acquisition:
+        """The best frame that opens, among those with a wanted granule if any is wanted."""
         for frame in ranked:
-            is_wanted = not wanted or set(frame.scenes) & set(wanted)
+            is_wanted = not wanted or set(frame.granules) & set(wanted)
             if is_wanted and self._attempt([frame], self._open):
                 return frame
-        names = [scene.name for scene in wanted] or list(self.dropped)
+        names = [granule.name for granule in wanted] or list(self.dropped)
         if errors := [self.unreadable[name] for name in names if name in self.unreadable]:
             raise errors[0]
         if wanted:
@@ -127,11 +252,11 @@ class Chooser:
             "Widen --datetime, raise --max-cloud, or pass --no-mask."
         )
 
-    def _fill(self, chosen: list[Frame], rest: list[Frame]) -> list[Frame]:
+    def _fill(self, chosen: list[Acquisition], rest: list[Acquisition]) -> list[Acquisition]:
         while rest and (room := self.max_frames - len(chosen)):
             batch, rest = rest[:room], rest[room:]
             for frame in self._attempt(batch, self._open):
-                if reason := misfit(frame.scenes, chosen[0].scenes[0], self.bands):
+                if reason := mismatch(frame.granules, chosen[0].granules[0], self.bands):
                     self._drop(frame, reason)
                 else:
                     chosen.append(frame)
@@ -139,15 +264,17 @@ class Chooser:
             self._drop(frame, f"not among the {self.max_frames} clearest frames")
         return chosen
 
-    def _open(self, frame: Frame) -> None:
-        for scene in frame.scenes:
+    def _open(self, frame: Acquisition) -> None:
+        for granule in frame.granules:
             for band in self.bands:
-                scene.layer(band)
+                granule.layer(band)
 
-    def _attempt(self, frames: list[Frame], work: Callable[[Frame], None]) -> list[Frame]:
+    def _attempt(
+        self, frames: list[Acquisition], work: Callable[[Acquisition], None]
+    ) -> list[Acquisition]:
         """The frames for which `work` succeeds. The others are dropped."""
 
-        def failure(frame: Frame) -> ReadError | None:
+        def failure(frame: Acquisition) -> ReadError | None:
             try:
                 work(frame)
             except ReadError as error:
@@ -160,22 +287,24 @@ class Chooser:
             if error is None:
                 done.append(frame)
             else:
-                self.unreadable |= dict.fromkeys((scene.name for scene in frame.scenes), error)
+                self.unreadable |= dict.fromkeys(
+                    (granule.name for granule in frame.granules), error
+                )
                 self._drop(frame, str(error).removeprefix(f"{frame.name}: "))
         return done
 
-    def _drop(self, frame: Frame, reason: str) -> None:
-        self.dropped |= {scene.name: reason for scene in frame.scenes}
+    def _drop(self, frame: Acquisition, reason: str) -> None:
+        self.dropped |= {granule.name: reason for granule in frame.granules}
 
 
-def connections(frames: Sequence[Frame]) -> int:
-    provider = provider_of(frames[0].scenes[0].item) if frames else None
+def connections(frames: Sequence[Acquisition]) -> int:
+    provider = provider_of(frames[0].granules[0].item) if frames else None
     return provider.connections if provider else 8
 
 
-def _within_reach(area: Area, scenes: list[Scene]) -> Area:
-    """The area without its parts far from every scene. Footprints are rough, hence the margin."""
-    outlines = [scene.footprint for scene in scenes]
+def _within_reach(area: Area, granules: list[Granule]) -> Area:
+    """The area without its parts far from every granule. Footprints are rough, hence the margin."""
+    outlines = [granule.footprint for granule in granules]
     if None in outlines:
         return area
     boxes = shapely.envelope(shapely.get_parts(outlines))
@@ -183,13 +312,43 @@ def _within_reach(area: Area, scenes: list[Scene]) -> Area:
     return area if reach.covers(area.lonlat) else Area(polygons_of(area.lonlat & reach))
 
 
-def _merit(frame: Frame, middle: datetime) -> tuple[Any, ...]:
-    off_nadir = frame.scenes[0].item.properties.get("view:off_nadir")
+def _merit(frame: Acquisition, middle: datetime) -> tuple[Any, ...]:
+    off_nadir = frame.granules[0].item.properties.get("view:off_nadir")
     angle = abs(off_nadir) if isinstance(off_nadir, int | float) else 0
-    return -round(frame.clarity.clear, 3), angle, abs(frame.time - middle), frame.name
+    return -round(frame.clear_fraction.clear, 3), angle, abs(frame.time - middle), frame.name
 
 
-def _only(wanted: list[Scene], members: list[Scene]) -> Scene | None:
-    """The scene that the user named, if it is one of these. A date may name several."""
-    named = [scene for scene in members if scene in wanted]
+def _only(wanted: list[Granule], members: list[Granule]) -> Granule | None:
+    """The granule that the user named, if it is one of these. A date may name several."""
+    named = [granule for granule in members if granule in wanted]
     return named[0] if len(named) == 1 else None
+
+
+def mismatch(granules: list[Granule], lead: Granule, bands: Sequence[str]) -> str | None:
+    """Why one of the granules does not fit the lead, if one does not."""
+    return next(
+        (reason for granule in granules for reason in _differences(granule, lead, bands)), None
+    )
+
+
+def _differences(granule: Granule, lead: Granule, bands: Sequence[str]) -> Iterator[str]:
+    levels = granule.product.level, lead.product.level
+    if all(levels) and levels[0] != levels[1]:
+        yield f"it holds {levels[0]}, but {lead.name} {levels[1]}"
+    for key in lead.sensor.must_share:
+        values = granule.item.properties.get(key), lead.item.properties.get(key)
+        if None not in values and values[0] != values[1]:
+            yield f"its {key} is {values[0]}, not {values[1]}"
+    for band in bands:
+        names = granule.common_name(band), lead.common_name(band)
+        if all(names) and names[0] != names[1]:  # B4 is red on Landsat 8, and NIR on Landsat 7
+            yield f"its {band} is {names[0]}, not {names[1]}"
+        own, other = granule.layer(band), lead.layer(band)
+        if (own.plane.raster.crs is None) != (other.plane.raster.crs is None):
+            yield f"only one of it and {lead.name} has a CRS"
+        ratio = pixel_size_ratio(own.plane.raster, other.plane.raster.grid)
+        if not 1 / _SIZE_TOLERANCE < ratio < _SIZE_TOLERANCE:
+            yield f"its {band} pixels are {ratio:.2g} times as wide as {lead.name}'s"
+        units = own.conversion.units or "unknown", other.conversion.units or "unknown"
+        if units[0] != units[1]:
+            yield f"the units of its {band} are {units[0]}, not {units[1]}"

@@ -1,20 +1,28 @@
-"""One band of one file as physical values, NaN where it is missing or masked."""
+"""One band of one file as physical values, and GDAL's cache of the blocks that it is read from."""
 
+import math
+import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import rasterio
 from affine import Affine
 from numpy.typing import NDArray
 
-from srstac.catalog.hrefs import is_remote
-from srstac.sensors.conversion import Conversion, Pixels
-from srstac.sensors.masks import clearness
-from srstac.sensors.profiles import Mask
+from srstac.catalog.conversion import Conversion, Pixels
+from srstac.catalog.sensors import MaskProfile, clearness
+from srstac.io.hrefs import is_remote
 from srstac.stack.raster import Raster
 
 _SAMPLE_PIXELS = 256
+
+LEAST_BYTES, MOST_BYTES = 32 * 2**20, 1536 * 2**20
+NEIGHBOURHOOD_PX = 640  # two tiles and their halos, which are read at about the same time
+
+_limit_bytes = 0  # until it is set
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class Plane:
 @dataclass(frozen=True, eq=False)
 class MaskLayer:
     plane: Plane
-    mask: Mask
+    mask: MaskProfile
 
     @property
     def is_remote(self) -> bool:
@@ -85,7 +93,7 @@ class BandLayer:
         return values
 
 
-Layer = BandLayer | MaskLayer
+FileLayer = BandLayer | MaskLayer
 
 
 @lru_cache(maxsize=128)  # the bands of a tile ask for the same window in turn
@@ -116,3 +124,30 @@ def _taps(window: range, step: float, start: float, size: int) -> NDArray[np.int
 def _around(size: int, share: float) -> slice:
     start = max(int(size * share) - _SAMPLE_PIXELS // 2, 0)
     return slice(start, min(start + _SAMPLE_PIXELS, size))
+
+
+def limit_cache(size_bytes: int = LEAST_BYTES) -> None:
+    """For the whole process, unless the user has set it."""
+    global _limit_bytes
+    _limit_bytes = size_bytes
+    if "GDAL_CACHEMAX" not in os.environ:
+        rasterio.env.set_gdal_config("GDAL_CACHEMAX", size_bytes)
+
+
+def grow_cache(working_bytes: int) -> None:
+    size_bytes = min(LEAST_BYTES + working_bytes, MOST_BYTES)
+    if size_bytes > _limit_bytes:
+        limit_cache(size_bytes)
+
+
+def working_set_bytes(planes: Iterable[Plane]) -> int:
+    """Enough that neighbouring tiles do not fetch and decode a block of these files again."""
+    total = 0
+    for plane in planes:
+        raster = plane.raster
+        sides = (
+            min((math.ceil(NEIGHBOURHOOD_PX / block) + 1) * block, math.ceil(size / block) * block)
+            for size, block in zip(raster.shape, raster.block_shape, strict=True)
+        )
+        total += math.prod(sides) * np.dtype(raster.bands[plane.index - 1].dtype).itemsize
+    return total

@@ -21,20 +21,28 @@ Coordinates along time:
 The attribute "srstac" holds a `Lineage` as JSON, so that a stack can still be saved as NetCDF.
 """
 
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 from odc.geo.xr import xr_coords
 from pydantic import BaseModel
 
+from srstac.errors import NoFramesError, UsageError
+from srstac.imaging import Floats
+from srstac.windows import Window
+
 ATTRIBUTE = "srstac"
 # A result's coordinates that hold a sample of its input, each with its first dimension.
 BEFORE, FRAMES = "before", "frames"
 PREVIEWS = {BEFORE: "band", FRAMES: "frame"}
+SUPPORT = "support"
 UNCERTAINTY = "uncertainty"  # a result's variable (band, y, x)
+KEPT_NAMES = {SUPPORT, UNCERTAINTY, *PREVIEWS, *PREVIEWS.values()}
 
 
 class FrameSource(BaseModel):
@@ -48,7 +56,7 @@ class FrameSource(BaseModel):
     properties: dict[str, Any] = {}  # platform, constellation, instruments, view angles
 
 
-class Lineage(BaseModel):
+class StackMetadata(BaseModel):
     """How a stack was made."""
 
     frames: dict[str, FrameSource] = {}  # by frame id
@@ -58,7 +66,7 @@ class Lineage(BaseModel):
     warnings: list[str] = []
 
     @classmethod
-    def of(cls, stack: xr.Dataset) -> "Lineage":
+    def of(cls, stack: xr.Dataset) -> "StackMetadata":
         return cls.model_validate_json(stack.attrs.get(ATTRIBUTE, "{}"))
 
 
@@ -77,3 +85,57 @@ def grid_of(band: xr.DataArray) -> GeoBox:
     )
     transform = Affine(step_x, 0, float(x[0]) - step_x / 2, 0, step_y, float(y[0]) - step_y / 2)
     return GeoBox((y.size, x.size), transform, x.attrs.get("crs"))
+
+
+def band_names(data: xr.Dataset) -> list[str]:
+    """Without the layers."""
+    return [
+        str(name)
+        for name, array in data.items()
+        if not array.attrs.get("auxiliary") and "band" not in array.dims
+    ]
+
+
+def read_plane(band: xr.Variable, window: Window) -> Floats:
+    """NaN in gaps and beyond the image."""
+    plane = np.full(window[2:], np.nan, np.float32)
+    inside = window.overlap(Window(0, 0, *band.shape))
+    if inside.height and inside.width:
+        plane[inside.slices(window)] = band[inside.slices()].values
+        plane[np.isinf(plane)] = np.nan
+    return plane
+
+
+def read_bands(data: xr.Dataset, names: Sequence[str], window: Window) -> Floats:
+    return np.stack([read_plane(data[name].variable, window) for name in names])
+
+
+def output_bands(stack: xr.Dataset, guide: Sequence[str]) -> list[str]:
+    names = [str(name) for name, x in stack.data_vars.items() if not x.attrs.get("auxiliary")]
+    if missing := [name for name in guide if name not in names]:
+        raise UsageError(f"The stack has no guide band {missing[0]!r}. It has: {', '.join(names)}.")
+    if taken := KEPT_NAMES.intersection(names):
+        raise UsageError(f"The name {min(taken)!r} is kept for the result. Rename that band.")
+    if not (bands := [name for name in names if name not in guide]):
+        raise UsageError("Every band is a guide. Name at least one other band to sharpen.")
+    if not all(stack[name].size for name in bands):
+        raise NoFramesError("The stack is empty. Select at least one frame and one pixel.")
+    return bands
+
+
+def refine(grid: GeoBox, factor: int) -> GeoBox:
+    """The same ground and corner, with pixels `factor` times smaller."""
+    transform = grid.transform @ grid.transform.scale(1 / factor)
+    return GeoBox((grid.height * factor, grid.width * factor), transform, grid.crs)
+
+
+def display_bands(data: xr.Dataset) -> list[str]:
+    """Red, green and blue if they are there; else the first three bands, or the first."""
+    names = {
+        str(x.attrs.get("common_name", name)).lower(): str(name)
+        for name, x in data.data_vars.items()
+        if not x.attrs.get("auxiliary")
+    }
+    if {"red", "green", "blue"} <= names.keys():
+        return [names["red"], names["green"], names["blue"]]
+    return list(names.values())[2::-1] if len(names) >= 3 else list(names.values())[:1]

@@ -10,16 +10,16 @@ import numpy as np
 from odc.geo.geobox import GeoBox, GeoboxTiles
 from odc.loader import RasterGroupMetadata, RasterLoadParams, RasterSource, RioDriver, chunked_load
 
-from srstac.sensors.conversion import Pixels
-from srstac.stack.files import readers
-from srstac.stack.placement import Placed, Window, read_for
+from srstac.catalog.conversion import Pixels
+from srstac.stack.grid import Placed, Slices, read_for
+from srstac.stack.raster import readers
 
 _CHUNK_PIXELS = 2048  # bounds the working memory of a large read
 _BAND = "band"
 
 
 def load_window(
-    frames: list[tuple[str, list[Placed]]], grid: GeoBox, window: Window, threads: int
+    frames: list[tuple[str, list[Placed]]], grid: GeoBox, window: Slices, threads: int
 ) -> Pixels:
     """(frame, row, column). With no threads, the caller's own does the reading."""
     sources: list[Any] = []
@@ -49,7 +49,7 @@ class _Reader:
     placed: Placed
     grid: GeoBox
 
-    def read(self, cfg: Any, part: GeoBox, **options: Any) -> tuple[Window, Pixels]:
+    def read(self, cfg: Any, part: GeoBox, **options: Any) -> tuple[Slices, Pixels]:
         left, top = map(round, ~self.grid.transform @ (part.transform.c, part.transform.f))
         window = np.s_[top : top + part.height, left : left + part.width]
         return read_for(self.frame, self.placed, window)

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from srstac import ReadError, UsageError, search
-from srstac.catalog import Access
+from srstac.io.access import Access
 from tests.builders import make_item, reflectance
 from tests.servers import failing, serving
 
@@ -39,8 +39,8 @@ def test_a_busy_server_is_asked_again(server, api, status):
 
 def test_waits_grow_and_retry_after_is_obeyed(server, api, monkeypatch):
     waits = []
-    monkeypatch.setattr("srstac.catalog.web.BACKOFF_SECONDS", (1, 2, 4))
-    monkeypatch.setattr("srstac.catalog.web.time.sleep", waits.append)
+    monkeypatch.setattr("srstac.io.http.BACKOFF_SECONDS", (1, 2, 4))
+    monkeypatch.setattr("srstac.io.http.time.sleep", waits.append)
     answers = iter([503, (429, {"Retry-After": "7"}, b""), 503])
     server.fault = lambda request: next(answers, None)
     search(api)
@@ -54,7 +54,7 @@ def test_pages_shrink_after_a_502(server, api):
 
 
 def test_a_silent_server_times_out(server, api, monkeypatch):
-    monkeypatch.setattr("srstac.catalog.web.TIMEOUT_SECONDS", (1, 0.02))
+    monkeypatch.setattr("srstac.io.http.TIMEOUT_SECONDS", (1, 0.02))
     server.fault = lambda request: time.sleep(1)
     with pytest.raises(ReadError, match="did not answer in time"):
         search(api)

@@ -127,10 +127,10 @@ def test_links_that_never_end_are_refused(server):
 
 
 def test_limits(source, monkeypatch):
-    monkeypatch.setattr("srstac.catalog.limits.MAX_ITEMS", 3)
+    monkeypatch.setattr("srstac.io.limits.MAX_ITEMS", 3)
     with pytest.raises(UsageError, match="More than 3 items"):
         search(source)
-    monkeypatch.setattr("srstac.catalog.limits.MAX_DOCUMENT_BYTES", 300)
+    monkeypatch.setattr("srstac.io.limits.MAX_DOCUMENT_BYTES", 300)
     with pytest.raises(ReadError, match="the limit for one document"):
         search(source)
 

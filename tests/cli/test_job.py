@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from srstac import UsageError
 from srstac.cli import main, run_command
-from srstac.cli.job import job_options
+from srstac.cli.jobs import job_options
 from tests.builders import reflectance, write_catalog
 
 JOB = """\

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import srstac
-from srstac.engine.request import Recipe
+from srstac.engine.settings import Settings
 from tests.builders import make_item, reflectance
 from tests.shifted import record_of, stack_of
 
@@ -19,7 +19,7 @@ from tests.shifted import record_of, stack_of
     ],
 )
 def test_auto_follows_the_sensor_and_the_frames(frames, units, method, reason):
-    request = Recipe().request(stack_of(np.ones((frames, 1, 8, 8)), units=units))
+    request = Settings().request(stack_of(np.ones((frames, 1, 8, 8)), units=units))
     assert request.method.name == method
     assert re.search(reason, request.method_reason)
 

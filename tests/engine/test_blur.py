@@ -8,9 +8,9 @@ from scipy import ndimage
 import srstac
 from srstac.cli import main
 from srstac.imaging import upsample
+from srstac.output.reading import find_items, read_record
 from srstac.plugin import Method, Needs, Options, Reconstruction
-from srstac.publish.output import record_of
-from srstac.publish.reading import find_items, read_record
+from srstac.schema import record_of
 from tests.builders import make_item, reflectance, write_catalog
 from tests.shifted import cubic, gain_db, ground, pixels_of, rms, shoot, stack_of
 

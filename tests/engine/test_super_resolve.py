@@ -8,9 +8,9 @@ import xarray as xr
 from affine import Affine
 
 import srstac
-from srstac.engine.bands import BandGroup
+from srstac.engine.reader import BandGroup
 from srstac.plugin import Reconstruction
-from srstac.resources import CATALOGS
+from srstac.plugin.profiles import CATALOGS
 from tests.builders import CORNER, make_item, write_catalog
 from tests.methods import Mean, install_method
 from tests.shifted import SPREAD, cubic, frames_of, ground, pixels_of, record_of, rms, stack_of

@@ -2,11 +2,10 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from srstac.engine.outcome import Outcome
-from srstac.engine.store import StoredImage, TaskStore
-from srstac.engine.survey import regions
-from srstac.engine.tiles import Tiling, Window
-from srstac.stack.planes import lazy_planes
+from srstac.engine.reader import regions
+from srstac.engine.store import StoredImage, TileResult, TileStore
+from srstac.stack.lazy import lazy_planes
+from srstac.windows import Tiling, Window
 
 shapes = st.tuples(st.integers(1, 700), st.integers(1, 700))
 
@@ -35,18 +34,18 @@ def picks(size):
 
 @given(picks(37), picks(50))
 def test_stored_tiles_read_as_one_array(rows, cols):
-    whole, store = np.arange(48 * 64, dtype="float32").reshape(48, 64), TaskStore.temporary(None)
+    whole, store = np.arange(48 * 64, dtype="float32").reshape(48, 64), TileStore.temporary(None)
     tiling = Tiling((19, 25), (8, 16))
     for tile in tiling:
-        store.save(tile, Outcome(images={"band": whole[tile.scaled(2).slices()]}))
+        store.save(tile, TileResult(images={"band": whole[tile.scaled(2).slices()]}))
     stored = lazy_planes(("y", "x"), [StoredImage(store, "band", tiling, 2)], (37, 50), "f4")
     np.testing.assert_array_equal(stored[rows, cols], whole[:37, :50][rows, cols])
 
 
 @given(st.integers(0, 10**6), st.booleans())
 def test_a_damaged_tile_is_never_taken_for_a_finished_one(place, is_cut):
-    store, tile = TaskStore.temporary(None), Window(0, 0, 8, 8)
-    store.save(tile, Outcome({"seen": np.array(3.0)}, images={"band": np.ones((16, 16), "f4")}))
+    store, tile = TileStore.temporary(None), Window(0, 0, 8, 8)
+    store.save(tile, TileResult({"seen": np.array(3.0)}, images={"band": np.ones((16, 16), "f4")}))
     assert store.find(tile).sums == {"seen": 3}
     (path,) = store.folder.path.iterdir()
     content = path.read_bytes()

@@ -12,11 +12,11 @@ import pytest
 from click.testing import CliRunner
 
 from srstac.cli import main
-from srstac.engine.store import TaskStore
-from srstac.engine.tiles import Window
-from srstac.publish.comparisons import read_comparisons
-from srstac.publish.reading import find_items, read_record, read_result
-from srstac.storage import folder_at
+from srstac.engine.store import TileStore
+from srstac.io import folder_at
+from srstac.output.catalog import read_comparisons
+from srstac.output.reading import find_items, read_record, read_result
+from srstac.windows import Window
 
 HERE = Path(__file__).parent
 MEANS = {
@@ -65,7 +65,7 @@ def test_the_job_adds_to_that_output_and_the_report_shows_both(tmp_path, monkeyp
 
 
 def test_the_tile_is_resumed():
-    store, tile = TaskStore(folder_at(HERE / "tiles-1")), Window(0, 0, 2, 3)
+    store, tile = TileStore(folder_at(HERE / "tiles-1")), Window(0, 0, 2, 3)
     outcome = store.find(tile)
     assert (outcome.sums, outcome.layers) == ({"seen": [6]}, {"mask": {"long_name": "Mask"}})
     np.testing.assert_array_equal(store.rows(tile, "fine/red", slice(1, 2)), [range(6, 12)])

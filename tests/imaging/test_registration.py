@@ -7,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srstac.imaging import WindowPair, estimate_motion, fit_motion
-from srstac.imaging.band_matching import match_bands
 from srstac.imaging.blocks import frozen, once_if_frozen
-from srstac.imaging.registration import whole_pixel_align
-from srstac.resources import CATALOGS
+from srstac.imaging.registration import match_bands, whole_pixel_align
+from srstac.plugin.profiles import CATALOGS
 from tests.shifted import ground, rms, shoot
 
 FINE = ground((256, 256))

@@ -8,8 +8,8 @@ import pytest
 from click.testing import CliRunner
 
 import srstac
-from srstac.catalog.providers import providers
 from srstac.cli import main
+from srstac.io.access import providers
 from srstac.plugin import INTERFACE_VERSION, Method, hookimpl
 from srstac.plugin.registry import create_method, create_trainer
 from tests.builders import make_item, reflectance

@@ -11,8 +11,8 @@ import rasterio
 from click.testing import CliRunner
 
 from srstac.cli import main
+from srstac.plugin.profiles import CATALOGS
 from srstac.plugin.registry import create_method
-from srstac.resources import CATALOGS
 from tests.methods import install
 
 

@@ -80,7 +80,7 @@ def test_a_flat_scene_gets_no_figures_that_need_texture(level):
 
 @pytest.mark.parametrize("reference", [0, None])
 def test_sampled_measures_do_not_depend_on_the_tiles(reference, monkeypatch):
-    monkeypatch.setattr("srstac.quality.sampling.SAMPLE_PX", 1000)
+    monkeypatch.setattr("srstac.quality.consistency.SAMPLE_PX", 1000)
     truth = ground((400, 96))
     frames = frames_of(truth, 2)[:3]
     whole, tiled = (

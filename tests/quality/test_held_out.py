@@ -7,7 +7,7 @@ import srstac
 from srstac.engine.held_out import HeldOutCheck
 from srstac.imaging import observe, upsample
 from srstac.quality.findings import findings
-from srstac.quality.phases import phase_coverage
+from srstac.quality.uncertainty import phase_coverage
 from tests.measured import Shows, measured
 from tests.methods import Mean
 from tests.shifted import frames_of, ground, stack_of

@@ -3,8 +3,8 @@ import pytest
 import rasterio
 
 import srstac
-from srstac.publish.output import record_of
-from srstac.publish.reading import read_result
+from srstac.output.reading import read_result
+from srstac.schema import record_of
 from tests.builders import reflectance, write_catalog
 from tests.shifted import frames_of, ground, pixels_of, rms, stack_of
 

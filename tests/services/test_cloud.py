@@ -12,8 +12,9 @@ from click.testing import CliRunner
 
 import srstac
 from srstac.cli import main
-from srstac.publish.reading import find_items, read_result
-from srstac.storage import ObjectFolder, folder_at
+from srstac.io import folder_at
+from srstac.io.objects import ObjectFolder
+from srstac.output.reading import find_items, read_result
 from tests.builders import bbox_of, make_item, write_catalog
 from tests.services.cluster import cluster
 from tests.shifted import frames_of, ground
@@ -51,7 +52,7 @@ def test_from_an_api_through_a_cluster_and_s3_back_into_the_api(
     run += ["--tile-size", 32]
     with cluster() as (address, _), pytest.MonkeyPatch.context() as client:
         client.delattr("srstac.stack.lazy.BandArray._load")  # only workers may touch pixels
-        client.delattr("srstac.engine.store.TaskStore._read")
+        client.delattr("srstac.engine.store.TileStore._read")
         invoke(*run, "--scheduler", address, "--out", "s3://sharp/x2")
     assert not [key for key in keys(s3, "sharp") if "/." in key]
     invoke("publish", "s3://sharp/x2", stac_api, "--collection", "sharp")
@@ -71,7 +72,7 @@ def test_from_an_api_through_a_cluster_and_s3_back_into_the_api(
 def test_on_s3_the_item_comes_last_and_a_failed_run_resumes(s3, source, monkeypatch):
     s3.create_bucket(Bucket="resumed")
     run = ["run", source, "--method", "rbf", "--tile-size", 64, "--out", "s3://resumed/a b/é"]
-    take = ObjectFolder.take
+    take = ObjectFolder.move_in
 
     def fail(folder, path):
         if path.name == "thumbnail.png":
@@ -79,7 +80,7 @@ def test_on_s3_the_item_comes_last_and_a_failed_run_resumes(s3, source, monkeypa
         take(folder, path)
 
     with monkeypatch.context() as patch:
-        patch.setattr(ObjectFolder, "take", fail)
+        patch.setattr(ObjectFolder, "move_in", fail)
         invoke(*run, code=1)
     assert [key for key in keys(s3, "resumed") if key.endswith(".json")] == ["a b/é/catalog.json"]
     assert "Kept 4 of 4 tiles" in invoke(*run).stderr

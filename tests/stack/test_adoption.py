@@ -9,8 +9,8 @@ from affine import Affine
 from numpy.testing import assert_allclose
 
 from srstac import UsageError, load
-from srstac.stack import adopt
-from srstac.stack.model import Lineage, grid_of
+from srstac.stack.convert import as_stack
+from srstac.stack.model import StackMetadata, grid_of
 from tests.builders import CLEAR, CLOUD, CORNER, make_item, reflectance, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore:::rioxarray")
@@ -47,7 +47,7 @@ def stack(tmp_path):
     "options", [{}, {"chunks": 4}, {"masked": True}, {"band_as_variable": True}], ids=str
 )
 def test_from_rioxarray(path, options):
-    adopted = adopt(rioxarray.open_rasterio(path, **options))
+    adopted = as_stack(rioxarray.open_rasterio(path, **options))
     assert_is_red(adopted.red)
     assert_is_red(adopted.nir, RED + 0.1)
     assert adopted.nir.common_name == "nir"
@@ -66,7 +66,7 @@ def test_from_rioxarray(path, options):
     ],
 )
 def test_any_order_and_orientation(path, change):
-    assert_is_red(adopt(change(rioxarray.open_rasterio(path))).red)
+    assert_is_red(as_stack(change(rioxarray.open_rasterio(path))).red)
 
 
 def test_from_odc_stac_with_its_cloud_mask_and_without_reading(tmp_path, stack):
@@ -75,7 +75,7 @@ def test_from_odc_stac_with_its_cloud_mask_and_without_reading(tmp_path, stack):
     items = [make_item(tmp_path, n, {"red": RED, "SCL": scl}, day=d) for d, n in enumerate("cd")]
     loaded = odc.stac.load(items, geobox=grid_of(stack.red), chunks={}, nodata=0)
     with dask.config.set(scheduler=lambda *args, **options: pytest.fail("pixels were read")):
-        adopted = adopt(loaded)
+        adopted = as_stack(loaded)
     assert list(adopted) == ["red"]
     assert list(adopted.id) == ["2024-06-01T10:00:00", "2024-06-02T10:00:00"]
     assert_is_red(adopted.red, np.where((scl == CLOUD) | (STORED == 0), np.nan, STORED))
@@ -83,14 +83,14 @@ def test_from_odc_stac_with_its_cloud_mask_and_without_reading(tmp_path, stack):
 
 def test_a_plain_burst_keeps_its_rows_in_order():
     for coords in ({}, {"y": np.arange(6), "x": np.arange(8)}):
-        adopted = adopt(xr.DataArray([RED, RED], coords, ("frame", "y", "x"), "gray"))
+        adopted = as_stack(xr.DataArray([RED, RED], coords, ("frame", "y", "x"), "gray"))
         assert_allclose(adopted.gray[1], RED, atol=1e-6)
         assert grid_of(adopted.gray).crs is None
         assert list(adopted.id) == ["frame-0", "frame-1"]
 
 
 def test_our_own_stacks_stay_as_they_are(stack, tmp_path):
-    assert adopt(stack) is stack
+    assert as_stack(stack) is stack
     stack.to_netcdf(tmp_path / "stack.nc")
     with xr.open_dataset(tmp_path / "stack.nc") as reopened:
         for part in (
@@ -100,15 +100,15 @@ def test_our_own_stacks_stay_as_they_are(stack, tmp_path):
             stack.transpose(),
             stack.sortby("y"),
         ):
-            adopted = adopt(part)
+            adopted = as_stack(part)
             assert list(adopted) == ["red", "swir16"]
             assert_is_red(adopted.red)
-            assert adopted.id.values[0] == Lineage.of(adopted).reference == "a"
-    assert_is_red(adopt(stack.red * 1).red)
+            assert adopted.id.values[0] == StackMetadata.of(adopted).reference == "a"
+    assert_is_red(as_stack(stack.red * 1).red)
 
 
 def test_a_reference_that_was_selected_away_is_forgotten(stack):
-    assert Lineage.of(adopt(stack.isel(time=[1]))).reference is None
+    assert StackMetadata.of(as_stack(stack.isel(time=[1]))).reference is None
 
 
 @pytest.mark.parametrize(
@@ -122,4 +122,4 @@ def test_a_reference_that_was_selected_away_is_forgotten(stack):
 )
 def test_what_is_no_image_is_refused(data, cause):
     with pytest.raises(UsageError, match=cause):
-        adopt(data)
+        as_stack(data)

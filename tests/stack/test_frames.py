@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.warp import transform
 
 from srstac import NoFramesError, ReadError, load
-from srstac.stack.model import Lineage, grid_of
+from srstac.stack.model import StackMetadata, grid_of
 from tests.builders import CLEAR, CLOUD, CORNER, SENTINEL2, bbox_of, make_item, reflectance
 
 RED = reflectance((40, 100))
@@ -28,7 +28,7 @@ def test_frames_are_ranked_by_cloud_inside_the_area(tmp_path):
     west = bbox_of(1, 1, 30, 20)
     assert list(load(items, max_frames=1).id) == ["mostly-clear"]
     assert list(load(items, max_frames=1, bbox=west).id) == ["clear-here"]
-    assert Lineage.of(load(items, max_cloud=20, bbox=west)).dropped == {
+    assert StackMetadata.of(load(items, max_cloud=20, bbox=west)).dropped == {
         "mostly-clear": "46% cloud, above the limit of 20%",
         "overcast": "no clear pixel in the area",
     }
@@ -45,13 +45,13 @@ def test_without_a_mask_the_scenes_own_cloud_cover_counts(tmp_path):
     ]
     stack = load(items)
     assert_allclose(stack.clear, [0.2, 0.9])
-    assert "clouds stay in" in Lineage.of(stack).warnings[0]
+    assert "clouds stay in" in StackMetadata.of(stack).warnings[0]
     assert list(load(items, max_cloud=50).id) == ["b"]
 
 
 def test_a_large_area_is_ranked_from_samples(tmp_path, monkeypatch):
-    monkeypatch.setattr("srstac.stack.clarity._WHOLE_PIXELS", 10)
-    monkeypatch.setattr("srstac.stack.clarity._SAMPLE_PIXELS", 2)
+    monkeypatch.setattr("srstac.stack.frames._WHOLE_PIXELS", 10)
+    monkeypatch.setattr("srstac.stack.frames._SAMPLE_PIXELS", 2)
     assert load(make_item(tmp_path, "a", cloudy(np.s_[25:]))).clear == 0.5
     sliver = np.where(np.arange(100) < 3, RED, np.nan)
     assert 0 < load(make_item(tmp_path, "b", {"red": sliver})).clear < 0.03
@@ -64,7 +64,7 @@ def test_of_reprocessed_copies_the_newest_counts_unless_another_is_named(tmp_pat
     twin = make_item(tmp_path, "S2B", {"red": RED}, properties={"platform": "sentinel-2b"})
     stack = load([old, new, new, twin])
     assert set(stack.id.values) == {"S2A_1", "S2B"}
-    assert Lineage.of(stack).dropped == {"S2A_0": "the same acquisition as S2A_1"}
+    assert StackMetadata.of(stack).dropped == {"S2A_0": "the same acquisition as S2A_1"}
     assert list(load([old, new], reference="S2A_0").id) == ["S2A_0"]
     assert list(load([old, new], reference="2024-06-01").id) == ["S2A_1"]
 
@@ -81,7 +81,7 @@ def tiles(tmp_path):
 def test_tiles_of_one_pass_are_one_frame(tiles):
     stack = load(tiles, bbox=bbox_of(0, 0, 40, 100))
     assert_allclose(stack.red, RED[None], atol=1e-6)
-    (source,) = Lineage.of(stack).frames.values()
+    (source,) = StackMetadata.of(stack).frames.values()
     assert source.items == ["west", "east"]
     assert source.radiometry["red"]["other_items"]["east"]["offset"] == 0
 
@@ -89,7 +89,7 @@ def test_tiles_of_one_pass_are_one_frame(tiles):
 def test_an_overlapping_tile_that_adds_nothing_is_not_opened(tiles, tmp_path):
     (tmp_path / "west/red.tif").unlink()
     stack = load(tiles, bbox=bbox_of(5, 45, 10, 30))
-    assert Lineage.of(stack).dropped == {"west": "the same acquisition as east"}
+    assert StackMetadata.of(stack).dropped == {"west": "the same acquisition as east"}
 
 
 def test_pictures_of_an_unknown_sensor_may_share_a_time(tmp_path):
@@ -108,7 +108,7 @@ def test_frames_that_do_not_fit_are_dropped_with_the_reason(tmp_path):
         make_item(tmp_path, "no-red", {"nir": RED}, day=3),
         make_item(tmp_path, "far", {"red": RED}, day=4, corner=(600_000, 5_100_000)),
     ]
-    assert Lineage.of(load(items, "red", reference="a")).dropped == {
+    assert StackMetadata.of(load(items, "red", reference="a")).dropped == {
         "coarse": "its red pixels are 3 times as wide as a's",
         "level1": "it holds top-of-atmosphere reflectance, but a surface reflectance",
         "no-red": "it has no band red",
@@ -150,7 +150,7 @@ def test_an_area_across_zones_and_the_antimeridian(tmp_path, lon, zones):
     truth = ground(stack.x, stack.y, zones[0])
     assert_allclose(stack.red, [truth, truth], atol=1e-3)  # 0.03 pixel on the steepest slope
     assert_array_equal(stack.red[:, 17:30, 33:], stack.red.values[:, 17:30, 33:])
-    assert "2 of 2 frames" in Lineage.of(stack).warnings[0]
+    assert "2 of 2 frames" in StackMetadata.of(stack).warnings[0]
 
 
 def test_southern_landsat_keeps_its_northern_zone_and_its_pixels(tmp_path):
@@ -163,7 +163,7 @@ def test_southern_landsat_keeps_its_northern_zone_and_its_pixels(tmp_path):
     stack = load(items, reference="a", bbox=bbox_of(-1, -1, 50, 110, **north))
     assert grid_of(stack.red).transform[:6] == (30, 0, 310_785, 0, -30, -1_163_385)
     assert_allclose(stack.red, [RED, RED], atol=1e-6)
-    assert not Lineage.of(stack).warnings
+    assert not StackMetadata.of(stack).warnings
 
 
 def test_a_native_name_never_mixes_two_colours(tmp_path):
@@ -171,7 +171,7 @@ def test_a_native_name_never_mixes_two_colours(tmp_path):
         make_item(tmp_path, name, {"B4": RED}, day=day, properties={"platform": name})
         for day, name in enumerate(("landsat-8", "landsat-7"))
     ]
-    dropped = Lineage.of(load(items, "B4", reference="landsat-8")).dropped
+    dropped = StackMetadata.of(load(items, "B4", reference="landsat-8")).dropped
     assert dropped == {"landsat-7": "its B4 is nir08, not red"}
 
 
@@ -182,7 +182,7 @@ def test_radar_frames_keep_to_one_track(tmp_path):
         )
         for day, track in ((0, 44), (5, 117), (12, 44))
     ]
-    dropped = Lineage.of(load(items, reference="S1A_0")).dropped
+    dropped = StackMetadata.of(load(items, reference="S1A_0")).dropped
     assert dropped == {"S1A_5": "its sat:relative_orbit is 117, not 44"}
 
 

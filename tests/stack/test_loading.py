@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from srstac import UsageError, load, search
 from srstac.cli import main
-from srstac.stack.model import Lineage, grid_of
+from srstac.stack.model import StackMetadata, grid_of
 from tests.builders import (
     CLEAR,
     CLOUD,
@@ -110,7 +110,7 @@ def test_a_shifted_frame_keeps_its_pixels_and_states_its_offset(tmp_path):
     assert_allclose(stack.offset_y, [0, -0.4])
     assert_allclose(stack.red[1, :-1, 2:], RED[1:, :-2], atol=1e-6)
     assert stack.red[1, :, :2].isnull().all()
-    assert not Lineage.of(stack).warnings
+    assert not StackMetadata.of(stack).warnings
 
 
 @pytest.mark.parametrize("bbox", [None, bbox_of(4, 4, 9, 9, gsd=30)])
@@ -135,7 +135,7 @@ def test_the_file_wins_over_the_items_transform(tmp_path):
     item.properties |= {"proj:transform": [10, 0, 500_000, 0, -10, 5_200_000], "proj:epsg": 32632}
     stack = load(item)
     assert (grid_of(stack.red).transform.c, grid_of(stack.red).crs) == (CORNER[0], "EPSG:32633")
-    assert "another grid" in Lineage.of(stack).warnings[0]
+    assert "another grid" in StackMetadata.of(stack).warnings[0]
 
 
 def test_a_south_up_file_is_turned(tmp_path):
@@ -161,7 +161,7 @@ def test_downloaded_files_of_a_remote_item_are_read_locally(tmp_path, server):
 def test_the_aoi_is_kept_in_the_stacks_crs(catalog):
     triangle = shapely.Polygon([(500_105, 5_199_995), (500_205, 5_199_995), (500_105, 5_199_895)])
     stack = load(search(catalog), "red", aoi=f"SRID=32633;{triangle.wkt}")
-    assert shapely.from_wkt(Lineage.of(stack).aoi).equals(triangle)
+    assert shapely.from_wkt(StackMetadata.of(stack).aoi).equals(triangle)
     assert tuple(grid_of(stack.red).boundingbox) == triangle.bounds
 
 
@@ -183,7 +183,7 @@ def test_wrong_use_names_the_fix(catalog, arguments, cause):
 
 
 def test_too_large_an_area_is_refused(catalog, monkeypatch):
-    monkeypatch.setattr("srstac.catalog.limits.MAX_AREA_PIXELS", 1000)
+    monkeypatch.setattr("srstac.io.limits.MAX_AREA_PIXELS", 1000)
     with pytest.raises(UsageError, match="51 × 41 pixels; the limit is 1,000"):
         load(search(catalog))
 

@@ -12,9 +12,8 @@ import rasterio
 import rasterio.shutil
 
 from srstac import ReadError, UsageError, load, search
-from srstac.catalog import Access
-from srstac.catalog.access import locate
-from srstac.stack.model import Lineage
+from srstac.io.access import Access, locate
+from srstac.stack.model import StackMetadata
 from tests.builders import CLEAR, bbox_of, make_item, reflectance, write_raster
 from tests.servers import failing, serving
 
@@ -102,7 +101,7 @@ def test_a_missing_file_drops_its_frame_and_says_so(items, tmp_path, caplog):
     (tmp_path / "b/red.tif").unlink()
     stack = load(items, "red")
     assert list(stack.id) == ["a"]
-    assert "404" in Lineage.of(stack).dropped["b"]
+    assert "404" in StackMetadata.of(stack).dropped["b"]
     assert "Dropping b" in caplog.text
     with pytest.raises(ReadError, match=r"b/red\.tif") as failure:
         load(items, "red", reference="b")

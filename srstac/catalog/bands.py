@@ -1,0 +1,132 @@
+"""Finding a band in an item by any of its names, in STAC 1.0 and 1.1."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import Any
+
+import pystac
+
+from srstac.catalog.sensors import MaskProfile, Sensor, masks_for, normal_name
+from srstac.errors import UsageError
+
+_PICTURE_ROLES = {"visual", "overview", "thumbnail", "browse"}
+_PICTURE_KEYS = re.compile(r"visual|tci|.*preview|overview|thumbnail|.*browse", re.I)
+_DOCUMENT = re.compile(r".*\.(xml|json|txt|html?|safe|zip|sha1|ya?ml)(\?.*)?", re.I)
+_PREFIXED = ("common_name", "scale", "offset", "spatial_resolution")
+
+
+@dataclass(frozen=True)
+class StoredBand:
+    """One band of one asset, with what the item declares about it."""
+
+    key: str
+    index: int  # from 1
+    count: int  # bands that the asset declares; 0 if it does not say
+    fields: dict[str, Any]
+    is_picture: bool = False  # stretched for the eye
+
+    @property
+    def label(self) -> str:
+        """A name that finds this band again."""
+        own = self.fields.get("name") or self.fields.get("common_name")
+        return self.key if self.count <= 1 else str(own or f"{self.key}.{self.index}")
+
+    @property
+    def own_names(self) -> list[str]:
+        names = [self.key] if self.count <= 1 else []
+        return [normal_name(str(name)) for name in (*names, self.fields.get("name")) if name]
+
+    @property
+    def declared_common_name(self) -> str:
+        return normal_name(str(self.fields.get("common_name") or ""))
+
+
+def stored_bands(item: pystac.Item) -> list[StoredBand]:
+    found = []
+    for key, asset in item.assets.items():
+        kind = str(asset.media_type)
+        if _DOCUMENT.fullmatch(asset.href) or re.search("xml|json|text/|zip", kind):
+            continue
+        fields = asset.extra_fields
+        lists = [_entries(fields.get(name)) for name in ("eo:bands", "raster:bands", "bands")]
+        entries = [a | b | c for a, b, c in zip_longest(*lists, fillvalue=dict[str, Any]())]
+        roles = set(map(str, asset.roles)) if isinstance(asset.roles, list) else set()
+        is_picture = "data" not in roles and bool(roles & _PICTURE_ROLES)
+        is_picture |= bool(_PICTURE_KEYS.fullmatch(normal_name(key).removesuffix("jp2")))
+        inherited = _plain(item.properties) | _plain(fields)
+        for index, entry in enumerate(entries or [{}], 1):
+            declared = inherited | {"name": None} | _plain(entry)
+            found.append(StoredBand(key, index, len(entries), declared, is_picture))
+    return found
+
+
+def find_band(bands: list[StoredBand], sensor: Sensor, name: str) -> StoredBand | None:
+    """The band that `name` means: an asset key, `key.N`, or a native or common name."""
+    key, _, number = name.rpartition(".")
+    for band in bands:
+        if band.key == name and band.count <= 1:
+            return band
+        if band.key == key and number.isdecimal() and (not band.count or band.index == int(number)):
+            return replace(band, index=int(number), count=band.count or max(int(number), 2))
+    wanted = normal_name(name)
+    common = sensor.common_name(name)
+    spellings = sensor.spellings(common) if common else [wanted]
+    for is_picture in (False, True):
+        pool = [band for band in bands if band.is_picture == is_picture]
+        named = [band for band in pool if set(spellings) & set(band.own_names)]
+        if named:
+            return min(named, key=lambda band: (_gsd(band), "jp2" in band.key, band.count))
+        described = [band for band in pool if band.declared_common_name in spellings]
+        if len({band.own_names[-1] for band in described if band.own_names}) > 1:
+            choices = ", ".join(band.label for band in described)
+            raise UsageError(f"Several bands are called {name!r}. Name one of them: {choices}.")
+        if described:
+            return min(described, key=_gsd)
+    return None
+
+
+def common_name_of(band: StoredBand, sensor: Sensor) -> str | None:
+    known = filter(None, map(sensor.common_name, [*band.own_names, band.declared_common_name]))
+    usual = (name for name in band.own_names if name in (*sensor.usual, "pan"))
+    return next(known, band.declared_common_name or next(usual, None))
+
+
+def find_mask(item: pystac.Item, bands: list[StoredBand]) -> tuple[StoredBand, MaskProfile] | None:
+    for mask in masks_for(item):
+        spellings = {normal_name(name) for name in mask.bands}
+        if found := [band for band in bands if spellings & set(band.own_names)]:
+            return min(found, key=lambda band: (_gsd(band), "jp2" in band.key)), mask
+    return None
+
+
+def usual_bands(item: pystac.Item, sensor: Sensor) -> list[str]:
+    """The sensor's usual bands that the item has, or else all its data."""
+    bands = stored_bands(item)
+    if usual := [name for name in sensor.usual if find_band(bands, sensor, name)]:
+        return usual
+    mask = find_mask(item, bands)
+    data = [band for band in bands if not mask or band != mask[0]]
+    return labels([band for band in data if not band.is_picture] or data)
+
+
+def labels(bands: Iterable[StoredBand]) -> list[str]:
+    return list(dict.fromkeys(band.label for band in bands))
+
+
+def _entries(value: Any) -> list[dict[str, Any]]:
+    return [x if isinstance(x, dict) else {} for x in value] if isinstance(value, list) else []
+
+
+def _plain(fields: dict[str, Any]) -> dict[str, Any]:
+    """Fields under their STAC 1.0 names."""
+    renamed = {f"{prefix}:{name}": name for prefix in ("eo", "raster") for name in _PREFIXED}
+    return {renamed.get(key, key): value for key, value in fields.items() if value is not None}
+
+
+def _gsd(band: StoredBand) -> float:
+    if in_key := re.search(r"_(\d+)m$", band.key):
+        return float(in_key[1])
+    gsd = band.fields.get("gsd")
+    return gsd if isinstance(gsd, int | float) else 0.0

@@ -1,0 +1,96 @@
+"""What turns stored numbers into physical values, and what it may know to decide how."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import pystac
+from numpy.typing import NDArray
+
+from srstac.catalog.bands import StoredBand
+from srstac.catalog.sensors import BandProfile, Product, Sensor
+from srstac.io.access import Access, locate
+from srstac.io.documents import decode, read_bytes
+
+Pixels = NDArray[np.float32]
+
+
+class Conversion(Protocol):
+    @property
+    def units(self) -> str | None: ...
+
+    @property
+    def warning(self) -> str | None: ...
+
+    def __call__(self, stored: NDArray[Any], rows: slice, cols: slice) -> Pixels:
+        """A new array of physical values for a window of the file."""
+
+    def record(self) -> dict[str, Any]:
+        """What was done and why, for the output's metadata."""
+
+
+@dataclass(frozen=True)
+class Linear:
+    scale: float
+    offset: float
+    units: str | None
+    why: str
+    warning: str | None = None
+
+    def __call__(self, stored: NDArray[Any], rows: slice, cols: slice) -> Pixels:
+        values: Pixels = np.multiply(stored, self.scale, dtype=np.float32)
+        if self.offset:
+            values += np.float32(self.offset)
+        return values
+
+    def record(self) -> dict[str, Any]:
+        return {"scale": self.scale, "offset": self.offset, "why": self.why}
+
+
+@dataclass(frozen=True)
+class FileFacts:
+    """What a band's file says about it."""
+
+    dtype: str
+    shape: tuple[int, int]
+    scale: float = 1.0
+    offset: float = 0.0
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class BandFacts:
+    """All there is to know about one band of one item."""
+
+    item: pystac.Item
+    sensor: Sensor
+    product: Product
+    band: StoredBand
+    common_name: str | None
+    file: FileFacts
+    access: Access
+    sample: Callable[[str | None], NDArray[Any]]  # valid stored values of a band; None is this one
+
+    @property
+    def profile(self) -> BandProfile | None:
+        return self.sensor.bands.get(self.common_name or "")
+
+    @property
+    def unit(self) -> str | None:
+        unit = self.band.fields.get("unit") or self.file.unit
+        return str(unit) if unit else None
+
+    @cached_property
+    def own_sample(self) -> NDArray[Any]:
+        return self.sample(None)
+
+    def document(self, *keys: str) -> str | None:
+        """The text of the first of these assets that the item has, in any letter case."""
+        known = {key.lower(): key for key in self.item.assets}
+        for key in keys:
+            if key in known:
+                location = locate(self.item, known[key], self.access)
+                return decode(read_bytes(location), location)
+        return None

@@ -1,0 +1,214 @@
+"""The profiles of sensors, products and masks, and what they make of an item's views and clouds."""
+
+import re
+from collections import defaultdict
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+import pystac
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field
+
+from srstac.plugin.profiles import Profile, profiles
+
+MtfSource = Literal["published", "fitted", "assumed"]
+
+VIEW_FIELDS = ("view:off_nadir", "view:incidence_angle", "view:azimuth", "misr:camera")
+
+Conditions = list[dict[str, re.Pattern[str]]]
+
+
+def normal_name(name: str) -> str:
+    """One spelling for B04, b4, B04_10m, SR_B4 and OLI_B4; and for red_edge_1 and RedEdge1."""
+    name = re.sub(r"[_-]\d+m$", "", name.strip().lower())
+    native = re.fullmatch(r"(?:(?:sr|st|oli|tirs|tm|etm|mss)_)?b(?:and)?[ _]?0*(\d+a?)", name)
+    return f"b{native[1]}" if native else re.sub(r"[\s_-]", "", name)
+
+
+class BandProfile(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    aliases: tuple[str, ...] = ()
+    mtf: float | None = Field(default=None, gt=0, lt=1)
+    mtf_source: MtfSource | None = None
+    fitted_mtf: float | None = Field(default=None, gt=0, lt=1)
+    covers: tuple[str, ...] = ()  # coarser bands that see the same light, for which it is a truth
+    thermal: bool = False
+
+
+class Sensor(Profile):
+    match: Conditions = Field(default_factory=list)
+    properties: dict[str, Any] = Field(default_factory=dict)  # that `import` gives its items
+    usual: tuple[str, ...] = ("blue", "green", "red", "nir")
+    bands: dict[str, BandProfile] = Field(default_factory=dict)  # by common name
+    mtf: float | None = Field(default=None, gt=0, lt=1)
+    mtf_source: MtfSource = "assumed"
+    fitted_mtf: float | None = Field(default=None, gt=0, lt=1)  # on real pairs; it wins over `mtf`
+    pass_seconds: float | None = None  # items of one platform this close in time are one pass
+    must_share: tuple[str, ...] = ()  # properties in which the frames of a stack agree
+    cameras: dict[str, float] = Field(default_factory=dict)  # degrees from nadir
+
+    def common_name(self, name: str) -> str | None:
+        wanted = normal_name(name)
+        return next((common for common in self.bands if wanted in self.spellings(common)), None)
+
+    def spellings(self, common_name: str) -> list[str]:
+        return [normal_name(name) for name in (common_name, *self.bands[common_name].aliases)]
+
+    def blur(self, common_name: str | None) -> dict[str, float | str]:
+        """The band attributes that describe the blur, if it is known."""
+        band = self.bands.get(common_name or "", BandProfile())
+        mtf, fitted = band.mtf or self.mtf, band.fitted_mtf or self.fitted_mtf
+        known = {"mtf": mtf, "mtf_source": mtf and (band.mtf_source or self.mtf_source)}
+        return {name: value for name, value in (known | {"fitted_mtf": fitted}).items() if value}
+
+
+class Scaling(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+class Product(Profile):
+    match: Conditions = Field(default_factory=list)
+    level: str | None = None  # frames of different levels are never mixed
+    rule: Literal["landsat-mtl", "sentinel-2-baseline"] | None = None
+    scale: float | None = None
+    offset: float = 0.0
+    units: str = "reflectance"
+    nodata: float | None = None
+    thermal: Scaling | None = None  # to kelvin
+    overrides_item: bool = False  # for a provider whose declared scale or offset is wrong
+
+
+class MaskProfile(Profile):
+    match: Conditions = Field(default_factory=list)  # none: any item
+    bands: tuple[str, ...]
+    fill_classes: tuple[int, ...] = ()
+    fill_bits: tuple[int, ...] = ()
+    cloud_classes: tuple[int, ...] = ()
+    cloud_bits: tuple[int, ...] = ()
+
+
+def sensor_of(item: pystac.Item) -> Sensor:
+    known = profiles("sensors", Sensor).values()
+    return next((each for each in known if matches(item, each.match)), Sensor(name="generic"))
+
+
+def product_of(item: pystac.Item) -> Product:
+    known = profiles("products", Product).values()
+    return next((each for each in known if matches(item, each.match)), Product(name="generic"))
+
+
+def masks_for(item: pystac.Item) -> list[MaskProfile]:
+    known = profiles("masks", MaskProfile).values()
+    return [mask for mask in known if not mask.match or matches(item, mask.match)]
+
+
+def clearness(mask: MaskProfile, stored: NDArray[Any]) -> NDArray[np.float32]:
+    """1 where the ground was seen, 0 under cloud or shadow, NaN where nothing was seen."""
+    table = _table(mask.fill_classes, mask.fill_bits, mask.cloud_classes, mask.cloud_bits)
+    if stored.dtype.kind == "f":
+        codes = np.nan_to_num(stored).clip(0, table.size - 1).astype(np.uint16)
+        return np.where(np.isnan(stored), np.nan, table[codes])
+    return table.take(stored, mode="clip")
+
+
+@cache
+def _table(*rules: tuple[int, ...]) -> NDArray[np.float32]:
+    fill_classes, fill_bits, cloud_classes, cloud_bits = rules
+    codes = np.arange(2**16)
+    table = np.ones(codes.size, np.float32)
+    for value, classes, bits in ((0, cloud_classes, cloud_bits), (np.nan, fill_classes, fill_bits)):
+        table[np.isin(codes, classes) | (codes & sum(1 << bit for bit in bits) != 0)] = value
+    return table
+
+
+def split_views(item: pystac.Item, sensor: Sensor) -> dict[str, pystac.Item]:
+    """The item's views by frame name. Most items are one view."""
+    if sensor.bands and not sensor.cameras:
+        return {item.id: item}  # Sentinel-2's bands have view angles of their own
+    views: dict[str, dict[str, pystac.Asset]] = defaultdict(dict)
+    for key, asset in item.assets.items():
+        views[_view_name(key, asset, sensor)][key] = asset
+    shared = views.pop("", {})
+    if len(views) < 2 or not (sensor.cameras or _repeat_a_band(list(views.values()))):
+        return {item.id: item}
+    return {
+        f"{item.id}_{name}": _as_item(item, name, assets, shared, sensor)
+        for name, assets in views.items()
+    }
+
+
+def camera_in(text: str, sensor: Sensor) -> str | None:
+    words = re.split(r"[^a-z0-9]+", text.lower())
+    return next((word for word in words if word in sensor.cameras), None)
+
+
+def camera_fields(camera: str, sensor: Sensor) -> dict[str, Any]:
+    return {"misr:camera": camera.capitalize(), "view:off_nadir": abs(sensor.cameras[camera])}
+
+
+def _view_name(key: str, asset: pystac.Asset, sensor: Sensor) -> str:
+    fields = asset.extra_fields
+    if camera := camera_in(f"{fields.get('misr:camera')} {key}", sensor):
+        return camera
+    return "_".join(str(fields[name]) for name in VIEW_FIELDS if name in fields)
+
+
+def _repeat_a_band(views: list[dict[str, pystac.Asset]]) -> bool:
+    names = [{name for asset in view.values() for name in _band_names(asset)} for view in views]
+    return bool(set.intersection(*names))
+
+
+def _band_names(asset: pystac.Asset) -> list[str]:
+    bands = asset.extra_fields.get("bands") or asset.extra_fields.get("eo:bands") or []
+    keys = ("eo:common_name", "common_name", "name")
+    return [
+        str(band[key]) for band in bands if isinstance(band, dict) for key in keys if key in band
+    ]
+
+
+def _as_item(
+    item: pystac.Item,
+    name: str,
+    assets: dict[str, pystac.Asset],
+    shared: dict[str, pystac.Asset],
+    sensor: Sensor,
+) -> pystac.Item:
+    view = item.clone()
+    view.assets = {key: view.assets[key] for key in shared} | {
+        _without_camera(key, name, sensor): view.assets[key] for key in assets
+    }
+    own = next(iter(assets.values())).extra_fields
+    view.properties |= camera_fields(name, sensor) if name in sensor.cameras else {}
+    view.properties |= {field: own[field] for field in VIEW_FIELDS if field in own}
+    if "datetime" in own:
+        view.datetime = pystac.utils.str_to_datetime(own["datetime"])
+    return view
+
+
+def _without_camera(key: str, camera: str, sensor: Sensor) -> str:
+    """The key that all views share: red for An_red, and image for An."""
+    words = [word for word in re.split(r"[^A-Za-z0-9]+", key) if word.lower() != camera]
+    bands = [word for word in words if sensor.common_name(word)]
+    return "_".join(bands or words) or "image"
+
+
+def matches(item: pystac.Item, conditions: Conditions) -> bool:
+    """Whether one of the conditions holds: each of its patterns matches a value of its field."""
+    return any(
+        all(
+            any(re.fullmatch(pattern.pattern, value, re.I) for value in _values(item, field))
+            for field, pattern in condition.items()
+        )
+        for condition in conditions
+    )
+
+
+def _values(item: pystac.Item, field: str) -> list[str]:
+    special = {"id": item.id, "collection": item.collection_id, "assets": list(item.assets)}
+    value = special.get(field, item.properties.get(field))
+    return [str(v) for v in (value if isinstance(value, list) else [value]) if v is not None]

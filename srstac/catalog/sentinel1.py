@@ -1,0 +1,243 @@
+"""Sentinel-1 backscatter in linear power: RTC as it comes, GRD by the tables in its XML."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+from xml.etree.ElementTree import Element, ParseError
+
+import numpy as np
+from defusedxml.ElementTree import fromstring
+from numpy.typing import NDArray
+
+from srstac.catalog.conversion import BandFacts, Conversion, Linear, Pixels
+from srstac.errors import ReadError
+
+Floats = NDArray[np.floating[Any]]
+
+POLARISATIONS = ("vv", "vh", "hh", "hv")
+NOT_TERRAIN_CORRECTED = (
+    "Sentinel-1 GRD is not terrain corrected: slopes are displaced and their brightness is "
+    "biased. Keep to flat ground and one orbit, or use an RTC collection."
+)
+
+_LINEAR = "linear power"
+_FLOOR = 1e-5  # -50 dB, far below the noise; taking the noise off can leave less than nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Values on some lines and pixels of the image, bilinear in between."""
+
+    lines: Floats
+    pixels: Floats
+    values: Floats
+
+    def at(self, rows: slice, cols: slice) -> NDArray[np.float32]:
+        columns = np.arange(cols.start, cols.stop)
+        across = np.array([np.interp(columns, self.pixels, row) for row in self.values], np.float32)
+        position = np.interp(np.arange(rows.start, rows.stop), self.lines, range(len(self.lines)))
+        above = position.astype(int)
+        below = np.minimum(above + 1, len(self.lines) - 1)
+        weight = (position - above).astype(np.float32)[:, None]
+        values: NDArray[np.float32] = across[above] * (1 - weight) + across[below] * weight
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    sigma: Table
+    beta: Table
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """A part of a swath, whose noise has its own profile along the track."""
+
+    rows: range
+    cols: range
+    lines: Floats
+    factors: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    across: Table
+    blocks: tuple[_Block, ...]  # none before March 2018
+
+    def at(self, rows: slice, cols: slice) -> NDArray[np.float32]:
+        noise = self.across.at(rows, cols)
+        lines, pixels = np.arange(rows.start, rows.stop), np.arange(cols.start, cols.stop)
+        for block in self.blocks:
+            in_rows = (lines >= block.rows.start) & (lines < block.rows.stop)
+            in_cols = (pixels >= block.cols.start) & (pixels < block.cols.stop)
+            factors = np.interp(lines[in_rows], block.lines, block.factors)
+            noise[np.ix_(in_rows, in_cols)] *= factors[:, None]
+        return noise
+
+
+def read_calibration(text: str) -> Calibration:
+    with _parsing("calibration"):
+        vectors = fromstring(text).findall(".//calibrationVector")
+        return Calibration(_table(vectors, "sigmaNought"), _table(vectors, "betaNought"))
+
+
+def read_noise(text: str) -> Noise:
+    with _parsing("noise"):
+        root = fromstring(text)
+        if older := root.findall(".//noiseVector"):
+            return Noise(_table(older, "noiseLut"), ())
+        blocks = tuple(
+            _Block(
+                _span(vector, "AzimuthLine"),
+                _span(vector, "RangeSample"),
+                _numbers(vector, "line"),
+                _numbers(vector, "noiseAzimuthLut"),
+            )
+            for vector in root.findall(".//noiseAzimuthVector")
+        )
+        return Noise(_table(root.findall(".//noiseRangeVector"), "noiseRangeLut"), blocks)
+
+
+@contextmanager
+def _parsing(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (ParseError, ValueError) as error:
+        raise ReadError(f"Its {kind} annotation is damaged ({error}). Fetch it again.") from None
+
+
+def _table(vectors: list[Element], tag: str) -> Table:
+    rows = [(_numbers(vector, "pixel"), _numbers(vector, tag)) for vector in vectors]
+    if not rows:
+        raise ValueError(f"no {tag}")
+    pixels = np.unique(np.concatenate([at for at, _ in rows]))  # they differ from line to line
+    lines = np.concatenate([_numbers(vector, "line") for vector in vectors])
+    return Table(lines, pixels, np.array([np.interp(pixels, *row) for row in rows], np.float32))
+
+
+def _numbers(vector: Element, tag: str) -> Floats:
+    if not (words := vector.findtext(tag, "").split()):
+        raise ValueError(f"no {tag}")
+    return np.array(words, float)
+
+
+def _span(vector: Element, tag: str) -> range:
+    first, last = (int(_numbers(vector, end + tag)[0]) for end in ("first", "last"))
+    return range(first, last + 1)
+
+
+@dataclass(frozen=True)
+class Grd:
+    """σ⁰ = (DN² − noise) / A², with A and the noise interpolated from the product's tables."""
+
+    gain: Table | None
+    noise: Noise | None
+    units: str | None
+    warning: str | None
+
+    def __call__(self, stored: NDArray[Any], rows: slice, cols: slice) -> Pixels:
+        power: Pixels = np.square(stored, dtype=np.float32)
+        if self.gain is None:
+            return power
+        if self.noise is not None:
+            power -= self.noise.at(rows, cols)
+        power /= self.gain.at(rows, cols) ** 2
+        return power.clip(_FLOOR)
+
+    def record(self) -> dict[str, Any]:
+        if self.gain is None:
+            return {"why": "DN², as the item has no calibration table"}
+        return {"why": "sigma nought, " + ("less thermal noise" if self.noise else "with noise")}
+
+
+@dataclass(frozen=True)
+class Incidence:
+    """The angle on the ellipsoid, from σ⁰ = β⁰ sin θ."""
+
+    calibration: Calibration
+    units: str = "degrees"
+    warning: None = None
+
+    def __call__(self, stored: NDArray[Any], rows: slice, cols: slice) -> Pixels:
+        ratio = self.calibration.beta.at(rows, cols) / self.calibration.sigma.at(rows, cols)
+        angle: Pixels = np.degrees(np.arcsin(np.minimum(ratio**2, 1)))
+        return angle
+
+    def record(self) -> dict[str, Any]:
+        return {"why": "the ratio of the beta and sigma calibration tables"}
+
+
+@dataclass(frozen=True)
+class Rescaled:
+    """Another conversion's values, taken from dB to linear power or back."""
+
+    inner: Conversion
+    units: str
+
+    @property
+    def warning(self) -> str | None:
+        return self.inner.warning
+
+    def __call__(self, stored: NDArray[Any], rows: slice, cols: slice) -> Pixels:
+        values = self.inner(stored, rows, cols)
+        with np.errstate(over="ignore"):  # nodata, which is masked afterwards
+            rescaled = (
+                10 ** (values / 10) if self.units == _LINEAR
+                else 10 * np.log10(np.maximum(values, _FLOOR))
+            )  # fmt: skip
+        return rescaled.astype(np.float32)
+
+    def record(self) -> dict[str, Any]:
+        record = self.inner.record()
+        return record | {"why": f"{record['why']}; then from {self.inner.units} to {self.units}"}
+
+
+def backscatter(evidence: BandFacts, declared: Linear | None, decibels: bool) -> Conversion:
+    is_counts = declared is None or (declared.scale, declared.offset) == (1, 0)
+    is_amplitude = is_counts and np.dtype(evidence.file.dtype).kind == "u"
+    power = _grd(evidence) if is_amplitude else _rtc(evidence, declared)
+    wanted = "dB" if decibels else _LINEAR
+    return power if power.units == wanted else Rescaled(power, wanted)
+
+
+def incidence(evidence: BandFacts) -> Incidence | None:
+    calibration = _calibration(evidence)
+    return Incidence(calibration) if calibration else None
+
+
+def _rtc(evidence: BandFacts, declared: Linear | None) -> Linear:
+    scale, offset = (declared.scale, declared.offset) if declared else (1.0, 0.0)
+    why = declared.why if declared else "as stored"
+    if evidence.unit:
+        is_decibels = evidence.unit.lower().startswith(("db", "decibel"))
+    else:
+        sample = evidence.own_sample * scale + offset
+        is_decibels = bool(sample.size and np.median(sample) < 0)
+        why += ", and in dB as most values are negative" * is_decibels
+    return Linear(scale, offset, "dB" if is_decibels else _LINEAR, why)
+
+
+def _grd(evidence: BandFacts) -> Grd:
+    calibration = _calibration(evidence)
+    if calibration is None:
+        warning = "Sentinel-1 has no calibration table here: values are DN², not backscatter."
+        return Grd(None, None, _LINEAR, warning)
+    text = evidence.document(f"schema-noise-{evidence.common_name}")
+    if text is None:
+        warning = "Sentinel-1 has no noise table here, so thermal noise stays in."
+        return Grd(calibration.sigma, None, _LINEAR, warning)
+    return Grd(calibration.sigma, read_noise(text), _LINEAR, None)
+
+
+def _calibration(evidence: BandFacts) -> Calibration | None:
+    text = evidence.document(f"schema-calibration-{evidence.common_name}")
+    if text is None:
+        return None
+    calibration = read_calibration(text)
+    if abs(calibration.sigma.pixels[-1] + 1 - (width := evidence.file.shape[1])) > 0.01 * width:
+        raise ReadError(
+            f"Its calibration table is {calibration.sigma.pixels[-1] + 1:.0f} pixels wide and its "
+            f"image {width}. Use the whole image with its own annotation."
+        )
+    return calibration

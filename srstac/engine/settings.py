@@ -1,0 +1,203 @@
+"""What a run was asked for, checked against the method and the stack."""
+
+import hashlib
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from srstac.engine.blur import SHARPNESS_RANGE, STATED, choose_blur, read_psfs
+from srstac.errors import UsageError
+from srstac.imaging import Psf
+from srstac.plugin import Algorithm
+from srstac.plugin.registry import create_method
+from srstac.schema import Blur, digest_of
+from srstac.stack.convert import as_stack
+from srstac.stack.model import StackMetadata, grid_of, output_bands
+
+logger = logging.getLogger(__name__)
+
+MIN_TILE_SIZE_PX = 16
+
+AUTO = "auto"
+RADAR_UNITS = ("linear power", "dB")
+
+_FREQUENCIES = np.array([0.1, 0.3, 0.5])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Job:
+    stack: xr.Dataset
+    metadata: StackMetadata
+    method: Any  # a Method; for a training, which is only planned, a Trainer
+    method_reason: str | None  # why it was chosen, unless the user named it
+    scale: int
+    bands: Sequence[str]
+    guide: Sequence[str]
+    psfs: Mapping[str, Psf]
+    blur: Mapping[str, Blur]
+    sharpness: float
+    reference: int | None
+    tile_size: int | None
+    device: str
+
+    @property
+    def ids(self) -> list[str]:
+        return [str(name) for name in self.stack["id"].values]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to super-resolve any stack. Making one checks it, before anything is read."""
+
+    method: str | Algorithm[Any] = AUTO
+    scale: int = 2
+    options: Mapping[str, Any] = field(default_factory=dict)
+    guide: Sequence[str] = ()
+    mtf: float | None = None
+    psf: str | Path | None = None
+    sharpness: float = 1.0
+    tile_size: int | None = None
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.tile_size is not None and self.tile_size < MIN_TILE_SIZE_PX:
+            raise UsageError(
+                f"A tile size of {self.tile_size} is too small. Give {MIN_TILE_SIZE_PX} or more."
+            )
+        if not SHARPNESS_RANGE[0] <= self.sharpness <= SHARPNESS_RANGE[1]:
+            raise UsageError(
+                f"A sharpness of {self.sharpness} is out of range. Give {SHARPNESS_RANGE[0]} to "
+                f"{SHARPNESS_RANGE[1]}; 1 is faithful."
+            )
+        if self.options and self.method == AUTO:
+            raise UsageError("Options belong to one method. Name it with --method.")
+        if self.options and not isinstance(self.method, str):
+            raise UsageError("The method has its options already. Leave out `options`.")
+        if self.method != AUTO:
+            self._checked(self.method)
+
+    def request(self, data: xr.Dataset | xr.DataArray, reference: str | int | None = None) -> Job:
+        stack = as_stack(data)
+        metadata, bands = StackMetadata.of(stack), output_bands(stack, self.guide)
+        method, reason = self.method, None
+        if method == AUTO:
+            method, reason = choose_method(stack, bands, self.guide)
+            logger.info("Chose %s: %s", method, reason)
+        made = self._checked(method)
+        psfs, blur = self._blurs(stack, bands, made.needs.whole_blur)
+        return Job(
+            stack=stack, metadata=metadata, method=made, method_reason=reason, scale=self.scale,
+            bands=bands, guide=self.guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
+            reference=_find_frame(stack, metadata.reference if reference is None else reference),
+            tile_size=self.tile_size, device=self.device,
+        )  # fmt: skip
+
+    def _blurs(
+        self, stack: xr.Dataset, bands: Sequence[str], whole: bool
+    ) -> tuple[dict[str, Psf], dict[str, Blur]]:
+        """A band's coarser pixels have further to go. A guide is taken as sharp as it is."""
+        measured = read_psfs(Path(self.psf), [stack[name] for name in bands]) if self.psf else {}
+        sizes = {name: abs(grid_of(stack[name]).transform.a) for name in bands}
+        psfs, blur = {}, {}
+        for name, size in sizes.items():
+            scale = None if whole else self.scale * round(size / min(sizes.values()))
+            settings = scale, self.mtf, measured.get(name), self.sharpness
+            psfs[name], blur[name] = choose_blur(stack[name], *settings)
+        for name in self.guide:
+            psfs[name], own = choose_blur(stack[name], None, self.mtf)
+            blur[name] = Blur(mtf=own.mtf, source=own.source)
+        return psfs, blur
+
+    def _checked(self, method: str | Algorithm[Any]) -> Algorithm[Any]:
+        made = create_method(method, self.options) if isinstance(method, str) else method
+        check_fit(made, self.scale, self.guide, self.device)
+        return made
+
+
+def check_fit(method: Algorithm[Any], scale: int, guide: Sequence[str], device: str) -> None:
+    """Refuses what the method cannot do, before anything is read."""
+    needs, name = method.needs, method.name
+    if not isinstance(scale, int) or scale not in needs.scales:
+        scales = ", ".join(map(str, needs.scales))
+        raise UsageError(f"{name} cannot scale by {scale}. Choose from: {scales}.")
+    if guide and needs.guide == "no":
+        raise UsageError(f"{name} takes no guide. Leave it out, or see `srstac methods`.")
+    if not guide and needs.guide == "required":
+        raise UsageError(f"{name} needs a guide with these options. Name finer bands with --guide.")
+    if device not in ("auto", "cpu", "gpu"):
+        raise UsageError(f"Unknown device {device!r}. Choose from: auto, cpu, gpu.")
+    if device == "gpu" and not needs.gpu:
+        raise UsageError(f"{name} runs on the CPU only. Use --device auto or cpu.")
+
+
+def _find_frame(stack: xr.Dataset, reference: str | int | None) -> int | None:
+    if reference is None:
+        return None
+    ids = [str(name) for name in stack["id"].values]
+    if isinstance(reference, int | np.integer):
+        found = [int(reference) % len(ids)] if -len(ids) <= reference < len(ids) else []
+    elif reference in ids:
+        found = [ids.index(reference)]
+    else:
+        found = [i for i, t in enumerate(stack["time"].values) if str(t).startswith(str(reference))]
+    if len(found) != 1:
+        problem = "matches several frames" if found else "is not in the stack"
+        names = ", ".join(ids[i] for i in (found or range(len(ids)))[:8])
+        raise UsageError(f"The reference {reference!r} {problem}. Give an id, such as: {names}.")
+    return found[0]
+
+
+def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str]) -> tuple[str, str]:
+    """The method's name, and the reason."""
+    is_radar = any(stack[name].attrs.get("units") in RADAR_UNITS for name in bands)
+    if guide:
+        method = "scsr" if is_radar else "magigan"  # its network has seen no speckle
+        return method, f"it takes most real detail from the finer {', '.join(guide)}."
+    if is_radar:
+        return "fourier", "the bands are radar, and it models their speckle."
+    count = stack.sizes["time"]
+    frames = "one optical frame" if count == 1 else f"{count} optical frames"
+    return "magigan", (
+        f"it restores most from {frames}. It uses a learned prior; abtv needs none, and fourier "
+        "is about four times as fast."
+    )
+
+
+def job_digest(request: Job) -> str:
+    """Of the inputs and the options. It ends the item's id."""
+    options, stack = request.method.options, request.stack
+    grids = {name: grid_of(stack[name]) for name in [*request.bands, *request.guide]}
+    return digest_of(
+        request.method.name,
+        options.model_dump(mode="json"),
+        [_file_digest(value) for _, value in options if isinstance(value, Path)],
+        request.scale,
+        request.reference,
+        request.guide,
+        request.tile_size,
+        {n: rounded(p.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, p in request.psfs.items()},
+        {name: [str(g.crs), g.transform[:6], g.shape.yx] for name, g in grids.items()},
+        request.ids,
+        [str(time) for time in stack["time"].values],
+        [[x.radiometry, x.files_digest] for x in request.metadata.frames.values()],
+        request.metadata.aoi,
+        # A stated blur means what it always did, so such a run keeps its id and its stored tiles.
+        *(name for name, blur in request.blur.items() if blur.source not in STATED),
+    )
+
+
+def _file_digest(path: Path) -> str | None:
+    try:
+        return hashlib.sha256(path.expanduser().read_bytes()).hexdigest()
+    except OSError:  # the method says what is wrong with it
+        return None
+
+
+def rounded(values: np.ndarray) -> Any:
+    """Coarsely, so that another machine's last digits do not count."""
+    return (np.round(np.asarray(values, float), 3) + 0.0).tolist()

@@ -1,0 +1,213 @@
+"""The plan of one grid, which reconstructs and measures its tiles."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+from rasterio.features import geometry_mask
+
+from srstac.engine.held_out import HeldOutCheck
+from srstac.engine.reader import BandGroup, red_band
+from srstac.engine.restraint import without_fringes, without_halos, without_negatives
+from srstac.engine.store import StoredImage, TileResult, TileStore
+from srstac.errors import SrstacError
+from srstac.imaging import Mask, block_mean, block_repeat, crop, upsample
+from srstac.plugin import Method, Reconstruction, Scene, Tile
+from srstac.quality.consistency import Residuals, support
+from srstac.quality.summary import measure_tile
+from srstac.stack.model import BEFORE, FRAMES, KEPT_NAMES, SUPPORT, UNCERTAINTY, refine
+from srstac.windows import Tiling, Window
+
+BEFORE_PX, FRAMES_PX = 512, 96
+
+
+@dataclass(frozen=True, eq=False)
+class GridPlan:
+    """The bands of one grid, ready to be reconstructed."""
+
+    scene: Scene
+    state: Any
+    group: BandGroup
+    enlargement: int  # what interpolation has to add where the method's scales fall short
+    is_restrained: bool  # whether its fringes and halos are taken out
+
+
+@dataclass(frozen=True)
+class Preview:
+    """Windows of the finest input grid."""
+
+    before: Window  # of every band, as the result shows it but before it was sharpened
+    frames: Window  # of one band of every frame
+
+    @classmethod
+    def of(cls, finest: GridPlan) -> "Preview":
+        """Around the clear ground nearest to the middle."""
+        shape = np.array(finest.scene.shape)
+        windows = np.array(finest.scene.sample_windows)
+        centres = windows[:, :2] + windows[:, 2:] // 2
+        centre = centres[np.hypot(*(centres - shape / 2).T).argmin()]
+
+        def around(size_px: int) -> Window:
+            size = np.minimum(shape, size_px)
+            return Window(*(centre - size // 2).clip(0, shape - size).tolist(), *size.tolist())
+
+        return cls(around(BEFORE_PX), around(FRAMES_PX))
+
+
+@dataclass(frozen=True, eq=False)
+class TileJob:
+    method: Method[Any, Any]
+    part: GridPlan
+    tile_shape: tuple[int, int]
+    scale: int  # of the run; a coarser part has to grow by more
+    aoi: shapely.Geometry | None
+    preview: Preview
+    is_finest: bool  # only the finest part writes layers
+
+    def scene_steps(self) -> Mapping[str, Callable[[], TileResult]]:
+        """Work that is done once for the part, beside its tiles."""
+        check = HeldOutCheck(
+            self.part.scene,
+            lambda tile: self._reconstruct(tile).pixels,
+            self.tile_shape,
+            self.method.needs.halo_px,
+        )
+        return {
+            f"held-out-{index}": partial(lambda region: TileResult(check(region)), region)
+            for index, region in enumerate(check.regions() if self.is_finest else [])
+        }
+
+    def __call__(self, core: Window) -> TileResult:
+        scene, halo_px = self.part.scene, self.method.needs.halo_px
+        factor = scene.scale * self.part.enlargement
+        tile = scene.read(*core.grown(halo_px))
+        inside = self._inside(core, factor)
+        seen = crop(tile.observations.seen, halo_px)
+        images = self._previews(tile, core)
+        if seen.any() and inside.any():
+            result = self._reconstruct(tile)
+        else:
+            result = Reconstruction(block_repeat(tile.observations.anchor, scene.scale))
+
+        if result.observations is not None:
+            tile = replace(tile, observations=result.observations)
+
+        def keep(name: str, values: np.ndarray, valid: Mask, nodata: float) -> None:
+            shown = block_repeat(valid, factor) & inside
+            images[f"fine/{name}"] = np.where(shown, crop(values, halo_px * factor), nodata)
+
+        pixels = result.pixels
+        if self.part.enlargement > 1:
+            pixels = upsample(pixels, self.part.enlargement)
+        pixels = without_negatives(pixels, tile, scene.reference)
+        for band, values, valid in zip(scene.bands, pixels, seen, strict=True):
+            keep(band.name, values, valid, np.nan)
+        layers = result.layers if self.is_finest else {}
+        for name, layer in layers.items():
+            keep(name, layer.values.astype(np.float32), seen.any(axis=0), np.nan)
+        if self.is_finest:
+            keep(SUPPORT, block_repeat(support(tile.observations), factor), seen.any(axis=0), 0)
+
+        touched = block_mean(inside.astype(np.float32), factor) > 0
+        compared = Residuals.of(tile, result.pixels, halo_px, touched)
+        sums, expected = measure_tile(compared, scene, self.part.enlargement, self._area_px)
+        for band, values, valid in zip(scene.bands, expected, seen & touched, strict=True):
+            images[f"{UNCERTAINTY}/{band.name}"] = np.where(valid, values, np.nan)
+        described = {name: {"long_name": x.title, "units": x.units} for name, x in layers.items()}
+        return TileResult(sums, described, images)
+
+    @property
+    def _area_px(self) -> float:
+        grid = self.part.group.grid
+        inside_px = np.inf if self.aoi is None else self.aoi.area / abs(grid.transform.determinant)
+        return float(min(grid.height * grid.width, inside_px))
+
+    def _previews(self, tile: Tile, core: Window) -> dict[str, np.ndarray]:
+        """The tile's share of the preview, on the finest input grid."""
+        frames, halo_px = tile.observations, self.method.needs.halo_px
+        images: dict[str, np.ndarray] = {}
+        ratio = tile.scale * self.part.enlargement // self.scale
+        if all(core.scaled(ratio).overlap(self.preview.before)[2:]):
+            anchor = upsample(frames.anchor, ratio) if ratio > 1 else frames.anchor
+            before = crop(
+                np.where(block_repeat(frames.seen, ratio), anchor, np.nan), halo_px * ratio
+            )
+            before = np.where(self._inside(core, ratio), before, np.nan)
+            images |= {f"{BEFORE}/{b.name}": x for b, x in zip(tile.bands, before, strict=True)}
+        if self.is_finest and all(core.overlap(self.preview.frames)[2:]):
+            chips = crop(frames.raw[:, red_band(self.part.group) or 0], halo_px)
+            images |= {f"{FRAMES}/{index}": chip for index, chip in enumerate(chips)}
+        return images
+
+    def _reconstruct(self, tile: Tile) -> Reconstruction:
+        result = self.method.reconstruct(tile, self.part.state)
+        pixels = np.asarray(result.pixels, np.float32)
+        bands, height, width = tile.observations.anchor.shape
+        shape = (height * tile.scale, width * tile.scale)
+        taken = {*KEPT_NAMES, *(band.name for band in tile.bands)} & set(result.layers)
+        if pixels.shape != (bands, *shape):
+            fault = f"pixels of shape {pixels.shape} instead of {(bands, *shape)}"
+        elif not np.isfinite(pixels).all():
+            fault = "pixels that are not finite"
+        elif taken or any(layer.values.shape != shape for layer in result.layers.values()):
+            fault = f"a layer whose name is taken, or whose shape is not {shape}"
+        else:
+            if self.part.is_restrained:
+                contrasts = np.sqrt(np.diag(self.part.scene.radiometry.detail))
+                pixels = without_fringes(pixels, tile.observations.anchor, contrasts)
+                pixels = without_halos(pixels, tile)
+            return replace(result, pixels=pixels)
+        raise SrstacError(
+            f"The method {self.method.name} returned {fault}. Try its default options, "
+            "and report this to its authors."
+        )
+
+    def _inside(self, core: Window, factor: int) -> Mask:
+        """The fine pixels of a tile that lie in the scene and in the area of interest."""
+        fine = core.scaled(factor)
+        inside = np.zeros(fine[2:], bool)
+        inside[Window(0, 0, *self.part.scene.shape).scaled(factor).overlap(fine).slices(fine)] = (
+            True
+        )
+        if self.aoi is not None:
+            grid = refine(self.part.group.grid, factor).translate_pix(fine.left, fine.top)
+            inside &= geometry_mask([self.aoi], fine[2:], grid.transform, invert=True)
+        return inside
+
+
+@dataclass(frozen=True, eq=False)
+class Tasks:
+    """Those of one part: a window is a tile, and a name is a step for the whole scene."""
+
+    job: TileJob
+    tiling: Tiling
+    store: TileStore
+
+    def all(self) -> list[Window | str]:
+        return [*self.job.scene_steps(), *self.tiling.by_neighbourhood()]
+
+    def __call__(self, task: Window | str) -> tuple[TileResult, bool]:
+        """The outcome without its images, and whether it was there already."""
+        if found := self.store.find(task):
+            return found, True
+        outcome = self.job.scene_steps()[task]() if isinstance(task, str) else self.job(task)
+        self.store.save(task, outcome)
+        return replace(outcome, images={}), False
+
+
+class FinishedPart(NamedTuple):
+    part: GridPlan
+    tiling: Tiling
+    store: TileStore
+    outcome: TileResult
+
+    def image(self, name: str, coarser_by: int = 1) -> StoredImage:
+        """One that the tiles made on the output grid, or on a grid coarser than that."""
+        factor = self.part.scene.scale * self.part.enlargement // coarser_by
+        return StoredImage(self.store, name, self.tiling, factor)
+
+
+Finished = Sequence[FinishedPart]

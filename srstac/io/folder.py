@@ -1,0 +1,167 @@
+"""What srstac needs of a place that keeps files, and a folder on disk that gives it."""
+
+import os
+import shutil
+import tempfile
+import uuid
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from srstac.errors import ReadError, WriteError
+
+
+class Folder(ABC):
+    """A file appears whole or not at all. A folder is only an address, so a worker can have it."""
+
+    @abstractmethod
+    def __truediv__(self, name: str) -> "Folder": ...
+
+    def href(self, name: str) -> str:
+        return str(self / name)
+
+    @abstractmethod
+    def read(self, name: str, span: slice | None = None) -> bytes | None:
+        """The file's bytes, or those of `span` that it has. None if there is no such file."""
+
+    @abstractmethod
+    def open_raster(self, name: str) -> Any:
+        """The file as a rasterio dataset, to be closed by the same thread."""
+
+    @abstractmethod
+    def write(self, name: str, content: bytes, *, durable: bool = True) -> None:
+        """Unless it is `durable`, a power cut may leave the file damaged."""
+
+    @abstractmethod
+    def move_in(self, path: Path) -> None:
+        """Moves in a file that was made in `temporary_dir`."""
+
+    @abstractmethod
+    def update(self, name: str, change: Callable[[bytes | None], bytes]) -> None:
+        """Rewrites a file without losing what others write at once. May call `change` again."""
+
+    @abstractmethod
+    def remove(self, name: str = "") -> None:
+        """Deletes a file, or without a name all of the folder, if it is there."""
+
+    @abstractmethod
+    def temporary_dir(self) -> AbstractContextManager[Path]:
+        """A temporary local folder for files that are to be taken in."""
+
+    @abstractmethod
+    def staged(self, scratch: "Folder") -> AbstractContextManager["Folder"]:
+        """Where to put this folder's new files, so that they appear as nearly at once as can be."""
+
+
+@dataclass(frozen=True)
+class LocalFolder(Folder):
+    path: Path
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def __truediv__(self, name: str) -> "LocalFolder":
+        return LocalFolder(Path(os.path.normpath(self.path / name)))
+
+    def read(self, name: str, span: slice | None = None) -> bytes | None:
+        try:
+            with (self.path / name).open("rb") as file:
+                file.seek(span.start if span else 0)
+                return file.read(span.stop - span.start if span else -1)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as error:
+            raise ReadError(
+                f"Cannot read {self.href(name)}: {error.strerror}. Check it and its permissions."
+            ) from error
+
+    def open_raster(self, name: str) -> Any:
+        import rasterio
+
+        with warnings.catch_warnings(action="ignore"):  # a plain image has no georeferencing
+            return rasterio.open(self.path / name, driver="GTiff")
+
+    def write(self, name: str, content: bytes, *, durable: bool = True) -> None:
+        draft = self.path / f".{uuid.uuid4().hex}.partial"
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                draft.write_bytes(content)
+                if durable:
+                    _flush(draft)
+                draft.replace(self.path / name)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def move_in(self, path: Path) -> None:
+        with writing(self.path):
+            _flush(path)
+            path.replace(self.path / path.name)
+
+    def update(self, name: str, change: Callable[[bytes | None], bytes]) -> None:
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            with FileLock(self.path / ".srstac.lock"):
+                if (new := change(old := self.read(name))) != old:
+                    self.write(name, new)
+
+    def remove(self, name: str = "") -> None:
+        with writing(self.path):
+            if name:
+                (self.path / name).unlink(missing_ok=True)
+            else:
+                shutil.rmtree(self.path, ignore_errors=True)
+
+    @contextmanager
+    def temporary_dir(self) -> Iterator[Path]:
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(
+                prefix=".", dir=self.path, ignore_cleanup_errors=True
+            ) as scratch_dir:
+                yield Path(scratch_dir)
+
+    @contextmanager
+    def staged(self, scratch: Folder) -> Iterator[Folder]:
+        with scratch.temporary_dir() as scratch_dir, writing(self.path.parent):
+            draft = scratch_dir / "new"
+            draft.mkdir()
+            yield LocalFolder(draft)
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with FileLock(self.path.parent / ".srstac.lock"):
+                # A twin run that was quicker stays. It may also have cleared some of this draft.
+                if not all((self.path / file.name).exists() for file in draft.iterdir()):
+                    self.remove()
+                    draft.rename(self.path)
+
+
+@contextmanager
+def writing(place: object) -> Iterator[None]:
+    """Turns the failures of the system and of GDAL into one message."""
+    from rasterio._err import CPLE_BaseError
+    from rasterio.errors import RasterioError
+
+    try:
+        yield
+    except (OSError, RasterioError, CPLE_BaseError) as error:
+        cause = getattr(error, "strerror", None) or error.__cause__ or error
+        if isinstance(error, FileExistsError | NotADirectoryError):
+            raise WriteError(
+                f"Cannot make {place}: a file is in the way. Name a folder."
+            ) from error
+        raise WriteError(
+            f"Cannot write to {place}: {str(cause).rstrip('.')}. "
+            "Check its permissions and free space, or choose another folder."
+        ) from error
+
+
+def _flush(path: Path) -> None:
+    """After a power cut, a rename could otherwise outlive the contents."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())

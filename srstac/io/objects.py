@@ -1,0 +1,192 @@
+"""A prefix in S3, Google Cloud Storage or Azure, through obstore."""
+
+import io
+import os
+import random
+import re
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import cache
+from pathlib import Path
+from posixpath import normpath
+from typing import Any
+from urllib.parse import urlsplit
+
+from srstac.errors import ReadError, SrstacError, UsageError, WriteError
+from srstac.io.folder import Folder, writing
+
+SCHEMES = ("s3", "gs", "az", "http", "https")
+UPDATE_TRIES = 40
+
+
+@dataclass(frozen=True)
+class ObjectFolder(Folder):
+    bucket: str  # with its scheme
+    prefix: str
+
+    @classmethod
+    def at(cls, url: str) -> "ObjectFolder":
+        parts = urlsplit(url)
+        if parts.scheme not in SCHEMES or not parts.netloc:
+            raise UsageError(
+                f"Cannot use a {parts.scheme}:// address like this one. Give a folder, or "
+                "s3://BUCKET/PREFIX, gs://BUCKET/PREFIX or az://CONTAINER/PREFIX."
+            )
+        if parts.query or "@" in parts.netloc:
+            raise UsageError("A folder's URL cannot hold a token. Set it in the environment.")
+        return cls(f"{parts.scheme}://{parts.netloc}", "") / parts.path
+
+    def __str__(self) -> str:
+        return f"{self.bucket}/{self.prefix}".rstrip("/")
+
+    def __truediv__(self, name: str) -> "ObjectFolder":
+        return ObjectFolder(self.bucket, self._key(name))
+
+    def read(self, name: str, span: slice | None = None) -> bytes | None:
+        options = {"range": (span.start, span.stop)} if span else None
+        with self._store(ReadError) as store, suppress(FileNotFoundError):
+            return bytes(store.get(self._key(name), options=options).bytes())
+        return None
+
+    def open_raster(self, name: str) -> Any:
+        import rasterio
+
+        def opener(key: str, mode: str = "rb") -> io.BufferedReader:
+            if key != name:  # GDAL looks for sidecar files
+                raise FileNotFoundError(key)
+            return io.BufferedReader(_Ranges(self, name, size), 2**16)
+
+        with self._store(ReadError) as store:
+            size = store.head(self._key(name))["size"]
+        return rasterio.open(name, driver="GTiff", opener=opener)
+
+    def write(self, name: str, content: bytes, *, durable: bool = True) -> None:
+        with self._store(WriteError) as store:
+            store.put(self._key(name), content, use_multipart=False)
+
+    def move_in(self, path: Path) -> None:
+        with self._store(WriteError) as store:
+            store.put(self._key(path.name), path, chunk_size=16 * 2**20, max_concurrency=3)
+        path.unlink()
+
+    def update(self, name: str, change: Callable[[bytes | None], bytes]) -> None:
+        from obstore.exceptions import AlreadyExistsError, PreconditionError
+
+        with self._store(WriteError) as store:
+            for attempt in range(UPDATE_TRIES):
+                old = None
+                mode: Any = "create"
+                with suppress(FileNotFoundError):
+                    found = store.get(self._key(name))
+                    mode = {key: found.meta[key] for key in ("e_tag", "version") if found.meta[key]}
+                    old = bytes(found.bytes())
+                with suppress(AlreadyExistsError, PreconditionError):  # another run was quicker
+                    if (new := change(old)) != old:
+                        store.put(self._key(name), new, mode=mode)
+                    return
+                time.sleep(random.uniform(0, 0.05 * (attempt + 1)))
+        raise WriteError(f"{self.href(name)} keeps changing. Run the same command again.")
+
+    def remove(self, name: str = "") -> None:
+        with self._store(WriteError) as store, suppress(FileNotFoundError):
+            if name:
+                store.delete(self._key(name))
+            else:
+                for page in store.list(self.prefix, chunk_size=1000):
+                    store.delete([entry["path"] for entry in page])
+
+    @contextmanager
+    def temporary_dir(self) -> Iterator[Path]:
+        with writing(tempfile.gettempdir()), tempfile.TemporaryDirectory() as scratch_dir:
+            yield Path(scratch_dir)
+
+    @contextmanager
+    def staged(self, scratch: Folder) -> Iterator[Folder]:
+        yield self  # objects cannot be moved, so the order of writing has to do
+
+    def _key(self, name: str) -> str:
+        return normpath(f"/{self.prefix}/{name}").strip("/")
+
+    @contextmanager
+    def _store(self, failure: type[SrstacError]) -> Iterator[Any]:
+        from botocore.exceptions import BotoCoreError
+        from obstore.exceptions import BaseError
+
+        try:
+            yield _connect(self.bucket, _settings())
+        except (BaseError, BotoCoreError, OSError, ValueError) as error:
+            if isinstance(error, SrstacError):
+                raise
+            verb = "write to" if failure is WriteError else "read from"
+            raise failure(
+                f"Cannot {verb} {self}: {_cause(error)}. "
+                "Check that it exists, and your credentials and region."
+            ) from None
+
+
+class _Ranges(io.RawIOBase):
+    """An object as a file that GDAL can read."""
+
+    def __init__(self, folder: ObjectFolder, name: str, size: int) -> None:
+        self.folder, self.name, self.size, self.position = folder, name, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.position = (0, self.position, self.size)[whence] + offset
+        return self.position
+
+    def readinto(self, buffer: Any) -> int:
+        span = slice(self.position, min(self.position + len(buffer), self.size))
+        content = (self.folder.read(self.name, span) or b"") if span.stop > span.start else b""
+        buffer[: len(content)] = content
+        self.position += len(content)
+        return len(content)
+
+
+def _settings() -> frozenset[tuple[str, str]]:
+    clouds = ("AWS_", "GOOGLE_", "AZURE_")
+    return frozenset(pair for pair in os.environ.items() if pair[0].startswith(clouds))
+
+
+@cache
+def _connect(bucket: str, settings: frozenset[tuple[str, str]]) -> Any:
+    from obstore.store import from_url
+
+    options: dict[str, Any] = {
+        "client_options": {"allow_http": True, "timeout": timedelta(minutes=5)},
+        "retry_config": {"max_retries": 6},
+    }
+    if bucket.startswith("s3://"):
+        options |= _aws_options(dict(settings))
+    return from_url(bucket, **options)
+
+
+def _aws_options(settings: dict[str, str]) -> dict[str, Any]:
+    """boto3 finds the keys, as it does for reading; obstore alone knows no profiles."""
+    import boto3
+    from obstore.auth.boto3 import Boto3CredentialProvider
+
+    session = boto3.Session()
+    endpoint = settings.get("AWS_ENDPOINT_URL_S3") or settings.get("AWS_ENDPOINT_URL")
+    options: dict[str, Any] = {"endpoint": endpoint} if endpoint else {}
+    if session.get_credentials() is None:
+        return options | {"skip_signature": True}
+    provider = Boto3CredentialProvider(session)
+    if "AWS_REGION" in settings:  # boto3 does not read this one
+        options["region"] = settings["AWS_REGION"]
+    return options | {"credential_provider": provider}
+
+
+def _cause(error: Exception) -> str:
+    """The server's own words, or else the first line, without a URL's token."""
+    said = re.search(r"<Message>(.*?)</Message>", str(error))
+    cause = said[1] if said else str(error).strip().partition("\n")[0]
+    return re.sub(r"\?\S*=\S*", "", cause).rstrip(". ")

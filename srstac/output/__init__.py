@@ -1,0 +1,1 @@
+"""Results as COGs and STAC items in a self-contained catalog, and back again. Internal."""

@@ -1,0 +1,268 @@
+"""Adds a result to an output catalog, which several runs may share.
+
+The item comes last, so that none is ever half there.
+"""
+
+import hashlib
+import json
+import uuid
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pystac
+import xarray as xr
+from dask.system import CPU_COUNT
+from pydantic import BaseModel, ValidationError
+
+from srstac.errors import ReadError, UsageError, WriteError
+from srstac.io import folder_at
+from srstac.io.folder import Folder
+from srstac.output.cog import windows
+from srstac.output.item import (
+    KEPT_ATTRIBUTES,
+    SCHEMA_FILE,
+    AssetWriter,
+    item_id,
+    item_path,
+    make_item,
+    schema,
+)
+from srstac.output.reading import read_item
+from srstac.parallel import Threads, Workers
+from srstac.progress import Report, tracked, unreported
+from srstac.schema import Comparison, Json, Record, digest_of, record_of
+from srstac.stack.model import grid_of
+
+CATALOG, COLLECTION = "catalog.json", "collection.json"
+
+MAX_WRITERS = 4  # each holds a few rows of blocks
+
+WORLD = [-180.0, -90.0, 180.0, 90.0]
+
+COMPARISONS = "comparisons.json"
+
+
+@dataclass(frozen=True)
+class OutputCatalog:
+    """Where items go: straight into a catalog, or into one of its collections."""
+
+    root: Folder
+    collection: str | None = None
+    description: str = "Imagery super-resolved by srstac"
+
+    @classmethod
+    def open(cls, out: str | Path) -> "OutputCatalog":
+        """Makes the catalog if need be, and so finds out early what would stop a run."""
+        if str(out).startswith(("http://", "https://")):
+            raise UsageError(
+                "Files cannot be written to a web address. Give a folder, or an s3://, gs:// or "
+                "az:// URL; `srstac publish` then adds the items to a STAC API."
+            )
+        catalog = cls(folder_at(out))
+        catalog._edit(lambda catalog: catalog)
+        return catalog
+
+    @property
+    def folder(self) -> Folder:
+        return self.root / self.collection if self.collection else self.root
+
+    def find(self, digest: str) -> str | None:
+        """The id of the finished item with this digest."""
+        for link in self._parse(self.folder.read(self._name))["links"]:
+            if link.get("rel") == "item" and str(link.get("href")).endswith(f"-{digest}.json"):
+                name = Path(link["href"]).stem
+                if self.folder.read(item_path(name), slice(0, 1)):
+                    return name
+        return None
+
+    def with_links(self, item: Json) -> Json:
+        """The item with the links to its parents."""
+        above = [("root", f"../{CATALOG}"), ("parent", f"../{self._name}")]
+        if self.collection:
+            above = [("root", f"../../{CATALOG}"), above[1], ("collection", f"../{COLLECTION}")]
+        own = {"collection": self.collection} if self.collection else {}
+        return item | own | {"links": [*(_link(*pair) for pair in above), *item["links"]]}
+
+    def add(self, item: Json) -> None:
+        link = _link("item", f"./{item_path(item['id'])}")
+        if not self.collection:
+            self._edit(lambda catalog: _with(catalog, link))
+            return
+        # In this order a run that is killed in between leaves no item that `find` sees unlinked.
+        self._edit(lambda found: found | {"extent": widened(found.get("extent"), item)})
+        child = _link("child", f"./{self.collection}/{COLLECTION}")
+        OutputCatalog(self.root)._edit(lambda catalog: _with(catalog, child))
+        self._edit(lambda collection: _with(collection, link))
+
+    def remove(self, name: str) -> None:
+        href = f"./{item_path(name)}"
+        self._edit(lambda x: x | {"links": [k for k in x["links"] if k.get("href") != href]})
+        (self.folder / name).remove(f"{name}.json")
+        (self.folder / name).remove()
+
+    @property
+    def _name(self) -> str:
+        return COLLECTION if self.collection else CATALOG
+
+    def _edit(self, change: Callable[[Json], Json]) -> None:
+        def rewrite(content: bytes | None) -> bytes:
+            changed = change(found := self._parse(content))
+            return content if content and changed == found else to_bytes(changed)
+
+        self.folder.update(self._name, rewrite)
+
+    def _parse(self, content: bytes | None) -> Json:
+        kind = "Collection" if self.collection else "Catalog"
+        if content is None:
+            fields = {"type": kind, "stac_version": "1.1.0", "id": self.collection or "srstac"}
+            fields["description"] = self.description
+            if not self.collection:
+                return fields | {"links": [_link("root", f"./{CATALOG}")]}
+            links = [_link(rel, f"../{CATALOG}") for rel in ("root", "parent")]
+            return fields | {"license": "other", "links": links}
+        try:
+            document: Json = json.loads(content)
+            if document["type"] == kind and all(isinstance(x, dict) for x in document["links"]):
+                return document
+        except (ValueError, KeyError, TypeError):
+            pass
+        raise WriteError(
+            f"{self.folder.href(self._name)} is not a STAC {kind.lower()}. "
+            "Move it away, or choose another folder."
+        )
+
+
+def to_bytes(document: Json) -> bytes:
+    return (json.dumps(document, indent=2, allow_nan=False) + "\n").encode()
+
+
+def _link(rel: str, href: str) -> Json:
+    kind = "application/geo+json" if rel == "item" else "application/json"
+    return {"rel": rel, "href": href, "type": kind}
+
+
+def _with(document: Json, link: Json) -> Json:
+    is_there = any(other.get("href") == link["href"] for other in document["links"])
+    return document if is_there else document | {"links": [*document["links"], link]}
+
+
+def write(result: xr.Dataset, out: str | Path) -> pystac.Item:
+    """Writes a result of `super_resolve` as COGs and an item of the catalog `out`/catalog.json.
+
+    `out` is a folder, or an s3://, gs:// or az:// URL. Earlier items are never touched: as a
+    result can be edited, its pixels are part of the item's id. Returns the item, with absolute
+    hrefs.
+    """
+    record, catalog = record_of(result), OutputCatalog.open(out)
+    record.digest = digest_of(record.digest, _content(result))
+    if not (name := catalog.find(record.digest)):
+        scratch = scratch_folder(catalog, uuid.uuid4().hex)
+        try:
+            name = write_item(
+                result, record, catalog, scratch, Threads(min(CPU_COUNT, MAX_WRITERS))
+            )
+        finally:
+            scratch.remove()
+    return read_item(catalog.folder, item_path(name))
+
+
+def scratch_folder(catalog: OutputCatalog, digest: str) -> Folder:
+    """Where an unfinished item keeps its tiles and drafts."""
+    return catalog.folder / f".srstac-{digest}"
+
+
+def write_item(
+    result: xr.Dataset,
+    record: Record,
+    catalog: OutputCatalog,
+    scratch: Folder,
+    workers: Workers,
+    report: Report = unreported,
+) -> str:
+    """Writes the files, then the item, then its link. Returns the item's id."""
+    name = item_id(record)
+    grid = grid_of(next(iter(result.data_vars.values())).transpose(..., "y", "x"))
+    with (catalog.folder / name).staged(scratch) as draft:
+        keys = list(writer := AssetWriter(result, draft))
+        with closing(workers.map(writer, keys)) as written:
+            assets = dict(zip(keys, tracked(written, report, "Writing", len(keys)), strict=True))
+        item = catalog.with_links(make_item(result, record, grid, assets))
+        draft.write(SCHEMA_FILE, to_bytes(schema()))
+        draft.write(f"{name}.json", to_bytes(item))
+    catalog.add(item)
+    return name
+
+
+def _content(result: xr.Dataset) -> str:
+    described = [result.attrs.get(key) for key in KEPT_ATTRIBUTES]
+    digest = hashlib.sha256(repr(described).encode())
+    for name, array in result.data_vars.items():
+        digest.update(repr([name, array.dims, sorted(array.attrs.items())]).encode())
+        for window in windows(array.variable):
+            digest.update(np.ascontiguousarray(array.variable[..., *window].values).data)
+    digest.update(result["x"].values.tobytes() + result["y"].values.tobytes())
+    return digest.hexdigest()
+
+
+def widened(extent: Json | None, item: Json) -> Json:
+    """The extent that also holds this item."""
+    fields = item["properties"]
+    box = item.get("bbox") or WORLD
+    start, end = (fields.get(f"{side}_datetime") or fields["datetime"] for side in ("start", "end"))
+    if extent:
+        box = _union(extent["spatial"]["bbox"][0], box)
+        first, last = extent["temporal"]["interval"][0]
+        start = first and min(first, start, key=datetime.fromisoformat)  # None is an open end
+        end = last and max(last, end, key=datetime.fromisoformat)
+    return {"spatial": {"bbox": [box]}, "temporal": {"interval": [[start, end]]}}
+
+
+def _union(one: list[float], other: list[float]) -> list[float]:
+    """The narrowest box around both, which may cross the antimeridian."""
+    (w1, s1, e1, n1), (w2, s2, e2, n2) = ([*b[:2], *b[len(b) // 2 :][:2]] for b in (one, other))
+
+    def width(west: float, east: float) -> float:
+        return east - west + 360 * (east < west)
+
+    def holds(west: float, east: float) -> bool:
+        ends = (width(west, w) + width(w, e) for w, e in ((w1, e1), (w2, e2)))
+        return max(ends) <= width(west, east) + 1e-9
+
+    spans = [(west, east) for west in (w1, w2) for east in (e1, e2) if holds(west, east)]
+    west, east = min(spans, key=lambda span: width(*span), default=(-180, 180))
+    return [west, min(s1, s2), east, max(n1, n2)]
+
+
+class _ComparisonsFile(BaseModel):
+    format_version: Literal[1] = 1
+    comparisons: list[Comparison] = []  # oldest first
+
+
+def read_comparisons(folder: Folder) -> list[Comparison]:
+    return _parse_comparisons(folder.read(COMPARISONS), folder).comparisons
+
+
+def add_comparison(comparison: Comparison, folder: Folder) -> None:
+    def extended(content: bytes | None) -> bytes:
+        stored = _parse_comparisons(content, folder)
+        stored.comparisons.append(comparison)
+        return f"{stored.model_dump_json(indent=2)}\n".encode()
+
+    folder.update(COMPARISONS, extended)
+
+
+def _parse_comparisons(content: bytes | None, folder: Folder) -> _ComparisonsFile:
+    try:
+        return (
+            _ComparisonsFile() if content is None else _ComparisonsFile.model_validate_json(content)
+        )
+    except ValidationError as error:
+        raise ReadError(
+            f"{folder.href(COMPARISONS)} is damaged, or from a later srstac. "
+            "Move it away, or upgrade."
+        ) from error

@@ -1,0 +1,1 @@
+"""One HTML page on the results of an output folder, which opens offline."""

@@ -1,0 +1,222 @@
+"""`report`: what of an output folder fits into its page, and the one file that holds it."""
+
+import base64
+import hashlib
+import json
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from srstac.errors import ReadError, UsageError
+from srstac.io import file_at, folder_at
+from srstac.io.folder import Folder
+from srstac.output.catalog import read_comparisons
+from srstac.output.html.charts import PLOT_HEIGHT, PLOT_WIDTH, thumbnail_uri
+from srstac.output.html.results import Group, ResultView, group
+from srstac.output.html.scenes import SceneView, make_scene
+from srstac.output.reading import find_items, read_record
+from srstac.quality.findings import findings, shows_gain
+from srstac.schema import Comparison, Finding
+
+logger = logging.getLogger(__name__)
+
+FILE = "report.html"
+MOST_SCENES = 8
+ENOUGH_BYTES = 12 * 2**20  # no scene is added to a page that has this much of pictures
+
+MOST_CARDS = 600
+CARD_PX = 160
+READERS = 8
+
+MOST_CHARACTERS = 500
+MOST_CREDITS = 8
+CREDITS = {
+    "sentinel": "Contains modified Copernicus Sentinel data.",
+    "landsat": "Landsat imagery courtesy of the U.S. Geological Survey.",
+}
+
+
+def write_report(place: str | Path, out: str | Path | None = None, ids: Sequence[str] = ()) -> str:
+    """Writes the page for the results at `place`, or those of `ids`, and returns its address."""
+    folder = file_at(place)[0] if str(place).endswith(".json") else folder_at(place)
+    destination, name = _destination(folder, out)
+    problems: list[str] = []
+    results = _results(place, ids, problems)
+    comparisons: list[Comparison] = []
+    try:
+        comparisons = read_comparisons(folder)
+    except ReadError as error:
+        problems.append(str(error))
+    scenes = _scenes(group(results, comparisons), folder, problems)
+    if not scenes:
+        raise ReadError(problems[0])
+    for problem in problems:
+        logger.warning("%s", problem)
+    is_complete = len({shown.id for scene in scenes for shown in scene.results}) == len(results)
+    problems = [problem.replace(f"{folder}/", "") for problem in problems]  # pages get passed on
+    page = render_page(
+        results, scenes, None if is_complete else make_sheet(results, scenes), problems
+    )
+    destination.write(name, page.encode(errors="replace"))
+    return destination.href(name)
+
+
+def _destination(folder: Folder, out: str | Path | None) -> tuple[Folder, str]:
+    if str(out or folder).startswith(("http://", "https://")):
+        raise UsageError("The page cannot be written to a web address. Name a file with --out.")
+    if out and not str(out).lower().endswith((".html", ".htm")):
+        raise UsageError(f"{out} is not the name of a page. Give --out a file such as {FILE}.")
+    return file_at(out) if out else (folder, FILE)
+
+
+def _results(place: str | Path, ids: Sequence[str], problems: list[str]) -> list[ResultView]:
+    items = {item.id: item for item in find_items(place)}
+    if missing := [name for name in ids if name not in items]:
+        some = ", ".join(list(items)[:5])
+        raise UsageError(f"{place} has no result {missing[0]!r}. Give an id such as: {some}.")
+    results = []
+    for name in dict.fromkeys(ids or items):
+        try:
+            results.append(ResultView(items[name], read_record(items[name])))
+        except ReadError as error:
+            problems.append(f"Left out: {error}")
+    return results
+
+
+def _scenes(groups: Sequence[Group], folder: Folder, problems: list[str]) -> list[SceneView]:
+    scenes: list[SceneView] = []
+    for each in groups:
+        if len(scenes) == MOST_SCENES or sum(scene.size for scene in scenes) > ENOUGH_BYTES:
+            break
+        try:
+            scenes.append(make_scene(each, folder))
+        except ReadError as error:
+            problems.append(f"Left out: {error}")
+    return scenes
+
+
+@dataclass(frozen=True)
+class Card:
+    result: ResultView
+    gain: Finding
+    uri: str | None
+    scene: int | None  # from 1, if it is shown in detail
+
+
+@dataclass(frozen=True)
+class ContactSheet:
+    verdict: str
+    warnings: list[str]
+    cards: list[Card]
+
+
+def make_sheet(results: Sequence[ResultView], scenes: Sequence[SceneView]) -> ContactSheet:
+    numbers = {shown.id: n for n, scene in enumerate(scenes, 1) for shown in scene.results}
+
+    def card(result: ResultView) -> Card:
+        uri = thumbnail_uri(result.item, CARD_PX)
+        return Card(result, findings(result.record)[0], uri, numbers.get(result.id))
+
+    with ThreadPoolExecutor(READERS) as pool:
+        cards = list(pool.map(card, sorted(results, key=_by_time_and_place)[:MOST_CARDS]))
+    return ContactSheet(_verdict(results), _warnings(results), cards)
+
+
+def _warnings(results: Sequence[ResultView]) -> list[str]:
+    """The commonest first. Those that differ only in their figures count as one."""
+    kinds = defaultdict(list)
+    for result in results:
+        alike = {re.sub(r"[-+\d.]+", "", text): text for text in result.record.warnings}
+        for kind, text in alike.items():
+            kinds[kind].append(text)
+    return [
+        f"In {len(texts)} of them{', such as' * (len(set(texts)) > 1)}: {texts[0]}"
+        for texts in sorted(kinds.values(), key=len, reverse=True)
+    ]
+
+
+def _by_time_and_place(result: ResultView) -> tuple[list[float], float, float]:
+    west, _, _, north = result.item.bbox or (0, 0, 0, 0)
+    return [time.timestamp() for time in result.times[:1]], -north, west
+
+
+def _verdict(results: Sequence[ResultView]) -> str:
+    checks = [check for result in results if (check := result.record.quality.held_out)]
+    if not checks:
+        return "None could be tested on a held-out frame."
+    gains_db = [check.gain_db for check in checks]
+    return (
+        f"{len(checks)} could be tested on a held-out frame, and {sum(map(shows_gain, checks))} "
+        f"gained over a single frame. The median gain is {median(gains_db):+.1f} dB."
+    )
+
+
+def render_page(
+    results: Sequence[ResultView],
+    scenes: Sequence[SceneView],
+    sheet: ContactSheet | None,
+    problems: Sequence[str],
+) -> str:
+    style = _joined("page.css", "figures.css", "viewer.css")
+    script = _joined("viewer.js", "page.js")
+    templates = Environment(
+        loader=PackageLoader("srstac.output.html"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"brief": _brief, "counted": _counted}
+    templates.globals["PLOT_SIZE"] = PLOT_WIDTH, PLOT_HEIGHT
+    return templates.get_template("page.html").render(
+        # Should any text ever slip through as markup, it can neither run nor fetch.
+        policy=(
+            f"default-src 'none'; img-src data:; style-src '{_digest(style)}'; "
+            f"script-src '{_digest(script)}'; base-uri 'none'; form-action 'none'"
+        ),
+        style=style,
+        script=script,
+        total=len(results),
+        scenes=scenes,
+        sheet=sheet,
+        problems=problems,
+        credits=list(dict.fromkeys(_credits(results)))[:MOST_CREDITS],
+        version=version("srstac"),
+    )
+
+
+def _joined(*names: str) -> Markup:
+    folder = files("srstac.output.html") / "static"
+    return Markup("\n".join((folder / name).read_text("utf-8") for name in names))
+
+
+def _digest(source: str) -> str:
+    return f"sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}"
+
+
+def _credits(results: Sequence[ResultView]) -> Iterator[str]:
+    for result in results:
+        yield from (text for name, text in CREDITS.items() if name in result.sensor.lower())
+    for result in results:
+        if description := result.item.properties.get("description"):
+            yield _brief(description)
+
+
+def _brief(value: Any) -> str:
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= MOST_CHARACTERS else f"{text[:MOST_CHARACTERS]}…"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -1,0 +1,161 @@
+"""Opens written results again."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pystac
+import xarray as xr
+from affine import Affine
+from odc.geo.geobox import GeoBox
+from pydantic import ValidationError
+from rasterio.errors import RasterioError
+
+from srstac.errors import ReadError, UsageError
+from srstac.io import file_at, folder_at
+from srstac.io.documents import decode, parse_json
+from srstac.io.folder import Folder
+from srstac.output.item import KEPT_ATTRIBUTES
+from srstac.schema import FORMAT_VERSION, Json, Record
+from srstac.stack.lazy import PlaneReader, Repeated, lazy_planes
+from srstac.stack.model import ATTRIBUTE, PREVIEWS, grid_coords
+
+
+def find_items(place: str | Path) -> list[pystac.Item]:
+    """The results in an output folder, a catalog or collection of it, an item or its folder."""
+    if str(place).endswith(".json"):
+        folder, names = file_at(place)[0], [file_at(place)[1]]
+    else:
+        folder = folder_at(place)
+        names = ["catalog.json", "collection.json", f"{str(folder).rpartition('/')[2]}.json"]
+    if not (name := next((name for name in names if folder.read(name, slice(0, 1))), None)):
+        raise UsageError(f"There is no result at {place}. Give what --out was, or an item in it.")
+    if not (items := list(_walk(folder, name, set()))):
+        raise UsageError(f"{place} holds no result of srstac. Make one with `srstac run`.")
+    return items
+
+
+def read_item(folder: Folder, name: str) -> pystac.Item:
+    """With absolute hrefs."""
+    return _as_item(_read_json(folder, name), folder, name)
+
+
+def read_record(item: pystac.Item) -> Record:
+    fields = {k[7:]: v for k, v in item.properties.items() if k.startswith("srstac:")}
+    if fields.get("format_version") != FORMAT_VERSION:
+        raise ReadError(
+            f"{item.id} has format {fields.get('format_version')}, and this srstac reads "
+            f"{FORMAT_VERSION}. Upgrade srstac."
+        )
+    try:
+        return Record.model_validate(fields)
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise ReadError(f"{item.id} is damaged at srstac:{key}. Run it again.") from error
+
+
+def read_result(item: pystac.Item) -> xr.Dataset:
+    """What `super_resolve` gave, to the precision of the files. Pixels are read when indexed."""
+    attrs = {key: item.properties[key] for key in KEPT_ATTRIBUTES if key in item.properties}
+    attrs[ATTRIBUTE] = read_record(item).model_dump_json()
+    grid = _grid(item.properties)
+    variables, coords = {}, dict[str, Any](grid_coords(grid))
+    for key, asset in item.assets.items():
+        fields = item.properties | asset.to_dict()
+        if "bands" not in asset.extra_fields:
+            continue
+        names = [band["name"] for band in fields["bands"]]
+        if key in PREVIEWS:
+            dims = (PREVIEWS[key], f"y_{key}", f"x_{key}")
+            axes = grid_coords(_grid(fields), f"_{key}")
+            coords |= {dims[0]: names, **{dim: axes[dim].variable for dim in dims[1:]}}
+            coords[key] = _variable(fields, dims, _grid(fields))
+        elif names == [key]:
+            variables[key] = _variable(fields, ("y", "x"), grid)
+        else:
+            variables[key], coords["band"] = _variable(fields, ("band", "y", "x"), grid), names
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _walk(folder: Folder, name: str, seen: set[str]) -> Iterator[pystac.Item]:
+    if folder.href(name) in seen:
+        return
+    seen.add(folder.href(name))
+    document = _read_json(folder, name)
+    if "srstac:format_version" in document.get("properties", {}):
+        yield _as_item(document, folder, name)
+    for link in document.get("links", []):
+        if link.get("rel") in ("item", "child") and _is_below(href := str(link.get("href"))):
+            yield from _walk(*file_at(folder.href(href)), seen)
+
+
+def _is_below(href: str) -> bool:
+    """An output is self-contained, so a link that leaves it is not ours to follow."""
+    return "://" not in href and not href.startswith("/") and ".." not in href.split("/")
+
+
+def _read_json(folder: Folder, name: str) -> Json:
+    href = folder.href(name)
+    if (content := folder.read(name)) is None:
+        raise ReadError(f"{href} is missing. Copy the output folder whole, or remove its link.")
+    document = parse_json(decode(content, href), href)
+    links = document.get("links", []) if isinstance(document, dict) else None
+    if not isinstance(links, list) or not all(isinstance(link, dict) for link in links):
+        raise ReadError(f"{href} is not STAC. Give an output of `srstac run`.")
+    return dict(document)
+
+
+def _as_item(document: Json, folder: Folder, name: str) -> pystac.Item:
+    href = folder.href(name)
+    try:
+        for part in (*document["assets"].values(), *document["links"]):
+            if "://" not in part["href"] and not part["href"].startswith("/"):
+                part["href"] = file_at(href)[0].href(part["href"])
+        return pystac.Item.from_dict(document, href, migrate=False)
+    except (pystac.STACError, pystac.STACTypeError, KeyError, TypeError, ValueError) as error:
+        raise ReadError(f"{href} is not a whole item ({error}). Run it again.") from error
+
+
+def _grid(fields: Json) -> GeoBox:
+    crs = fields.get("proj:code") or fields.get("proj:wkt2")
+    return GeoBox(tuple(fields["proj:shape"]), Affine(*fields["proj:transform"][:6]), crs)
+
+
+def _variable(fields: Json, dims: tuple[str, ...], grid: GeoBox) -> xr.Variable:
+    planes: list[PlaneReader] = [
+        _FilePlane(fields["href"], n + 1) for n in range(len(fields["bands"]))
+    ]
+    if (factor := grid.width // _grid(fields).width) > 1:
+        planes = [Repeated(plane, factor) for plane in planes]
+    is_count = fields["data_type"] == "uint8" and fields["raster:scale"] == 1
+    variable = lazy_planes(dims, planes, grid.shape.yx, "u1" if is_count else "f4")
+    attrs = {
+        "common_name": fields["bands"][0].get("eo:common_name") if len(dims) == 2 else None,
+        "long_name": fields.get("title") if "data" not in fields["roles"] else None,
+        "units": fields.get("unit"),
+        "auxiliary": 1 if "metadata" in fields["roles"] else None,
+    }
+    variable.attrs = {key: value for key, value in attrs.items() if value is not None}
+    variable.encoding = {"grid_mapping": "spatial_ref"} if "y" in dims else {}
+    return variable
+
+
+@dataclass(frozen=True)
+class _FilePlane:
+    href: str
+    index: int
+
+    def __call__(self, rows: slice, cols: slice) -> np.ndarray:
+        folder, name = file_at(self.href)
+        window = ((rows.start, rows.stop), (cols.start, cols.stop))
+        try:
+            with folder.open_raster(name) as file:
+                stored, scale = file.read(self.index, window=window), file.scales[self.index - 1]
+                nodata = file.nodata
+        except RasterioError as error:
+            raise ReadError(f"Cannot read {self.href}. Copy the output folder whole.") from error
+        if stored.dtype == np.uint8 and scale == 1:
+            return np.asarray(stored)
+        return np.where(stored == nodata, np.nan, stored * np.float32(scale))

@@ -1,0 +1,207 @@
+"""`simulate`: a sensor's frames as a STAC catalog, with the truth and the record beside it."""
+
+import filecmp
+import hashlib
+import json
+import logging
+import tempfile
+import warnings
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pystac
+import rasterio
+import xarray as xr
+from odc.geo.geobox import GeoBox
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+from srstac.errors import UsageError, WriteError
+from srstac.output.item import EO_NAMES
+from srstac.quality.simulation import (
+    SharpImage,
+    SimulatedFrame,
+    SimulatedSensor,
+    SimulationRecord,
+    SimulationSettings,
+    sharp_image_of,
+)
+from srstac.stack.images import read_image
+from srstac.stack.importer import Hints, make_item
+
+logger = logging.getLogger(__name__)
+
+RECORD, TRUTH = "simulation.json", "truth.json"
+CLEAR, CLOUD = 4, 9  # classes of an SCL mask
+REVISIT, BETWEEN_VIEWS = timedelta(days=5), timedelta(seconds=50)
+MAX_USEFUL_PARALLAX_PX = 8
+_EXTENSION = "https://stac-extensions.github.io/{}/schema.json"
+
+
+@dataclass(frozen=True)
+class Simulation:
+    catalog: Path
+    truth: Path  # an item that the catalog does not list
+    record: SimulationRecord
+
+    @property
+    def reference(self) -> str:
+        """The id of the frame that shows the truth's place and light."""
+        return self.record.frames[0].id
+
+
+def simulate(
+    image: xr.Dataset, out: str | Path, settings: SimulationSettings | None = None
+) -> Simulation:
+    """Fills the new folder `out` with what a sensor with larger pixels would record of `image`.
+
+    `image` is a stack, of which the reference or else the first frame is the truth.
+    """
+    settings = settings or SimulationSettings()
+    truth = sharp_image_of(image, settings.scale)
+    sensor = SimulatedSensor(truth, settings.completed(truth.is_radar))
+    record = SimulationRecord(
+        source=truth.source,
+        truth_sha256=hashlib.sha256(truth.pixels.tobytes()).hexdigest(),
+        settings=sensor.settings,
+        bands=sensor.bands,
+        frames=sensor.passes,
+    )
+    if "://" in str(out):
+        raise UsageError("A simulation is written to a local folder. Give one with --out.")
+    folder = Path(out).expanduser().resolve()
+    try:
+        _check_free(folder, record)
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".srstac-", dir=folder) as staging:
+            _write(sensor, record, Path(staging))
+            # The record first, so that a rerun can mend a kill; the catalog last.
+            for file in sorted(Path(staging).iterdir(), key=_turn):
+                target = folder / file.name
+                if not (target.exists() and filecmp.cmp(file, target, shallow=False)):
+                    file.replace(target)
+    except (OSError, RasterioError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise WriteError(f"Cannot write to {folder}: {reason}. Choose another --out.") from None
+    return Simulation(folder / "catalog.json", folder / TRUTH, record)
+
+
+def _turn(file: Path) -> int:
+    return {RECORD: 0, "catalog.json": 2}.get(file.name, 1)
+
+
+def _check_free(folder: Path, record: SimulationRecord) -> None:
+    """Results made from an earlier simulation would be scored against the wrong truth."""
+    if (folder / RECORD).is_file():
+        if (folder / RECORD).read_bytes() != _json(record):
+            raise UsageError(f"{folder} holds another simulation. Delete it, or use another --out.")
+    elif any(folder.glob("[!.]*")):
+        raise UsageError(f"{folder} is not empty. Give a new folder with --out.")
+
+
+def _json(record: SimulationRecord) -> bytes:
+    return record.model_dump_json(indent=2).encode() + b"\n"
+
+
+def _write(sensor: SimulatedSensor, record: SimulationRecord, folder: Path) -> None:
+    truth, settings = sensor.truth, sensor.settings
+    if settings.max_angle_deg:
+        _write_heights(sensor, settings.max_angle_deg, folder / "heights.tif")
+    _save(_item(folder / "truth.tif", truth.pixels, truth.grid, truth), folder, [])
+    for index, frame in enumerate(sensor.frames()):
+        links = [_link(rel, "catalog.json") for rel in ("root", "parent")]
+        _save(_frame_item(sensor, index, frame, folder), folder, links)
+    catalog = {
+        "type": "Catalog",
+        "stac_version": "1.1.0",
+        "id": "simulated",
+        "description": "Frames simulated by srstac from a sharper image. They were not observed.",
+        "links": [
+            _link("root", "catalog.json"),
+            _link("describedby", RECORD),
+            _link("related", TRUTH) | {"title": "The truth"},
+            *(_link("item", f"{frame.id}.json") for frame in record.frames),
+        ],
+    }
+    (folder / "catalog.json").write_text(json.dumps(catalog, indent=2))
+    (folder / RECORD).write_bytes(_json(record))
+
+
+def _write_heights(sensor: SimulatedSensor, max_angle_deg: float, path: Path) -> None:
+    heights_px = sensor.heights_px / sensor.settings.scale
+    _write_image(path, heights_px[None].astype(np.float32), sensor.truth.grid, {"height": {}})
+    parallax_px = np.abs(heights_px).max() * np.tan(np.radians(max_angle_deg))
+    if parallax_px > MAX_USEFUL_PARALLAX_PX:
+        logger.warning(
+            "The terrain moves the outermost views by up to %.0f pixels, which is hard to "
+            "register. A smaller --max-angle lessens it.",
+            parallax_px,
+        )
+
+
+def _frame_item(
+    sensor: SimulatedSensor, index: int, frame: SimulatedFrame, folder: Path
+) -> pystac.Item:
+    truth, scale, name = sensor.truth, sensor.settings.scale, frame.facts.id
+    transform = truth.grid.transform @ truth.grid.transform.scale(scale)
+    grid = GeoBox(frame.cloud.shape, transform, truth.grid.crs)
+    item = _item(folder / f"{name}.tif", frame.pixels, grid, truth)
+    item.properties |= {"platform": "simulated", "srstac:simulated": True}
+    (image,) = item.assets.values()
+    for band in image.extra_fields["bands"]:
+        band["srstac:mtf"] = sensor.bands[band["name"]].mtf
+    if sensor.settings.cloud_percent:
+        classes = np.where(frame.cloud, CLOUD, CLEAR).astype(np.uint8)
+        _write_image(path := folder / f"{name}-scl.tif", classes[None], grid, {"scl": {}})
+        item.add_asset("scl", pystac.Asset(path.name, None, None, "image/tiff", ["cloud"]))
+    if (angle := frame.facts.view_angle_deg) is not None:
+        item.properties |= {"view:off_nadir": abs(angle), "view:azimuth": 180 * (angle < 0)}
+        item.stac_extensions.append(_EXTENSION.format("view/v1.0.0"))
+    item.datetime = truth.time + index * (REVISIT if angle is None else BETWEEN_VIEWS)
+    return item
+
+
+def _item(path: Path, pixels: np.ndarray, grid: GeoBox, truth: SharpImage) -> pystac.Item:
+    """Writes the image, and describes it as `srstac import` would, but of no real sensor."""
+    _write_image(path, pixels, grid, truth.bands)
+    image = read_image(path, str(path), list(truth.bands))
+    item = make_item([image], Hints(time=truth.time))
+    (asset,) = item.assets.values()
+    item.id, item.properties, asset.href = path.stem, {}, path.name
+    for band, attrs in zip(asset.extra_fields["bands"], truth.bands.values(), strict=True):
+        if unit := attrs.get("units"):
+            band["unit"] = unit
+        if common := attrs.get("common_name"):
+            band["eo:common_name" if common in EO_NAMES else "common_name"] = common
+    if any("eo:common_name" in band for band in asset.extra_fields["bands"]):
+        item.stac_extensions.append(_EXTENSION.format("eo/v2.0.0"))
+    return item
+
+
+def _write_image(
+    path: Path, pixels: np.ndarray, grid: GeoBox, bands: dict[str, dict[str, Any]]
+) -> None:
+    profile = {
+        "count": len(pixels), "height": grid.height, "width": grid.width, "dtype": pixels.dtype,
+        "crs": grid.crs and grid.crs.wkt, "transform": grid.transform, "tiled": True,
+        "nodata": np.nan if pixels.dtype.kind == "f" else None, "interleave": "band",
+        "compress": "zstd", "zstd_level": 1,
+    }  # fmt: skip
+    with (
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
+        rasterio.open(path, "w", driver="GTiff", **profile) as file,
+    ):
+        file.write(pixels)
+        file.descriptions = list(bands)
+        file.units = [attrs.get("units", "") for attrs in bands.values()]
+
+
+def _save(item: pystac.Item, folder: Path, links: list[dict[str, str]]) -> None:
+    document = item.to_dict(include_self_link=False) | {"links": links}
+    (folder / f"{item.id}.json").write_text(json.dumps(document, indent=2))
+
+
+def _link(rel: str, name: str) -> dict[str, str]:
+    return {"rel": rel, "href": f"./{name}", "type": "application/json"}

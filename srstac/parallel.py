@@ -1,0 +1,200 @@
+"""Who does the work: threads of this process, or the workers of a Dask cluster."""
+
+import ctypes
+import logging
+import os
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from itertools import chain
+from operator import call
+from typing import Any, TypeVar
+
+from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_limits
+
+from srstac.errors import SrstacError, UsageError
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+TASKS_PER_THREAD = 4  # in flight, so that the graph does not grow with the area
+MAX_BATCH = 16
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+
+
+class Workers(ABC):
+    @abstractmethod
+    def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
+        """The results in order. `function` may be large; each worker gets it once."""
+
+    def run(self, function: Callable[[], R]) -> R:
+        (result,) = self.map(call, [function])
+        return result
+
+
+@dataclass(frozen=True)
+class Threads(Workers):
+    count: int = CPU_COUNT
+
+    def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
+        release_freed_memory()  # of the stage before
+        # Every core has a task, so BLAS's own threads would only spin.
+        with threadpool_limits(1), ThreadPoolExecutor(self.count) as pool:
+            yield from _in_order(lambda x: pool.submit(function, x), arguments, lambda: self.count)
+
+    def run(self, function: Callable[[], R]) -> R:
+        return function()
+
+
+@dataclass(frozen=True)
+class Cluster(Workers):
+    client: Any
+
+    def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
+        from distributed import KilledWorker
+        from distributed.comm.core import CommClosedError
+
+        try:
+            # As a task's result it is made again if the worker that holds it dies.
+            shared = self.client.submit(_Sealed(function).itself, pure=False)
+
+            def submit(batch: Sequence[T]) -> Any:
+                return self.client.submit(_open, shared, _Sealed(batch), pure=False)
+
+            pending = _in_order(submit, batches(arguments, self._threads()), self._threads)
+            with closing(pending):
+                yield from chain.from_iterable(pending)
+        except KilledWorker as error:
+            raise SrstacError(
+                "Workers keep dying on one task, probably for lack of memory. Give them more, "
+                "or a smaller --tile-size."
+            ) from error
+        except Exception as error:
+            is_cut = isinstance(error, CancelledError | CommClosedError)
+            if not is_cut and self.client.status == "running":
+                raise
+            raise SrstacError(
+                "The connection to the scheduler is lost. Run the same command again to resume."
+            ) from error
+
+    def _threads(self) -> int:
+        return max(sum(self.client.nthreads().values()), 1)
+
+
+@contextmanager
+def start_workers(count: int | None = None, scheduler: str | None = None) -> Iterator[Workers]:
+    """`count` processes on this machine, a cluster's workers, or else a thread for each core."""
+    if count and scheduler:
+        raise UsageError("A cluster brings its own workers. Give --workers or --scheduler.")
+    if not (count or scheduler):
+        yield Threads()
+        return
+    from distributed import LocalCluster
+
+    for name in ("distributed", "distributed.client"):  # its failures come as our errors
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    with ExitStack() as stack:
+        cluster = scheduler or stack.enter_context(
+            LocalCluster(
+                n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
+                memory_limit=None, silence_logs=logging.CRITICAL,
+            )
+        )  # fmt: skip
+        client = stack.enter_context(_connect(cluster))
+        if count and hasattr(os, "setpgrp"):
+            client.run(os.setpgrp)  # Ctrl-C then reaches only this process, which stops them
+        if not client.nthreads():
+            logger.info("Waiting for a worker to join the scheduler.")
+        yield Cluster(client)
+
+
+def _connect(cluster: Any) -> Any:
+    from distributed import Client
+    from distributed.comm.addressing import get_address_host_port
+
+    advice = "Start one with `dask scheduler`, and give its address as tcp://HOST:8786."
+    try:
+        if isinstance(cluster, str):
+            get_address_host_port(cluster)  # a client that fails on it hangs when it is collected
+        return Client(cluster, set_as_default=False)
+    except ValueError as error:
+        raise UsageError(f"{cluster!r} is no scheduler's address. {advice}") from error
+    except OSError as error:
+        raise SrstacError(f"No scheduler answers at {cluster}. {advice}") from error
+
+
+@dataclass(frozen=True, eq=False)
+class _Sealed:
+    """Keeps Dask from looking into a value, or computing the arrays in it."""
+
+    value: Any
+
+    def itself(self) -> "_Sealed":
+        return self
+
+
+def _open(function: _Sealed, batch: _Sealed) -> list[Any]:
+    keep_freed_memory()
+    return list(map(function.value, batch.value))
+
+
+def batches(arguments: Sequence[T], threads: int) -> Iterator[Sequence[T]]:
+    """Neighbours stay together, as they share what a worker has cached; fewer towards the end."""
+    start = 0
+    while left := len(arguments) - start:
+        size = min(max(left // (TASKS_PER_THREAD * threads), 1), MAX_BATCH)
+        yield arguments[start : start + size]
+        start += size
+
+
+def _in_order(
+    submit: Callable[[T], Any], arguments: Iterable[T], threads: Callable[[], int]
+) -> Generator[Any, None, None]:
+    pending: deque[Any] = deque()
+    room = 0
+    try:
+        for index, argument in enumerate(arguments):
+            if index % 32 == 0:  # workers come and go
+                room = TASKS_PER_THREAD * threads()
+            pending.append(submit(argument))
+            while len(pending) >= room:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            with suppress(Exception):  # a lost scheduler has cancelled them already
+                future.cancel()
+
+
+def map_on_cores(function: Callable[[T], R], arguments: Iterable[T]) -> list[R]:
+    """With no more threads than cores, since the allocator keeps each thread's memory apart."""
+    from dask.system import CPU_COUNT  # it knows a container's limit
+
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        return list(pool.map(function, arguments))
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Dask has each freed array returned to the system, which triples the time of a tile."""
+    _call("mallopt", M_TRIM_THRESHOLD, 2**29)
+    _call("mallopt", M_MMAP_THRESHOLD, 2**25)
+
+
+def release_freed_memory() -> None:
+    """New threads may not get the memory that finished ones have freed."""
+    _call("malloc_trim", 0)
+
+
+def _call(function: str, *arguments: int) -> None:
+    with suppress(AttributeError, OSError, TypeError):
+        getattr(ctypes.CDLL(None), function)(*arguments)

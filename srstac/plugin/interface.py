@@ -1,0 +1,218 @@
+"""What a method or a trainer is given, and what it gives back."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, Literal, TypeVar, cast
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, model_validator
+
+from srstac.imaging import (
+    Floats,
+    Mask,
+    Motion,
+    Observations,
+    Psf,
+    Radiometry,
+    WindowPair,
+    block_mean,
+    estimate_motion,
+)
+from srstac.imaging.injection import GuidePair, on_output_grid
+from srstac.plugin.model_file import Model
+
+StateT = TypeVar("StateT")
+
+
+class Options(BaseModel):
+    """A method's options, as pydantic fields. A field's docstring is its help text.
+
+    With a field `preset`, the values in `presets[preset]` replace the defaults.
+    """
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_preset(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        return {**cls.presets.get(str(given.get("preset")), {}), **given}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Needs:
+    """What the engine has to provide."""
+
+    scales: tuple[int, ...] = (2, 3, 4)
+    min_frames: int = 1
+    single_frame: bool = False  # give it only the reference, or the clearest frame
+    guide: Literal["no", "optional", "required"] = "no"
+    halo_px: int = 16  # input pixels around a tile that still matter to its result
+    tile_px: int = 256  # the tile size that suits it, unless the user gives one
+    gpu: bool = False  # whether it can use one
+    restraint: bool = True  # whether the engine is to take fringes and halos out of its result
+    whole_blur: bool = False  # all of the sensor's, for a model that was trained to undo that
+
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+class Algorithm(Generic[OptionsT]):
+    """The base of `Method` and `Trainer`: all that the engine asks before it has a scene."""
+
+    name: str  # a trainer is given that of its method
+    options_model: ClassVar[type[Options]] = Options
+
+    def __init__(self, options: OptionsT | None = None) -> None:
+        self.options = cast(OptionsT, self.options_model()) if options is None else options
+
+    @property
+    def needs(self) -> Needs:
+        return Needs()
+
+    def estimate_motion(self, pairs: Sequence[WindowPair], shape: tuple[int, int]) -> Motion | None:
+        """Registers one frame against another. None drops the frame."""
+        return estimate_motion(pairs, shape)
+
+
+@dataclass(frozen=True)
+class Band:
+    name: str
+    common_name: str | None
+    units: str | None
+    psf: Psf  # the blur to undo: what lies between the result and a frame
+
+    @property
+    def canonical_name(self) -> str:
+        """To tell a band by: its common name, such as "red" or "vv", or else its own."""
+        return (self.common_name or self.name).lower()
+
+
+@dataclass(frozen=True)
+class Frame:
+    id: str
+    properties: Mapping[str, Any]  # of its STAC item: platform, view angles
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """Finer bands of the reference frame, over the same ground as a tile."""
+
+    bands: Sequence[Band]
+    pixels: Floats  # (band, y × ratio, x × ratio), NaN in the gaps
+    ratio: int  # guide pixels to an input pixel
+    offset_px: tuple[float, float]  # guide pixel (y, x) lies at (y + dy, x + dx) of the nested grid
+
+    @property
+    def seen(self) -> Mask:
+        """The input pixels (y, x) that all its bands saw whole."""
+        return np.isfinite(block_mean(self.pixels.sum(axis=0), self.ratio))
+
+    def paired(self, frames: Observations, scale: int) -> GuidePair:
+        """On the output grid and without gaps, beside the frames' anchor."""
+        pixels = on_output_grid(self.pixels, self.ratio, self.offset_px, scale)
+        return GuidePair.of(frames.anchor, pixels, frames.seen & self.seen)
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """A window of the scene, halo included. Beyond the scene's edge it is a gap like any other."""
+
+    origin: tuple[int, int]  # its first row and column in the scene, in input pixels
+    scale: int
+    bands: Sequence[Band]
+    observations: Observations
+    guide: Guide | None
+    auxiliary: Mapping[str, Floats]  # each (frame, y, x), such as "incidence_deg"
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """The frames that a run uses, registered, with windows of them to learn from."""
+
+    shape: tuple[int, int]  # in input pixels
+    scale: int
+    bands: Sequence[Band]
+    frames: Sequence[Frame]
+    reference: int | None  # the index of the frame to show; None for a composite
+    motion: Motion  # nodes are (frame, band or 1, 2, rows, cols)
+    radiometry: Radiometry
+    device: str  # "auto", "cpu" or "gpu"
+    sample_windows: Sequence[tuple[int, int, int, int]]  # clear ones; the same for any tile size
+    read: Callable[[int, int, int, int], Tile]  # any window: top, left, height, width
+    warnings: list[str] = field(default_factory=list)  # add to it, for the user and the item
+
+    def samples(self, limit: int | None = None) -> list[Tile]:
+        """Reads the sample windows, or at most `limit` of them, spread over the scene."""
+        step = -(-len(self.sample_windows) // limit) if limit else 1
+        return [self.read(*window) for window in self.sample_windows[::step]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Layer:
+    """An extra output on the fine grid, written as an asset of its own."""
+
+    values: Floats  # (y, x); NaN is nodata
+    title: str
+    units: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """A tile's result, halo included. The engine trims it and masks what no frame saw."""
+
+    pixels: Floats  # (band, y × scale, x × scale)
+    layers: Mapping[str, Layer] = field(default_factory=dict)
+    observations: Observations | None = None  # as it used them, if it moved or left out any
+
+
+class Method(Algorithm[OptionsT], ABC, Generic[OptionsT, StateT]):
+    """A way to super-resolve. The first line of its docstring is what `srstac methods` shows.
+
+    A method never touches files, the network or Dask. It and its state must be picklable.
+    """
+
+    trainer: ClassVar["type[Trainer[Any]] | None"] = None  # for `srstac train`
+
+    def prepare(self, scene: Scene) -> StateT:
+        """Decides, once, all that tiles must agree on. Seams come from deciding it per tile."""
+        return cast(StateT, None)
+
+    @abstractmethod
+    def reconstruct(self, tile: Tile, state: StateT) -> Reconstruction:
+        """A pure function of its arguments, called from several threads at once."""
+
+    def describe(self, state: StateT) -> Mapping[str, Any]:
+        """Facts for the item, as JSON values."""
+        return {}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Training:
+    """What a trainer is given."""
+
+    scenes: Sequence[Scene]  # one for each place and grid, or for each date with `single_frame`
+    scale: int
+    seed: int  # the source of all its randomness
+    start: Model | None  # a finished model to fine-tune
+    checkpoint: Model | None  # the last one saved by an interrupted training of the same inputs
+    save_checkpoint: Callable[[Model], None]
+    report: Callable[[str, int, int], None]  # progress: what is being done, steps done, in all
+
+
+class Trainer(Algorithm[OptionsT], ABC):
+    """Learns a method's model. The core reads the scenes and writes the file.
+
+    Its `needs` say how the scenes are prepared. A guide can serve as the finer truth.
+    """
+
+    fine_tunes: ClassVar[bool] = False  # whether it takes `Training.start`
+
+    @abstractmethod
+    def train(self, training: Training) -> Model:
+        """The same inputs and seed give the same model, interrupted or not."""

@@ -1,0 +1,85 @@
+"""Profiles: what is known about providers, sensors, products and masks, kept as TOML."""
+
+import logging
+import os
+import tomllib
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from srstac.errors import UsageError
+
+logger = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+_KINDS = {"providers", "sensors", "products", "masks"}
+
+_PACKAGE = Path(__file__).parent
+_IN_WHEEL = _PACKAGE / "_catalogs"
+
+CATALOGS = _IN_WHEEL if _IN_WHEEL.is_dir() else _PACKAGE.parent / "catalogs"
+
+
+class Profile(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    name: str
+
+
+P = TypeVar("P", bound=Profile)
+
+
+def profiles(kind: str, model: type[P]) -> dict[str, P]:
+    """The profiles of one kind by name, the user's ahead of plugins', and theirs ahead of ours."""
+    found: dict[str, P] = _read(kind, model, os.environ.get("SRSTAC_PROFILES", ""))
+    return found
+
+
+@cache
+def _read(kind: str, model: Any, search_path: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    owners: dict[str, str | None] = {}
+    for path, plugin in _files(search_path):
+        try:
+            for name, fields in _tables(path).get(kind, {}).items():
+                found.setdefault(name, model.model_validate({**fields, "name": name}))
+                if (owner := owners.setdefault(name, plugin)) and plugin not in (None, owner):
+                    logger.warning(
+                        "The plugins %s and %s both describe %s.%s, and the first is used. "
+                        "Uninstall one, or put your own profile in SRSTAC_PROFILES.",
+                        owner, plugin, kind, name,
+                    )  # fmt: skip
+        except ValidationError as error:
+            fault = error.errors()[0]
+            field = ".".join(map(str, (kind, name, *fault["loc"])))
+            raise UsageError(f"Correct {field} in the profile {path}: {fault['msg']}.") from None
+        except (OSError, ValueError, TypeError, AttributeError) as error:
+            raise UsageError(f"The profile {path} cannot be read: {error}.") from None
+    return found
+
+
+def _files(search_path: str) -> Iterator[tuple[Path, str | None]]:
+    """Each file, with the plugin that brought it."""
+    from srstac.plugin.registry import discover
+
+    registry = discover(only="")  # the built-in plugins bring none
+    registry.warn()
+    for place in [
+        *map(Path, filter(None, search_path.split(os.pathsep))),
+        *registry.profiles,
+        CATALOGS,
+    ]:
+        for path in sorted(place.glob("*.toml")) if place.is_dir() else [place]:
+            yield path, registry.profiles.get(place)
+
+
+def _tables(path: Path) -> dict[str, Any]:
+    tables = tomllib.loads(path.read_text("utf-8-sig"))
+    if tables.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise ValueError("its format_version needs a newer srstac")
+    if unknown := set(tables) - _KINDS:
+        raise ValueError(f"{min(unknown)!r} is none of {', '.join(sorted(_KINDS))}")
+    return tables

@@ -1,0 +1,131 @@
+"""How a coarser sensor sees a (y, x) plane of sharp ground, and the terrain under it.
+
+SciPy does the imaging here, so that no method profits from meeting its own operators.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pyproj
+import rasterio
+from odc.geo.geobox import GeoBox
+from rasterio.errors import RasterioError
+from rasterio.warp import Resampling, reproject
+from scipy import ndimage
+
+from srstac.errors import ReadError, UsageError
+from srstac.imaging import Floats, Mask
+
+MAX_UNKNOWN_SHARE = 0.01  # of a pixel's light; more, and the pixel is a gap
+
+HILL_HEIGHT_PX, HILL_WIDTH_PX = 0.2, 12  # in coarse pixels: as 300 m of relief is to MISR
+MAX_VOID_SHARE = 0.2
+
+
+def observe(ground: Floats, mtf: float, scale: int, shift_px: Floats) -> Floats:
+    """Blurred, and sampled so that coarse pixel p sees the ground at p + shift."""
+    gaps = np.isnan(ground)
+    if gaps.any():
+        nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+        unknown = observe(gaps.astype(np.float32), mtf, scale, shift_px) > MAX_UNKNOWN_SHARE
+        return np.where(unknown, np.nan, observe(ground[*nearest], mtf, scale, shift_px))
+    blurred = ndimage.gaussian_filter(ground, _sigma_px(mtf) * scale, mode="nearest")
+    shape = [size // scale for size in ground.shape]
+    first = (shift_px + 0.5) * scale - 0.5
+    # A cubic spline would add 3% of blur.
+    frame = ndimage.affine_transform(blurred, [scale] * 2, first, shape, order=5, mode="nearest")
+    return np.asarray(frame)
+
+
+def speckled(
+    power: Floats, looks: float, mtf: float, scale: int, rng: np.random.Generator
+) -> Floats:
+    """With speckle that has `looks` looks once observed, and is correlated as a radar's is."""
+    own_looks = looks / (4 * np.pi * (_sigma_px(mtf) * scale) ** 2)  # the blur averages that many
+    return power * rng.gamma(own_looks, 1 / own_looks, power.shape).astype(np.float32)
+
+
+def regridded(frame: Floats, by_px: Floats) -> Floats:
+    """Interpolated so that pixel p shows what lay at p + `by_px`, as a ground segment does."""
+    gaps = np.isnan(frame)
+    filled = np.where(gaps, np.nanmean(frame), frame)
+    moved = ndimage.shift(filled, -by_px, mode="nearest")
+    spoilt = ndimage.binary_dilation(gaps, iterations=2)
+    return np.where(ndimage.shift(spoilt, -by_px, order=0, mode="nearest"), np.nan, moved)
+
+
+def seen_obliquely(ground: Floats, parallax_px: Floats) -> Floats:
+    """The ground at row r appears at row r + parallax.
+
+    The sensor looks from the top of the image, so a ridge hides the rows behind it.
+    """
+    rows = np.arange(len(ground))
+    source = np.empty(ground.shape)
+    for column, apparent in enumerate(rows + parallax_px.T):
+        visible = apparent >= np.maximum.accumulate(apparent)
+        source[:, column] = np.interp(rows, apparent[visible], rows[visible])
+    places = [source, np.broadcast_to(np.arange(ground.shape[1]), ground.shape)]
+    gaps = np.isnan(ground)
+    filled = np.where(gaps, np.nanmean(ground), ground)
+    view = ndimage.map_coordinates(filled, places, mode="nearest")
+    return np.where(ndimage.map_coordinates(gaps, places, order=0), np.nan, view)
+
+
+def patches(shape: tuple[int, int], size_px: float, rng: np.random.Generator) -> Floats:
+    """A smooth random field of mean 0 and deviation 1."""
+    spectrum = ndimage.fourier_gaussian(
+        np.fft.rfft2(rng.standard_normal(shape)), min(size_px, min(shape) / 4), shape[1]
+    )
+    field = np.fft.irfft2(spectrum, shape)
+    return np.asarray((field - field.mean()) / field.std(), np.float32)
+
+
+def clouds(shape: tuple[int, int], percent: float, rng: np.random.Generator) -> Mask:
+    field = patches(shape, 10, rng)
+    return np.asarray(field > np.percentile(field, 100 - percent))
+
+
+def _sigma_px(mtf: float) -> float:
+    return float(np.sqrt(-2 * np.log(mtf)) / np.pi)
+
+
+def terrain_heights_px(
+    dem: Path | None, grid: GeoBox, scale: int, rng: np.random.Generator
+) -> Floats:
+    """Above their mean, in pixels of `grid`. Without a DEM, made-up hills."""
+    if dem is None:
+        return HILL_HEIGHT_PX * scale * patches(grid.shape.yx, HILL_WIDTH_PX * scale, rng)
+    metres = _read_dem(dem, grid)
+    voids = np.isnan(metres)
+    if voids.mean() > MAX_VOID_SHARE:
+        raise UsageError(
+            f"{dem} has heights for {1 - voids.mean():.0%} of the image. Give a DEM that covers "
+            "it, or leave --dem out for made-up hills."
+        )
+    nearest = ndimage.distance_transform_edt(voids, return_distances=False, return_indices=True)
+    metres = metres[*nearest]
+    return np.asarray((metres - metres.mean()) / _row_height_m(grid))
+
+
+def _read_dem(dem: Path, grid: GeoBox) -> Floats:
+    metres = np.full(grid.shape.yx, np.nan, np.float32)
+    try:
+        with rasterio.open(dem) as file:
+            if not (file.crs and grid.crs):
+                raise UsageError(
+                    f"{'The image' if file.crs else dem} has no CRS, so the DEM cannot be laid "
+                    "under the image. Georeference it, or leave --dem out for made-up hills."
+                )
+            reproject(
+                rasterio.band(file, 1), metres, dst_transform=grid.transform, dst_crs=grid.crs.wkt,
+                dst_nodata=np.nan, resampling=Resampling.cubic,
+            )  # fmt: skip
+            return metres * np.float32(file.scales[0])
+    except RasterioError as error:
+        raise ReadError(f"Cannot read the DEM {dem}: {error} Give a GeoTIFF of metres.") from None
+
+
+def _row_height_m(grid: GeoBox) -> float:
+    row, column = grid.height // 2, grid.width // 2
+    above, below = (grid[r, column].extent.centroid.to_crs(4326).coords[0] for r in (row - 1, row))
+    return float(pyproj.Geod(ellps="WGS84").inv(*above, *below)[2])

@@ -1,0 +1,225 @@
+"""Sharpness before and after, and the halos and fringes of too much of it.
+
+The model is level + step × Φ(d / σ), with d a sample's distance from the edge. It is fitted to the
+samples as they are, so σ owes nothing to an interpolation.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from srstac.imaging import Floats, Mask, block_mean, block_repeat, smooth, upsample
+from srstac.quality.consistency import Residuals
+from srstac.quality.metrics import Sums, figure, gradients, ratio, significant
+from srstac.schema import Resolution, Width
+
+RADIUS_PX = 3.5  # of the disc that is fitted, in input pixels
+MIN_COHERENCE = 0.7  # 1 where all gradients are parallel
+MIN_STEP = 8.0  # in units of the noise
+ITERATIONS = 7
+
+MTF_THRESHOLD = 0.3  # most sensors have about this at Nyquist, so they resolve about one pixel
+SIGMA_PER_WIDTH = float(np.sqrt(-2 * np.log(MTF_THRESHOLD)) / np.pi)
+MAX_RESIDUAL_BEFORE, MAX_RESIDUAL_AFTER = 0.1, 0.25  # a sharper image shows more texture
+SOFT = 1.75  # an edge this many times as wide as the blur, or a usual one, is a ramp on the ground
+MIN_EDGES = 10
+MIN_SHARP_SHARE = 0.2  # with fewer, the sharp edges may be only the luckiest of the soft ones
+SIGMA_BINS_PX = np.geomspace(0.04, 1.6, 161)
+
+RINGING_SIGMA_PX = 0.3  # keeps ringing, and takes out most of any finer texture
+COLOUR_SIGMAS_PX = (0.4, 0.7)  # between them lies the finest detail that the input has too
+FLAT = 1e-5  # a rise under this share of the values is rounding
+MIN_CORRELATION = 0.8  # of bands that are alike
+LEAST_COLOUR = 0.01  # of the variance; near copies differ by their noise alone
+
+
+class Edges(NamedTuple):
+    rows: NDArray[np.intp]  # in input pixels
+    cols: NDArray[np.intp]
+    angles: Floats  # of the gradient, in radians from the x axis towards y
+
+    def only(self, chosen: Mask) -> "Edges":
+        return Edges(self.rows[chosen], self.cols[chosen], self.angles[chosen])
+
+
+class EdgeFits(NamedTuple):
+    sigma_px: Floats  # in input pixels
+    step: Floats
+    residual: Floats  # RMS, as a share of the step; infinite if the disc holds no whole edge
+
+
+def find_edges(image: Floats, noise: float, wanted: Mask) -> Edges:
+    """The steepest pixels of straight edges in a (y, x) image without gaps."""
+    dy, dx = (cv2.Scharr(image, cv2.CV_32F, *axis, scale=1 / 32) for axis in ((0, 1), (1, 0)))
+    steepness = dy * dy + dx * dx
+    total, along, across = smooth(np.stack([steepness, dx * dx - dy * dy, 2 * dx * dy]), 1.5)
+    found = wanted & (steepness == cv2.dilate(steepness, np.ones((5, 5), np.uint8)))
+    found &= along**2 + across**2 > (MIN_COHERENCE * total) ** 2
+    found &= steepness > (MIN_STEP * noise / 4) ** 2
+    border = int(RADIUS_PX)
+    rows, cols = (index + border for index in np.nonzero(found[border:-border, border:-border]))
+    return Edges(rows, cols, np.arctan2(across[rows, cols], along[rows, cols]) / 2)
+
+
+def fit_edges(
+    images: Floats, planes: Sequence[NDArray[np.intp]], edges: Edges, scale: int
+) -> EdgeFits:
+    """By Gauss–Newton. `planes` index the leading axes of (..., y × scale, x × scale) by edge."""
+    steps = np.arange(-int(RADIUS_PX) * scale, (int(RADIUS_PX) + 1) * scale)
+    places = ((steps + 0.5) / scale - 0.5).astype(np.float32)
+    down, across = np.nonzero(np.hypot(places[:, None], places) <= RADIUS_PX)
+    rows, cols = (
+        edges.rows[:, None] * scale + steps[down],
+        edges.cols[:, None] * scale + steps[across],
+    )
+    values, y, x = images[*(p[:, None] for p in planes), rows, cols], places[down], places[across]
+    values = np.nan_to_num(values - values.mean(axis=1, keepdims=True))  # a gap leaves no step
+    spread = values.std(axis=1, keepdims=True)
+    values /= spread + np.float32(1e-30)
+
+    angle = edges.angles[:, None].astype(np.float32)
+    rising = np.sign((values * (np.sin(angle) * y + np.cos(angle) * x)).sum(axis=1, keepdims=True))
+    zero = np.zeros_like(angle)
+    estimate = np.stack([angle, zero, zero + np.log(np.float32(0.55)), zero, 2.2 * rising])
+    for _ in range(ITERATIONS):
+        model, slopes = _edge(estimate, y, x)
+        missed = values - model
+        normal = slopes @ slopes.swapaxes(1, 2) + np.float32(1e-3) * np.eye(5, dtype=np.float32)
+        estimate += (
+            np.linalg.solve(normal, slopes @ missed[..., None]).swapaxes(0, 1).clip(-0.4, 0.4)
+        )
+
+    _, offset, log_sigma, _, step = estimate[..., 0]
+    sigma_px, step = np.exp(log_sigma), np.abs(step)
+    is_whole = (np.abs(offset) + 2.5 * sigma_px < RADIUS_PX) & (step > 1)
+    residual = np.sqrt((missed**2).mean(axis=1)) / np.maximum(step, 1)
+    return EdgeFits(sigma_px, step * spread[:, 0], np.where(is_whole, residual, np.inf))
+
+
+def _edge(estimate: Floats, y: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """The model (edge, sample), and its derivatives (edge, parameter, sample)."""
+    angle, offset, log_sigma, level, step = estimate
+    sine, cosine, sharpness = np.sin(angle), np.cos(angle), np.exp(-log_sigma)
+    z = ((sine * y + cosine * x - offset) * sharpness).clip(-8, 8)
+    shape = np.tanh(z * (0.797885 + 0.035677 * z * z)) / 2  # Φ − ½ within 0.0002, without SciPy
+    slope = step * 0.398942 * np.exp(-0.5 * z * z)
+    turning = slope * sharpness * (cosine * y - sine * x)
+    slopes = [turning, -slope * sharpness, -slope * z, np.ones_like(z), shape]
+    return level + step * shape, np.stack(slopes, axis=1)
+
+
+def gradient_sums(strip: Residuals) -> Sums:
+    scale = strip.scale
+    counted = block_repeat(strip.counted, scale)[:, :-1, :-1]
+    totals = [
+        np.einsum("byx,byx->by", gradients(image), counted).sum(axis=1, dtype=float)
+        for image in (upsample(strip.anchor, scale), strip.pixels)
+    ]
+    return {"gradients": np.array([*totals, strip.counted.sum(axis=(1, 2)) * scale**2])}
+
+
+def average_gradients(sums: Sums, band: int, enlargement: int) -> list[float | None]:
+    """Before and after. Interpolation spreads each step over `enlargement` output pixels."""
+    before, after, count = sums["gradients"][:, band] if "gradients" in sums else np.zeros(3)
+    return [figure(ratio(total, count * enlargement)) for total in (before, after)]
+
+
+def edge_sums(strip: Residuals, noise: Floats, sigmas_px: Floats, reference: int | None) -> Sums:
+    """Histograms of the widths of the same edges in a real frame and in the result."""
+    found = [find_edges(*each) for each in zip(strip.anchor, noise, strip.counted, strict=True)]
+    bands = np.repeat(np.arange(len(found)), [len(edges.rows) for edges in found])
+    edges = Edges(*map(np.concatenate, zip(*found, strict=True)))
+    frames = (
+        _any_trusted_frame(strip, bands, edges)
+        if reference is None
+        else np.full_like(bands, reference)
+    )
+    before = fit_edges(strip.raw, (frames, bands), edges, 1)
+
+    clean = (before.residual < MAX_RESIDUAL_BEFORE) & (before.step > MIN_STEP * noise[bands])
+    sharp = clean & (before.sigma_px < SOFT * np.maximum(sigmas_px, SIGMA_PER_WIDTH)[bands])
+    after = fit_edges(strip.pixels, (bands[sharp],), edges.only(sharp), strip.scale)
+    kept = after.residual < MAX_RESIDUAL_AFTER
+    counts = np.zeros((len(found), 2, len(SIGMA_BINS_PX) - 1))
+    bins = np.searchsorted(SIGMA_BINS_PX[1:-1], [before.sigma_px[sharp], after.sigma_px])
+    np.add.at(counts, (bands[sharp][kept], np.array([[0], [1]]), bins[:, kept]), 1)
+    return {"edge_widths": counts, "clean_edges": np.bincount(bands[clean], minlength=len(found))}
+
+
+def resolution(sums: Sums, band: int, scale: int, pixel_m: float | None) -> Resolution | None:
+    """From the median edge. None if it is not measurable."""
+    if "edge_widths" not in sums:
+        return None
+    counts = sums["edge_widths"][band]
+    if (edges := counts[0].sum()) < max(MIN_EDGES, MIN_SHARP_SHARE * sums["clean_edges"][band]):
+        return None
+    before_px, after_px = (_median_sigma_px(row) / SIGMA_PER_WIDTH for row in counts)
+    after_px = max(after_px, 1 / scale)  # no grid holds a bar that is narrower than its pixel
+    frequencies = np.linspace(0, scale / 2, 21)
+
+    def width(px: float) -> Width:
+        mtf = MTF_THRESHOLD ** ((2 * px * frequencies) ** 2)
+        metres = figure(px * pixel_m) if pixel_m else None
+        return Width(px=significant(px), metres=metres, mtf=mtf.round(3).tolist())
+
+    return Resolution(
+        before=width(before_px),
+        after=width(after_px),
+        gain=round(before_px / after_px - 1, 3) + 0.0,
+        edges=int(edges),
+        frequencies=frequencies.round(4).tolist(),
+    )
+
+
+def _any_trusted_frame(strip: Residuals, bands: NDArray[np.intp], edges: Edges) -> NDArray[np.intp]:
+    """Frames take turns by position. The most trusted would be the one most like their mean."""
+    trusted = strip.trust[:, bands, edges.rows, edges.cols] > 0.5
+    turn = np.arange(len(trusted))[:, None] + edges.rows + edges.cols + sum(strip.origin)
+    return np.asarray((trusted * (1 + turn % len(trusted))).argmax(axis=0))
+
+
+def _median_sigma_px(counts: Floats) -> float:
+    below = np.concatenate([[0], counts.cumsum()]) / counts.sum()
+    return float(np.interp([0.5 - 1e-9, 0.5 + 1e-9], below, SIGMA_BINS_PX).mean())
+
+
+def artefact_sums(anchor: Floats, pixels: Floats, counted: Mask) -> Sums:
+    """From the input (band, y, x) and the result, both without gaps."""
+    scale = pixels.shape[-1] // anchor.shape[-1]
+    halos = [_halo_sums(*planes, scale) for planes in zip(anchor, pixels, counted, strict=True)]
+    together, products = block_repeat(np.asarray(counted.all(axis=0)), scale), []
+    for image in (upsample(anchor, scale), pixels):
+        finer, coarser = (smooth(image, sigma_px * scale) for sigma_px in COLOUR_SIGMAS_PX)
+        detail = ((finer - coarser) * together).reshape(len(image), -1).astype(float)
+        products.append(detail @ detail.T)
+    return {"halos": np.array(halos), "colours": np.array(products)}
+
+
+def halo(sums: Sums, band: int) -> float | None:
+    return figure(np.sqrt(ratio(*sums["halos"][band]))) if "halos" in sums else None
+
+
+def fringes(sums: Sums) -> float | None:
+    """Each band is compared with the one most like it. None if no two are alike."""
+    if "colours" not in sums:
+        return None
+    spreads = np.sqrt(np.einsum("kbb->kb", sums["colours"])) + 1e-30
+    before, after = sums["colours"] / spreads[:, None] / spreads[..., None]
+    others = before - 2 * np.eye(len(before))
+    bands = np.flatnonzero(others.max(axis=1) > MIN_CORRELATION)
+    pairs = bands, others.argmax(axis=1)[bands]
+    growth = (1 + LEAST_COLOUR - after[pairs] ** 2) / (1 + LEAST_COLOUR - before[pairs] ** 2)
+    return figure(np.sqrt(growth).mean()) if len(bands) else None
+
+
+def _halo_sums(plane: Floats, fine: Floats, counted: Mask, scale: int) -> tuple[float, float]:
+    """A dip counts by the square of the rise beside it. A dark spot may get twice as deep."""
+    spots = smooth(np.maximum(cv2.medianBlur(plane, 3) - plane, 0), 0.7)
+    floor = cv2.resize(cv2.erode(plane, np.ones((3, 3), np.uint8)) - spots, fine.shape[::-1])
+    dips = block_mean(np.maximum(floor - smooth(fine, RINGING_SIGMA_PX * scale), 0) ** 2, scale)
+    rises = (cv2.dilate(plane, np.ones((5, 5), np.uint8)) - plane)[counted].astype(float) ** 2
+    rises *= rises > (FLAT * np.abs(plane).max()) ** 2
+    return float(dips[counted] @ rises), float(rises @ rises)

@@ -1,0 +1,296 @@
+"""What a sensor with larger pixels would record of a sharp image, and the record of that.
+
+`simulation.json` has format 1, so fields may be added with defaults, but never changed or removed.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from odc.geo.geobox import GeoBox
+from pydantic import BaseModel, ConfigDict, Field
+
+from srstac.catalog.sentinel1 import POLARISATIONS
+from srstac.errors import NoFramesError, UsageError
+from srstac.imaging import Floats, Mask
+from srstac.quality import optics
+from srstac.quality.optics import terrain_heights_px
+from srstac.stack.convert import as_stack
+from srstac.stack.importer import UNDATED
+from srstac.stack.model import StackMetadata, grid_of
+
+Kind = Literal["dates", "bands", "angles", "radar"]
+
+# The settings that depend on the kind, with their defaults. A kind refuses those it lacks.
+_BY_KIND: dict[Kind, dict[str, float | None]] = {
+    "dates": {"frames": 8, "cloud_percent": 10},
+    "bands": {"frames": 1, "cloud_percent": 10},
+    "angles": {"frames": 9, "cloud_percent": 0, "max_angle_deg": 70.5, "dem": None},
+    "radar": {"frames": 8, "looks": 4.4},
+}
+_FLAGS = {
+    "cloud_percent": "--cloud",
+    "max_angle_deg": "--max-angle",
+    "dem": "--dem",
+    "looks": "--looks",
+}
+
+MIN_FRAME_PX = 16
+MAX_PIXELS = 25_000_000  # it is held in memory
+
+ASSUMED_MTF = 0.3
+GAIN_SPREAD = 0.1
+HAZE = 0.03  # of a band's mean
+REGRID_ERROR_PX = 0.2
+MIN_POWER = 1e-4  # of a band's mean
+MISR_ANGLES_DEG = (26.1, 45.6, 60.0, 70.5)
+
+# Each effect draws from a stream of its own, so that switching one on changes no other.
+_STREAMS = ("shift", "regrid", "gain", "terrain", "haze", "cloud", "speckle", "noise")
+
+
+class SimulationSettings(BaseModel):
+    """None stands for the default of the kind, or of the image."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    kind: Kind | None = None
+    scale: int = Field(default=2, ge=2, le=12)
+    frames: int | None = Field(default=None, ge=1, le=32)
+    max_shift_px: float = Field(default=1.0, ge=0, le=8)
+    mtf: float | None = Field(default=None, ge=0.01, le=0.6)  # sharper would not fit the truth
+    noise_percent: float = Field(default=1.0, ge=0, le=100)  # of each band's mean
+    cloud_percent: float | None = Field(default=None, ge=0, le=90)
+    regrid: bool = False
+    max_angle_deg: float | None = Field(default=None, gt=0, le=80)
+    dem: Path | None = None
+    looks: float | None = Field(default=None, ge=1)
+    seed: int = Field(default=0, ge=0)
+
+    def completed(self, is_radar: bool) -> Self:
+        kind = self.kind or ("radar" if is_radar else "angles" if self.dem else "dates")
+        defaults = _BY_KIND[kind]
+        for name, flag in _FLAGS.items():
+            if getattr(self, name) is not None and name not in defaults:
+                kinds = ", ".join(other for other, own in _BY_KIND.items() if name in own)
+                raise UsageError(f"{flag} does not apply to --kind {kind}, only to: {kinds}.")
+        unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        return self.model_validate(self.model_dump() | unset | {"kind": kind})
+
+
+class TrueFrame(BaseModel):
+    id: str
+    shift_px: dict[str, tuple[float, float]]  # by band, as in a result's item; without parallax
+    sampled_shift_px: dict[str, tuple[float, float]]  # the same before regridding
+    gain: dict[str, float]
+    view_angle_deg: float | None  # from nadir, positive if seen from the north
+
+
+class TrueBand(BaseModel):
+    mtf: float
+    noise: float  # the standard deviation, in the band's units
+
+
+class SimulationRecord(BaseModel):
+    format_version: Literal[1] = 1
+    source: list[str]  # the ids of the items that the truth came from
+    truth_sha256: str  # of its pixels
+    settings: SimulationSettings
+    bands: dict[str, TrueBand]
+    frames: list[TrueFrame]  # the first is the reference
+
+
+@dataclass(frozen=True, eq=False)
+class SharpImage:
+    pixels: Floats  # (band, y, x), NaN in gaps
+    bands: dict[str, dict[str, Any]]  # the attributes of a stack's bands, by name
+    grid: GeoBox
+    time: datetime
+    source: list[str]
+
+    @property
+    def is_radar(self) -> bool:
+        return all(band.get("common_name") in POLARISATIONS for band in self.bands.values())
+
+
+def sharp_image_of(data: xr.Dataset, scale: int) -> SharpImage:
+    """The stack's reference, or else its first frame, cut to whole coarse pixels."""
+    stack = as_stack(data)
+    metadata, ids = StackMetadata.of(stack), list(map(str, stack["id"].values))
+    name = metadata.reference or ids[0]
+    frame = stack.isel(time=ids.index(name))
+    bands = {str(key): band for key, band in frame.items() if not band.attrs.get("auxiliary")}
+    first = next(iter(bands.values()))
+    if others := [key for key, band in bands.items() if band.dims != first.dims]:
+        raise UsageError(
+            f"{first.name} and {others[0]} differ in resolution. Simulate one resolution at a "
+            "time, with --bands."
+        )
+    height, width = (size // scale * scale for size in first.shape)
+    _check_size(first.shape, scale)
+    pixels = np.stack([band[:height, :width].values for band in bands.values()])
+    attributes = {key: dict(band.attrs) for key, band in bands.items()}
+    for plane, (key, attrs) in zip(pixels, attributes.items(), strict=True):
+        if np.isnan(plane).all():
+            raise NoFramesError(f"The band {key} has no clear pixel. Leave it out with --bands.")
+        if attrs.get("units") == "dB":  # a sensor averages power
+            plane[:], attrs["units"] = 10 ** (plane / 10), "linear power"
+    source = metadata.frames[name].items if name in metadata.frames else []
+    return SharpImage(pixels, attributes, grid_of(first)[:height, :width], _time(frame), source)
+
+
+def _check_size(shape: tuple[int, ...], scale: int) -> None:
+    size = f"The image is {shape[1]:,} × {shape[0]:,} pixels"
+    if min(shape) < MIN_FRAME_PX * scale:
+        raise UsageError(
+            f"{size}, and --scale {scale} needs {MIN_FRAME_PX * scale} on each side. "
+            "Give a larger image or a smaller scale."
+        )
+    if shape[0] * shape[1] > MAX_PIXELS:
+        raise UsageError(f"{size}; the limit is {MAX_PIXELS:,} in all. Choose a part with --bbox.")
+
+
+def _time(frame: xr.Dataset) -> datetime:
+    time = frame["time"].values if "time" in frame.coords else None
+    if time is None or time.dtype.kind != "M" or np.isnat(time):
+        return UNDATED
+    naive: datetime = time.astype("datetime64[s]").item()
+    return naive.replace(tzinfo=UTC)
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedFrame:
+    facts: TrueFrame
+    pixels: Floats  # (band, y, x)
+    cloud: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedSensor:
+    """The first frame is the reference: clear, from nadir, in the truth's place and light."""
+
+    truth: SharpImage
+    settings: SimulationSettings  # completed
+
+    def __post_init__(self) -> None:
+        if self.settings.kind == "bands" and len(self.truth.bands) < 2:
+            raise UsageError("--kind bands shifts bands against each other. Give two or more.")
+        if self.settings.kind == "radar" and np.nanmedian(self.truth.pixels) < 0:
+            raise UsageError(
+                "Most values are negative, and speckle multiplies power. Name the bands vv and "
+                "vh with `srstac import --bands`, and dB are converted."
+            )
+
+    @cached_property
+    def bands(self) -> dict[str, TrueBand]:
+        return {
+            name: TrueBand(
+                mtf=self.settings.mtf or attrs.get("mtf", ASSUMED_MTF),
+                noise=float(f"{self.settings.noise_percent / 100 * level:.4g}"),
+            )
+            for (name, attrs), level in zip(self.truth.bands.items(), self._levels, strict=True)
+        }
+
+    @cached_property
+    def passes(self) -> list[TrueFrame]:
+        count, names = self.settings.frames or 1, list(self.truth.bands)
+        sampled = self._shifts_px(count)
+        shifts = sampled.copy()
+        if self.settings.regrid:  # the bands of one date stay apart, as they were taken
+            errors = _centred(self._random("regrid").normal(0, REGRID_ERROR_PX, (count, 1, 2)))
+            shifts = errors + sampled[0]
+        spread = GAIN_SPREAD * (self.settings.kind != "radar")
+        gains = 1 + spread * _centred(self._random("gain").uniform(-1, 1, (count, len(names))))
+
+        def by_band(values: Floats) -> dict[str, object]:
+            return dict(zip(names, (values.round(4) + 0.0).tolist(), strict=True))
+
+        return [
+            TrueFrame.model_validate({
+                "id": f"simulated-{index}",
+                "shift_px": by_band(shifts[index]),
+                "sampled_shift_px": by_band(sampled[index]),
+                "gain": by_band(gains[index]),
+                "view_angle_deg": angle,
+            })
+            for index, angle in enumerate(self._angles_deg(count))
+        ]  # fmt: skip
+
+    @cached_property
+    def heights_px(self) -> Floats:
+        settings = self.settings
+        return terrain_heights_px(
+            settings.dem, self.truth.grid, settings.scale, self._random("terrain")
+        )
+
+    def frames(self) -> Iterator[SimulatedFrame]:
+        height, width = (size // self.settings.scale for size in self.truth.grid.shape.yx)
+        for index, facts in enumerate(self.passes):
+            shape, has_weather = (height, width), index > 0 and self.settings.kind != "radar"
+            haze = has_weather * HAZE * optics.patches(shape, 25, self._random("haze", index))
+            percent = has_weather * (self.settings.cloud_percent or 0)
+            cloud = optics.clouds(shape, percent, self._random("cloud", index))
+            pixels = np.stack([self._record(index, b, haze) for b in range(len(self.bands))])
+            pixels[:, cloud] = np.nanmax(self.truth.pixels, axis=(1, 2))[:, None]
+            yield SimulatedFrame(facts, pixels.astype(np.float32), cloud)
+
+    def _record(self, index: int, band: int, haze: Floats) -> Floats:
+        """One band of one frame."""
+        facts, settings, level = self.passes[index], self.settings, self._levels[band]
+        name, sensor = list(self.bands.items())[band]
+        ground, sampled = self.truth.pixels[band], np.array(facts.sampled_shift_px[name])
+        if angle := facts.view_angle_deg:
+            order = np.s_[:: 1 if angle > 0 else -1]
+            parallax_px = self.heights_px[order] * np.tan(np.radians(abs(angle)))
+            ground = optics.seen_obliquely(ground[order], parallax_px)[order]
+        if settings.looks:
+            rng = self._random("speckle", index, band)
+            ground = optics.speckled(ground, settings.looks, sensor.mtf, settings.scale, rng)
+        frame = optics.observe(ground, sensor.mtf, settings.scale, sampled)
+        noise = self._random("noise", index, band).normal(0, sensor.noise, frame.shape)
+        frame = frame * facts.gain[name] + haze * level + noise
+        if (by_px := facts.shift_px[name] - sampled).any():
+            frame = optics.regridded(frame, by_px)
+        return np.maximum(frame, MIN_POWER * level) if settings.looks else frame
+
+    def _shifts_px(self, count: int) -> Floats:
+        """(frame, band, 2). Red stays in place, as results are aligned to it."""
+        rng, bands = self._random("shift"), self.truth.bands
+        by_band = rng.uniform(-1, 1, (len(bands), 2)) * (self.settings.kind == "bands")
+        names = [attrs.get("common_name", name).lower() for name, attrs in bands.items()]
+        by_band[names.index("red") if "red" in names else 0] = 0
+        by_frame = _centred(rng.uniform(-1, 1, (count, 1, 2)))
+        return self.settings.max_shift_px * (by_frame + by_band)
+
+    def _angles_deg(self, count: int) -> list[float | None]:
+        """Nadir, then fore and aft in turn, spaced as MISR's cameras are."""
+        if self.settings.max_angle_deg is None:
+            return [None] * count
+        shares = np.array([0, *MISR_ANGLES_DEG]) / MISR_ANGLES_DEG[-1]
+        steps = np.interp(np.linspace(0, 4, count // 2 + 1), range(5), shares)[1:]
+        angles = np.outer(steps * self.settings.max_angle_deg, (1, -1)).round(1)
+        return [0.0, *angles.ravel().tolist()][:count]
+
+    @cached_property
+    def _levels(self) -> list[float]:
+        return [float(np.nanmean(np.abs(plane), dtype=float)) for plane in self.truth.pixels]
+
+    def _random(self, effect: str, *place: int) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, _STREAMS.index(effect), *place])
+
+
+def _centred(draws: Floats) -> Floats:
+    """0 for the first frame and in the median, so that a composite too shows the truth as it is.
+
+    With fewer than four frames, that would leave too little to tell them apart.
+    """
+    reach = np.abs(draws).max()
+    if len(draws) >= 4:
+        draws = draws - np.median(draws[1:], axis=0)
+    draws[0] = 0
+    return np.asarray(draws * (reach / max(np.abs(draws).max(), reach)))

@@ -1,0 +1,255 @@
+"""`as_stack`: arrays that a user loaded with odc-stac, rioxarray or by hand, as a stack."""
+
+import re
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from affine import Affine
+from odc.geo.geobox import GeoBox
+from odc.geo.xr import ODCExtensionDa
+
+from srstac.catalog.sensors import MaskProfile, Sensor, clearness, normal_name
+from srstac.errors import UsageError
+from srstac.plugin.profiles import profiles
+from srstac.stack.model import ATTRIBUTE, FrameSource, StackMetadata, grid_coords
+
+_SPATIAL = (("y", "x"), ("latitude", "longitude"), ("lat", "lon"))
+_BAND_DIMS = ("band", "bands", "variable")
+_KEPT = ("common_name", "units", "mtf", "mtf_source", "fitted_mtf", "auxiliary")
+_PER_BAND = {"long_name": "band_name", "scales": "scale_factor", "offsets": "add_offset"}
+_NODATA = ("nodata", "_FillValue", "missing_value")
+_CHUNK_PIXELS = 1024
+
+
+def as_stack(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """`data` in the format of `srstac.stack.model`, without reading or resampling a pixel.
+
+    Bands are variables, or lie along a dimension "band". Declared nodata, scale and offset are
+    applied, and a band named like a cloud mask (SCL, QA_PIXEL, Fmask) masks the others.
+    """
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        raise UsageError(f"Expected an xarray Dataset or DataArray, not {type(data).__name__}.")
+    if _is_stack(data):
+        return _restored(data)
+    bands = _bands(data)
+    grid, flips = _grid(next(iter(bands.values())))
+    bands = {name: band.isel(flips) for name, band in bands.items()}
+    first = next(iter(bands.values()))
+    masks = {name: mask for name in bands if (mask := _mask_named(name))}
+    if len(masks) == len(bands):
+        raise UsageError("The data holds only a cloud mask. Load the bands beside it.")
+    hidden = [_apply(_hides, bands[name], bool, mask=mask) for name, mask in masks.items()]
+    variables, radiometry = {}, {}
+    for name, band in bands.items():
+        if name not in masks:
+            variables[name], radiometry[name] = _physical(name, band, hidden)
+    coords = _frame_coords(first)
+    frames = {name: FrameSource(radiometry=radiometry) for name in coords["id"][1]}
+    attributes = {ATTRIBUTE: StackMetadata(frames=frames).model_dump_json()}
+    stack = xr.Dataset(variables, coords | grid_coords(grid), attributes)
+    # Windows of an array in memory are quicker to cut than to schedule.
+    return stack.compute() if all(x.variable._in_memory for x in _arrays(data)) else stack
+
+
+def _arrays(data: xr.Dataset | xr.DataArray) -> list[xr.DataArray]:
+    return [data] if isinstance(data, xr.DataArray) else list(data.data_vars.values())
+
+
+def _is_stack(data: xr.Dataset | xr.DataArray) -> bool:
+    """Whether it is one of ours, or a part of one. Arithmetic may have dropped its attributes."""
+    arrays = _arrays(data)
+    is_marked = "id" in data.coords and (ATTRIBUTE in data.attrs or "offset_y" in data.coords)
+    return is_marked and all(
+        array.dtype.kind == "f" and len(_own_dims(array)) == 2 == len(set(array.dims) - {"time"})
+        for array in arrays
+        if array.ndim
+    )
+
+
+def _own_dims(array: xr.DataArray) -> list[Hashable]:
+    return [dim for axis in "yx" for dim in array.dims if str(dim).partition("_")[0] == axis]
+
+
+def _restored(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    stack = data.to_dataset(name=data.name or "image") if isinstance(data, xr.DataArray) else data
+    if mappings := [name for name in stack.data_vars if str(name).startswith("spatial_ref")]:
+        stack = stack.set_coords(mappings)  # NetCDF made them variables
+    if "time" not in stack.dims:
+        scalars = [n for n in stack.coords if n in ("id", "clear") or str(n).startswith("offset_")]
+        stack = stack.expand_dims("time")
+        stack = stack.assign_coords({name: stack[name].expand_dims("time") for name in scalars})
+    for name, band in stack.data_vars.items():
+        dims = ("time", *_own_dims(band))
+        if band.dims != dims or band.dtype != np.float32:
+            stack = stack.assign({name: band.transpose(*dims).astype(np.float32)})
+        for dim, sign in zip(dims[1:], (1, -1), strict=True):
+            if sign * float(stack[dim][-1] - stack[dim][0]) > 0:
+                stack = stack.isel({dim: slice(None, None, -1)})
+    metadata = StackMetadata.of(stack)
+    if metadata.reference not in (None, *stack["id"].values):
+        metadata.reference = None
+        stack = stack.assign_attrs({ATTRIBUTE: metadata.model_dump_json()})
+    return stack
+
+
+def _bands(data: xr.Dataset | xr.DataArray) -> dict[str, xr.DataArray]:
+    """Each band as (time, y, x)."""
+    if isinstance(data, xr.Dataset):
+        data = data.set_coords([name for name, array in data.data_vars.items() if not array.ndim])
+    arrays = _arrays(data)
+    bands: dict[str, xr.DataArray] = {}
+    for array in arrays:
+        if array.ndim >= 2:
+            bands |= _split(_with_yx(array), prefixed=len(arrays) > 1)
+    if not bands:
+        raise UsageError("The data holds no image. Give arrays with the dimensions y and x.")
+    bands = {name: _with_time(band) for name, band in bands.items()}
+    if len({band.shape for band in bands.values()}) > 1:
+        raise UsageError("The bands differ in shape. Pass each grid's bands on their own.")
+    return bands
+
+
+def _with_yx(array: xr.DataArray) -> xr.DataArray:
+    by_name = {str(dim).lower(): dim for dim in array.dims}
+    for y, x in _SPATIAL:
+        if y in by_name and x in by_name:
+            renamed = {by_name[y]: "y", by_name[x]: "x"}
+            return array.rename({old: new for old, new in renamed.items() if old != new})
+    raise UsageError(f"The dimensions {array.dims} hold no y and x. Rename the image's axes.")
+
+
+def _split(array: xr.DataArray, prefixed: bool) -> dict[str, xr.DataArray]:
+    dim = next((dim for dim in array.dims if dim in _BAND_DIMS), "band")
+    if dim not in array.dims:
+        array = array.expand_dims(dim)
+    bands = {}
+    for index, label in enumerate(array[dim].values):
+        band = array.isel({dim: index}, drop=True)
+        # rioxarray keeps one value for each band of the file, and numbers the bands from 1.
+        is_numbered = dim in array.coords and array[dim].dtype.kind in "iu"
+        for source, target in _PER_BAND.items():
+            values = np.ravel(array.attrs.get(source, []))
+            position = label - 1 if is_numbered and values.size > 1 else index
+            if 0 <= position < values.size and (values.size > 1 or array.sizes[dim] == 1):
+                band = band.assign_attrs({target: values[position]})
+        bands[_name(band, label, array.sizes[dim] == 1, prefixed)] = band
+    if len(bands) < array.sizes[dim]:
+        raise UsageError(f"Some bands share a name. Give {dim!r} a coordinate of distinct names.")
+    return bands
+
+
+def _name(band: xr.DataArray, label: Any, is_alone: bool, prefixed: bool) -> str:
+    if isinstance(label, str):
+        return str(band.name) if is_alone and band.name else str(label)
+    is_named = band.name is not None and not re.fullmatch(r"band_(data|\d+)", str(band.name))
+    if is_alone and is_named:
+        return str(band.name)
+    if band.attrs.get("band_name"):
+        return str(band.attrs["band_name"])
+    if is_alone:
+        return str(band.name or "image")
+    return f"{band.name}_{label}" if prefixed else f"band{label}"
+
+
+def _with_time(band: xr.DataArray) -> xr.DataArray:
+    if band.chunks is None:  # so that the arithmetic on it is lazy too
+        band = band.chunk(dict.fromkeys(band.dims, 1) | dict.fromkeys("yx", _CHUNK_PIXELS))
+    others = [dim for dim in band.dims if dim not in ("y", "x")]
+    if len(others) > 1:
+        raise UsageError(f"The dimensions {others} cannot all be time. Name the bands' 'band'.")
+    if not others:
+        band = band.expand_dims("time")
+    elif others != ["time"]:
+        band = band.swap_dims({others[0]: "time"})
+    return band.transpose("time", "y", "x")
+
+
+def _grid(band: xr.DataArray) -> tuple[GeoBox, dict[str, slice]]:
+    """The north-up grid, and the flips that put the pixels on it."""
+    crs = ODCExtensionDa(band).crs
+    shape = (band.sizes["y"], band.sizes["x"])
+    if "x" not in band.coords or "y" not in band.coords:
+        if crs is not None:
+            raise UsageError("The data has a CRS but no x and y; if it is rotated, reproject it.")
+        return GeoBox(shape, Affine.scale(1, -1), None), {}
+    (step_y, first_y), (step_x, first_x) = _axis(band.y), _axis(band.x)
+    if crs is None and step_y > 0 and first_y in (0, step_y / 2):  # an image's rows run down
+        return GeoBox(shape, Affine.scale(abs(step_x), -step_y), None), {}
+    west = min(first_x, float(band.x[-1])) - abs(step_x) / 2
+    north = max(first_y, float(band.y[-1])) + abs(step_y) / 2
+    flips = {"y": slice(None, None, -1 if step_y > 0 else 1)}
+    flips["x"] = slice(None, None, -1 if step_x < 0 else 1)
+    return GeoBox(shape, Affine(abs(step_x), 0, west, 0, -abs(step_y), north), crs), flips
+
+
+def _axis(axis: xr.DataArray) -> tuple[float, float]:
+    """The step and the first centre."""
+    values = axis.values.astype(float)
+    if axis.ndim != 1 or axis.size < 2:
+        raise UsageError(f"The axis {axis.name} is not a row of two or more pixels.")
+    step = (values[-1] - values[0]) / (values.size - 1)
+    if not step or not np.allclose(np.diff(values), step, rtol=0.05, atol=0):
+        raise UsageError(f"The axis {axis.name} is unevenly spaced. Put it on a regular grid.")
+    return float(step), float(values[0])
+
+
+def _physical(
+    name: str, band: xr.DataArray, hidden: list[xr.Variable]
+) -> tuple[xr.Variable, dict[str, Any]]:
+    attrs = band.attrs
+    scale = float(attrs.get("scale_factor", attrs.get("scale", 1)))
+    offset = float(attrs.get("add_offset", attrs.get("offset", 0)))
+    nodata = [attrs[key] for key in _NODATA if attrs.get(key) is not None]
+    values = _apply(_scaled, band, np.float32, scale=scale, offset=offset, nodata=nodata)
+    for mask in hidden:
+        values = values.where(~mask)
+    values.attrs = _described(name) | {key: attrs[key] for key in _KEPT if key in attrs}
+    why = "as given" if (scale, offset) == (1, 0) else "declared in the array's attributes"
+    return values, {"scale": scale, "offset": offset, "why": why}
+
+
+def _described(name: str) -> dict[str, Any]:
+    """A common name, where the name is one. B04 is red for one sensor and NIR for another."""
+    known = {band for sensor in profiles("sensors", Sensor).values() for band in sensor.bands}
+    plain = normal_name(name)
+    return {"common_name": plain} if plain in known else {}
+
+
+def _apply(function: Any, band: xr.DataArray, dtype: Any, **arguments: Any) -> xr.Variable:
+    mapped = band.data.map_blocks(partial(function, **arguments), dtype=dtype)
+    return xr.Variable(band.dims, mapped)
+
+
+def _scaled(stored: Any, scale: float, offset: float, nodata: list[float]) -> Any:
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.multiply(stored, scale, dtype=np.float32) + np.float32(offset)
+    values[np.isin(stored, np.ravel(nodata)) | np.isinf(values)] = np.nan
+    return values
+
+
+def _hides(stored: Any, mask: MaskProfile) -> Any:
+    return clearness(mask, stored) != 1
+
+
+def _mask_named(name: str) -> MaskProfile | None:
+    """The last mask with such a band, as the first may need an item to vouch for it."""
+    known = reversed(profiles("masks", MaskProfile).values())
+    return next((m for m in known if normal_name(name) in map(normal_name, m.bands)), None)
+
+
+def _frame_coords(band: xr.DataArray) -> dict[str, Any]:
+    count = band.sizes["time"]
+    is_dated = "time" in band.coords and band.time.dtype.kind == "M"
+    names = [f"frame-{index}" for index in range(count)]
+    if "id" in band.coords:
+        names = _if_unique(np.ravel(band.id.values), names)
+    elif is_dated:
+        names = _if_unique(np.datetime_as_string(band.time.values, "s"), names)
+    return {"id": ("time", names)} | ({"time": band.time.values} if is_dated else {})
+
+
+def _if_unique(names: Any, otherwise: list[str]) -> list[str]:
+    return [str(name) for name in names] if len(set(names)) == len(otherwise) else otherwise

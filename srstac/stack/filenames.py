@@ -1,0 +1,118 @@
+"""What a file's name and tags tell: its band, its date, its sensor and its companions."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from functools import cache
+from pathlib import Path
+
+from srstac.catalog.period import as_utc
+from srstac.catalog.sensors import MaskProfile, Sensor
+from srstac.plugin.profiles import profiles
+
+_RESOLUTION = re.compile(r"(?<![a-z0-9])r?\d+m(?![a-z0-9])", re.I)
+_DATE = re.compile(
+    r"(?<!\d)((?:19|20)\d\d)([-_.:/]?)(\d\d)\2(\d\d)"
+    r"(?:[T_ -]?(\d\d)([-_.:]?)(\d\d)\6(\d\d)(?:\d{3})?)?(?!\d)",
+    re.I,
+)
+_DAY_OF_YEAR = re.compile(r"(?<!\d)((?:19|20)\d\d)([0-3]\d\d)(?:T(\d\d)(\d\d)(\d\d))?(?!\d)")
+_ACQUISITION_TAGS = (
+    "acquisitiondatetime", "acquisition_date", "sensing_time", "product_start_time",
+    "time_coverage_start", "datetime", "date", "exif_datetimeoriginal",
+)  # fmt: skip
+_WRITING_TAGS = ("tifftag_datetime", "exif_datetime")  # often when the file was made
+_SENSORS = {
+    r"HLS\.S30\.": "hls-s30",
+    r"HLS\.L30\.|L[CO]0[89]_": "landsat-oli",
+    r"L[TE]0[457]_": "landsat-tm",
+    r"S2[A-D]_|T\d\d[A-Z]{3}_\d{8}T": "sentinel-2",
+    r"S1[A-D][_-]": "sentinel-1",
+    r"MISR": "misr",
+    r"PROBA.?V": "proba-v",
+}
+
+
+def band_in(text: str) -> str | None:
+    """The last word that names a band, as it is written."""
+    found = _band_pattern().findall(text)
+    return found[-1] if found else None
+
+
+def is_mask(band: str) -> bool:
+    return any(band.lower() in mask.bands for mask in profiles("masks", MaskProfile).values())
+
+
+def resolution_in(text: str) -> str | None:
+    found = _RESOLUTION.search(text)
+    return found[0] if found else None
+
+
+def shot_of(path: Path, band: str | None) -> tuple[Path, str]:
+    """The folder and the name that the files of one acquisition share."""
+    stem, folder = path.stem, path.parent
+    if band and not band_in(stem):
+        folder = folder.parent if band_in(folder.name) == band else folder
+    elif band:
+        start = stem.rindex(band)
+        stem = stem[:start] + stem[start + len(band) :]
+    if _RESOLUTION.fullmatch(folder.name):
+        folder = folder.parent
+    stem = re.sub(r"^QM(?=\d+$)", "LR", _RESOLUTION.sub("", stem))  # PROBA-V's masks
+    stem = re.sub(r"(?i)^(s1[a-d]-.*)-00\d$", r"\1", stem)  # counts the polarisations
+    return folder, re.sub(r"([-_. ])[-_. ]+", r"\1", stem).strip("-_. ")
+
+
+def time_of(path: Path, tags: Mapping[str, str]) -> datetime | None:
+    known = {name.lower().rpartition("#")[2]: value for name, value in tags.items()}
+    texts = [
+        *(known.get(tag, "") for tag in _ACQUISITION_TAGS),
+        path.stem,
+        *(folder.name for folder in path.parents[:2]),
+        *(known.get(tag, "") for tag in _WRITING_TAGS),
+    ]
+    return next(filter(None, map(time_in, texts)), None)
+
+
+def time_in(text: str) -> datetime | None:
+    """The first date that starts with its year. 01-02-2024 could be two days, so it is none."""
+    with suppress(ValueError):
+        if re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:.*", text):
+            return as_utc(datetime.fromisoformat(text))
+    for year, _, month, day, hour, _, minute, second in _DATE.findall(text):
+        for clock in ((hour, minute, second), ()):
+            with suppress(ValueError):
+                moment = f"{year}-{month}-{day}" + "T" * bool(clock) + ":".join(clock)
+                return as_utc(datetime.fromisoformat(moment))
+    for year, day, *clock in _DAY_OF_YEAR.findall(text):
+        if 1 <= int(day) <= 366:
+            hours, minutes, seconds = (int(part or 0) for part in clock)
+            elapsed = timedelta(int(day) - 1, seconds, minutes=minutes, hours=hours)
+            return datetime(int(year), 1, 1, tzinfo=UTC) + elapsed
+    return None
+
+
+def sensor_in(name: str, bands: list[str]) -> str | None:
+    for pattern, sensor in _SENSORS.items():
+        if re.search(rf"(?<![a-z0-9])(?:{pattern})", name, re.I):
+            return sensor
+    known = {band.lower() for band in bands}
+    if known & {"vv", "vh", "hh", "hv"}:
+        return "sentinel-1"
+    return "sentinel-2" if known & {"b8a", "scl"} or {"b04", "b08"} <= known else None
+
+
+def natural_order(path: Path) -> list[str]:
+    """A sort key that puts frame2 before frame10."""
+    return [part.zfill(20) for part in re.split(r"(\d+)", str(path))]
+
+
+@cache
+def _band_pattern() -> re.Pattern[str]:
+    words = {band for mask in profiles("masks", MaskProfile).values() for band in mask.bands}
+    for sensor in profiles("sensors", Sensor).values():
+        words |= {word for name, band in sensor.bands.items() for word in (name, *band.aliases)}
+    named = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
+    native = r"(?:S[RT]_)?B(?:and_?)?\d\d?A?|QA_[A-Z]+|red[-_ ]?edge(?:[-_ ]?\d(?!\d))?"
+    return re.compile(rf"(?<![a-z0-9])({native}|{named})(?![a-z0-9])", re.I)

@@ -1,0 +1,313 @@
+"""A granule is one view in one item, with the wanted bands found in it and ready to open.
+
+Each acquisition counts once: copies are dropped, and the granules of one overpass are joined.
+"""
+
+import math
+import re
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from difflib import get_close_matches
+from functools import cached_property, partial
+from itertools import takewhile
+from typing import Any
+
+import pystac
+import shapely
+from numpy.typing import NDArray
+
+from srstac.catalog.area import Area
+from srstac.catalog.bands import (
+    StoredBand,
+    common_name_of,
+    find_band,
+    find_mask,
+    labels,
+    stored_bands,
+)
+from srstac.catalog.calibration import baseline_of, choose_conversion, number
+from srstac.catalog.conversion import BandFacts, Linear
+from srstac.catalog.items import footprint, period_of
+from srstac.catalog.period import Period, as_utc
+from srstac.catalog.sensors import VIEW_FIELDS, MaskProfile, Product, Sensor, product_of
+from srstac.catalog.sentinel1 import POLARISATIONS, incidence
+from srstac.errors import NoFramesError, ReadError, UsageError
+from srstac.io.access import Access, locate
+from srstac.io.hrefs import is_remote
+from srstac.stack.layers import BandLayer, MaskLayer, Plane
+from srstac.stack.raster import Raster, stated_crs
+
+INCIDENCE = "incidence_deg"
+_INCIDENCE_BANDS = (INCIDENCE, "local_incidence_angle", "incidence_angle", "angle")
+
+_PROCESSING_TIMES = (
+    "s2:generation_time", "processing:datetime", "landsat:product_generated",
+    "s1:processing_datetime", "odc:processing_datetime", "created",
+)  # fmt: skip
+_SAME_TILE_OVERLAP = 0.9
+_SLIVER_SHARE = 1e-6
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The choices of one load that bear on every file."""
+
+    mask: bool = True
+    radiometry: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    decibels: bool = False
+    access: Access = field(default_factory=Access)
+    owner: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+@dataclass(eq=False)
+class Granule:
+    name: str
+    item: pystac.Item
+    sensor: Sensor
+    options: ReadOptions
+    _rasters: dict[str, Raster] = field(default_factory=dict)
+    _layers: dict[str, BandLayer] = field(default_factory=dict)
+
+    @cached_property
+    def product(self) -> Product:
+        return product_of(self.item)
+
+    @cached_property
+    def bands(self) -> list[StoredBand]:
+        return stored_bands(self.item)
+
+    @cached_property
+    def footprint(self) -> shapely.Geometry | None:
+        return footprint(self.item)
+
+    @property
+    def time(self) -> datetime:
+        return as_utc(self.item.datetime or period_of(self.item).start)
+
+    def find(self, name: str) -> StoredBand | None:
+        return find_band(self.bands, self.sensor, name)
+
+    def is_remote(self, name: str) -> bool:
+        band = self.find(name)
+        return band is not None and is_remote(self.item.assets[band.key].href)
+
+    def common_name(self, name: str) -> str | None:
+        band = self.find(name)
+        return common_name_of(band, self.sensor) if band else None
+
+    def crs(self, name: str) -> str | None:
+        """The item's word for it, or else the file's."""
+        band = self.find(name)
+        return (band and stated_crs(band.fields)) or self.plane(name).raster.crs
+
+    def layer(self, name: str) -> BandLayer:
+        if name not in self._layers:
+            evidence = self._evidence(name)
+            override = self.options.radiometry.get(name)
+            conversion = choose_conversion(evidence, override, self.options.decibels)
+            self._layers[name] = BandLayer(self.plane(name), conversion, self.mask_layer)
+            mask = self.mask_layer
+            if mask is not None and mask.plane.raster.crs != self.plane(name).raster.crs:
+                raise ReadError(f"Its mask and its {name} differ in CRS. Pass --no-mask.")
+        return self._layers[name]
+
+    def incidence_layer(self, beside: str) -> BandLayer | None:
+        """A radar's incidence angle, from a band of its own or from the calibration."""
+        if self.common_name(beside) not in POLARISATIONS:
+            return None
+        if name := next(filter(self.find, _INCIDENCE_BANDS), None):
+            scaled = self.layer(name).conversion
+            return BandLayer(self.plane(name), scaled) if isinstance(scaled, Linear) else None
+        angle = incidence(self._evidence(beside))
+        return BandLayer(self.plane(beside), angle) if angle else None
+
+    @cached_property
+    def mask_band(self) -> tuple[StoredBand, MaskProfile] | None:
+        return find_mask(self.item, self.bands) if self.options.mask else None
+
+    @cached_property
+    def mask_layer(self) -> MaskLayer | None:
+        if self.mask_band is None:
+            return None
+        band, mask = self.mask_band
+        return MaskLayer(Plane(self._raster(band), band.index), mask)
+
+    def plane(self, name: str) -> Plane:
+        band = self.find(name)
+        assert band is not None
+        raster = self._raster(band)
+        stated = [raster.nodata[band.index - 1], band.fields.get("nodata")]
+        nodata = {number(value, "nodata") for value in stated if value is not None}
+        if not nodata and raster.gcps is not None and self.sensor.name == "sentinel-1":
+            nodata = {0}
+        if not nodata and self.product.nodata is not None:
+            nodata = {self.product.nodata}
+        return Plane(raster, band.index, tuple(filter(math.isfinite, nodata)))
+
+    def _raster(self, band: StoredBand) -> Raster:
+        if band.key not in self._rasters:
+            location = locate(self.item, band.key, self.options.access)
+            self._rasters[band.key] = Raster.open(location, self.options.owner, band.fields)
+        raster = self._rasters[band.key]
+        count = len(raster.bands)
+        if not 1 <= band.index <= count:
+            raise ReadError(f"{raster.location} has no band {band.index}. Correct the item.")
+        if count > 1 and not band.count:
+            raise UsageError(
+                f"The asset {band.key} holds {count} bands, which its item does not name. "
+                f"Choose among {band.key}.1 to {band.key}.{count} with --bands."
+            )
+        if raster.bands[band.index - 1].dtype.startswith("complex"):
+            raise ReadError(f"{raster.location} holds complex values. Use a GRD or RTC product.")
+        return raster
+
+    def _evidence(self, name: str) -> BandFacts:
+        band, plane = self.find(name), self.plane(name)
+        assert band is not None
+
+        def sample(other: str | None) -> NDArray[Any]:
+            try:
+                return (self.plane(other) if other and self.find(other) else plane).sample()
+            except ReadError:  # a band that was not asked for need not be readable
+                return plane.sample()
+
+        return BandFacts(
+            self.item,
+            self.sensor,
+            self.product,
+            band,
+            self.common_name(name),
+            plane.raster.bands[plane.index - 1],
+            self.options.access,
+            sample,
+        )
+
+
+def unknown_band(name: str, granules: Sequence[Granule]) -> UsageError:
+    granule = granules[0]
+    data = [band for band in granule.bands if not band.is_picture] or granule.bands
+    commons = [common_name_of(band, granule.sensor) for band in data]
+    others = labels(band for band, common in zip(data, commons, strict=True) if not common)
+    known = list(dict.fromkeys([*filter(None, commons), *others]))
+    close = get_close_matches(name.lower(), known, 1)
+    return UsageError(
+        f"No item has a band {name!r}. "
+        + (f"Did you mean {close[0]}? " if close else "")
+        + f"{granule.name} has: {', '.join(known) or 'no image asset'}."
+    )
+
+
+def group_overpasses(granules: Iterable[Granule]) -> list[list[Granule]]:
+    """Granules by acquisition, oldest first; within each, the newest processing first."""
+    overpasses: list[list[Granule]] = []
+    for granule in sorted(granules, key=lambda granule: granule.time):
+        recent = takewhile(partial(_is_recent, granule), reversed(overpasses))
+        if members := next(filter(partial(_belongs, granule), recent), None):
+            members.append(granule)
+        else:
+            overpasses.append([granule])
+    return [sorted(members, key=_newness, reverse=True) for members in overpasses]
+
+
+def cover(
+    members: list[Granule], area: Area | None, first: Granule | None, dropped: dict[str, str]
+) -> list[Granule]:
+    """The granules of one pass that the area needs. Those that add nothing go into `dropped`."""
+    tiles: list[Granule] = []
+    for granule in sorted(members, key=lambda granule: granule is not first):
+        twin = next((tile for tile in tiles if _overlap(tile, granule) > _SAME_TILE_OVERLAP), None)
+        if twin is None:
+            tiles.append(granule)
+        else:
+            dropped[granule.name] = f"the same acquisition as {twin.name}"
+    if area is None or area.crs is None or len(tiles) == 1:
+        return tiles
+    whole = rest = area.lonlat
+    tiles.sort(key=lambda tile: (tile is not first, -round(_share(tile, whole, whole), 2)))
+    needed: list[Granule] = []
+    for tile in tiles:
+        if needed and _share(tile, rest, whole) < _SLIVER_SHARE:
+            dropped[tile.name] = f"the same acquisition as {needed[0].name}"
+        else:
+            needed.append(tile)
+            rest = rest - tile.footprint
+    return needed
+
+
+def _instrument(granule: Granule) -> tuple[Any, ...]:
+    fields = granule.item.properties
+    platform = re.sub(r"[\W_]", "", str(fields.get("platform", "")).lower())
+    if not platform and granule.sensor.pass_seconds:
+        platform = granule.item.id[:3] if re.match(r"S[12][A-D]_", granule.item.id) else ""
+    view = () if granule.sensor.pass_seconds else tuple(str(fields.get(f)) for f in VIEW_FIELDS)
+    return granule.sensor.name, platform, *view
+
+
+def _is_recent(granule: Granule, members: list[Granule]) -> bool:
+    return (granule.time - members[0].time).total_seconds() <= (granule.sensor.pass_seconds or 0)
+
+
+def _belongs(granule: Granule, members: list[Granule]) -> bool:
+    if _instrument(granule) != _instrument(members[0]):
+        return False
+    # Of an unknown sensor, two pictures of one place may well share a date.
+    return (
+        granule.sensor.pass_seconds is not None
+        or any(_files(member) == _files(granule) for member in members)
+        or all(_overlap(member, granule) < 0.5 for member in members)
+    )
+
+
+def _newness(granule: Granule) -> tuple[Any, ...]:
+    fields = granule.item.properties
+    processed = next((str(fields[key]) for key in _PROCESSING_TIMES if key in fields), "")
+    is_surface = "surface" in (granule.product.level or "")
+    return is_surface, baseline_of(granule.item) or 0, processed, granule.name
+
+
+def _files(granule: Granule) -> set[str]:
+    return {asset.href for asset in granule.item.assets.values()}
+
+
+def _overlap(one: Granule, other: Granule) -> float:
+    """Intersection over union; 1 where a footprint is unknown."""
+    if one.footprint is None or other.footprint is None:
+        return 1.0
+    return float((one.footprint & other.footprint).area / (one.footprint | other.footprint).area)
+
+
+def _share(granule: Granule, part: shapely.Geometry, whole: shapely.Geometry) -> float:
+    return float(
+        (part if granule.footprint is None else part & granule.footprint).area / whole.area
+    )
+
+
+class UnknownReferenceError(UsageError):
+    """In a grid of items this is no mistake: a pass may miss a cell."""
+
+
+def unusable_reference(name: str, dropped: dict[str, str]) -> NoFramesError:
+    return NoFramesError(f"The reference {name} is unusable: {dropped[name]}. Choose another.")
+
+
+def candidates_for(
+    reference: str, granules: list[Granule], dropped: dict[str, str]
+) -> list[Granule]:
+    if named := [granule for granule in granules if reference in (granule.name, granule.item.id)]:
+        return named
+    if reference in dropped:
+        raise unusable_reference(reference, dropped)
+    try:
+        period = Period.parse(reference)
+    except UsageError:
+        nearest = granules[:5]
+    else:
+        if dated := [granule for granule in granules if period.overlaps(period_of(granule.item))]:
+            return [
+                s for members in group_overpasses(dated) for s in cover(members, None, None, {})
+            ]
+        nearest = sorted(granules, key=lambda granule: abs(granule.time - period.start))[:5]
+    choices = ", ".join(f"{granule.name} ({granule.time.date()})" for granule in nearest)
+    raise UnknownReferenceError(f"No frame has the id or date {reference!r}. There are: {choices}.")

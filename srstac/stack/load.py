@@ -1,0 +1,352 @@
+"""`load`: from items to a lazy stack, with its grids, coordinates and metadata."""
+
+import logging
+import math
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pystac
+import shapely
+import xarray as xr
+from odc.geo.geobox import GeoBox
+
+from srstac.catalog.area import Area, BboxLike, area_from
+from srstac.catalog.bands import usual_bands
+from srstac.catalog.items import cloud_percent
+from srstac.catalog.search import checked_percent, names
+from srstac.catalog.sensors import VIEW_FIELDS, sensor_of, split_views
+from srstac.catalog.sentinel1 import NOT_TERRAIN_CORRECTED
+from srstac.errors import NoFramesError, ReadError, UsageError
+from srstac.io.access import Access
+from srstac.io.hrefs import is_remote, redact
+from srstac.schema import digest_of
+from srstac.stack.frames import Acquisition, FrameSelector, connections
+from srstac.stack.granules import INCIDENCE, Granule, ReadOptions, unknown_band
+from srstac.stack.grid import (
+    Offset,
+    Placed,
+    Resampled,
+    crs_of,
+    dimension_suffixes,
+    extent_of,
+    phase_on,
+    place,
+    stack_grids,
+)
+from srstac.stack.layers import BandLayer, Plane, limit_cache, working_set_bytes
+from srstac.stack.lazy import BandArray
+from srstac.stack.model import ATTRIBUTE, FrameSource, StackMetadata, grid_coords
+from srstac.stack.raster import readers
+
+logger = logging.getLogger(__name__)
+
+Scaling = tuple[float, float]
+
+_COORDINATES = {"time", "id", "clear", "x", "y", "spatial_ref", "offset_x", "offset_y"}
+
+_KEPT_PROPERTIES = (
+    "platform", "constellation", "instruments", "gsd", "sat:orbit_state", "sat:relative_orbit",
+    "view:sun_elevation", "view:sun_azimuth", *VIEW_FIELDS,
+)  # fmt: skip
+
+MAX_HASHED_BYTES = 16 * 2**20
+
+
+def load(
+    items: pystac.Item | Iterable[pystac.Item],
+    bands: str | Sequence[str] | None = None,
+    *,
+    bbox: BboxLike | None = None,
+    aoi: Any = None,
+    reference: str | date | None = None,
+    max_frames: int = 32,
+    max_cloud: float | None = None,
+    mask: bool = True,
+    radiometry: Scaling | Mapping[str, Scaling] | None = None,
+    decibels: bool = False,
+    access: Access | None = None,
+) -> xr.Dataset:
+    """The clearest acquisitions as physical values on their native grid, read when indexed.
+
+    Only file headers and cloud masks are read now. `srstac.stack.model` describes the result.
+
+    Args:
+        items: What `search` found, or any STAC items.
+        bands: Common names, native names or asset keys. Default: the sensor's usual bands.
+        bbox: West, south, east and north in degrees.
+        aoi: Polygons, as for `search`. Without an area, the reference's grid or the best frame's.
+        reference: The id or date of the acquisition that the result should show.
+        max_frames: How many acquisitions to keep.
+        max_cloud: The most cloud inside the area, in percent. The reference is exempt.
+        mask: Whether to mask clouds and their shadows.
+        radiometry: (scale, offset) in place of what items declare, for all bands or by band.
+        decibels: Radar in dB instead of linear power.
+        access: Headers and consent to costs.
+
+    Raises:
+        NoFramesError: No frame is usable.
+        ReadError: The reference, or every frame, cannot be read. Indexing raises it too.
+    """
+    if max_frames < 1:
+        raise UsageError(f"max_frames is {max_frames}. Give 1 or more.")
+    area = area_from(bbox, aoi)
+    items = [items] if isinstance(items, pystac.Item) else list(items)
+    wanted = list(names(bands)) or default_bands(items)
+    options = ReadOptions(mask, _overrides(radiometry, wanted), decibels, access or Access())
+    dropped: dict[str, str] = {}
+    found = granules_of(items, options)
+    granules = _with_bands(found, wanted, dropped)
+
+    limit_cache()
+    selector = FrameSelector(wanted, area, max_frames, checked_percent(max_cloud), dropped)
+    named = reference.isoformat() if isinstance(reference, date) else reference
+    lead, *others = selector.choose(granules, named)
+    frames = sorted([lead, *others], key=lambda frame: frame.time)
+    assert selector.area is not None
+    stack, warnings = _assemble(frames, lead.granules[0], wanted, selector.area)
+    for error in dict.fromkeys(selector.unreadable.values()):
+        logger.warning("Dropping %s", error)
+    if dropped:
+        logger.info(
+            "Using %d of %d items; --dry-run says why.", len(found) - len(dropped), len(found)
+        )
+    for warning in warnings:
+        logger.warning("%s", warning)
+    crs = lead.granules[0].plane(wanted[0]).raster.crs
+    stack.attrs[ATTRIBUTE] = StackMetadata(
+        frames={frame.name: _source_of(frame, wanted) for frame in frames},
+        dropped=dropped,
+        reference=lead.name if named else None,
+        aoi=None if aoi is None else selector.area.to(crs).wkt,
+        warnings=warnings,
+    ).model_dump_json()
+    return stack
+
+
+def default_bands(items: Sequence[pystac.Item]) -> list[str]:
+    """The usual bands of the newest item that has any."""
+    for granule in reversed(granules_of(items[-20:], ReadOptions())):
+        if bands := usual_bands(granule.item, granule.sensor):
+            return bands
+    raise NoFramesError("The items hold no image asset. Choose another collection.")
+
+
+def granules_of(items: Sequence[pystac.Item], options: ReadOptions) -> list[Granule]:
+    if not items:
+        raise NoFramesError("There are no items to load. Widen the search.")
+    granules: dict[str, Granule] = {}
+    for item in items:
+        if not isinstance(item, pystac.Item):
+            raise UsageError(f"Expected STAC items, not {type(item).__name__}. Use `search` first.")
+        sensor = sensor_of(item)
+        for name, view in split_views(item, sensor).items():
+            twin = granules.get(name)
+            if twin is None or _identity(twin.item) != _identity(view):
+                name = f"{name}-{len(granules)}" if twin else name
+                granules[name] = Granule(name, view, sensor, options)
+    return list(granules.values())
+
+
+def _identity(item: pystac.Item) -> tuple[Any, ...]:
+    return item.collection_id, item.id, item.datetime
+
+
+def _with_bands(
+    granules: list[Granule], bands: list[str], dropped: dict[str, str]
+) -> list[Granule]:
+    if taken := set(bands) & _COORDINATES:
+        raise UsageError(f"{min(taken)!r} names a coordinate. Ask for it as {min(taken)}.1")
+    for band in bands:
+        lacking = [granule for granule in granules if granule.find(band) is None]
+        if len(lacking) == len(granules):
+            raise unknown_band(band, granules)
+        dropped |= {granule.name: f"it has no band {band}" for granule in lacking}
+        granules = [granule for granule in granules if granule.name not in dropped]
+    return granules
+
+
+def _overrides(
+    radiometry: Scaling | Mapping[str, Scaling] | None, bands: list[str]
+) -> dict[str, Scaling]:
+    if radiometry is None:
+        return {}
+    by_band = radiometry if isinstance(radiometry, Mapping) else dict.fromkeys(bands, radiometry)
+    if unknown := set(by_band) - set(bands):
+        raise UsageError(f"Radiometry is given for {min(unknown)}; the bands: {', '.join(bands)}.")
+    for pair in by_band.values():
+        if len(pair) != 2 or not pair[0] or not math.isfinite(sum(pair)):
+            raise UsageError(f"The radiometry {pair} is not a scale other than 0 and an offset.")
+    return {band: (float(scale), float(offset)) for band, (scale, offset) in by_band.items()}
+
+
+def _assemble(
+    frames: Sequence[Acquisition], lead: Granule, bands: Sequence[str], area: Area
+) -> tuple[xr.Dataset, list[str]]:
+    """The stack on the lattices of `lead`, and what the user should know about it."""
+    layers = {band: [[s.layer(band) for s in frame.granules] for frame in frames] for band in bands}
+    grids = _grids(frames, lead, bands, area)
+    attributes = {band: _attributes(lead, band) for band in bands}
+    if INCIDENCE not in bands and (angles := _incidence(frames, lead, bands[0])):
+        layers[INCIDENCE], grids[INCIDENCE] = angles, grids[bands[0]]
+        attributes[INCIDENCE] = {"units": "degrees", "auxiliary": 1}
+
+    coords: dict[str, Any] = {
+        "time": np.array([frame.time.replace(tzinfo=None) for frame in frames], "datetime64[us]"),
+        "id": ("time", [frame.name for frame in frames]),
+        "clear": ("time", [min(frame.clear_fraction.clear, 1.0) for frame in frames]),
+    }
+    cache_bytes = working_set_bytes(map(lead.plane, bands))
+    variables, offsets, resampled = {}, {}, set()
+    for band, suffix in dimension_suffixes(grids).items():
+        grid, dims = grids[band], ("time", f"y{suffix}", f"x{suffix}")
+        if suffix not in offsets:
+            offsets[suffix] = [_offset(tiles, grid) for tiles in layers[band]]
+            coords |= grid_coords(grid, suffix)
+            for dim, along in zip(dims[1:], np.transpose(offsets[suffix]), strict=True):
+                coords[f"offset_{dim}"] = ("time", along)
+        placed = {
+            frame.name: [place(layer, grid, offset) for layer in tiles]
+            for frame, tiles, offset in zip(frames, layers[band], offsets[suffix], strict=True)
+        }
+        resampled |= {name for name in placed if any(map(_is_regridded, placed[name]))}
+        array = BandArray(grid, placed, connections(frames), cache_bytes)
+        encoding = {"grid_mapping": f"spatial_ref{suffix}"} if grid.crs else {}
+        variables[band] = xr.Variable(dims, array.lazily(), attributes[band], encoding)
+        variables[band].encoding["bytes_to_read"] = bytes_to_read(array)
+    warnings = list(dict.fromkeys(_warnings(frames, bands, resampled)))
+    return xr.Dataset(variables, coords), warnings
+
+
+def _source_of(frame: Acquisition, bands: Sequence[str]) -> FrameSource:
+    def radiometry(band: str) -> dict[str, Any]:
+        first, *others = (granule.layer(band).conversion.record() for granule in frame.granules)
+        differing = {
+            s.name: r for s, r in zip(frame.granules[1:], others, strict=True) if r != first
+        }
+        return first | ({"other_items": differing} if differing else {})
+
+    items = [granule.item for granule in frame.granules]
+    fields = items[0].properties
+    return FrameSource(
+        items=[item.id for item in items],
+        hrefs=[redact(href) for item in items if (href := item.get_self_href())],
+        files_digest=digest_of([fingerprints(granule, bands) for granule in frame.granules]),
+        until=None if items[0].datetime else items[0].common_metadata.end_datetime,
+        radiometry={band: radiometry(band) for band in bands},
+        properties={name: fields[name] for name in _KEPT_PROPERTIES if name in fields},
+    )
+
+
+def _grids(
+    frames: Sequence[Acquisition], lead: Granule, bands: Sequence[str], area: Area
+) -> dict[str, GeoBox]:
+    lattices = {band: lead.plane(band).raster.grid for band in bands}
+    if len({lattice.crs for lattice in lattices.values()}) > 1:
+        raise ReadError(f"The bands of {lead.name} differ in CRS. Load them one by one.", lead.name)
+    crs = crs_of(lattices[bands[0]])
+    extents = {s.plane(bands[0]).raster.grid for frame in frames for s in frame.granules}
+    seen = shapely.union_all([extent_of(grid).to(crs) for grid in extents])
+    return stack_grids(lattices, (area.to(crs) & seen).bounds)
+
+
+def _offset(tiles: list[BandLayer], grid: GeoBox) -> Offset:
+    phases = (phase_on(layer.plane.raster, grid) for layer in tiles)
+    return next(filter(None, phases), (0.0, 0.0))
+
+
+def _is_regridded(placed: Placed) -> bool:
+    """Whether a file that had a grid of its own is resampled."""
+    return isinstance(placed, Resampled) and placed.layer.plane.raster.gcps is None
+
+
+def _attributes(lead: Granule, band: str) -> dict[str, Any]:
+    common_name = lead.common_name(band)
+    known = {"common_name": common_name, "units": lead.layer(band).conversion.units}
+    blur, stored = lead.sensor.blur(common_name), lead.find(band)
+    if stored and isinstance(mtf := stored.fields.get("srstac:mtf"), float):
+        blur = {"mtf": mtf, "mtf_source": "given"}
+    return {key: value for key, value in known.items() if value} | blur
+
+
+def _incidence(
+    frames: Sequence[Acquisition], lead: Granule, band: str
+) -> list[list[BandLayer]] | None:
+    def angles(frame: Acquisition) -> list[BandLayer]:
+        try:
+            return [layer for s in frame.granules if (layer := s.incidence_layer(band))]
+        except ReadError:  # the backscatter is of use without it
+            return []
+
+    found = list(readers(connections(frames)).map(angles, frames))
+    return found if any(found) else None
+
+
+def _warnings(
+    frames: Sequence[Acquisition], bands: Sequence[str], resampled: set[str]
+) -> Iterator[str]:
+    granules = [granule for frame in frames for granule in frame.granules]
+    for granule in granules:
+        for layer in map(granule.layer, bands):
+            if layer.conversion.warning:
+                yield layer.conversion.warning
+            if layer.plane.raster.gcps is not None and granule.sensor.name == "sentinel-1":
+                yield NOT_TERRAIN_CORRECTED
+            if layer.plane.raster.contradicts_item:
+                yield "Some items state another grid than their files have. The files' is used."
+        if granule.item.properties.get("srstac:simulated"):
+            yield "The frames are simulated, not observed."
+        if granule.options.mask and granule.mask_band is None and cloud_percent(granule.item):
+            yield "Some items report cloud but have no cloud mask, so their clouds stay in."
+    if resampled:
+        yield (
+            f"{len(resampled)} of {len(frames)} frames lie on another projection or lattice and "
+            "are resampled, which costs some of their detail."
+        )
+
+
+def fingerprints(granule: Granule, bands: Sequence[str]) -> list[Any]:
+    planes = [granule.plane(band) for band in bands]
+    if granule.mask_layer:
+        planes.append(granule.mask_layer.plane)
+    return [[plane.index, plane.nodata, _fingerprint(plane, granule)] for plane in planes]
+
+
+def _fingerprint(plane: Plane, granule: Granule) -> Any:
+    """A small file's content, a large one's size and time, or a remote one's address and date."""
+    href = plane.raster.location.href
+    if is_remote(href):
+        return redact(href), str(granule.item.properties.get("updated"))
+    try:
+        status = Path(href).stat()
+        if status.st_size <= MAX_HASHED_BYTES:
+            return status.st_size, zlib.crc32(Path(href).read_bytes())
+    except OSError:  # one of GDAL's own kinds of path
+        return href
+    return status.st_size, status.st_mtime_ns
+
+
+def bytes_to_read(array: BandArray) -> int:
+    """The uncompressed size of the blocks under the grid. Files are smaller when compressed."""
+    extent = extent_of(array.grid)
+    west, south, east, north = extent.shape.bounds
+    x, y = np.array([west, west, east, east]), np.array([south, north, south, north])
+    total = 0
+    for placed in (placed for tiles in array.frames.values() for placed in tiles):
+        plane = placed.layer.plane
+        cols, rows = np.nan_to_num(plane.raster.pixels_at(x, y, crs_of(array.grid)))
+        sides = map(_in_blocks, (rows, cols), plane.raster.shape, plane.raster.block_shape)
+        total += math.prod(sides) * np.dtype(plane.raster.bands[plane.index - 1].dtype).itemsize
+    return total
+
+
+def _in_blocks(edges: np.ndarray, size: int, block: int) -> int:
+    start, stop = np.round([edges.min(), edges.max()], 3).clip(0, size)
+    return (
+        0
+        if start == stop
+        else min(math.ceil(stop / block) * block, size) - int(start) // block * block
+    )

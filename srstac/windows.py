@@ -1,0 +1,80 @@
+"""Windows of a grid, and how a scene is cut into tiles."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from math import ceil
+from typing import NamedTuple
+
+TILE_PX = 512
+
+
+class Window(NamedTuple):
+    top: int
+    left: int
+    height: int
+    width: int
+
+    def grown(self, margin: int) -> "Window":
+        top, left, height, width = self
+        return Window(top - margin, left - margin, height + 2 * margin, width + 2 * margin)
+
+    def scaled(self, factor: int) -> "Window":
+        return Window(*(value * factor for value in self))
+
+    def coarsened(self, factor: int) -> "Window":
+        """The pixels of a coarser grid that cover this window."""
+        top, left = self.top // factor, self.left // factor
+        bottom, right = (
+            -((self.top + self.height) // -factor),
+            -((self.left + self.width) // -factor),
+        )
+        return Window(top, left, bottom - top, right - left)
+
+    def overlap(self, other: "Window") -> "Window":
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        bottom = min(self.top + self.height, other.top + other.height)
+        right = min(self.left + self.width, other.left + other.width)
+        return Window(top, left, max(bottom - top, 0), max(right - left, 0))
+
+    def slices(self, within: "Window | None" = None) -> tuple[slice, slice]:
+        """Where this window lies in an array that covers `within`, or the whole grid."""
+        top, left = (self.top - within.top, self.left - within.left) if within else self[:2]
+        return slice(top, top + self.height), slice(left, left + self.width)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Tiles of one shape, so that a compiled method compiles once. The last ones may overhang."""
+
+    shape: tuple[int, int]
+    tile_shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, shape: tuple[int, int], max_size: int) -> "Tiling":
+        """The fewest tiles, made as even as multiples of 8 allow, so that little is wasted."""
+        height, width = (min(max_size, 8 * ceil(n / ceil(n / max_size) / 8)) for n in shape)
+        return cls(shape, (height, width))
+
+    def __iter__(self) -> Iterator[Window]:
+        return self.touching(Window(0, 0, *self.shape))
+
+    def by_neighbourhood(self) -> list[Window]:
+        """In Z-order, so that a small cache keeps a file's block for the tiles that share it."""
+
+        def interleaved_bits(tile: Window) -> int:
+            row, col = tile.top // tile.height, tile.left // tile.width
+            return 2 * int(f"{row:b}", 4) + int(f"{col:b}", 4)
+
+        return sorted(self, key=interleaved_bits)
+
+    def touching(self, window: Window) -> Iterator[Window]:
+        height, width = self.tile_shape
+        rows = range(window.top // height * height, window.top + window.height, height)
+        cols = range(window.left // width * width, window.left + window.width, width)
+        return (Window(top, left, height, width) for top, left in product(rows, cols))
+
+
+def tiles_of(area: Window) -> list[Window]:
+    tiling = Tiling(area[2:], (TILE_PX, TILE_PX))
+    return [tile.overlap(area) for tile in tiling.touching(area)]

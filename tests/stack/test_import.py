@@ -1,0 +1,192 @@
+"""`srstac import`, judged by what loading its catalog gives."""
+
+import json
+import shutil
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+import rasterio
+import xarray as xr
+from click.testing import CliRunner
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+from pystac.validation import JsonSchemaSTACValidator, validate_dict
+
+from srstac import load, search
+from srstac.cli import main
+from srstac.stack.filenames import time_in
+from srstac.stack.model import StackMetadata, grid_of
+from tests.builders import write_raster
+from tests.catalog.documents import mtl_text
+
+pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+
+DN = np.random.default_rng(0).integers(1100, 4000, (4, 6, 8), "uint16")
+
+
+@pytest.fixture
+def run(tmp_path):
+    def invoke(*arguments, status=0):
+        arguments = ["import", *map(str, arguments), "--out", str(tmp_path / "cat é")]
+        result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+        assert result.exit_code == status, result.stderr
+        return result.stderr if status else search(tmp_path / "cat é")
+
+    return invoke
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "mes images/{date}_{band}.tif",
+        "{date}/{band}.TIF",
+        "{band}/field {date}.tif",
+        "S2A_MSIL2A_{date}T100031_N0301_R122_T33/R10m/T33UUP_{date}T100031_{band}_10m.tif",
+    ],
+)
+def test_one_band_a_file(tmp_path, run, pattern):
+    for index, date in enumerate(("20240601", "20240611")):
+        for band, values in (("B04", DN[index]), ("B08", DN[index + 2])):
+            write_raster(tmp_path / "in" / pattern.format(date=date, band=band), values)
+    stack = load(run(tmp_path / "in"))
+    assert_allclose([stack.red, stack.nir], DN.reshape(2, 2, 6, 8) / 1e4, atol=1e-6)
+    assert list(stack.time.dt.day) == [1, 11]
+
+
+def test_many_bands_a_file_with_names_and_date_in_its_tags(tmp_path, run):
+    path = write_raster(tmp_path / "scene.tif", DN)
+    assert list(load(run(path))) == ["channel1", "channel2", "channel3", "channel4"]
+    with rasterio.open(path, "r+") as file:
+        file.descriptions = ("Blue", "Red edge 1", "Red (665 nm)", "NIR")
+        file.update_tags(TIFFTAG_DATETIME="2021:03:04 05:06:07")
+    (item,) = run(path)
+    assert item.datetime == datetime(2021, 3, 4, 5, 6, 7, tzinfo=UTC)
+    assert_array_equal(load(item).red[0], DN[2])
+
+
+def test_options_say_what_the_files_do_not(tmp_path, run):
+    options = ["--bands", "red,nir,x,y", "--sensor", "proba-v", "--datetime", "2019-05-04"]
+    options += ["--radiometry", "0.5,1", "--nodata", DN[0, 0, 0]]
+    stack = load(run(write_raster(tmp_path / "a.tif", DN), *options))
+    assert_array_equal(stack.red[0], np.where(DN[0] == DN[0, 0, 0], np.nan, DN[0] / 2 + 1))
+    assert (stack.red.mtf, stack.time.dt.year) == (0.45, 2019)
+
+
+def test_a_burst_without_a_crs_keeps_its_order_and_transparency(tmp_path, run):
+    pictures = np.random.default_rng(0).integers(1, 255, (3, 6, 8, 4), "uint8")
+    pictures[:, 0, :, 3] = 0
+    for number, picture in zip((1, 2, 10), pictures, strict=True):
+        Image.fromarray(picture).save(tmp_path / f"shot{number}.png")
+    stack = load(run(*tmp_path.glob("*.png")))
+    assert grid_of(stack.green).crs is None
+    assert_array_equal(stack.green, np.where(pictures[..., 3], pictures[..., 1], np.nan))
+
+
+def test_landsat_with_its_mtl(tmp_path, run):
+    name = "LC08_L1TP_204023_20200927_20201006_02_T1"
+    (tmp_path / f"{name}_MTL.txt").write_text(mtl_text())
+    write_raster(tmp_path / f"{name}_B4.TIF", DN[0])
+    write_raster(tmp_path / f"{name}_QA_PIXEL.TIF", np.where(DN[1] > 3000, 8, 64).astype("uint16"))
+    (item,) = run(*tmp_path.iterdir())
+    assert (item.id, item.datetime.hour) == (name, 11)
+    expected = np.where(DN[1] > 3000, np.nan, (DN[0] * 4e-4 - 0.1) / 0.5)
+    assert_allclose(load(item).red[0], expected, atol=1e-6)
+
+
+def write_netcdf(path, values, **extra):
+    coords = {
+        "lat": ("lat", 40 + np.arange(6) / 400, {"units": "degrees_north"}),
+        "lon": ("lon", 10 + np.arange(8) / 400, {"units": "degrees_east"}),
+    }
+    band = ((*extra, "lat", "lon"), values[..., ::-1, :].astype("int16"), {"scale_factor": 0.5})
+    variables = {"RedRadiance": band, "Red_Quality_Flag": band}
+    xr.Dataset(variables, coords | extra).to_netcdf(path)
+
+
+@pytest.mark.parametrize("suffix", ["_red.tif", ".nc"])
+def test_one_file_per_camera(tmp_path, run, suffix):
+    for camera, values in zip(("AA", "AF", "AN"), DN, strict=False):
+        path = tmp_path / f"MISR_AM1_GRP_TERRAIN_GM_P037_O012345_{camera}_F03{suffix}"
+        write_netcdf(path, values * 2) if suffix == ".nc" else write_raster(path, values)
+    stack = load(run(*tmp_path.iterdir(), "--datetime", "2002-04-14"))
+    angles = {
+        n[-6:-4]: s.properties["view:off_nadir"] for n, s in StackMetadata.of(stack).frames.items()
+    }
+    assert angles == {"AA": 26.1, "AF": 26.1, "AN": 0}
+    assert_array_equal(stack.sortby("id").red, DN[:3])
+    assert grid_of(stack.red).crs is not None
+
+
+def test_netcdf_with_a_time_axis(tmp_path, run):
+    write_netcdf(
+        tmp_path / "cube.nc", DN, time=np.datetime64("2024-06-01", "s") + np.arange(4) * 86400
+    )
+    stack = load(run(tmp_path / "cube.nc"))
+    assert_array_equal(stack.red, DN / 2)
+    assert list(stack.time.dt.day) == [1, 2, 3, 4]
+
+
+def test_later_imports_add_and_the_folder_can_move(tmp_path, run):
+    first, second = (write_raster(tmp_path / name / "a.tif", DN[0]) for name in "xy")
+    run(first)
+    assert [item.id for item in run(first, second)] == ["a", "a-2"]
+    moved = shutil.move(tmp_path, tmp_path.with_suffix(".moved"))
+    assert load(search(moved / "cat é")).gray.shape == (2, 6, 8)
+
+
+def test_what_cannot_be_imported_names_the_fix(tmp_path, run):
+    (tmp_path / "orbit.hdf").write_bytes(b"\x0e\x03\x13\x01")
+    (tmp_path / "broken.tif").write_text("no image")
+    Image.new("L", (8, 8)).save(tmp_path / "small.png")
+    Image.new("L", (24, 24)).save(tmp_path / "large.png")
+    small = tmp_path / "small.png"
+    assert "HEG" in run(tmp_path / "orbit.hdf", status=2)
+    assert "broken.tif" in run(tmp_path / "broken.tif", status=1)
+    assert "does not exist" in run(tmp_path / "absent.tif", status=2)
+    assert "one scale" in run(small, tmp_path / "large.png", status=2)
+    assert "--bands names 2" in run(small, "--bands", "a,b", status=2)
+    assert "Choose from" in run(small, "--sensor", "spot", status=2)
+    assert not (tmp_path / "cat é").exists()
+    (tmp_path / "cat é").mkdir()
+    (tmp_path / "cat é/catalog.json").write_text("{}")
+    assert "another --out" in run(small, status=2)
+
+
+@pytest.mark.parametrize(
+    ("text", "moment"),
+    [
+        ("LC08_L1TP_204023_20200927_20201006", "2020-09-27T00:00:00"),
+        ("s1b-iw-grd-vv-20211223t051122-2021", "2021-12-23T05:11:22"),
+        ("HLS.L30.T01GEL.2021001T213113.v1.5", "2021-01-01T21:31:13"),
+        ("IMG_20240615_101112", "2024-06-15T10:11:12"),
+        ("2024-06-15T12:00:00+02:00", "2024-06-15T10:00:00"),
+        ("01-02-2024", None),
+        ("20241345", None),
+    ],
+)
+def test_dates_in_names(text, moment):
+    assert time_in(text) == (moment and datetime.fromisoformat(f"{moment}Z"))
+
+
+@pytest.mark.parametrize(
+    ("place", "medians"),
+    [
+        ("landsat/liverpool", {"red": (0, 0.06), "pan": (0.04, 0.1)}),
+        ("landsat/momotombo", {"red": (0.03, 0.1), "pan": (0.03, 0.1)}),
+        ("sentinel1/rtc/38D_378R_2_3.tif", {"vv": (0.03, 0.3), "vh": (0.005, 0.06)}),
+        ("sentinel1/grd-reduced", {"vv": (1e3, 1e5), "vh": (1e2, 1e5)}),
+        ("sentinel2-l1b/00.tif", {"red": (0.01, 0.3)}),
+        ("sentinel2-series/romania2018", {"red": (0.01, 0.06), "nir": (0.2, 0.5)}),
+    ],
+)
+def test_real_files_make_valid_items_with_plausible_values(data, tmp_path, run, place, medians):
+    stack = load(run(data / place), list(medians), max_frames=2)
+    for band, (low, high) in medians.items():
+        assert low < np.nanmedian(stack[band][:, ::3, ::3]) < high
+    validator = JsonSchemaSTACValidator(allow_list=[])
+    for path in (data / "stac-schemas").rglob("*.json"):
+        url = f"https://{path.relative_to(data / 'stac-schemas').as_posix()}"
+        validator.schema_cache[url] = json.loads(path.read_text())
+    for path in (tmp_path / "cat é/catalog.json", next((tmp_path / "cat é/items").iterdir())):
+        validate_dict(json.loads(path.read_text()), validator=validator)
