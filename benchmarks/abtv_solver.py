@@ -24,7 +24,7 @@ from srstac.imaging.operators import blur_taps, predict_frames
 from srstac_abtv import Abtv
 from srstac_abtv.method import PAN_CORNER
 from srstac_abtv.options import AbtvOptions
-from srstac_abtv.priors import Prior
+from srstac_abtv.priors import NeighbourPrior
 
 PAPER = AbtvOptions(preset="paper")
 NEEDS = Abtv(PAPER).needs
@@ -80,7 +80,9 @@ def rate(solve_tile, tiles):
 
 def main():
     problem = make_problem()
-    form = Form(2, Prior.of("abtv", PAPER.alpha, PAPER.radius, PAN_CORNER), preconditioned=False)
+    form = Form(
+        2, NeighbourPrior.of("abtv", PAPER.alpha, PAPER.radius, PAN_CORNER), preconditioned=False
+    )
     steps = np.full(PAPER.iterations, PAPER.step, np.float32)
     ours = partial(solve, form, problem, Schedule(steps, 0 * steps), "cpu")
     edges = crop(Objective(form, problem).edge_weights(problem.start), form.prior.reach)

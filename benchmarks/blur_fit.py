@@ -11,8 +11,7 @@ from scipy import ndimage, stats
 
 from benchmarks import training_set as places
 from benchmarks.tables import print_table
-from srstac.imaging import Psf, block_mean, fill_gaps, smooth
-from srstac.imaging.forward import ForwardModel
+from srstac.imaging import ForwardModel, Psf, block_mean, fill_gaps, smooth
 from srstac.imaging.radiometry import estimate_noise
 from srstac.quality.resolution import (
     MAX_RESIDUAL_BEFORE,

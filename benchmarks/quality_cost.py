@@ -29,16 +29,16 @@ def run(stripped, *arguments):
         sums = {"squared": ones, "trusted": ones, "seen": ones[0], "variance": ones[0]}
         return sums, np.zeros((len(scene.bands), 1, 1), np.float32)
 
-    def job(self, core, call=tile.TileJob.__call__):
+    def job(self, core, call=tile.GridPlan._tile):
         outcome = call(self, core)
-        for band in self.part.scene.bands:
+        for band in self.scene.bands:
             del outcome.images[f"uncertainty/{band.name}"]
         return outcome
 
     if stripped == "True":
-        assemble = execute.assemble
-        execute.assemble = lambda *args: assemble(*args).drop_vars("uncertainty")
-        tile.TileJob.scene_steps, tile.TileJob.__call__ = lambda _: {}, job
+        as_dataset = execute.as_dataset
+        execute.as_dataset = lambda *args: as_dataset(*args).drop_vars("uncertainty")
+        tile.GridPlan._held_out_checks, tile.GridPlan._tile = lambda _: {}, job
         tile.Residuals.of, tile.measure_tile = lambda *_: None, no_measures
     main(arguments)
 

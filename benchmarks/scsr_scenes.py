@@ -12,8 +12,7 @@ import srstac
 from benchmarks.imagery import DATA, middle, read
 from benchmarks.measures import psnr, wall_timed
 from srstac.cli import main
-from srstac.imaging import Psf
-from srstac.imaging.forward import ForwardModel
+from srstac.imaging import ForwardModel, Psf
 from tests.builders import CORNER, SENTINEL2, make_item, save_catalog
 
 SCRATCH = tempfile.TemporaryDirectory()

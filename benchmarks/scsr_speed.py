@@ -10,11 +10,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks.measures import wall_timed
 from benchmarks.scsr_scenes import train, unguided
 from benchmarks.tables import print_table
-from srstac.imaging import Psf
-from srstac.imaging.forward import ForwardModel
+from srstac.imaging import ForwardModel, Psf
 from srstac_scsr import coupled
 from srstac_scsr.dictionary import read_coupled, shipped
-from srstac_scsr.examples import Example
+from srstac_scsr.examples import TrainingPair
 from srstac_scsr.patches import unit
 from srstac_scsr.solvers import Coder
 
@@ -23,7 +22,7 @@ PENALTY, OMP_ATOMS = 0.15, 6
 
 def solvers(trial):
     """Both get all cores and float32, and both compute their Gram matrix each time."""
-    example = Example.of(trial.truth[:1], ForwardModel([Psf.gaussian(0.3)], 2))
+    example = TrainingPair.of(trial.truth[:1], ForwardModel([Psf.gaussian(0.3)], 2))
     patches = coupled.training_rows(example)[:30_000, 25:]
     dictionary = read_coupled(shipped("luminance", 2), "luminance", 2).atoms[:, 25:]
     rows, holds = [], []

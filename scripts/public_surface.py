@@ -14,7 +14,7 @@ IMAGING = (
     "steady", "xla", "young",
 )  # fmt: skip
 FOR_PLUGINS = ("srstac.plugin", "srstac.imaging", *(f"srstac.imaging.{name}" for name in IMAGING))
-MODULES = ("srstac", "srstac.testing", *FOR_PLUGINS)
+MODULES = ("srstac", "srstac.accessor", "srstac.testing", *FOR_PLUGINS)
 
 
 def public_names(module_name):

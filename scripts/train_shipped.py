@@ -9,8 +9,8 @@ import argparse
 import logging
 from pathlib import Path
 
+import srstac
 from benchmarks import training_set as places
-from srstac.engine.training import TrainingJob, train
 from srstac.imaging import smooth
 from srstac.plugin.registry import create_trainer
 
@@ -47,17 +47,18 @@ def main():
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("srstac").setLevel(logging.INFO)
 
-    trainer = create_trainer(args.method, dict(pair.split("=") for pair in args.options))
-    with_pairs = trainer.needs.guide != "no"
+    options = dict(pair.split("=") for pair in args.options)
+    with_pairs = create_trainer(args.method, options).needs.guide != "no"
     is_luminance = "variant=luminance" in args.options
     guide, credit = places.FINER * with_pairs, places.CREDIT
     chosen = stacks(args.scale, with_pairs, 3 if is_luminance else None)
     if args.probav:
         guide, chosen = ["truth"], places.probav_pairs()
         credit = "PROBA-V: ESA; Märtens, Izzo, Krzic and Cox 2019"
-    settings = {"scale": args.scale, "guide": guide, "start": args.start, "credit": credit}
-    job = TrainingJob(trainer=trainer, out=args.out, overwrite=True, **settings)
-    train(job, [lambda stack=stack: stack for stack in chosen], progress=True)
+    srstac.train(
+        args.method, list(chosen), args.out, scale=args.scale, options=options, guide=guide,
+        start=args.start, credit=credit, max_scenes=10_000, overwrite=True,
+    )  # fmt: skip
 
 
 if __name__ == "__main__":

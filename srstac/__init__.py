@@ -1,44 +1,64 @@
-"""Super-resolution for STAC catalogs: `search`, `load`, `super_resolve`, `write`."""
+"""Super-resolution for STAC catalogs. `run` does it all, and the other functions one step each."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from srstac.errors import NoFramesError, ReadError, SrstacError, UsageError, WriteError
 
 if TYPE_CHECKING:
-    from srstac.api import super_resolve
+    from srstac.api import RunResult, run, super_resolve
     from srstac.catalog.search import search
+    from srstac.comparison import compare
+    from srstac.engine.blur import estimate_psf
+    from srstac.engine.training import train
+    from srstac.evaluation import Truth, evaluate
     from srstac.io.access import Access
     from srstac.output.catalog import write
+    from srstac.output.html.page import report
+    from srstac.output.reading import open, open_series
+    from srstac.output.simulated import Simulation, simulate
+    from srstac.output.transactions import publish
+    from srstac.plugin.registry import methods
+    from srstac.schema import Comparison, Evaluation, Record
+    from srstac.stack.importer import import_files
     from srstac.stack.load import load
 
 __all__ = [
-    "Access",
-    "NoFramesError",
-    "ReadError",
-    "SrstacError",
-    "UsageError",
-    "WriteError",
-    "load",
-    "search",
-    "super_resolve",
-    "write",
-]
+    "Access", "Comparison", "Evaluation", "NoFramesError", "ReadError", "Record", "RunResult",
+    "Simulation", "SrstacError", "Truth", "UsageError", "WriteError", "compare", "estimate_psf",
+    "evaluate", "import_files", "load", "methods", "open", "open_series", "publish", "report",
+    "run", "search", "simulate", "super_resolve", "train", "write",
+]  # fmt: skip
 
 # Imported on first use, so that `srstac --help` and plugins do not pay for the whole stack.
-_HOMES = {
-    "Access": "io.access",
-    "search": "catalog.search",
-    "load": "stack.load",
-    "super_resolve": "api",
-    "write": "output.catalog",
+_MODULES = {
+    "api": ("RunResult", "run", "super_resolve"),
+    "catalog.search": ("search",),
+    "comparison": ("compare",),
+    "engine.blur": ("estimate_psf",),
+    "engine.training": ("train",),
+    "evaluation": ("Truth", "evaluate"),
+    "io.access": ("Access",),
+    "output.catalog": ("write",),
+    "output.html.page": ("report",),
+    "output.reading": ("open", "open_series"),
+    "output.simulated": ("Simulation", "simulate"),
+    "output.transactions": ("publish",),
+    "plugin.registry": ("methods",),
+    "schema": ("Comparison", "Evaluation", "Record"),
+    "stack.importer": ("import_files",),
+    "stack.load": ("load",),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if not (home := next((module for module, names in _MODULES.items() if name in names), None)):
         raise AttributeError(f"module 'srstac' has no attribute {name!r}")
-    return getattr(import_module(f"srstac.{_HOMES[name]}"), name)
+    value = getattr(import_module(f"srstac.{home}"), name)
+    if "xarray" in sys.modules:
+        import_module("srstac.accessor")
+    return value
 
 
 def __dir__() -> list[str]:

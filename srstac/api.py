@@ -2,101 +2,125 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import pystac
 import xarray as xr
 
-from srstac.engine.execute import execute
+from srstac.catalog.search import names
+from srstac.engine.execute import execute, execute_lazily
 from srstac.engine.settings import Job, Settings, job_digest
 from srstac.engine.store import TileStore
 from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
 from srstac.output.catalog import CATALOG, OutputCatalog, scratch_folder, write_item
-from srstac.output.item import item_path
-from srstac.output.reading import read_item
-from srstac.parallel import Threads, Workers
+from srstac.output.item import file_stem, item_path
+from srstac.output.reading import read_item, read_record
+from srstac.parallel import Threads, Workers, start_workers
 from srstac.plugin import Method
-from srstac.progress import reporter
-from srstac.schema import record_of
+from srstac.progress import counted, reporter
+from srstac.quality.findings import findings
+from srstac.schema import Json, digest_of
 from srstac.stack.granules import UnknownReferenceError
 from srstac.stack.partition import Partition
+from srstac.stack.results import record_of
+from srstac.stack.source import Selection, Source, SourceLike
 
 logger = logging.getLogger(__name__)
 
 
+class _RunOptions(Selection, total=False):
+    method: str | Method[Any, Any]
+    scale: int
+    options: Mapping[str, Any] | None
+    guide: str | Sequence[str]
+    mtf: float | None
+    psf: str | Path | None
+    sharpness: float
+    tile_size: int | None
+    device: str
+    every: Literal["month", "week", "acquisition"] | None
+    workers: int | None
+    client: Any
+    overwrite: bool
+
+
 @dataclass(frozen=True)
 class RunResult:
-    item: pystac.Item
+    item: pystac.Item  # with absolute hrefs
     seconds: float | None  # None if an earlier run made it
 
 
-@dataclass(frozen=True, eq=False)
-class Batch:
-    recipe: Settings
-    catalog: OutputCatalog
-    workers: Workers
-    overwrite: bool = False
+@overload
+def run(
+    source: SourceLike, out: Any = None, *, dry_run: Literal[True], **more: Unpack[_RunOptions]
+) -> Json: ...
+@overload
+def run(source: SourceLike, out: str | Path, **more: Unpack[_RunOptions]) -> list[RunResult]: ...
+def run(
+    source: SourceLike,
+    out: str | Path | None = None,
+    *,
+    method: str | Method[Any, Any] = "auto",
+    scale: int = 2,
+    options: Mapping[str, Any] | None = None,
+    guide: str | Sequence[str] = (),
+    mtf: float | None = None,
+    psf: str | Path | None = None,
+    sharpness: float = 1.0,
+    tile_size: int | None = None,
+    device: str = "auto",
+    every: Literal["month", "week", "acquisition"] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    overwrite: bool = False,
+    dry_run: bool = False,
+    **selection: Unpack[Selection],
+) -> list[RunResult] | Json:
+    """Super-resolves an area into COGs and STAC items. Run again, it skips what is finished.
 
-    def run(
-        self, pieces: Sequence[Partition], load: Callable[[Partition], xr.Dataset]
-    ) -> Iterator[RunResult]:
-        """A piece without clear frames is left out. One that cannot be read fails the run last."""
-        if not self.workers.run(partial(self.catalog.root.read, CATALOG, slice(0, 1))):
-            raise UsageError(
-                f"The workers cannot see {self.catalog.root}. Give --out a folder that they share "
-                "with this machine, or object storage."
-            )
-        failures: list[Exception] = []
-        for number, piece in enumerate(pieces, 1):
-            if piece.name:
-                logger.info("Item %d of %d: %s", number, len(pieces), piece.name)
-            try:
-                yield self._make(load, piece)
-            except (NoFramesError, UnknownReferenceError, ReadError) as error:
-                if len(pieces) == 1:
-                    raise
-                logger.warning("Leaving out %s. %s", piece.name, error)
-                failures.append(error)
-        if unread := [error for error in failures if isinstance(error, ReadError)]:
-            raise ReadError(
-                f"{len(unread)} of {len(pieces)} items failed; running again tries only those. "
-                f"The first: {unread[0]}"
-            )
-        if len(failures) == len(pieces):
-            raise failures[-1]
+    An area larger than a source tile becomes a grid of items. Memory does not grow with it.
+    `method` to `device` are as in `super_resolve`.
 
-    def _make(self, load: Callable[[Partition], xr.Dataset], piece: Partition) -> RunResult:
-        started = time.perf_counter()
-        request = self.recipe.request(load(piece))
-        digest = job_digest(request)
-        name = earlier = self.catalog.find(digest)
-        if name is None or self.overwrite:
-            try:
-                name = self._compute(request, digest, earlier)
-            except (ReadError, WriteError):
-                # The same run may have finished elsewhere, and cleared the tiles that both used.
-                if earlier or not (name := self.catalog.find(digest)):
-                    raise
-        scratch_folder(self.catalog, digest).remove()
-        is_new = earlier is None or self.overwrite
-        item = read_item(self.catalog.folder, item_path(name))
-        return RunResult(item, time.perf_counter() - started if is_new else None)
+    Args:
+        source: What `search` takes, or items.
+        out: The catalog to add to: a folder, or an s3://, gs:// or az:// URL.
+        every: Makes a time series, with an item for each such period.
+        workers: Processes on this machine, in place of a thread for each core.
+        client: A `distributed.Client` or a scheduler's address, whose workers can reach `out`.
+        overwrite: Makes finished items again, and replaces them.
+        dry_run: Only returns the frames and sizes, as `--dry-run --json` prints them.
+        **selection: Arguments of `search` and `load`, such as `bbox`, `datetime` and `bands`.
 
-    def _compute(self, request: Job, digest: str, replaced: str | None) -> str:
-        scratch = scratch_folder(self.catalog, digest)
-        with reporter(True) as report:
-            result = execute(request, TileStore(scratch), self.workers, report)
-            if replaced:  # only now, when all that replaces it is stored
-                self.catalog.remove(replaced)
-            elif twin := self.catalog.find(digest):
-                return twin
-            return write_item(
-                result, record_of(result), self.catalog, scratch, self.workers, report
-            )
+    >>> (done,) = srstac.run(SAMPLE, "sharp", bands="swir16", method="fourier")
+    >>> done.item.properties["srstac:method"]
+    'fourier'
+    """
+    settings = Settings(
+        method=method, scale=scale, options=options or {}, guide=list(names(guide)), mtf=mtf,
+        psf=psf, sharpness=sharpness, tile_size=tile_size, device=device,
+    )  # fmt: skip
+    imagery = Source(source, selection)
+    if imagery.is_stack:  # its id would follow from its files, whatever was done to its pixels
+        raise UsageError("`run` takes a catalog or items. Give a stack to `super_resolve`.")
+    if every not in (None, "month", "week", "acquisition"):
+        raise UsageError(f"Unknown period {every!r}. Choose from: month, week, acquisition.")
+    if every and selection.get("reference"):
+        raise UsageError("A time series chooses its own frames. Give --every or --reference.")
+    if not (out or dry_run):
+        raise UsageError("Give `out`, the folder or URL to write to.")
+
+    parts = imagery.partitions(every)
+    if not out or dry_run:
+        return _outline(settings, imagery, parts)
+    with start_workers(workers, client) as pool:
+        catalog = OutputCatalog.open(out)
+        if any(part.name for part in parts):
+            catalog = _with_collection(catalog, parts, selection, settings, every)
+        return _run_all(settings, imagery, parts, catalog, pool, overwrite)
 
 
 def super_resolve(
@@ -114,6 +138,7 @@ def super_resolve(
     device: str = "auto",
     scratch: str | Path | None = None,
     progress: bool = False,
+    lazy: bool = False,
 ) -> xr.Dataset:
     """Super-resolves a stack of frames.
 
@@ -132,19 +157,162 @@ def super_resolve(
         sharpness: From 0.5 to 1.5. More than 1 looks crisper than is true, and less is softer.
         tile_size: In input pixels. It sets the memory used, and hardly changes the result.
         device: "auto", "cpu" or "gpu".
-        scratch: The folder in which finished tiles wait, for as long as the result lives.
+        scratch: The folder or URL in which finished tiles wait, for as long as the result lives.
         progress: Whether to show a progress bar on a terminal, and elsewhere to log progress.
+        lazy: Only plans, and gives Dask arrays with a chunk for each tile. They are computed when
+            looked at, by the current Dask scheduler, and once: give a cluster a shared `scratch`.
+            An unreadable frame then raises, and the method's own layers appear only in `write`.
 
     Returns:
         A variable (y, x) for each band, NaN where nothing was seen, and layers such as `support`.
         They are read lazily. `attrs["srstac"]` is JSON: the frames, the options and the quality.
         The coordinates `before` and `frames` hold a sample of the input.
+
+    >>> stack = srstac.load(srstac.search(SAMPLE), "red")
+    >>> result = srstac.super_resolve(stack, "fourier", scale=3, tile_size=64, lazy=True)
+    >>> result.red[:100, :100].values.shape  # one tile is computed
+    (100, 100)
     """
-    recipe = Settings(
-        method=method, scale=scale, options=options or {}, mtf=mtf, psf=psf, tile_size=tile_size,
-        guide=[guide] if isinstance(guide, str) else list(guide), device=device,
-        sharpness=sharpness,
+    guide = [guide] if isinstance(guide, str) else list(guide)
+    settings = Settings(
+        method=method, scale=scale, options=options or {}, guide=guide, mtf=mtf, psf=psf,
+        sharpness=sharpness, tile_size=tile_size, device=device,
     )  # fmt: skip
-    request = recipe.request(stack, reference)
+    job, store = settings.job(stack, reference), TileStore.temporary(scratch)
+    if lazy:
+        return execute_lazily(job, store)
     with reporter(progress) as report:
-        return execute(request, TileStore.temporary(scratch), Threads(), report)
+        return execute(job, store, Threads(), report)
+
+
+def _run_all(
+    settings: Settings,
+    imagery: Source,
+    parts: Sequence[Partition],
+    catalog: OutputCatalog,
+    workers: Workers,
+    overwrite: bool,
+) -> list[RunResult]:
+    """A part without clear frames is left out. One that cannot be read fails the run last."""
+    if not workers.run(partial(catalog.root.read, CATALOG, slice(0, 1))):
+        raise UsageError(
+            f"The workers cannot see {catalog.root}. Give --out a folder that they share "
+            "with this machine, or object storage."
+        )
+    done, failures = [], []
+    for number, part in enumerate(parts, 1):
+        if part.name:
+            logger.info("Item %d of %d: %s", number, len(parts), part.name)
+        try:
+            started = time.perf_counter()
+            job = settings.job(imagery.load_partition(settings.guide, part))
+            item, is_new = _finished_item(job, catalog, workers, overwrite)
+            done.append(RunResult(item, time.perf_counter() - started if is_new else None))
+            logger.info("%s", _summary(done[-1]))
+        except (NoFramesError, UnknownReferenceError, ReadError) as error:
+            if len(parts) == 1:
+                raise
+            logger.warning("Leaving out %s. %s", part.name, error)
+            failures.append(error)
+    if unread := [error for error in failures if isinstance(error, ReadError)]:
+        raise ReadError(
+            f"{len(unread)} of {len(parts)} items failed; running again tries only those. "
+            f"The first: {unread[0]}"
+        )
+    if not done:
+        raise failures[-1]
+    return done
+
+
+def _finished_item(
+    job: Job, catalog: OutputCatalog, workers: Workers, overwrite: bool
+) -> tuple[pystac.Item, bool]:
+    """The job's item, and whether it had to be made."""
+    digest = job_digest(job)
+    scratch, earlier = scratch_folder(catalog, digest), catalog.find(digest)
+
+    def make() -> str:
+        with reporter(True) as report:
+            result = execute(job, TileStore(scratch), workers, report)
+            if earlier:  # only now, when all that replaces it is stored
+                catalog.remove(earlier)
+            elif twin := catalog.find(digest):
+                return twin
+            return write_item(result, record_of(result), catalog, scratch, workers, report)
+
+    try:
+        name = make() if overwrite or not earlier else earlier
+    except (ReadError, WriteError):
+        # The same run may have finished elsewhere, and cleared the tiles that both used.
+        if earlier or not (name := catalog.find(digest) or ""):
+            raise
+    scratch.remove()
+    return read_item(catalog.folder, item_path(name)), overwrite or not earlier
+
+
+def _with_collection(
+    catalog: OutputCatalog,
+    parts: Sequence[Partition],
+    selection: Selection,
+    settings: Settings,
+    every: str | None,
+) -> OutputCatalog:
+    """A grid or a series gets a collection, which a run over another period or area adds to."""
+    method, options = settings.method, settings.options
+    if not isinstance(method, str):
+        options, method = method.options.model_dump(exclude_unset=True), method.name
+    as_typed = {
+        key: str(x).lower() if isinstance(x, bool) else str(x) for key, x in options.items()
+    }
+    how = [as_typed, settings.guide, settings.mtf, str(settings.psf)]
+    how += [selection.get("decibels", False), selection.get("mask", True)]
+    if settings.sharpness != 1:  # so that a stored collection keeps its name
+        how.append(settings.sharpness)
+    sources = sorted({item.collection_id or "" for part in parts for item in part.items})
+    digest = digest_of(sources, names(selection.get("bands")), how)[:8]
+    name = file_stem("-".join(filter(None, [method, f"x{settings.scale}", every, digest])))
+    description = f"Imagery super-resolved x{settings.scale} by srstac"
+    description += f", an item for each {every}" if every else ""
+    return replace(catalog, collection=name, description=description)
+
+
+def _summary(done: RunResult) -> str:
+    if done.seconds is None:
+        return f"Already there: {done.item.self_href}\n  --overwrite makes it again."
+    record = read_record(done.item)
+    height, width = done.item.properties["proj:shape"]
+    lines = [
+        f"Wrote {done.item.self_href}",
+        f"{width} x {height} pixels, {record.quality.valid_share:.0%} with data, from "
+        f"{counted(len(record.frames), 'frame')} ({record.quality.mean_support:.1f} behind a "
+        f"pixel), in {done.seconds:.1f} s",
+        *(f"{x.name}: {x.value} ({x.verdict})" for x in findings(record) if x.verdict != "unknown"),
+    ]
+    return "\n  ".join(lines)
+
+
+def _outline(settings: Settings, imagery: Source, parts: Sequence[Partition]) -> Json:
+    """What a run would read and write. Of many items, only the candidates for their frames."""
+    if any(part.name for part in parts):
+        return {"outputs": [{"name": x.name, "items": [i.id for i in x.items]} for x in parts]}
+    job = settings.job(imagery.load_partition(settings.guide, parts[0]))
+    stack, metadata = job.stack, job.metadata
+    times = stack["time"].values.astype("datetime64[s]")
+    return {
+        "frames": [
+            {
+                "id": name,
+                "datetime": f"{time}Z",
+                "clear": round(float(clear), 4),
+                "items": metadata.frames[name].items,
+            }
+            for name, time, clear in zip(job.ids, times, stack["clear"], strict=True)
+        ],
+        "reference": metadata.reference,
+        "dropped": metadata.dropped,
+        "bands": [str(name) for name in stack.data_vars],
+        "output_shape": [n * job.scale for n in max(stack[name].shape[1:] for name in job.bands)],
+        "method": job.method.name,
+        "bytes_to_read": sum(band.encoding.get("bytes_to_read", 0) for band in stack.values()),
+        "warnings": metadata.warnings,
+    }

@@ -3,35 +3,34 @@
 import hashlib
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
-import numpy as np
 import xarray as xr
 
+from srstac.catalog.search import names
 from srstac.engine.blur import choose_blur, read_psfs
 from srstac.engine.execute import execute
 from srstac.engine.settings import AUTO, Settings
 from srstac.engine.store import TileStore
-from srstac.errors import ReadError, SrstacError, UsageError, WriteError
-from srstac.evaluation import FinerBandCheck
+from srstac.errors import SrstacError, UsageError, WriteError
+from srstac.evaluation import FinerBandCheck, Truth, TruthLike, aligned, finer_band_of, opened
 from srstac.output.catalog import OutputCatalog, add_comparison, read_comparisons, write
+from srstac.output.html import page
 from srstac.output.html.scenes import encode_truth, shown_window
 from srstac.parallel import Threads
 from srstac.plugin.registry import choices, create_method, discover
-from srstac.progress import Report, reporter, tracked
-from srstac.quality.alignment import truth_on
+from srstac.progress import reporter
 from srstac.quality.findings import shows_gain
 from srstac.quality.scores import score_against
-from srstac.schema import Basis, Comparison, Entry, EntryScores, Scores, TruthScores, record_of
-from srstac.stack.convert import as_stack
-from srstac.stack.lazy import lazy_planes
-from srstac.stack.model import ATTRIBUTE, StackMetadata, display_bands, output_bands
-from srstac.windows import Tiling, Window
+from srstac.schema import Basis, Comparison, Entry, EntryScores, Scores, TruthScores
+from srstac.stack.local_copy import copy_stack
+from srstac.stack.model import output_bands
+from srstac.stack.results import display_bands, record_of
+from srstac.stack.source import Selection, Source, SourceLike
 
 logger = logging.getLogger(__name__)
 
@@ -50,12 +49,60 @@ BY_FINER_BAND = (
 NO_BASIS = "Without a truth there is no sound basis for a ranking."
 FIX = "To rank the methods, give --truth; `srstac simulate` makes frames that have one."
 
-BLOCK_PX = 1024
-READERS = 8
+
+def compare(
+    source: SourceLike,
+    methods: str | Sequence[str] | None,
+    out: str | Path,
+    *,
+    truth: TruthLike = None,
+    options: Mapping[str, Any] | None = None,
+    scale: int = 2,
+    guide: str | Sequence[str] = (),
+    mtf: float | None = None,
+    psf: str | Path | None = None,
+    sharpness: float = 1.0,
+    tile_size: int | None = None,
+    device: str = "auto",
+    **selection: Unpack[Selection],
+) -> Comparison:
+    """Runs several methods on the same frames, writes and ranks their results, and makes a report.
+
+    One that cannot run gets an entry that says why. `scale` to `device` are as in `super_resolve`.
+
+    Args:
+        source: What `search` takes, items, or a stack.
+        methods: None is all. "NAME:LABEL" runs a method again, with other options.
+        out: The catalog to add the results to.
+        truth: As in `evaluate`. Without one, items that have a finer band are ranked by that.
+        options: A key "LABEL.KEY" is for that method, and a bare one for all that have it.
+        **selection: Arguments of `search` and `load`.
+
+    >>> ranking = srstac.compare(SAMPLE, ["bicubic", "fourier"], "ranked", bands="swir16")
+    >>> [(entry.rank, entry.label) for entry in ranking.entries]
+    [(1, 'fourier'), (2, 'bicubic')]
+    """
+    labels = methods.split(",") if isinstance(methods, str) else methods or ()
+    chosen = method_choices([label.strip() for label in labels if label.strip()], options or {})
+    shared = Settings(
+        scale=scale, guide=list(names(guide)), mtf=mtf, psf=psf, sharpness=sharpness,
+        tile_size=tile_size, device=device,
+    )  # fmt: skip
+    imagery = Source(source, selection)
+    stack = imagery.load(shared.guide)
+    _check(stack, chosen, shared)
+    exact = opened(truth, stack.drop_vars(shared.guide))
+    check = None if exact or imagery.is_stack else _finer_band_check(imagery, shared.guide)
+    comparison = _compare(stack, chosen, shared, out, _TruthScorer(exact) if exact else None, check)
+    if not any(entry.item for entry in comparison.entries):
+        raise SrstacError(f"No method could run. {comparison.entries[0].error}")
+    for warning in comparison.warnings:
+        logger.warning("%s", warning)
+    return comparison.model_copy(update={"report": page.report(out)})
 
 
 @dataclass(frozen=True)
-class Contestant:
+class MethodChoice:
     label: str  # NAME, or NAME:VARIANT where one method runs with several sets of options
     options: dict[str, Any]
 
@@ -63,14 +110,14 @@ class Contestant:
     def method(self) -> str:
         return self.label.partition(":")[0]
 
-    def recipe(self, shared: Settings) -> Settings:
+    def settings(self, shared: Settings) -> Settings:
         """A method that takes no guide runs without it, which shows what the guide is worth."""
         guided = self.method == AUTO or create_method(self.method, self.options).needs.guide != "no"
         guide = shared.guide if guided else ()
         return replace(shared, method=self.method, options=self.options, guide=guide)
 
 
-def contestants(labels: Sequence[str], options: Mapping[str, Any]) -> list[Contestant]:
+def method_choices(labels: Sequence[str], options: Mapping[str, Any]) -> list[MethodChoice]:
     """All installed methods if none is named. Wrong names and options are refused here, early.
 
     An option `LABEL.KEY` is for that method, and a bare `KEY` for every method that has it.
@@ -81,17 +128,17 @@ def contestants(labels: Sequence[str], options: Mapping[str, Any]) -> list[Conte
             f"{repeated[0]} is named twice. To run it with other options, name it as "
             f"{repeated[0]}:b, and give -o {repeated[0]}:b.KEY=VALUE."
         )
-    chosen = [Contestant(label, {}) for label in labels]
+    chosen = [MethodChoice(label, {}) for label in labels]
     for key, value in sorted(options.items(), key=lambda pair: "." in pair[0]):
-        for contestant in _addressed(key, chosen):
-            contestant.options[key.rpartition(".")[2]] = value
-    for contestant in chosen:
-        if contestant.method != AUTO:
-            create_method(contestant.method, contestant.options)
+        for choice in _addressed(key, chosen):
+            choice.options[key.rpartition(".")[2]] = value
+    for choice in chosen:
+        if choice.method != AUTO:
+            create_method(choice.method, choice.options)
     return chosen
 
 
-def _addressed(key: str, chosen: Sequence[Contestant]) -> list[Contestant]:
+def _addressed(key: str, chosen: Sequence[MethodChoice]) -> list[MethodChoice]:
     label, _, name = key.rpartition(".")
     if label:
         found = [c for c in chosen if c.label.replace("-", "_") == label.replace("-", "_")]
@@ -114,12 +161,10 @@ def _option_names(method: str) -> set[str]:
 
 
 @dataclass
-class Judge:
+class _TruthScorer:
     """All gains are over one input: as in the report, that of the result with most frames."""
 
-    truth: xr.Dataset
-    match_light: bool = False
-    register: bool = True
+    truth: Truth
     notes: list[str] = field(default_factory=list, init=False)
     window_file: bytes | None = field(default=None, init=False)
     _found: dict[str, TruthScores] = field(default_factory=dict, init=False)
@@ -128,21 +173,19 @@ class Judge:
 
     def examine(self, label: str, result: xr.Dataset) -> None:
         try:
-            aligned = truth_on(
-                result, self.truth, register=self.register, match_light=self.match_light
-            )
+            exact = aligned(self.truth, result)
         except UsageError as error:
             self.notes.append(f"{label} could not be scored. {error}")
             return
-        found = self._found[label] = score_against(result, aligned)
+        found = self._found[label] = score_against(result, exact)
         self.notes += found.notes
         record, bands = record_of(result), display_bands(result)
         if len(record.frames) <= self._most_frames:
             return
         self._most_frames, self._input = len(record.frames), found.bicubic
-        if set(bands) <= set(aligned.bands):
+        if set(bands) <= set(exact.bands):
             window = shown_window(result, record.scale)
-            pixels = aligned.read(window)[[aligned.bands.index(band) for band in bands]]
+            pixels = exact.read(window)[[exact.bands.index(band) for band in bands]]
             self.window_file = encode_truth(pixels, result, window)
 
     def scores(self, label: str) -> EntryScores | None:
@@ -156,40 +199,36 @@ class Judge:
         )
 
 
-def compare(
+def _compare(
     stack: xr.Dataset,
-    contestants: Sequence[Contestant],
-    recipe: Settings,
+    chosen: Sequence[MethodChoice],
+    shared: Settings,
     out: str | Path,
-    judge: Judge | FinerBandCheck | None = None,
+    scorer: _TruthScorer | None,
+    check: FinerBandCheck | None,
 ) -> Comparison:
-    """`recipe` holds all but the method. One that cannot run gets an entry that says why."""
-    stack = as_stack(stack)
-    _check(stack, contestants, recipe)
     folder = OutputCatalog.open(out).root
     read_comparisons(folder)  # if it cannot be added to, that should show before the work
-    check, judge = (judge, None) if isinstance(judge, FinerBandCheck) else (None, judge)
-    entries, notes = [], judge.notes if judge else []
-    with folder.temporary_dir() as scratch_dir:
+    entries, notes = [], scorer.notes if scorer else []
+    with folder.temporary_dir() as scratch:
         with reporter(True) as report:
-            local = copy_stack(stack, scratch_dir, report)
-        for number, contestant in enumerate(contestants, 1):
-            logger.info("Method %d of %d: %s", number, len(contestants), contestant.label)
-            entry, result = _run(contestant, recipe, local, scratch_dir)
+            local = copy_stack(stack, scratch, report)
+        for number, choice in enumerate(chosen, 1):
+            logger.info("Method %d of %d: %s", number, len(chosen), choice.label)
+            entry, result = _run(choice, shared, local, scratch)
             if result is not None:
                 entry.item = write(result, out).id
-                if judge:
-                    judge.examine(entry.label, result)
+                if scorer:
+                    scorer.examine(entry.label, result)
                 if check:
                     try:
-                        entry.finer_band_gain_db = check.score(contestant.recipe(recipe)).gain_db
+                        entry.finer_band_gain_db = check.score(choice.settings(shared)).gain_db
                     except Exception as error:  # a plugin may fail in any way
                         notes.append(f"{entry.label} could not be scored. {_reason(error)}")
             entries.append(entry)
             del result  # and with it its tiles
-
     for entry in entries:
-        entry.truth = judge.scores(entry.label) if judge else None
+        entry.truth = scorer.scores(entry.label) if scorer else None
     entries, basis, explanation = rank(entries, check)
     comparison = Comparison(
         created=datetime.now(UTC).replace(microsecond=0),
@@ -198,39 +237,53 @@ def compare(
         warnings=[*dict.fromkeys(notes), *_uneven_coverage(entries)],
         entries=entries,
     )
-    if judge and judge.window_file:
-        comparison.truth_window = f"truth-{hashlib.sha256(judge.window_file).hexdigest()[:12]}.tif"
-        folder.write(comparison.truth_window, judge.window_file)
+    if scorer and scorer.window_file:
+        comparison.truth_window = f"truth-{hashlib.sha256(scorer.window_file).hexdigest()[:12]}.tif"
+        folder.write(comparison.truth_window, scorer.window_file)
     add_comparison(comparison, folder)
     return comparison
 
 
-def _check(stack: xr.Dataset, contestants: Sequence[Contestant], recipe: Settings) -> None:
+def _finer_band_check(imagery: Source, guide: Sequence[str]) -> FinerBandCheck | None:
+    def load(bands: list[str]) -> xr.Dataset:
+        if isinstance(radiometry := imagery.selection.get("radiometry"), Mapping):
+            radiometry = {name: x for name, x in radiometry.items() if name in ("*", *bands)}
+        return imagery.load(bands=bands, radiometry=radiometry)
+
+    item = imagery.items[-1]
+    try:
+        return FinerBandCheck.loaded(item, guide, load) if finer_band_of(item) else None
+    except SrstacError as error:
+        logger.warning("The methods cannot be ranked by the finer band. %s", error)
+        return None
+
+
+def _check(stack: xr.Dataset, chosen: Sequence[MethodChoice], settings: Settings) -> None:
     """Refuses early what would fail for every method."""
-    bands = [stack[name] for name in output_bands(stack, recipe.guide)]
-    choose_blur(bands[0], recipe.scale, recipe.mtf)
-    if recipe.psf:
-        read_psfs(Path(recipe.psf), bands)
+    bands = [stack[name] for name in output_bands(stack, settings.guide)]
+    choose_blur(bands[0], settings.scale, settings.mtf)
+    if settings.psf:
+        read_psfs(Path(settings.psf), bands)
     refusals = []
-    for contestant in contestants:
+    for choice in chosen:
         try:
-            contestant.recipe(recipe)
+            choice.settings(settings)
         except UsageError as error:
             refusals.append(error)
-    if len(refusals) == len(contestants):
+    if len(refusals) == len(chosen):
         raise refusals[0]
 
 
 def _run(
-    contestant: Contestant, recipe: Settings, stack: xr.Dataset, scratch: Path
+    choice: MethodChoice, settings: Settings, stack: xr.Dataset, scratch: Path
 ) -> tuple[Entry, xr.Dataset | None]:
-    entry = Entry(label=contestant.label, method=contestant.method, options=contestant.options)
+    entry = Entry(label=choice.label, method=choice.method, options=choice.options)
     started = time.perf_counter()
     try:
-        own = contestant.recipe(recipe)
-        request = own.request(stack if own.guide else stack.drop_vars(recipe.guide))
+        own = choice.settings(settings)
+        job = own.job(stack if own.guide else stack.drop_vars(settings.guide))
         with reporter(True) as report:
-            result = execute(request, TileStore.temporary(scratch), Threads(), report)
+            result = execute(job, TileStore.temporary(scratch), Threads(), report)
     except WriteError:
         raise
     except Exception as error:  # a plugin may fail in any way
@@ -299,63 +352,3 @@ def _held_out(entries: Sequence[Entry]) -> str:
         f"The held-out gain shows that using several frames helped {names}. "
         "A larger one does not mean a truer result."
     )
-
-
-def copy_stack(stack: xr.Dataset, folder: Path, report: Report) -> xr.Dataset:
-    """The same stack, read lazily from `folder`. Like a run, it drops unreadable frames."""
-    metadata, ids = StackMetadata.of(stack), [str(name) for name in stack["id"].values]
-    copies = {}
-    for index, (key, array) in enumerate(stack.data_vars.items()):
-        count, height, width = array.shape
-        copies[str(key)] = [_Copy(folder / f"{index}-{k}", (height, width)) for k in range(count)]
-
-    def copy_frame(frame: int) -> ReadError | None:
-        try:
-            for name, planes in copies.items():
-                planes[frame].fill(stack[name].variable[frame])
-        except ReadError as error:
-            return error
-        return None
-
-    with closing(Threads(READERS).map(copy_frame, range(len(ids)))) as copied:
-        errors = zip(ids, tracked(copied, report, "Reading", len(ids)), strict=True)
-        lost = {name: error for name, error in errors if error}
-    if fatal := lost.get(metadata.reference or "") or (len(lost) == len(ids) and lost[ids[0]]):
-        raise fatal
-    for name, error in lost.items():
-        logger.warning("Dropped %s: unreadable: %s", name, error)
-        metadata.dropped[name] = f"unreadable: {error}"
-
-    kept = [frame for frame, name in enumerate(ids) if name not in lost]
-    local = stack.isel(time=kept).assign_attrs({ATTRIBUTE: metadata.model_dump_json()})
-    for name, frames in copies.items():
-        band, planes = stack[name].variable, [frames[frame] for frame in kept]
-        lazy = lazy_planes([*map(str, band.dims)], planes, planes[0].shape, np.float32)
-        lazy.attrs, lazy.encoding = band.attrs, band.encoding
-        local[name] = lazy
-    return local
-
-
-@dataclass(frozen=True)
-class _Copy:
-    """One band of one frame, as a file for each block."""
-
-    stem: Path
-    shape: tuple[int, int]
-
-    def fill(self, source: xr.Variable) -> None:
-        for block, path in self._files(Window(0, 0, *self.shape)):
-            path.write_bytes(source[*block.slices()].values.astype(np.float32).tobytes())
-
-    def __call__(self, rows: slice, cols: slice) -> np.ndarray:
-        window = Window(rows.start, cols.start, rows.stop - rows.start, cols.stop - cols.start)
-        values = np.empty(window[2:], np.float32)
-        for block, path in self._files(window):
-            part, stored = block.overlap(window), np.memmap(path, np.float32, "r", shape=block[2:])
-            values[part.slices(window)] = stored[part.slices(block)]
-        return values
-
-    def _files(self, window: Window) -> Iterator[tuple[Window, Path]]:
-        for block in Tiling(self.shape, (BLOCK_PX, BLOCK_PX)).touching(window):
-            path = Path(f"{self.stem}-{block.top}-{block.left}")
-            yield block.overlap(Window(0, 0, *self.shape)), path

@@ -9,18 +9,15 @@ from PIL import Image, ImageDraw, ImageFont
 
 from srstac.api import super_resolve
 from srstac.catalog.search import search
-from srstac.comparison import Judge, compare, contestants
-from srstac.engine.settings import Settings
+from srstac.comparison import compare
 from srstac.errors import SrstacError, UsageError
 from srstac.imaging import Floats, upsample
 from srstac.io.folder import writing
 from srstac.output.catalog import write
-from srstac.output.html.page import write_report
 from srstac.output.picture import render
 from srstac.output.reading import find_items, read_result
 from srstac.output.simulated import simulate
 from srstac.plugin.profiles import CATALOGS
-from srstac.quality.simulation import SimulationSettings
 from srstac.quality.truth import open_truth
 from srstac.schema import Comparison
 from srstac.stack.load import load
@@ -39,7 +36,6 @@ class Demo:
     comparison: Comparison  # on the simulated stack
     catalog: Path
     picture: Path
-    report: str
 
 
 def run_demo(out: str | Path) -> Demo:
@@ -50,13 +46,11 @@ def run_demo(out: str | Path) -> Demo:
     real = super_resolve(scene, PICTURED, scale=SCALE, progress=True)
     write(real.assign_attrs(title="The sample Sentinel-2 scene", description=CREDIT), folder)
 
-    made = simulate(scene, folder / "simulation", SimulationSettings(scale=SCALE, frames=DATES))
+    made = simulate(scene, folder / "simulation", scale=SCALE, frames=DATES)
     dates = load(search(made.catalog), BANDS, reference=made.reference)
     dates.attrs |= {"title": f"{DATES} dates simulated from the sample", "description": CREDIT}
     truth = open_truth(made.truth, dates)
-    comparison = compare(
-        dates, contestants(METHODS, {}), Settings(scale=SCALE), folder, Judge(truth)
-    )
+    comparison = compare(dates, METHODS, folder, scale=SCALE, truth=truth)
     entry = next(entry for entry in comparison.entries if entry.label == PICTURED)
     if not entry.item:
         raise SrstacError(entry.error)
@@ -71,7 +65,7 @@ def run_demo(out: str | Path) -> Demo:
     picture = folder / "before-after.png"
     with writing(folder):
         _draw(panels, _pixels(truth)).save(picture)
-    return Demo(comparison, folder / "catalog.json", picture, write_report(folder))
+    return Demo(comparison, folder / "catalog.json", picture)
 
 
 def _pixels(data: xr.Dataset) -> Floats:

@@ -3,18 +3,18 @@
 The method sharpens the coarser bands that see the same light, and is never shown the finer one.
 """
 
-import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
+from pathlib import Path
+from typing import overload
 
 import numpy as np
 import pystac
 import xarray as xr
 
 from srstac.catalog.bands import find_band, stored_bands
-from srstac.catalog.search import search
+from srstac.catalog.search import names, search
 from srstac.catalog.sensors import sensor_of
 from srstac.engine.blur import STATED
 from srstac.engine.execute import execute
@@ -23,35 +23,113 @@ from srstac.engine.settings import Settings
 from srstac.engine.store import TileStore
 from srstac.errors import UsageError
 from srstac.imaging import Psf, block_mean, fill_gaps
+from srstac.output.reading import find_items, read_record, read_result
 from srstac.parallel import Threads
-from srstac.progress import unreported
-from srstac.quality.alignment import AlignedTruth
+from srstac.progress import quietly, unreported
+from srstac.quality.alignment import AlignedTruth, truth_on
 from srstac.quality.findings import findings
 from srstac.quality.perceptual import grey_picture, perceptual_scores
 from srstac.quality.resolution import artefact_sums, fringes, halo
 from srstac.quality.scores import (
     RealTruth,
-    _record,
     baseline_of,
     score_against,
     window_of,
     with_its_input,
 )
-from srstac.quality.truth import Overlay
-from srstac.schema import Appearance, Evaluation, FinerBandScore, Record, record_of
+from srstac.quality.truth import Overlay, open_truth
+from srstac.schema import Appearance, Evaluation, FinerBandScore, Json, Record
 from srstac.stack.grid import extent_of
 from srstac.stack.load import load
-from srstac.stack.model import (
-    UNCERTAINTY,
-    StackMetadata,
-    band_names,
-    display_bands,
-    grid_of,
-    read_bands,
-)
+from srstac.stack.model import UNCERTAINTY, StackMetadata, grid_of
+from srstac.stack.results import band_names, checked_record, display_bands, read_bands, record_of
 from srstac.windows import Window
 
 WINDOW_PX = 200  # of the coarser bands
+
+
+@dataclass(frozen=True)
+class Truth:
+    """An image of a result's ground, at least as fine as the result and on any grid.
+
+    Attributes:
+        source: An image file, a folder of its bands, a STAC item or catalog, a simulation's
+            folder, or a dataset of (y, x) bands that are named as the result's.
+        bands: The names of a file's bands, in order.
+        radiometry: (scale, offset) in place of what it declares.
+        nodata: The stored value of a file's missing pixels.
+        match_light: Whether to give each of its bands the result's mean and contrast.
+        register: Whether to take out a shift between it and the result.
+    """
+
+    source: str | Path | xr.Dataset
+    _: KW_ONLY
+    bands: str | Sequence[str] | None = None
+    radiometry: tuple[float, float] | None = None
+    nodata: float | None = None
+    match_light: bool = False
+    register: bool = True
+
+
+TruthLike = Truth | str | Path | xr.Dataset | None
+
+
+@overload
+def evaluate(
+    result: xr.Dataset | pystac.Item, truth: TruthLike = None, *, finer_band: bool = False
+) -> Evaluation: ...
+@overload
+def evaluate(
+    result: str | Path, truth: TruthLike = None, *, finer_band: bool = False
+) -> list[Evaluation]: ...
+def evaluate(
+    result: xr.Dataset | pystac.Item | str | Path,
+    truth: TruthLike = None,
+    *,
+    finer_band: bool = False,
+) -> Evaluation | list[Evaluation]:
+    """Says how good a result is: by itself, against a truth or against a finer band.
+
+    Args:
+        result: A result or its item. A path or URL gives a list, for all the results there.
+        truth: A `Truth`, or just its source.
+        finer_band: Also runs the method on the bands that one finer band of the frames covers,
+            such as Sentinel-2's B08 or Landsat's pan, and scores it against that.
+
+    >>> (done,) = srstac.run(SAMPLE, "sharp", bands="swir16", method="fourier")
+    >>> srstac.evaluate(done.item, finer_band=True).finer_band.gain_db > 0.5
+    True
+    """
+    if isinstance(result, xr.Dataset):
+        return _evaluation(result, checked_record(result), truth, finer_band)
+    if isinstance(result, pystac.Item):
+        found = _evaluation(read_result(result), read_record(result), truth, finer_band)
+        return found.model_copy(update={"id": result.id})
+    items, evaluations = find_items(result), []
+    for item in items:
+        try:
+            evaluations.append(evaluate(item, truth, finer_band=finer_band))
+        except UsageError as error:
+            if len(items) == 1:
+                raise
+            raise UsageError(f"{item.id}: {error} Or name one item as RESULT.") from None
+    return evaluations
+
+
+def opened(truth: TruthLike, like: xr.Dataset) -> Truth | None:
+    """With a dataset as its source: the bands that it shares with a stack or a result."""
+    if truth is None:
+        return None
+    truth = truth if isinstance(truth, Truth) else Truth(truth)
+    if isinstance(truth.source, xr.Dataset):
+        return truth
+    hints: Json = {"radiometry": truth.radiometry, "nodata": truth.nodata}
+    return replace(truth, source=open_truth(truth.source, like, bands=names(truth.bands), **hints))
+
+
+def aligned(truth: Truth, result: xr.Dataset) -> AlignedTruth:
+    assert isinstance(truth.source, xr.Dataset)
+    return truth_on(result, truth.source, register=truth.register, match_light=truth.match_light)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,19 +167,19 @@ class FinerBandCheck:
             )
         band, covered = pair
         others = [name for name in guide if sensor_of(item).common_name(name) != band]
-        with _quietly():
+        with quietly():
             return cls.of(load([*dict.fromkeys([*covered, band, *others])]), band, covered)
 
-    def run(self, recipe: Settings) -> xr.Dataset:
+    def run(self, settings: Settings) -> xr.Dataset:
         """At the finer band's scale, and without it as a guide."""
-        guide = [name for name in recipe.guide if name in self.stack and name not in self.covered]
-        recipe = replace(recipe, scale=self.truth.scale, guide=guide)
-        request = recipe.request(self.stack[[*self.covered, *guide]], self.reference)
-        with _quietly():
-            return execute(request, TileStore.temporary(None), Threads(), unreported)
+        guide = [name for name in settings.guide if name in self.stack and name not in self.covered]
+        settings = replace(settings, scale=self.truth.scale, guide=guide)
+        job = settings.job(self.stack[[*self.covered, *guide]], self.reference)
+        with quietly():
+            return execute(job, TileStore.temporary(None), Threads(), unreported)
 
-    def score(self, recipe: Settings) -> FinerBandScore:
-        result = self.run(recipe)
+    def score(self, settings: Settings) -> FinerBandScore:
+        result = self.run(settings)
         record, window = record_of(result), Window(0, 0, *self.truth.detail.shape)
         pixels = read_bands(result, self.covered, window)
         return FinerBandScore(
@@ -127,7 +205,7 @@ def finer_band_of(item: pystac.Item) -> tuple[str, list[str]] | None:
     return next(((name, covered) for name, covered in pairs if covered and has(name)), None)
 
 
-def score_method_of(result: xr.Dataset) -> FinerBandScore:
+def _score_method_of(result: xr.Dataset) -> FinerBandScore:
     """Reads the result's frames again, and runs its method on them as it was run."""
     record = record_of(result)
     if not (hrefs := dict.fromkeys(href for frame in record.frames for href in frame.hrefs)):
@@ -138,14 +216,14 @@ def score_method_of(result: xr.Dataset) -> FinerBandScore:
     frames = partial(
         load, items, bbox=bbox, reference=record.reference, max_frames=len(record.frames)
     )
-    recipe = Settings(
+    settings = Settings(
         method=record.method,
         options=record.options,
         guide=record.guide,
         mtf=next((blur.mtf for blur in record.blur.values() if blur.source in STATED), None),
         sharpness=record.sharpness,
     )
-    return FinerBandCheck.loaded(items[-1], record.guide, frames).score(recipe)
+    return FinerBandCheck.loaded(items[-1], record.guide, frames).score(settings)
 
 
 def _clear_part(stack: xr.Dataset, band: str, frame: int) -> xr.Dataset:
@@ -160,22 +238,12 @@ def _clear_part(stack: xr.Dataset, band: str, frame: int) -> xr.Dataset:
     return stack.sel(dict.fromkeys(ys, slice(top, bottom)) | dict.fromkeys(xs, slice(left, right)))
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """What the check's own run has to say would seem to be about the user's result."""
-    logger = logging.getLogger("srstac")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
-def evaluate(result: xr.Dataset, truth: xr.Dataset | AlignedTruth | None = None) -> Evaluation:
-    """`truth` is from `open_truth`, or from `truth_on` for a choice of how it is aligned."""
-    record, first = _with_artefacts(result), band_names(result)[0]
-    scores = None if truth is None else score_against(result, truth)
+def _evaluation(
+    result: xr.Dataset, record: Record, truth: TruthLike, finer_band: bool
+) -> Evaluation:
+    record, first = _with_artefacts(result, record), band_names(result)[0]
+    exact = opened(truth, result)
+    scores = score_against(result, aligned(exact, result)) if exact else None
     window = window_of(result, first, record.scale)
     part = None if window == Window(0, 0, *result[first].shape) else window
     said = {finding.sentence for finding in findings(record)}
@@ -193,8 +261,26 @@ def evaluate(result: xr.Dataset, truth: xr.Dataset | AlignedTruth | None = None)
         window_px=part,
         appearance=_appearance(result, record.scale),
         truth=scores,
+        finer_band=_score_method_of(result) if finer_band else None,
         notes=notes + (scores.notes if scores else []),
     )
+
+
+def _with_artefacts(result: xr.Dataset, record: Record) -> Record:
+    """The record, with halos and fringes measured now if it dates from before that measure."""
+    bands = [name for name in band_names(result) if name in record.quality.bands]
+    if (
+        bands
+        and "before" in result.coords
+        and all(b.halo is None for b in record.quality.bands.values())
+    ):
+        coarse, fine = with_its_input(result, bands, record.scale)
+        seen = np.isfinite(coarse + block_mean(fine, record.scale))
+        sums = artefact_sums(fill_gaps(coarse), fill_gaps(fine), seen)
+        record.quality.fringes = fringes(sums)
+        for index, name in enumerate(bands):
+            record.quality.bands[name].halo = halo(sums, index)
+    return record
 
 
 def _appearance(result: xr.Dataset, scale: int) -> Appearance | None:
@@ -202,21 +288,3 @@ def _appearance(result: xr.Dataset, scale: int) -> Appearance | None:
         return None
     ours, theirs = (grey_picture(x, baseline.bicubic) for x in (baseline.result, baseline.bicubic))
     return Appearance(result=perceptual_scores(ours), bicubic=perceptual_scores(theirs))
-
-
-def _with_artefacts(result: xr.Dataset) -> Record:
-    """The record, with halos and fringes measured now if it dates from before that measure."""
-    record = _record(result)
-    names = [name for name in band_names(result) if name in record.quality.bands]
-    if (
-        names
-        and "before" in result.coords
-        and all(b.halo is None for b in record.quality.bands.values())
-    ):
-        coarse, fine = with_its_input(result, names, record.scale)
-        seen = np.isfinite(coarse + block_mean(fine, record.scale))
-        sums = artefact_sums(fill_gaps(coarse), fill_gaps(fine), seen)
-        record.quality.fringes = fringes(sums)
-        for index, name in enumerate(names):
-            record.quality.bands[name].halo = halo(sums, index)
-    return record

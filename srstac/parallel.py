@@ -3,18 +3,18 @@
 import ctypes
 import logging
 import os
+import threading
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import chain
 from operator import call
 from typing import Any, TypeVar
 
-from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from srstac.errors import SrstacError, UsageError
@@ -30,6 +30,36 @@ MAX_BATCH = 16
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
+def core_count() -> int:
+    from dask.system import CPU_COUNT  # it knows a container's limit, and is slow to import
+
+    return int(CPU_COUNT)
+
+
+def map_on_cores(function: Callable[[T], R], arguments: Iterable[T]) -> list[R]:
+    """The results in order. All callers share one thread for each core, so tiles may call it."""
+    if threading.current_thread().name.startswith("srstac-core"):  # it would wait for itself
+        return list(map(function, arguments))
+    return list(_lasting_threads("srstac-core", core_count(), os.getpid()).map(function, arguments))
+
+
+def reader_threads(count: int = 8) -> ThreadPoolExecutor:
+    """For waiting on the network. GDAL's options, headers too, are global in the main thread."""
+    return _lasting_threads("srstac-read", count, os.getpid())
+
+
+class _LastingThreads(ThreadPoolExecutor):
+    """They outlive a `with` block, because GDAL keeps its connections in them."""
+
+    def __exit__(self, *details: Any) -> None:
+        pass
+
+
+@cache
+def _lasting_threads(name: str, count: int, process: int) -> ThreadPoolExecutor:
+    return _LastingThreads(count, name)
+
+
 class Workers(ABC):
     @abstractmethod
     def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
@@ -42,7 +72,7 @@ class Workers(ABC):
 
 @dataclass(frozen=True)
 class Threads(Workers):
-    count: int = CPU_COUNT
+    count: int = field(default_factory=core_count)
 
     def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
         release_freed_memory()  # of the stage before
@@ -64,10 +94,10 @@ class Cluster(Workers):
 
         try:
             # As a task's result it is made again if the worker that holds it dies.
-            shared = self.client.submit(_Sealed(function).itself, pure=False)
+            shared = self.client.submit(Sealed(function).itself, pure=False)
 
             def submit(batch: Sequence[T]) -> Any:
-                return self.client.submit(_open, shared, _Sealed(batch), pure=False)
+                return self.client.submit(_open, shared, Sealed(batch), pure=False)
 
             pending = _in_order(submit, batches(arguments, self._threads()), self._threads)
             with closing(pending):
@@ -90,14 +120,21 @@ class Cluster(Workers):
 
 
 @contextmanager
-def start_workers(count: int | None = None, scheduler: str | None = None) -> Iterator[Workers]:
-    """`count` processes on this machine, a cluster's workers, or else a thread for each core."""
+def start_workers(count: int | None = None, scheduler: Any = None) -> Iterator[Workers]:
+    """`count` processes on this machine, a cluster's workers, or else a thread for each core.
+
+    `scheduler` is an address, or a `distributed.Client`, which is left open.
+    """
     if count and scheduler:
         raise UsageError("A cluster brings its own workers. Give --workers or --scheduler.")
     if not (count or scheduler):
         yield Threads()
         return
-    from distributed import LocalCluster
+    from distributed import Client, LocalCluster
+
+    if isinstance(scheduler, Client):
+        yield Cluster(scheduler)
+        return
 
     for name in ("distributed", "distributed.client"):  # its failures come as our errors
         logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -132,16 +169,16 @@ def _connect(cluster: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class _Sealed:
+class Sealed:
     """Keeps Dask from looking into a value, or computing the arrays in it."""
 
     value: Any
 
-    def itself(self) -> "_Sealed":
+    def itself(self) -> "Sealed":
         return self
 
 
-def _open(function: _Sealed, batch: _Sealed) -> list[Any]:
+def _open(function: Sealed, batch: Sealed) -> list[Any]:
     keep_freed_memory()
     return list(map(function.value, batch.value))
 
@@ -175,14 +212,6 @@ def _in_order(
                 future.cancel()
 
 
-def map_on_cores(function: Callable[[T], R], arguments: Iterable[T]) -> list[R]:
-    """With no more threads than cores, since the allocator keeps each thread's memory apart."""
-    from dask.system import CPU_COUNT  # it knows a container's limit
-
-    with ThreadPoolExecutor(CPU_COUNT) as pool:
-        return list(pool.map(function, arguments))
-
-
 @cache
 def keep_freed_memory() -> None:
     """Dask has each freed array returned to the system, which triples the time of a tile."""
@@ -196,5 +225,6 @@ def release_freed_memory() -> None:
 
 
 def _call(function: str, *arguments: int) -> None:
+    """Of glibc's allocator. Under another C library it does nothing."""
     with suppress(AttributeError, OSError, TypeError):
         getattr(ctypes.CDLL(None), function)(*arguments)

@@ -6,10 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from rich.console import Console
-from rich.markup import escape
-from rich.progress import MofNCompleteColumn, Progress
-
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
@@ -24,6 +20,10 @@ def unreported(stage: str, done: int, total: int) -> None:
 
 @contextmanager
 def reporter(show: bool) -> Iterator[Report]:
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import MofNCompleteColumn, Progress
+
     if not show:
         yield unreported
     elif (console := Console(stderr=True)).is_terminal:
@@ -58,3 +58,15 @@ class _Lines:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+@contextmanager
+def quietly(level: int = logging.WARNING) -> Iterator[None]:
+    """Drops our messages up to `level`, for a step that would seem to speak of the user's run."""
+    ours = logging.getLogger("srstac")
+    earlier = ours.level
+    ours.setLevel(max(level + 1, ours.getEffectiveLevel()))
+    try:
+        yield
+    finally:
+        ours.setLevel(earlier)

@@ -11,11 +11,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal
 
-import xarray as xr
-from pydantic import BaseModel, ConfigDict, ValidationError
-
-from srstac.errors import UsageError
-from srstac.stack.model import ATTRIBUTE
+from pydantic import BaseModel, ConfigDict, Field
 
 FORMAT_VERSION = 1
 
@@ -196,6 +192,8 @@ class Record(_Model):
     facts: dict[str, Any]
     """What the method itself reports."""
     warnings: list[str]
+    checksums: dict[str, str] = {}
+    """By band: of the pixels that `quality` describes, to tell if they were edited later."""
 
 
 def digest_of(*values: Any) -> str:
@@ -298,15 +296,6 @@ class Evaluation(BaseModel):
     notes: list[str]  # the run's warnings, the truth's notes and the evaluation's own
 
 
-def record_of(result: xr.Dataset) -> Record:
-    try:
-        return Record.model_validate_json(result.attrs[ATTRIBUTE])
-    except (KeyError, ValidationError) as error:
-        raise UsageError(
-            f"This is not a result of super_resolve, or it has lost attrs[{ATTRIBUTE!r}]."
-        ) from error
-
-
 class EntryScores(BaseModel):
     psnr_db: float
     cpsnr_db: float
@@ -352,6 +341,7 @@ class Comparison(BaseModel):
     warnings: list[str] = []
     entries: list[Entry]  # best first, or as they were named
     truth_window: str | None = None  # a GeoTIFF in the same folder, on the results' grid
+    report: str | None = Field(default=None, exclude=True)  # the page's address, from `compare`
 
 
 def _figure(form: str, value: Any) -> str:

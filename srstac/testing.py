@@ -22,11 +22,12 @@ from odc.geo.geobox import GeoBox
 
 from srstac.api import super_resolve
 from srstac.errors import NoFramesError, SrstacError
-from srstac.imaging import Floats, Psf, block_mean, block_repeat, crop, smooth
-from srstac.imaging.operators import predict_frames
+from srstac.imaging import Floats, ForwardModel, Psf, block_mean, block_repeat, crop, smooth
 from srstac.plugin import Method, Options, Reconstruction, Tile
 from srstac.plugin.registry import name_fault
 from srstac.stack.model import grid_coords
+
+__all__ = ["CHECKS"]
 
 GUIDE = "guide"
 MTF = 0.3
@@ -48,7 +49,7 @@ def make_stack(shape: tuple[int, int], frames: int, bands: Sequence[str]) -> xr.
     ground = _fields(rng, len(bands), 2 * shape[0], 2 * shape[1])
     shifts_px = (np.arange(frames)[:, None] * np.array([0.57, 0.75]) + 0.5) % 1 - 0.5
     offsets_px = shifts_px.astype(np.float32)[:, None, :, None, None]
-    pixels = predict_frames(ground, [Psf.gaussian(MTF)] * len(bands), offsets_px, 2)
+    pixels = ForwardModel([Psf.gaussian(MTF)] * len(bands), 2).predict(ground, offsets_px)
     pixels = (pixels + rng.normal(0, NOISE, pixels.shape)).astype(np.float32)
     guide = smooth(ground.mean(axis=0, keepdims=True), 0.5).repeat(frames, axis=0)
 

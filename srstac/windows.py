@@ -1,6 +1,6 @@
 """Windows of a grid, and how a scene is cut into tiles."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import ceil
@@ -14,6 +14,10 @@ class Window(NamedTuple):
     left: int
     height: int
     width: int
+
+    @classmethod
+    def of(cls, rows: slice, cols: slice) -> "Window":
+        return cls(rows.start, cols.start, rows.stop - rows.start, cols.stop - cols.start)
 
     def grown(self, margin: int) -> "Window":
         top, left, height, width = self
@@ -75,6 +79,7 @@ class Tiling:
         return (Window(top, left, height, width) for top, left in product(rows, cols))
 
 
-def tiles_of(area: Window) -> list[Window]:
-    tiling = Tiling(area[2:], (TILE_PX, TILE_PX))
-    return [tile.overlap(area) for tile in tiling.touching(area)]
+def tiles_of(shape: Sequence[int], size_px: int | None = None) -> list[Window]:
+    """Of the last two axes, row by row, and cut off at their ends."""
+    whole, size_px = Window(0, 0, *shape[-2:]), size_px or TILE_PX
+    return [tile.overlap(whole) for tile in Tiling(whole[2:], (size_px, size_px))]

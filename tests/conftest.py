@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from tests.servers import serving
@@ -22,3 +24,24 @@ def profile(tmp_path, monkeypatch):
         monkeypatch.setenv("SRSTAC_PROFILES", str(tmp_path / "own.toml"))
 
     return add
+
+
+@pytest.fixture
+def stored(server):
+    """Gives the server Transactions. Its documents, by their path below /api/collections."""
+    documents, answer = {}, server.answer
+
+    def transact(request):
+        if not request.path.startswith("/api/collections"):
+            return answer(request)
+        path = request.path.removeprefix("/api/collections")
+        if request.method == "POST" and (path := f"{path}/{request.query['id']}") in documents:
+            return 409
+        if request.method != "POST" and path not in documents:
+            return 404
+        if request.method != "GET":
+            documents[path] = request.query
+        return 200, {}, json.dumps(documents[path]).encode()
+
+    server.answer = transact
+    return documents

@@ -5,7 +5,7 @@ import rioxarray  # noqa: F401  (adds .rio)
 
 import srstac
 from srstac.plugin import Method, Needs, Options, Reconstruction
-from srstac.schema import record_of
+from srstac.stack.results import record_of
 from tests.shifted import stack_of
 
 

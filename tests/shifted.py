@@ -5,6 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 from scipy import ndimage
+from scipy.stats import norm
 
 MTF = 0.3
 SIGMA_PX = np.sqrt(-2 * np.log(MTF)) / np.pi
@@ -68,3 +69,16 @@ def gain_db(image, baseline, truth, border=8):
 
 def cubic(frame, scale):
     return ndimage.zoom(frame, (1, scale, scale), mode="nearest", grid_mode=True)
+
+
+def sky(mtf, noise):
+    """18 stars of height 1 at known places."""
+    rng = np.random.default_rng(0)
+    centres = np.indices((3, 6)).reshape(2, -1).T * 20 + 10 + rng.uniform(-0.45, 0.45, (18, 2))
+    optics = norm(scale=np.sqrt(-2 * np.log(mtf / np.sinc(0.5))) / np.pi)
+    rows, cols = (
+        np.diff(optics.cdf(np.arange(size + 1) - 0.5 - centres[:, [axis]]))
+        for axis, size in enumerate((60, 120))
+    )
+    image = rows.T @ cols
+    return (image / image.max() + 0.1 + rng.normal(0, noise, (60, 120))).astype("float32"), centres

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import srstac
 from srstac.cli import main
-from srstac.comparison import contestants, copy_stack, rank
+from srstac.comparison import method_choices, rank
 from srstac.io import folder_at
 from srstac.output.catalog import read_comparisons
 from srstac.output.reading import find_items
@@ -16,8 +16,9 @@ from srstac.plugin import Needs, Reconstruction
 from srstac.plugin.profiles import CATALOGS
 from srstac.progress import unreported
 from srstac.schema import Entry, EntryScores, HeldOut
-from srstac.stack.lazy import BandArray
+from srstac.stack.local_copy import copy_stack
 from srstac.stack.model import StackMetadata
+from srstac.stack.mosaic import BandReader
 from tests.builders import write_catalog, write_raster
 from tests.methods import Mean, install, plugin_of
 from tests.pages import Page
@@ -90,13 +91,13 @@ def test_methods_are_ranked_by_the_truth_and_one_that_fails_stops_no_other(compa
 
 
 def test_the_source_is_read_once_however_many_methods_run(compare, monkeypatch):
-    read, load = [], BandArray._load
+    read, load = [], BandReader._load
 
     def counting(self, frames, window):
         read.append((values := load(self, frames, window)).size)
         return values
 
-    monkeypatch.setattr(BandArray, "_load", counting)
+    monkeypatch.setattr(BandReader, "_load", counting)
     done = compare("--methods", "mean,bicubic")
     assert sum(read) == 6 * 64 * 64
     assert "no sound basis for a ranking" in done.stdout
@@ -104,17 +105,17 @@ def test_the_source_is_read_once_however_many_methods_run(compare, monkeypatch):
 
 
 def test_the_local_copy_is_the_stack_less_its_unreadable_frames(source, tmp_path, monkeypatch):
-    monkeypatch.setattr("srstac.comparison.BLOCK_PX", 25)
+    monkeypatch.setattr("srstac.stack.local_copy.BLOCK_PX", 25)
     stack = srstac.load(srstac.search(source), "red")
     expected = stack["red"][[0, 1, 3, 4, 5], 7:60, 20:51].load()
-    load = BandArray._load
+    load = BandReader._load
 
     def failing(self, frames, window):
         if frames[0][0] == "frame-2":
             raise srstac.ReadError("The server went away.", "frame-2")
         return load(self, frames, window)
 
-    monkeypatch.setattr(BandArray, "_load", failing)
+    monkeypatch.setattr(BandReader, "_load", failing)
     local = copy_stack(stack, tmp_path, unreported)
     for path in (tmp_path / "in").rglob("*.tif"):
         path.unlink()
@@ -124,7 +125,7 @@ def test_the_local_copy_is_the_stack_less_its_unreadable_frames(source, tmp_path
 
 def test_options_go_to_the_named_method_or_to_all_that_have_them():
     given = {"rbf:b.preset": "default", "preset": "paper"}
-    chosen = contestants(["rbf", "rbf:b", "bicubic", "auto"], given)
+    chosen = method_choices(["rbf", "rbf:b", "bicubic", "auto"], given)
     assert [each.options for each in chosen] == [{"preset": "paper"}, {"preset": "default"}, {}, {}]
 
 

@@ -10,7 +10,6 @@ import srstac
 from srstac.cli import main
 from srstac.output.simulated import simulate
 from srstac.plugin.profiles import CATALOGS
-from srstac.quality.simulation import SimulationSettings
 
 
 @pytest.fixture(scope="module")
@@ -18,14 +17,14 @@ def folder(tmp_path_factory):
     """A simulation, and its frame enlarged by bicubic."""
     folder = tmp_path_factory.mktemp("evaluate")
     image = srstac.load(srstac.search(CATALOGS / "sample"), "swir16").isel(y=slice(96), x=slice(96))
-    simulation = simulate(image, folder / "sim", SimulationSettings(frames=1))
+    simulation = simulate(image, folder / "sim", frames=1)
     result = srstac.super_resolve(srstac.load(srstac.search(simulation.catalog)), "bicubic")
     srstac.write(result, folder / "out")
     return folder
 
 
 def evaluate(*arguments):
-    return CliRunner().invoke(main, ["evaluate", *map(str, arguments)])
+    return CliRunner().invoke(main, ["evaluate", *map(str, arguments)], catch_exceptions=False)
 
 
 @pytest.mark.parametrize("truth", ["sim", "sim/truth.json", "sim/truth.tif"])

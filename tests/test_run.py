@@ -43,7 +43,7 @@ class Counted(Mean):
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     install_method(monkeypatch, Counted)
-    monkeypatch.setattr("srstac.engine.tile.TileJob.scene_steps", lambda job: {})
+    monkeypatch.setattr("srstac.engine.tile.GridPlan._held_out_checks", lambda job: {})
     monkeypatch.chdir(tmp_path)
     write_catalog(tmp_path / "in", [{"red": frame} for frame in FRAMES[:3]])
 
@@ -110,7 +110,7 @@ def test_changed_input_files_make_another_item(run):
 
 def test_tiles_of_another_release_are_never_used(run, monkeypatch):
     run(limit=4)
-    monkeypatch.setattr("srstac.engine.settings.version", lambda name: "99")
+    monkeypatch.setattr("srstac.engine.plan.version", lambda name: "99")
     assert run().tiles == TILES
 
 

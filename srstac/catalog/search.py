@@ -54,6 +54,9 @@ def search(
 
     Raises:
         NoFramesError: Nothing matches. The message names the likely cause.
+
+    >>> len(srstac.search(SAMPLE, datetime="2015/.."))
+    1
     """
     query = Query(
         names(collections),

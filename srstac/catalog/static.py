@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +14,7 @@ from srstac.io import limits
 from srstac.io.access import Location
 from srstac.io.documents import read_json
 from srstac.io.hrefs import absolute, is_remote, redact
+from srstac.parallel import reader_threads
 
 logger = logging.getLogger(__name__)
 
@@ -46,15 +46,14 @@ def walk(root: Location, document: dict[str, Any]) -> Iterator[pystac.Item]:
             )
         for start in range(0, len(fresh), _BATCH):
             places = [replace(root, href=target) for target in fresh[start : start + _BATCH]]
-            children = (pool.map if is_remote(href) else map)(read_json, places)
+            children = (reader_threads().map if is_remote(href) else map)(read_json, places)
             for place, child in zip(places, children, strict=True):
                 for item in visit(place.href, child, depth + 1):
                     if item.collection_id is None and node.get("type") == "Collection":
                         item.collection_id = node.get("id")
                     yield item
 
-    with ThreadPoolExecutor(8) as pool:
-        yield from visit(root.href, document, 0)
+    yield from visit(root.href, document, 0)
 
 
 def _paged(place: Location, page: dict[str, Any]) -> Iterator[pystac.Item]:

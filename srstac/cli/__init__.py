@@ -1,37 +1,21 @@
-"""The `srstac` command. Each subcommand is a module here that imports its work when it runs."""
+"""The `srstac` command. Each subcommand parses, calls one function of `srstac` and prints."""
 
 import logging
-import pkgutil
 import sys
 from difflib import get_close_matches
-from importlib import import_module
 from typing import Any
 
 import click
 
+from srstac.cli import assess, catalogs, plugins, produce
 from srstac.cli.console import messages, printable, stopping_cleanly
 from srstac.errors import SrstacError, UsageError
-
-__all__ = ["main", "printable"]
 
 logger = logging.getLogger(__name__)
 
 
 class _Commands(click.Group):
-    """Finds `command` in each module `<name>_command`, and turns our errors into one line."""
-
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        modules = (module.name for module in pkgutil.iter_modules(__path__))
-        names = (name.removesuffix("_command") for name in modules if name.endswith("_command"))
-        return [name.replace("_", "-") for name in names]
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self.list_commands(ctx):
-            return None
-        module = f"{__name__}.{cmd_name.replace('-', '_')}_command"
-        command: click.Command = import_module(module).command
-        command.short_help = str(command.help).partition("\n")[0]  # or click would cut it short
-        return command
+    """Forgives typing slips, and turns our errors into one line."""
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         names = self.list_commands(ctx)
@@ -91,3 +75,10 @@ def _log_failure(error: Exception) -> int:
 )  # fmt: skip
 def main(log_format: str) -> None:
     """Sharper imagery from a STAC catalog, as COGs with items that say how good it is."""
+
+
+for module in (assess, catalogs, plugins, produce):
+    for command in vars(module).values():
+        if isinstance(command, click.Command):
+            command.short_help = str(command.help).partition("\n")[0]  # or click would cut it short
+            main.add_command(command)

@@ -1,110 +1,15 @@
 """The options that several commands share."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-if TYPE_CHECKING:
-    import pystac
-    import xarray as xr
-
-    from srstac.catalog.area import Area
-    from srstac.io.access import Access
-    from srstac.stack.partition import Partition
-
+import srstac
 
 Command = Callable[..., Any]
-
-
-@dataclass(frozen=True)
-class Selection:
-    source: str
-    collections: tuple[str, ...] = ()
-    bbox: str | None = None
-    aoi: "str | Area | None" = None
-    datetime: str | None = None
-    ids: tuple[str, ...] = ()
-    max_cloud: float | None = None
-    headers: tuple[tuple[str, str], ...] = ()
-    header_hosts: tuple[str, ...] = ()
-    bands: tuple[str, ...] = ()
-    reference: str | None = None
-    max_frames: int = 32
-    mask: bool = True
-    radiometry: tuple[tuple[str, tuple[float, float]], ...] = ()  # no band's name means all
-    decibels: bool = False
-    requester_pays: bool = False
-
-    def __repr__(self) -> str:
-        return "Selection(...)"  # the source and the headers may hold tokens
-
-    def search(self, max_cloud: float | None = None) -> "pystac.ItemCollection":
-        from srstac.catalog.search import search
-
-        return search(
-            self.source,
-            collections=self.collections,
-            bbox=self.bbox,
-            aoi=self.aoi,
-            datetime=self.datetime,
-            ids=self.ids,
-            max_cloud=max_cloud,
-            access=self._access(),
-        )
-
-    def load(
-        self, extra_bands: Sequence[str] = (), items: "Sequence[pystac.Item] | None" = None
-    ) -> "xr.Dataset":
-        """The stack of the chosen bands and then `extra_bands`, from `items` or a new search."""
-        items = items or list(self.search())  # a cloudy scene may be clear over the area
-
-        from srstac.stack.load import default_bands, load
-
-        bands = [*(self.bands or default_bands(items)), *extra_bands]
-        by_band = dict(self.radiometry)
-        for_all = dict.fromkeys(bands, by_band.pop("")) if "" in by_band else {}
-        return load(
-            items,
-            bands,
-            bbox=self.bbox,
-            aoi=self.aoi,
-            reference=self.reference,
-            max_frames=self.max_frames,
-            max_cloud=self.max_cloud,
-            mask=self.mask,
-            radiometry=for_all | by_band,
-            decibels=self.decibels,
-            access=self._access(),
-        )
-
-    def pieces(self, every: str | None) -> "list[Partition]":
-        """The inputs of each item: one, or a grid for a large area, and a series of either."""
-        from srstac.catalog.area import area_from
-        from srstac.stack.granules import ReadOptions
-        from srstac.stack.load import default_bands, granules_of
-        from srstac.stack.partition import partition
-
-        items = list(self.search())
-        scenes = granules_of(items, ReadOptions(access=self._access()))
-        band = (self.bands or default_bands(items))[0]
-        return partition(scenes, band, area_from(self.bbox, self.aoi), every, self.max_frames)
-
-    def load_piece(self, extra_bands: Sequence[str], piece: "Partition") -> "xr.Dataset":
-        own = replace(self, reference=piece.reference or self.reference)
-        if piece.cell:
-            own = replace(own, bbox=None, aoi=piece.cell)
-        return own.load(extra_bands, piece.items)
-
-    def _access(self) -> "Access":
-        from srstac.catalog.search import source_href
-        from srstac.io.access import Access
-
-        hosts = (*self.header_hosts, source_href(self.source)) if self.headers else ()
-        return Access(dict(self.headers), hosts, self.requester_pays)
 
 
 def _names(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> tuple[str, ...]:
@@ -120,7 +25,7 @@ def _headers(ctx: click.Context, param: click.Parameter, lines: Sequence[str]) -
 
 def _scalings(ctx: click.Context, param: click.Parameter, texts: Sequence[str]) -> Any:
     try:
-        return tuple((text.rpartition("=")[0].strip(), scaling(text)) for text in texts)
+        return {text.rpartition("=")[0].strip() or "*": scaling(text) for text in texts}
     except ValueError:
         raise click.BadParameter("write it as 0.0001,-0.1 or red=0.0001,-0.1") from None
 
@@ -187,28 +92,6 @@ _LOAD = [
 ]
 
 
-def search_options(command: Command) -> Command:
-    """Adds SOURCE and the search filters, and passes them as the one argument `selection`."""
-    return _with_selection(command, _SEARCH)
-
-
-def selection_options(command: Command) -> Command:
-    """As `search_options`, with the options for loading too."""
-    return _with_selection(command, [*_SEARCH, *_LOAD])
-
-
-def _with_selection(command: Command, options: Sequence[Callable[[Command], Command]]) -> Command:
-    @wraps(command)
-    def bundled(*args: Any, **values: Any) -> Any:
-        own = {f.name: values.pop(f.name) for f in fields(Selection) if f.name in values}
-        return command(*args, selection=Selection(**own), **values)
-
-    decorated: Command = bundled
-    for option in reversed(options):
-        decorated = option(decorated)
-    return decorated
-
-
 def parse_options(context: click.Context, parameter: click.Parameter, pairs: Any) -> dict[str, str]:
     """A click callback for repeated KEY=VALUE."""
     if wrong := [pair for pair in pairs if "=" not in pair]:
@@ -241,32 +124,6 @@ _SETTINGS = [
 ]  # fmt: skip
 
 
-def settings_options(command: Command) -> Command:
-    """Adds the arguments of a `Recipe` that any method takes."""
-    for option in reversed(_SETTINGS):
-        command = option(command)
-    return command
-
-
-@dataclass(frozen=True)
-class Truth:
-    place: str
-    bands: str | None
-    radiometry: tuple[float, float] | None
-    nodata: float | None
-    match_light: bool
-    register: bool
-
-    def open(self, like: "xr.Dataset") -> "xr.Dataset":
-        from srstac.catalog.search import names
-        from srstac.quality.truth import open_truth
-
-        bands = names(self.bands)
-        return open_truth(
-            self.place, like, bands=bands, radiometry=self.radiometry, nodata=self.nodata
-        )
-
-
 _TRUTH = [
     click.option(
         "--truth", metavar="FILE_OR_ITEM",
@@ -288,22 +145,50 @@ _TRUTH = [
 ]  # fmt: skip
 
 
+def search_options(command: Command) -> Command:
+    """Adds SOURCE and the filters of a search. Those for a login become the argument `access`."""
+    return _with_access(command, _SEARCH)
+
+
+def selection_options(command: Command) -> Command:
+    """As `search_options`, with the options for loading too."""
+    return _with_access(command, [*_SEARCH, *_LOAD])
+
+
+def settings_options(command: Command) -> Command:
+    """Adds those that any method takes."""
+    return _with_options(command, _SETTINGS)
+
+
 def truth_options(command: Command) -> Command:
     """Passes them as the one argument `truth`, which is None without --truth."""
 
     @wraps(command)
-    def bundled(
-        *args: Any, truth: str | None, match_light: bool, register: bool, **values: Any
-    ) -> Any:
+    def bundled(truth: str | None, match_light: bool, register: bool, **values: Any) -> Any:
         hints = {key: values.pop(f"truth_{key}") for key in ("bands", "radiometry", "nodata")}
         if truth is not None:
-            given = Truth(truth, match_light=match_light, register=register, **hints)
-            return command(*args, truth=given, **values)
+            given = srstac.Truth(truth, match_light=match_light, register=register, **hints)
+            return command(truth=given, **values)
         if match_light or not register or any(hint is not None for hint in hints.values()):
             raise click.UsageError("These options describe a truth. Name it with --truth.")
-        return command(*args, truth=None, **values)
+        return command(truth=None, **values)
 
-    decorated: Command = bundled
-    for option in reversed(_TRUTH):
-        decorated = option(decorated)
-    return decorated
+    return _with_options(bundled, _TRUTH)
+
+
+def _with_access(command: Command, options: Sequence[Callable[[Command], Command]]) -> Command:
+    @wraps(command)
+    def bundled(
+        headers: Any, header_hosts: Any, requester_pays: bool = False, **values: Any
+    ) -> Any:
+        unset = [name for name in ("collections", "ids") if not values[name]]
+        access = srstac.Access(dict(headers), header_hosts, requester_pays)
+        return command(access=access, **values | dict.fromkeys(unset))
+
+    return _with_options(bundled, options)
+
+
+def _with_options(command: Command, options: Sequence[Callable[[Command], Command]]) -> Command:
+    for option in reversed(options):
+        command = option(command)
+    return command

@@ -1,4 +1,4 @@
-"""What a result is, and so which blur a method is to undo.
+"""What a result is, and so which blur a method is to undo; and PSF files: JSON, format 1.
 
 A result is what a like sensor with the finer pixels would have recorded. That sensor has the same
 MTF at its own Nyquist frequency, so its blur is σ / scale, and what lies between it and the input
@@ -9,7 +9,7 @@ import heapq
 from collections.abc import Mapping, Sequence
 from itertools import product
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Unpack
 
 import numpy as np
 import xarray as xr
@@ -19,9 +19,10 @@ from scipy import ndimage
 from srstac.engine.reader import BandGroup, group_bands
 from srstac.errors import ReadError, SrstacError, UsageError, WriteError
 from srstac.imaging import Floats, Psf
-from srstac.imaging.stars import CHIP_REACH_PX, estimate_psf, find_stars
+from srstac.imaging.stars import CHIP_REACH_PX, find_stars, fit_psf
 from srstac.schema import Blur
 from srstac.stack.model import output_bands
+from srstac.stack.source import Selection, Source, SourceLike
 from srstac.windows import Tiling
 
 ASSUMED_MTF = 0.3
@@ -133,9 +134,19 @@ def read_psfs(path: Path, bands: Sequence[xr.DataArray]) -> dict[str, Psf]:
     return psfs
 
 
-def measure_psfs(stack: xr.Dataset) -> dict[str, tuple[Psf, int]]:
-    """Each band's PSF, and the number of sources behind it."""
-    measured = {}
+def estimate_psf(
+    source: SourceLike, out: str | Path, **selection: Unpack[Selection]
+) -> dict[str, tuple[Psf, int]]:
+    """Measures each band's blur from point sources, such as stars, and writes it for `psf=`.
+
+    `source` is what `search` takes, items or a stack. Returns each band's PSF, and the number of
+    sources behind it.
+
+    >>> psf, count = srstac.estimate_psf(STARS, "psf.json")["red"]
+    >>> round(psf.mtf, 1)
+    0.3
+    """
+    stack, measured = Source(source, selection).load(), {}
     for name in output_bands(stack, ()):
         (group,) = group_bands(stack, [name], {name: Psf.gaussian(ASSUMED_MTF)})
         stars = _brightest_stars(group)
@@ -145,7 +156,8 @@ def measure_psfs(stack: xr.Dataset) -> dict[str, tuple[Psf, int]]:
                 "have to be unsaturated and alone on an even background, as stars are. "
                 "Add frames or area, or give --mtf to `run` instead."
             )
-        measured[name] = estimate_psf(stars), len(stars)
+        measured[name] = fit_psf(stars), len(stars)
+    write_psfs(Path(out), {name: psf for name, (psf, _) in measured.items()})
     return measured
 
 

@@ -1,15 +1,20 @@
-"""The result of a run as a lazy `xarray.Dataset`."""
+"""The result of a run as an `xarray.Dataset`, over stored tiles or over a Dask graph of them."""
 
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
+from dask.delayed import delayed
 
-from srstac.engine.settings import Job
-from srstac.engine.store import StoredImage
-from srstac.engine.tile import Finished, FinishedPart, Preview
-from srstac.schema import Record
-from srstac.stack.lazy import Repeated, lazy_planes
+from srstac.engine.plan import Plan
+from srstac.engine.store import TileResult
+from srstac.engine.tile import GridPlan
+from srstac.parallel import Sealed, keep_freed_memory
+from srstac.stack.lazy import PlaneReader, Repeated, lazy_planes
 from srstac.stack.model import (
     ATTRIBUTE,
     BEFORE,
@@ -23,78 +28,145 @@ from srstac.stack.model import (
 from srstac.windows import Window
 
 
-def assemble(request: Job, finished: Finished, record: Record) -> xr.Dataset:
-    finest = finished[0]
-    grid = refine(finest.part.group.grid, request.scale)
+def as_dataset(
+    plan: Plan, layers: Mapping[str, Mapping[str, Any]], record: str, in_dask: bool = False
+) -> xr.Dataset:
+    """`layers` has the attributes of the method's own."""
+    finest, names = plan.grids[0], plan.job.bands
+    box = refine(finest.group.grid, plan.job.scale)
+    graphs = {grid: TileGraph(grid) for grid in plan.grids if in_dask}
+    homes = {band.name: (grid, band) for grid in plan.grids for band in grid.scene.bands}
+    units, *other_units = {band.units for _, band in homes.values()}
+    shared = {"units": units} if units and not other_units else {}
 
-    def variable(name: str, source: FinishedPart, **attrs: Any) -> xr.Variable:
-        dtype = np.uint8 if name == SUPPORT else np.float32
-        lazy = lazy_planes(("y", "x"), [source.image(f"fine/{name}")], grid.shape.yx, dtype)
-        lazy.attrs = {key: value for key, value in attrs.items() if value is not None}
-        lazy.encoding = {"grid_mapping": "spatial_ref"}
-        return lazy
+    def variable(
+        dims: Sequence[str],
+        planes: Sequence[tuple[GridPlan, PlaneReader]],
+        dtype: str,
+        **attrs: Any,
+    ) -> xr.Variable:
+        if in_dask:
+            arrays = [graphs[g].image(x, dtype)[: box.height, : box.width] for g, x in planes]
+            made = xr.Variable(dims, np.stack(arrays) if len(dims) == 3 else arrays[0])
+        else:
+            made = lazy_planes(dims, [plane for _, plane in planes], box.shape.yx, dtype)
+        made.attrs = {key: value for key, value in attrs.items() if value is not None}
+        made.encoding = {"grid_mapping": "spatial_ref"}
+        return made
 
-    bands = {
-        band.name: variable(band.name, source, common_name=band.common_name, units=band.units)
-        for source in finished
-        for band in source.part.scene.bands
-    }
+    def fine(grid: GridPlan, name: str, **attrs: Any) -> xr.Variable:
+        plane = grid.image(f"fine/{name}", grid.factor)
+        return variable(("y", "x"), [(grid, plane)], "u1" if name == SUPPORT else "f4", **attrs)
+
+    def preview(name: str, images: Sequence[tuple[GridPlan, str]], window: Window) -> Any:
+        dims = (PREVIEWS[name], f"y_{name}", f"x_{name}")
+        if in_dask:
+            made = xr.Variable(dims, np.stack([graphs[g].preview(x, window) for g, x in images]))
+        else:
+            planes = [grid.image(key, grid.ratio) for grid, key in images]
+            made = lazy_planes(dims, planes, finest.scene.shape, "f4")[:, *window.slices()]
+        made.attrs = shared
+        axes = grid_coords(finest.group.grid[window.slices()], f"_{name}")
+        return {name: made, **{dim: axes[dim].variable for dim in dims[1:]}}
+
+    variables, errors = {}, []
+    for name in names:
+        grid, band = homes[name]
+        variables[name] = fine(grid, name, common_name=band.common_name, units=band.units)
+        # On the output grid, though it has one value for each of the band's input pixels.
+        errors.append((grid, Repeated(grid.image(f"{UNCERTAINTY}/{name}", 1), grid.factor)))
     counts = {"long_name": "Number of frames behind each pixel"}
-    layers = {
-        name: variable(name, finest, **described, auxiliary=1)
-        for name, described in {SUPPORT: counts, **finest.outcome.layers}.items()
-    }
-    attrs = {ATTRIBUTE: record.model_dump_json()}
+    for name, described in {SUPPORT: counts, **layers}.items():
+        variables[name] = fine(finest, name, **described, auxiliary=1)
+    variables[UNCERTAINTY] = variable(
+        ("band", "y", "x"), errors, "f4", long_name="Expected error, 1 sigma", auxiliary=1, **shared
+    )
+
+    frames, windows = finest.scene.frames, finest.preview
+    coords = {**grid_coords(box), "band": list(names), "frame": [frame.id for frame in frames]}
+    coords |= preview(BEFORE, [(homes[n][0], f"{BEFORE}/{n}") for n in names], windows.before)
+    coords |= preview(
+        FRAMES, [(finest, f"{FRAMES}/{k}") for k in range(len(frames))], windows.frames
+    )
+    attrs = {ATTRIBUTE: record}
     for key in ("platform", "constellation"):
-        value, *others = (frame.properties.get(key) for frame in finest.part.scene.frames)
+        value, *others = (frame.properties.get(key) for frame in frames)
         if isinstance(value, str) and all(other == value for other in others):
             attrs[key] = value
-    variables = {name: bands[name] for name in request.bands} | layers
-    variables[UNCERTAINTY] = _uncertainty(request, finished)
-    return xr.Dataset(variables, grid_coords(grid) | _previews(request, finished), attrs)
+    return xr.Dataset(variables, coords, attrs)
 
 
-def _uncertainty(request: Job, finished: Finished) -> xr.Variable:
-    """On the output grid, though each band has one value for each of its input pixels."""
-    planes = {
-        band.name: Repeated(
-            StoredImage(store, f"{UNCERTAINTY}/{band.name}", tiling, 1),
-            part.scene.scale * part.enlargement,
+class TileGraph:
+    """Dask arrays with a chunk for each tile of a grid. A tile reads its own halo."""
+
+    def __init__(self, grid: GridPlan) -> None:
+        self.grid = grid
+        self.shared = delayed(Sealed(grid), name=_key("plan"), traverse=False)
+        self.previews = delayed(_previews)(self.shared)
+        self.chunks = [
+            tuple(min(size, n - start) * grid.factor for start in range(0, n, size))
+            for n, size in zip(grid.tiling.shape, grid.tiling.tile_shape, strict=True)
+        ]
+        self.done = _map_blocks(
+            _finish_tile, self.shared, chunks=[(1,) * len(x) for x in self.chunks]
         )
-        for part, tiling, store, _ in finished
-        for band in part.scene.bands
-    }
-    shape = refine(finished[0].part.group.grid, request.scale).shape.yx
-    lazy = lazy_planes(("band", "y", "x"), [planes[n] for n in request.bands], shape, np.float32)
-    lazy.attrs = {"long_name": "Expected error, 1 sigma", "auxiliary": 1, **_units(finished)}
-    lazy.encoding = {"grid_mapping": "spatial_ref"}
-    return lazy
+
+    def image(self, plane: PlaneReader, dtype: str) -> Any:
+        read = partial(_read_tile, plane, dtype)
+        return _map_blocks(read, self.done, self.shared, chunks=self.chunks, dtype=dtype)
+
+    def preview(self, name: str, window: Window) -> Any:
+        """From the input alone, so that it costs no tile."""
+        from dask.array.core import from_delayed
+
+        read = self.grid.preview.before.coarsened(self.grid.ratio).scaled(self.grid.ratio)
+        whole = from_delayed(self.previews[name], read[2:], np.float32)
+        return whole[window.slices(read)]
+
+    def total(self) -> TileResult:
+        results = [delayed(_run)(self.shared, Sealed(task)) for task in self.grid.tasks()]
+        return sum(delayed(results).compute(), TileResult())
 
 
-def _units(finished: Finished) -> dict[str, str]:
-    """The attribute for a variable of all bands, if they share it."""
-    first, *others = {band.units for source in finished for band in source.part.scene.bands}
-    return {"units": first} if first and not others else {}
+def _map_blocks(function: Any, *inputs: Any, chunks: Any, dtype: str = "u1") -> Any:
+    from dask.array.core import map_blocks
+
+    meta = np.empty((0, 0), dtype)
+    return map_blocks(
+        function, *inputs, chunks=tuple(chunks), dtype=dtype, meta=meta, name=_key("tile")
+    )
 
 
-def _previews(request: Job, finished: Finished) -> dict[str, Any]:
-    finest = finished[0]
-    preview, grid = Preview.of(finest.part), finest.part.group.grid
-    ids = [frame.id for frame in finest.part.scene.frames]
-    homes = {band.name: source for source in finished for band in source.part.scene.bands}
+def _key(kind: str) -> str:
+    return f"srstac-{kind}-{uuid4().hex}"
 
-    def coords(name: str, images: list[StoredImage], window: Window) -> dict[str, Any]:
-        dims = (PREVIEWS[name], f"y_{name}", f"x_{name}")
-        lazy = lazy_planes(dims, images, grid.shape.yx, np.float32)[:, *window.slices()]
-        lazy.attrs = _units(finished)
-        axes = grid_coords(grid[window.slices()], f"_{name}")
-        return {name: lazy, **{dim: axes[dim].variable for dim in dims[1:]}}
 
-    before = [homes[name].image(f"{BEFORE}/{name}", request.scale) for name in request.bands]
-    frames = [finest.image(f"{FRAMES}/{index}", request.scale) for index in range(len(ids))]
-    return {
-        "band": list(request.bands),
-        "frame": ids,
-        **coords(BEFORE, before, preview.before),
-        **coords(FRAMES, frames, preview.frames),
-    }
+def _run(grid: Sealed, task: Sealed) -> TileResult:
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ:  # one of Dask's workers, not the user's process
+        keep_freed_memory()
+    result: TileResult = grid.value.run(task.value)[0]
+    return result
+
+
+def _tile_at(grid: GridPlan, block_id: tuple[int, int]) -> Window:
+    height, width = grid.tiling.tile_shape
+    return Window(block_id[0] * height, block_id[1] * width, height, width)
+
+
+def _finish_tile(grid: Sealed, block_id: tuple[int, int]) -> np.ndarray:
+    _run(grid, Sealed(_tile_at(grid.value, block_id)))
+    return np.ones((1, 1), "u1")
+
+
+def _read_tile(
+    plane: PlaneReader, dtype: str, done: np.ndarray, grid: Sealed, block_id: tuple[int, int]
+) -> np.ndarray:
+    tile, shape = _tile_at(grid.value, block_id), grid.value.scene.shape
+    _run(grid, Sealed(tile))  # again, on a worker that does not see the other's store
+    return np.asarray(plane(tile.overlap(Window(0, 0, *shape)).scaled(grid.value.factor)), dtype)
+
+
+def _previews(sealed: Sealed) -> dict[str, np.ndarray]:
+    grid: GridPlan = sealed.value
+    core = grid.preview.before.coarsened(grid.ratio)
+    return grid.previews(grid.scene.read(*core.grown(grid.method.needs.halo_px)), core)

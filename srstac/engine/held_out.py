@@ -6,8 +6,7 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from srstac.imaging import Floats, Mask, Observations, observe
-from srstac.imaging.operators import predict_frames
+from srstac.imaging import Floats, ForwardModel, Mask, Observations, observe
 from srstac.plugin import Scene, Tile
 from srstac.quality.findings import MIN_FRAMES
 from srstac.quality.held_out import MIN_CELLS, MIN_PIXELS, Block, prediction_sums
@@ -65,7 +64,7 @@ class HeldOutCheck:
         given = observe(hidden, tile.observations.offsets_px, scene.radiometry, scene.reference)
         pixels = self.reconstruct(replace(tile, observations=given))
         psfs = [band.psf for band in scene.bands]
-        predicted = predict_frames(pixels, psfs, given.offsets_px, scene.scale)[..., *inner]
+        predicted = ForwardModel(psfs, scene.scale).predict(pixels, given.offsets_px)[..., *inner]
         given = _within(given, inner)
         return prediction_sums(scene, given, predicted, real[..., *inner], cells, rival)
 

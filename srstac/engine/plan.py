@@ -1,10 +1,13 @@
-"""From a stack and a method to the tasks of a run: all that is decided once for the scene."""
+"""From a stack and a method to the plan of a run: all that is decided once for the scene."""
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from importlib.metadata import entry_points, version
+from typing import Any
 
 import numpy as np
+import shapely
 from threadpoolctl import threadpool_limits
 
 from srstac.engine.blur import STATED
@@ -20,51 +23,81 @@ from srstac.engine.reader import (
     read_samples,
 )
 from srstac.engine.settings import RADAR_UNITS, Job, rounded
-from srstac.engine.tile import GridPlan
+from srstac.engine.store import TileStore
+from srstac.engine.tile import GridPlan, Preview
 from srstac.errors import NoFramesError, UsageError
 from srstac.plugin import Frame, Method, Scene
 from srstac.schema import digest_of
-from srstac.windows import Window
+from srstac.windows import Tiling, Window
 
 
-def plan_run(request: Job, dropped: dict[int, str], scales: Sequence[int] = ()) -> list[GridPlan]:
-    """One part for each grid, the finest first. Adds the frames it leaves out to `dropped`.
+@dataclass(frozen=True, eq=False)
+class Plan:
+    job: Job
+    grids: Sequence[GridPlan]  # the finest first
+    dropped: Mapping[int, str]  # why, by frame of the stack
 
-    `scales` narrows those of the method.
-    """
-    groups = group_bands(request.stack, request.bands, request.psfs)
+
+def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan:
+    dropped, grids = dict(unreadable), []
+    prepared = prepare_scenes(job, dropped, job.method.needs.scales)
+    finest, finest_group = prepared[0]
+    for scene, group in prepared:
+        state, ratio = job.method.prepare(scene), finest_group.nesting_in(group)[0]
+        grid = GridPlan(
+            method=job.method,
+            state=state,
+            scene=scene,
+            group=group,
+            tiling=Tiling.of(scene.shape, job.tile_size or job.method.needs.tile_px),
+            store=store / _plan_digest(job.method, scene, state),
+            ratio=ratio,
+            enlargement=job.scale * ratio // scene.scale,
+            is_restrained=_is_restrained(job, group),
+            is_finest=scene is finest,
+            aoi=shapely.from_wkt(job.metadata.aoi),
+            preview=Preview.of(finest),
+        )
+        grids.append(grid)
+    return Plan(job, grids, dropped)
+
+
+def prepare_scenes(
+    job: Job, dropped: dict[int, str], scales: Sequence[int]
+) -> list[tuple[Scene, BandGroup]]:
+    """One for each grid, the finest first. Adds the frames that it leaves out to `dropped`."""
+    groups = group_bands(job.stack, job.bands, job.psfs)
     usable = [frame for frame in groups[0].frames if frame not in dropped]
     finest = groups[0].only(usable)
-    base, windows = _choose_base(request, finest)
-    if request.method.needs.single_frame:
+    base, windows = _choose_base(job, finest)
+    if job.method.needs.single_frame:
         finest = finest.only([base])
-    composite = request.reference is None and len(finest.frames) > 1
+    composite = job.reference is None and len(finest.frames) > 1
 
     survey = read_samples(finest, windows)
     with threadpool_limits(1):  # frames run side by side, and BLAS's own threads would only spin
         alignment, unmatched = align(
-            finest, survey, finest.frames.index(base), composite, request.method.estimate_motion
+            finest, survey, finest.frames.index(base), composite, job.method.estimate_motion
         )
     dropped |= unmatched
-    _check_enough(request, len(alignment.frames), dropped)
-    scales = scales or request.method.needs.scales
-    return [_prepare(request, group, groups[0], alignment, windows, scales) for group in groups]
+    _check_enough(job, len(alignment.frames), dropped)
+    return [_prepare(job, group, groups[0], alignment, windows, scales) for group in groups]
 
 
-def _choose_base(request: Job, group: BandGroup) -> tuple[int, list[Window]]:
+def _choose_base(job: Job, group: BandGroup) -> tuple[int, list[Window]]:
     """The reference or the clearest frame, and the windows in which it has data."""
-    if request.reference is not None:
-        candidates = [request.reference]
+    if job.reference is not None:
+        candidates = [job.reference]
     else:
-        known = request.stack.coords.get("clear")
+        known = job.stack.coords.get("clear")
         shares = clear_shares(group) if known is None else known.values[group.frames]
         candidates = [group.frames[i] for i in np.argsort(-shares, kind="stable")]
     for frame in candidates:
         if windows := clear_windows(group, frame):
             return frame, windows
-    if request.reference is not None:
+    if job.reference is not None:
         raise NoFramesError(
-            f"The reference {request.ids[request.reference]} has no clear pixel in the area. "
+            f"The reference {job.ids[job.reference]} has no clear pixel in the area. "
             "Choose another reference, or none for a composite."
         )
     raise NoFramesError(
@@ -72,24 +105,24 @@ def _choose_base(request: Job, group: BandGroup) -> tuple[int, list[Window]]:
     )
 
 
-def _check_enough(request: Job, count: int, dropped: Mapping[int, str]) -> None:
-    if count < (needed := request.method.needs.min_frames):
-        reasons = "".join(f"\n  {request.ids[k]}: {why}" for k, why in list(dropped.items())[:5])
+def _check_enough(job: Job, count: int, dropped: Mapping[int, str]) -> None:
+    if count < (needed := job.method.needs.min_frames):
+        reasons = "".join(f"\n  {job.ids[k]}: {why}" for k, why in list(dropped.items())[:5])
         raise NoFramesError(
-            f"{request.method.name} needs at least {needed} usable frames, and there "
+            f"{job.method.name} needs at least {needed} usable frames, and there "
             f"{'is 1' if count == 1 else f'are {count}'}. Widen the period, allow more cloud, "
             f"or choose a method or options that work on one frame.{reasons}"
         )
 
 
 def _prepare(
-    request: Job,
+    job: Job,
     group: BandGroup,
     finest: BandGroup,
     alignment: Alignment,
     windows: Sequence[Window],
     scales: Sequence[int],
-) -> GridPlan:
+) -> tuple[Scene, BandGroup]:
     ratio, inset = finest.nesting_in(group)
     if any(inset):
         raise UsageError(
@@ -101,16 +134,15 @@ def _prepare(
         windows = [
             Window(t // ratio, x // ratio, -(-h // ratio), -(-w // ratio)) for t, x, h, w in windows
         ]
-    factor = request.scale * ratio
-    scale = max(s for s in scales if factor % s == 0)
+    scale = max(s for s in scales if job.scale * ratio % s == 0)
     group = group.only(alignment.frames)
     with threadpool_limits(1):
         radiometry = calibrate(group, alignment, windows)
-    guide = _guide(request, group, alignment.frames[alignment.base])
-    reader = TileReader(group, alignment, radiometry, scale, guide, _auxiliary(request, group))
+    guide = _guide(job, group, alignment.frames[alignment.base])
+    reader = TileReader(group, alignment, radiometry, scale, guide, _auxiliary(job, group))
 
-    sources = request.metadata.frames
-    ids = [request.ids[frame] for frame in alignment.frames]
+    sources = job.metadata.frames
+    ids = [job.ids[frame] for frame in alignment.frames]
     scene = Scene(
         shape=group.shape,
         scale=scale,
@@ -119,33 +151,32 @@ def _prepare(
         reference=alignment.reference,
         motion=alignment.motion,
         radiometry=radiometry,
-        device=request.device,
+        device=job.device,
         sample_windows=windows,
         read=reader,
         warnings=[
-            f"{request.ids[frame]} shares too little clear ground with the clearest frame to be "
+            f"{job.ids[frame]} shares too little clear ground with the clearest frame to be "
             "registered, so its georeferencing is taken as it is."
             for frame in alignment.unregistered
         ],
     )
-    state = request.method.prepare(scene) if isinstance(request.method, Method) else None
-    return GridPlan(scene, state, group, factor // scale, _is_restrained(request, group))
+    return scene, group
 
 
-def _is_restrained(request: Job, group: BandGroup) -> bool:
+def _is_restrained(job: Job, group: BandGroup) -> bool:
     """Not where the user states the blur, nor for detail from a guide or radar's speckle."""
     return (
-        request.method.needs.restraint
-        and not request.guide
+        job.method.needs.restraint
+        and not job.guide
         and not any(band.units in RADAR_UNITS for band in group.bands)
-        and not any(request.blur[band.name].source in STATED for band in group.bands)
+        and not any(job.blur[band.name].source in STATED for band in group.bands)
     )
 
 
-def _guide(request: Job, group: BandGroup, frame: int) -> BandGroup | None:
-    if not request.guide:
+def _guide(job: Job, group: BandGroup, frame: int) -> BandGroup | None:
+    if not job.guide:
         return None
-    guide, *others = group_bands(request.stack, request.guide, request.psfs)
+    guide, *others = group_bands(job.stack, job.guide, job.psfs)
     if others:
         raise UsageError("The guide bands differ in resolution. Name bands of one resolution.")
     if abs(guide.grid.transform.a) > 0.75 * abs(group.grid.transform.a):
@@ -156,25 +187,24 @@ def _guide(request: Job, group: BandGroup, frame: int) -> BandGroup | None:
     return guide.only([frame])
 
 
-def _auxiliary(request: Job, group: BandGroup) -> BandGroup | None:
+def _auxiliary(job: Job, group: BandGroup) -> BandGroup | None:
     names = [
         str(name)
-        for name, array in request.stack.data_vars.items()
+        for name, array in job.stack.data_vars.items()
         if array.attrs.get("auxiliary") and array.dims == group.variables[0].dims
     ]
-    groups = group_bands(request.stack, names, dict.fromkeys(names, group.bands[0].psf))
+    groups = group_bands(job.stack, names, dict.fromkeys(names, group.bands[0].psf))
     return groups[0].only(group.frames) if groups else None
 
 
-def plan_digest(request: Job, part: GridPlan) -> str:
+def _plan_digest(method: Method[Any, Any], scene: Scene, state: Any) -> str:
     """Of what else could make a finished tile unfit: the software, and what was measured."""
-    scene = part.scene
     return digest_of(
-        _versions(type(request.method).__module__),
+        _versions(type(method).__module__),
         [band.name for band in scene.bands],
         [frame.id for frame in scene.frames],
         [rounded(x) for x in (scene.motion.nodes_px, scene.radiometry.gain)],
-        json.dumps(request.method.describe(part.state), default=str),
+        json.dumps(method.describe(state), default=str),
     )
 
 

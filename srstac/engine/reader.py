@@ -16,7 +16,7 @@ from srstac.imaging.radiometry import measure_radiometry
 from srstac.imaging.registration import Estimator, Samples, register, whole_pixel_align
 from srstac.parallel import map_on_cores
 from srstac.plugin import Band, Guide, Tile
-from srstac.stack.model import grid_of
+from srstac.stack.model import grid_of, read_window
 from srstac.windows import Window
 
 WINDOW_PX = 128
@@ -42,14 +42,9 @@ class BandGroup:
 
     def read(self, window: Window) -> Floats:
         """(frame, band, y, x), NaN beyond the scene."""
-        pixels = np.full((len(self.frames), len(self.bands), *window[2:]), np.nan, np.float32)
-        inside = window.overlap(Window(0, 0, *self.shape))
-        if inside.height and inside.width:
-            for band, variable in enumerate(self.variables):
-                values = variable[list(self.frames), *inside.slices()].values
-                pixels[:, band, *inside.slices(window)] = values
-            pixels[np.isinf(pixels)] = np.nan
-        return pixels
+        return np.stack(
+            [read_window(band[list(self.frames)], window) for band in self.variables], 1
+        )
 
     def nesting_in(self, coarser: "BandGroup") -> tuple[int, tuple[float, float]]:
         """How many of these pixels span one of the other's, and their inset in own pixels."""

@@ -17,7 +17,7 @@ from srstac.plugin import Algorithm
 from srstac.plugin.registry import create_method
 from srstac.schema import Blur, digest_of
 from srstac.stack.convert import as_stack
-from srstac.stack.model import StackMetadata, grid_of, output_bands
+from srstac.stack.model import StackMetadata, find_frame, grid_of, output_bands
 
 logger = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ class Settings:
         if self.method != AUTO:
             self._checked(self.method)
 
-    def request(self, data: xr.Dataset | xr.DataArray, reference: str | int | None = None) -> Job:
+    def job(self, data: xr.Dataset | xr.DataArray, reference: str | int | None = None) -> Job:
         stack = as_stack(data)
         metadata, bands = StackMetadata.of(stack), output_bands(stack, self.guide)
         method, reason = self.method, None
@@ -93,7 +93,7 @@ class Settings:
         return Job(
             stack=stack, metadata=metadata, method=made, method_reason=reason, scale=self.scale,
             bands=bands, guide=self.guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
-            reference=_find_frame(stack, metadata.reference if reference is None else reference),
+            reference=find_frame(stack, metadata.reference if reference is None else reference),
             tile_size=self.tile_size, device=self.device,
         )  # fmt: skip
 
@@ -135,23 +135,6 @@ def check_fit(method: Algorithm[Any], scale: int, guide: Sequence[str], device: 
         raise UsageError(f"{name} runs on the CPU only. Use --device auto or cpu.")
 
 
-def _find_frame(stack: xr.Dataset, reference: str | int | None) -> int | None:
-    if reference is None:
-        return None
-    ids = [str(name) for name in stack["id"].values]
-    if isinstance(reference, int | np.integer):
-        found = [int(reference) % len(ids)] if -len(ids) <= reference < len(ids) else []
-    elif reference in ids:
-        found = [ids.index(reference)]
-    else:
-        found = [i for i, t in enumerate(stack["time"].values) if str(t).startswith(str(reference))]
-    if len(found) != 1:
-        problem = "matches several frames" if found else "is not in the stack"
-        names = ", ".join(ids[i] for i in (found or range(len(ids)))[:8])
-        raise UsageError(f"The reference {reference!r} {problem}. Give an id, such as: {names}.")
-    return found[0]
-
-
 def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str]) -> tuple[str, str]:
     """The method's name, and the reason."""
     is_radar = any(stack[name].attrs.get("units") in RADAR_UNITS for name in bands)
@@ -168,26 +151,26 @@ def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str])
     )
 
 
-def job_digest(request: Job) -> str:
+def job_digest(job: Job) -> str:
     """Of the inputs and the options. It ends the item's id."""
-    options, stack = request.method.options, request.stack
-    grids = {name: grid_of(stack[name]) for name in [*request.bands, *request.guide]}
+    options, stack = job.method.options, job.stack
+    grids = {name: grid_of(stack[name]) for name in [*job.bands, *job.guide]}
     return digest_of(
-        request.method.name,
+        job.method.name,
         options.model_dump(mode="json"),
         [_file_digest(value) for _, value in options if isinstance(value, Path)],
-        request.scale,
-        request.reference,
-        request.guide,
-        request.tile_size,
-        {n: rounded(p.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, p in request.psfs.items()},
+        job.scale,
+        job.reference,
+        job.guide,
+        job.tile_size,
+        {n: rounded(p.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, p in job.psfs.items()},
         {name: [str(g.crs), g.transform[:6], g.shape.yx] for name, g in grids.items()},
-        request.ids,
+        job.ids,
         [str(time) for time in stack["time"].values],
-        [[x.radiometry, x.files_digest] for x in request.metadata.frames.values()],
-        request.metadata.aoi,
+        [[x.radiometry, x.files_digest] for x in job.metadata.frames.values()],
+        job.metadata.aoi,
         # A stated blur means what it always did, so such a run keeps its id and its stored tiles.
-        *(name for name, blur in request.blur.items() if blur.source not in STATED),
+        *(name for name, blur in job.blur.items() if blur.source not in STATED),
     )
 
 

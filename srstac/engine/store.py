@@ -12,12 +12,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import safetensors.numpy
 
 from srstac.errors import ReadError
-from srstac.io.folder import Folder, LocalFolder, writing
+from srstac.io import folder_at
+from srstac.io.folder import Folder, writing
 from srstac.windows import Tiling, Window
 
 FORMAT_VERSION = 1
@@ -27,7 +29,7 @@ DTYPES = {"F32": "<f4", "F16": "<f2", "U8": "u1", "U16": "<u2", "I16": "<i2"}
 
 @dataclass(frozen=True, eq=False)
 class TileResult:
-    """Adds up over the tasks of a part. Its pixels stay in the store, and the rest travels."""
+    """Adds up over the tasks of a grid. Its pixels stay in the store, and the rest travels."""
 
     sums: Mapping[str, np.ndarray] = field(default_factory=dict)
     layers: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # their attributes
@@ -52,8 +54,12 @@ class TileStore:
 
     @classmethod
     def temporary(cls, parent: str | Path | None) -> "TileStore":
-        with writing(parent or tempfile.gettempdir()):
-            folder = LocalFolder(Path(tempfile.mkdtemp(prefix=".srstac-", dir=parent)).resolve())
+        folder: Folder
+        if "://" in str(parent):
+            folder = folder_at(str(parent)) / f".srstac-{uuid4().hex}"
+        else:
+            with writing(parent or tempfile.gettempdir()):
+                folder = folder_at(tempfile.mkdtemp(prefix=".srstac-", dir=parent))
         lease = _Lease()
         weakref.finalize(lease, folder.remove)
         return cls(folder, lease)
@@ -61,16 +67,16 @@ class TileStore:
     def __truediv__(self, name: str) -> "TileStore":
         return TileStore(self.folder / name, self.lease)
 
-    def save(self, task: Window | str, outcome: TileResult) -> None:
-        arrays = {f"sum/{name}": values for name, values in outcome.sums.items()}
-        arrays |= {f"image/{name}": values for name, values in outcome.images.items()}
+    def save(self, task: Window | str, result: TileResult) -> None:
+        arrays = {f"sum/{name}": values for name, values in result.sums.items()}
+        arrays |= {f"image/{name}": values for name, values in result.images.items()}
         arrays = {name: np.asarray(values, order="C") for name, values in arrays.items()}
-        header = {"format_version": FORMAT_VERSION, "layers": outcome.layers, "crc": _crc(arrays)}
+        header = {"format_version": FORMAT_VERSION, "layers": result.layers, "crc": _crc(arrays)}
         content = safetensors.numpy.save(arrays, {"srstac": json.dumps(header)})
         self.folder.write(_file_name(task), content, durable=False)  # `find` checks it instead
 
     def find(self, task: Window | str) -> TileResult | None:
-        """A finished task's outcome, without its images. None if it is missing or damaged."""
+        """A finished task's result, without its images. None if it is missing or damaged."""
         if (content := self.folder.read(_file_name(task))) is None:
             return None
         try:
@@ -112,8 +118,7 @@ class StoredImage:
     tiling: Tiling  # in input pixels
     factor: int  # the image's pixels to one of those
 
-    def __call__(self, rows: slice, cols: slice) -> np.ndarray:
-        window = Window(rows.start, cols.start, rows.stop - rows.start, cols.stop - cols.start)
+    def __call__(self, window: Window) -> np.ndarray:
         joined = None
         for tile in self.tiling.touching(window.coarsened(self.factor)):
             part = tile.scaled(self.factor).overlap(window)

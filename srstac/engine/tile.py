@@ -1,9 +1,9 @@
 """The plan of one grid, which reconstructs and measures its tiles."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import shapely
@@ -19,20 +19,10 @@ from srstac.plugin import Method, Reconstruction, Scene, Tile
 from srstac.quality.consistency import Residuals, support
 from srstac.quality.summary import measure_tile
 from srstac.stack.model import BEFORE, FRAMES, KEPT_NAMES, SUPPORT, UNCERTAINTY, refine
+from srstac.stack.results import checksum
 from srstac.windows import Tiling, Window
 
 BEFORE_PX, FRAMES_PX = 512, 96
-
-
-@dataclass(frozen=True, eq=False)
-class GridPlan:
-    """The bands of one grid, ready to be reconstructed."""
-
-    scene: Scene
-    state: Any
-    group: BandGroup
-    enlargement: int  # what interpolation has to add where the method's scales fall short
-    is_restrained: bool  # whether its fringes and halos are taken out
 
 
 @dataclass(frozen=True)
@@ -43,10 +33,10 @@ class Preview:
     frames: Window  # of one band of every frame
 
     @classmethod
-    def of(cls, finest: GridPlan) -> "Preview":
+    def of(cls, finest: Scene) -> "Preview":
         """Around the clear ground nearest to the middle."""
-        shape = np.array(finest.scene.shape)
-        windows = np.array(finest.scene.sample_windows)
+        shape = np.array(finest.shape)
+        windows = np.array(finest.sample_windows)
         centres = windows[:, :2] + windows[:, 2:] // 2
         centre = centres[np.hypot(*(centres - shape / 2).T).argmin()]
 
@@ -58,21 +48,47 @@ class Preview:
 
 
 @dataclass(frozen=True, eq=False)
-class TileJob:
+class GridPlan:
+    """The bands of one grid, ready to be reconstructed."""
+
     method: Method[Any, Any]
-    part: GridPlan
-    tile_shape: tuple[int, int]
-    scale: int  # of the run; a coarser part has to grow by more
+    state: Any
+    scene: Scene
+    group: BandGroup
+    tiling: Tiling
+    store: TileStore
+    ratio: int  # the finest grid's input pixels to one of these
+    enlargement: int  # what interpolation has to add where the method's scales fall short
+    is_restrained: bool  # whether its fringes and halos are taken out
+    is_finest: bool  # only that grid has layers and the held-out check
     aoi: shapely.Geometry | None
     preview: Preview
-    is_finest: bool  # only the finest part writes layers
 
-    def scene_steps(self) -> Mapping[str, Callable[[], TileResult]]:
-        """Work that is done once for the part, beside its tiles."""
+    @property
+    def factor(self) -> int:
+        """Output pixels to an input pixel."""
+        return self.scene.scale * self.enlargement
+
+    def tasks(self) -> list[Window | str]:
+        """The names of the held-out checks, and the tiles."""
+        return [*self._held_out_checks(), *self.tiling.by_neighbourhood()]
+
+    def run(self, task: Window | str) -> tuple[TileResult, bool]:
+        """Its result without the images, which stay in the store, and whether it was there."""
+        if found := self.store.find(task):
+            return found, True
+        result = self._held_out_checks()[task]() if isinstance(task, str) else self._tile(task)
+        self.store.save(task, result)
+        return replace(result, images={}), False
+
+    def image(self, name: str, factor: int) -> StoredImage:
+        return StoredImage(self.store, name, self.tiling, factor)
+
+    def _held_out_checks(self) -> Mapping[str, Callable[[], TileResult]]:
         check = HeldOutCheck(
-            self.part.scene,
+            self.scene,
             lambda tile: self._reconstruct(tile).pixels,
-            self.tile_shape,
+            self.tiling.tile_shape,
             self.method.needs.halo_px,
         )
         return {
@@ -80,13 +96,12 @@ class TileJob:
             for index, region in enumerate(check.regions() if self.is_finest else [])
         }
 
-    def __call__(self, core: Window) -> TileResult:
-        scene, halo_px = self.part.scene, self.method.needs.halo_px
-        factor = scene.scale * self.part.enlargement
+    def _tile(self, core: Window) -> TileResult:
+        scene, halo_px, factor = self.scene, self.method.needs.halo_px, self.factor
         tile = scene.read(*core.grown(halo_px))
         inside = self._inside(core, factor)
         seen = crop(tile.observations.seen, halo_px)
-        images = self._previews(tile, core)
+        images = self.previews(tile, core)
         if seen.any() and inside.any():
             result = self._reconstruct(tile)
         else:
@@ -100,8 +115,8 @@ class TileJob:
             images[f"fine/{name}"] = np.where(shown, crop(values, halo_px * factor), nodata)
 
         pixels = result.pixels
-        if self.part.enlargement > 1:
-            pixels = upsample(pixels, self.part.enlargement)
+        if self.enlargement > 1:
+            pixels = upsample(pixels, self.enlargement)
         pixels = without_negatives(pixels, tile, scene.reference)
         for band, values, valid in zip(scene.bands, pixels, seen, strict=True):
             keep(band.name, values, valid, np.nan)
@@ -113,23 +128,25 @@ class TileJob:
 
         touched = block_mean(inside.astype(np.float32), factor) > 0
         compared = Residuals.of(tile, result.pixels, halo_px, touched)
-        sums, expected = measure_tile(compared, scene, self.part.enlargement, self._area_px)
+        sums, expected = measure_tile(compared, scene, self.enlargement, self._area_px)
         for band, values, valid in zip(scene.bands, expected, seen & touched, strict=True):
             images[f"{UNCERTAINTY}/{band.name}"] = np.where(valid, values, np.nan)
         described = {name: {"long_name": x.title, "units": x.units} for name, x in layers.items()}
-        return TileResult(sums, described, images)
+        fine = [(images[f"fine/{b.name}"], core.scaled(factor), b.units) for b in scene.bands]
+        checks = {"checksums": np.array([checksum(*band) for band in fine]), "tiles": np.ones(1)}
+        return TileResult({**sums, **checks}, described, images)
 
     @property
     def _area_px(self) -> float:
-        grid = self.part.group.grid
+        grid = self.group.grid
         inside_px = np.inf if self.aoi is None else self.aoi.area / abs(grid.transform.determinant)
         return float(min(grid.height * grid.width, inside_px))
 
-    def _previews(self, tile: Tile, core: Window) -> dict[str, np.ndarray]:
+    def previews(self, tile: Tile, core: Window) -> dict[str, np.ndarray]:
         """The tile's share of the preview, on the finest input grid."""
         frames, halo_px = tile.observations, self.method.needs.halo_px
         images: dict[str, np.ndarray] = {}
-        ratio = tile.scale * self.part.enlargement // self.scale
+        ratio = self.ratio
         if all(core.scaled(ratio).overlap(self.preview.before)[2:]):
             anchor = upsample(frames.anchor, ratio) if ratio > 1 else frames.anchor
             before = crop(
@@ -138,12 +155,12 @@ class TileJob:
             before = np.where(self._inside(core, ratio), before, np.nan)
             images |= {f"{BEFORE}/{b.name}": x for b, x in zip(tile.bands, before, strict=True)}
         if self.is_finest and all(core.overlap(self.preview.frames)[2:]):
-            chips = crop(frames.raw[:, red_band(self.part.group) or 0], halo_px)
+            chips = crop(frames.raw[:, red_band(self.group) or 0], halo_px)
             images |= {f"{FRAMES}/{index}": chip for index, chip in enumerate(chips)}
         return images
 
     def _reconstruct(self, tile: Tile) -> Reconstruction:
-        result = self.method.reconstruct(tile, self.part.state)
+        result = self.method.reconstruct(tile, self.state)
         pixels = np.asarray(result.pixels, np.float32)
         bands, height, width = tile.observations.anchor.shape
         shape = (height * tile.scale, width * tile.scale)
@@ -155,8 +172,8 @@ class TileJob:
         elif taken or any(layer.values.shape != shape for layer in result.layers.values()):
             fault = f"a layer whose name is taken, or whose shape is not {shape}"
         else:
-            if self.part.is_restrained:
-                contrasts = np.sqrt(np.diag(self.part.scene.radiometry.detail))
+            if self.is_restrained:
+                contrasts = np.sqrt(np.diag(self.scene.radiometry.detail))
                 pixels = without_fringes(pixels, tile.observations.anchor, contrasts)
                 pixels = without_halos(pixels, tile)
             return replace(result, pixels=pixels)
@@ -169,45 +186,8 @@ class TileJob:
         """The fine pixels of a tile that lie in the scene and in the area of interest."""
         fine = core.scaled(factor)
         inside = np.zeros(fine[2:], bool)
-        inside[Window(0, 0, *self.part.scene.shape).scaled(factor).overlap(fine).slices(fine)] = (
-            True
-        )
+        inside[Window(0, 0, *self.scene.shape).scaled(factor).overlap(fine).slices(fine)] = True
         if self.aoi is not None:
-            grid = refine(self.part.group.grid, factor).translate_pix(fine.left, fine.top)
+            grid = refine(self.group.grid, factor).translate_pix(fine.left, fine.top)
             inside &= geometry_mask([self.aoi], fine[2:], grid.transform, invert=True)
         return inside
-
-
-@dataclass(frozen=True, eq=False)
-class Tasks:
-    """Those of one part: a window is a tile, and a name is a step for the whole scene."""
-
-    job: TileJob
-    tiling: Tiling
-    store: TileStore
-
-    def all(self) -> list[Window | str]:
-        return [*self.job.scene_steps(), *self.tiling.by_neighbourhood()]
-
-    def __call__(self, task: Window | str) -> tuple[TileResult, bool]:
-        """The outcome without its images, and whether it was there already."""
-        if found := self.store.find(task):
-            return found, True
-        outcome = self.job.scene_steps()[task]() if isinstance(task, str) else self.job(task)
-        self.store.save(task, outcome)
-        return replace(outcome, images={}), False
-
-
-class FinishedPart(NamedTuple):
-    part: GridPlan
-    tiling: Tiling
-    store: TileStore
-    outcome: TileResult
-
-    def image(self, name: str, coarser_by: int = 1) -> StoredImage:
-        """One that the tiles made on the output grid, or on a grid coarser than that."""
-        factor = self.part.scene.scale * self.part.enlargement // coarser_by
-        return StoredImage(self.store, name, self.tiling, factor)
-
-
-Finished = Sequence[FinishedPart]

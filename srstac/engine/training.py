@@ -1,23 +1,29 @@
-"""Prepares scenes for a method's trainer, and stores what it learns."""
+"""`train`: prepares scenes for a method's trainer, and stores what it learns."""
 
 import logging
 import os
+import random
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import pystac
 import shapely
 import xarray as xr
 
-from srstac.engine.plan import plan_run
+from srstac.catalog.search import names
+from srstac.engine.plan import prepare_scenes
 from srstac.engine.settings import Settings, check_fit
 from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
-from srstac.plugin import Scene, Trainer, Training
+from srstac.plugin import Needs, Scene, Trainer, Training
 from srstac.plugin.model_file import Model, StoredModel, load_model, save_model
-from srstac.progress import Report, reporter
+from srstac.plugin.registry import create_trainer
+from srstac.progress import Report, counted, reporter
+from srstac.stack.source import Selection, Source, SourceLike
 
 logger = logging.getLogger(__name__)
 
@@ -52,27 +58,67 @@ class TrainingJob:
         return self.out.with_name(f"{self.out.name}.checkpoint")
 
 
-def group_items(items: Sequence[pystac.Item], single_frame: bool) -> list[list[pystac.Item]]:
-    """The items of each scene: one alone, or all of a collection that show the same place."""
-    groups: list[list[pystac.Item]] = []
-    for item in sorted(items, key=lambda item: item.id):
-        matching = (group for group in groups if not single_frame and _same_place(group[0], item))
-        if group := next(matching, None):
-            group.append(item)
-        else:
-            groups.append([item])
-    return groups
-
-
 def train(
-    job: TrainingJob, stacks: Sequence[Callable[[], xr.Dataset]], progress: bool = False
-) -> int:
+    method: str,
+    sources: SourceLike | Sequence[SourceLike],
+    out: str | Path,
+    *,
+    scale: int = 2,
+    options: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    guide: str | Sequence[str] = (),
+    mtf: float | None = None,
+    max_scenes: int = 100,
+    start: str | Path | None = None,
+    credit: str = "",
+    overwrite: bool = False,
+    **selection: Unpack[Selection],
+) -> Path:
+    """Learns a method's model, and returns its file. Called again, it resumes if interrupted.
+
+    Args:
+        sources: One or a list of: what `search` takes, items, or a stack.
+        options: The method's training options, which `srstac train --help` lists.
+        guide: Finer bands, as a real truth for the others.
+        mtf: The sensor's transfer at Nyquist, if not its usual one.
+        max_scenes: Of more scenes than this, a random choice is used.
+        start: A model to fine-tune.
+        credit: The data's, to be kept in the file.
+        **selection: Arguments of `search` and `load`.
+
+    >>> small = {"atoms": 16, "patches": 2000, "iterations": 2}
+    >>> srstac.train("scsr", SAMPLE, "mine.safetensors", bands="red", options=small).exists()
+    True
+    """
+    started, trainer = time.perf_counter(), create_trainer(method, options or {})
+    job = TrainingJob(
+        trainer=trainer, out=Path(out), scale=scale, seed=seed, guide=names(guide), mtf=mtf,
+        start=Path(start) if start else None, credit=credit, overwrite=overwrite,
+    )  # fmt: skip
+    is_many = isinstance(sources, list | tuple) and not all(
+        isinstance(x, pystac.Item) for x in sources
+    )
+    origins: Any = sources if is_many else [sources]
+    stacks = [
+        partial(source.load, job.guide, items)
+        for source in (Source(origin, selection) for origin in origins)
+        for items in ([[]] if source.is_stack else _by_scene(source.items, trainer.needs))
+    ]
+    if len(stacks) > max_scenes:
+        logger.info("Using %d of %d scenes; --max-scenes changes that.", max_scenes, len(stacks))
+        stacks = random.Random(seed).sample(stacks, max_scenes)
+    scenes, seconds = counted(_train(job, stacks), "scene"), time.perf_counter() - started
+    logger.info("Wrote %s\n  from %s, in %.0f s", job.out, scenes, seconds)
+    return job.out
+
+
+def _train(job: TrainingJob, stacks: Sequence[Callable[[], xr.Dataset]]) -> int:
     """Trains on the stacks that load, writes the model, and returns the number of scenes."""
     start = load_model(job.start, job.trainer.name) if job.start else None
     checkpoint = load_model(job.checkpoint, job.trainer.name) if job.checkpoint.exists() else None
     if checkpoint:
         _keep_earlier_defaults(job.trainer, checkpoint.training.get("options", {}))
-    with reporter(progress) as report:
+    with reporter(True) as report:
         scenes = _scenes(job, stacks, report)
         record = {
             "options": job.trainer.options.model_dump(mode="json"),
@@ -112,9 +158,8 @@ def _scenes(
         try:
             stack = load()
             guide = [name for name in job.guide if name in stack]  # only some have a finer truth
-            recipe = Settings(method=job.trainer, scale=job.scale, guide=guide, mtf=job.mtf)
-            parts = plan_run(recipe.request(stack), {}, scales=[job.scale])
-            scenes += [part.scene for part in parts]
+            settings = Settings(method=job.trainer, scale=job.scale, guide=guide, mtf=job.mtf)
+            scenes += [scene for scene, _ in prepare_scenes(settings.job(stack), {}, [job.scale])]
         except (NoFramesError, ReadError) as error:
             if not scenes and index == len(stacks) - 1:
                 raise
@@ -149,6 +194,20 @@ def _resumed(job: TrainingJob, checkpoint: StoredModel, record: Mapping[str, Any
         )
     logger.info("Resuming from %s", job.checkpoint)
     return checkpoint
+
+
+def _by_scene(items: Sequence[pystac.Item], needs: Needs) -> list[list[pystac.Item]]:
+    """The items of each scene: one alone, or all of a collection that show the same place."""
+    groups: list[list[pystac.Item]] = []
+    for item in sorted(items, key=lambda item: item.id):
+        matching = (
+            group for group in groups if not needs.single_frame and _same_place(group[0], item)
+        )
+        if group := next(matching, None):
+            group.append(item)
+        else:
+            groups.append([item])
+    return groups
 
 
 def _same_place(one: pystac.Item, other: pystac.Item) -> bool:

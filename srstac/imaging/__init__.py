@@ -17,15 +17,18 @@ from srstac.imaging.arrays import (
 )
 from srstac.imaging.blocks import WindowPair
 from srstac.imaging.filters import convolve, fill_gaps, interpolate, local_mean, smooth, upsample
+from srstac.imaging.forward import ForwardModel
 from srstac.imaging.matching import estimate_motion
 from srstac.imaging.motion import Motion, fit_motion
 from srstac.imaging.observations import Observations, observe
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry, measure_radiometry
+from srstac.parallel import map_on_cores
 
 __all__ = [
     "Array",
     "Floats",
+    "ForwardModel",
     "Mask",
     "Motion",
     "Observations",
@@ -42,6 +45,7 @@ __all__ = [
     "fold",
     "interpolate",
     "local_mean",
+    "map_on_cores",
     "measure_radiometry",
     "observe",
     "pad",

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from srstac.imaging.arrays import Floats
+from srstac.imaging.operators import predict_frames
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry
 
-__all__ = ["BackProjection", "ForwardModel"]
+__all__ = ["BackProjection"]
 
 Spectra = NDArray[np.complexfloating[Any, Any]]
 
@@ -36,6 +37,10 @@ class ForwardModel:
         padded = _padded_shape(shape)
         blurred = _spectrum(fine, padded, self.scale) * _transfer(self, padded)
         return _image(_fold(blurred, self.scale), shape, 1)
+
+    def predict(self, fine: Floats, offsets_px: Floats) -> Floats:
+        """The frames (frame, band, y, x) with these offsets, which may differ in every pixel."""
+        return predict_frames(fine, self.psfs, offsets_px, self.scale)
 
 
 @dataclass(frozen=True, eq=False)

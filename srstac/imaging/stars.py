@@ -53,7 +53,7 @@ def register_stars(stars: Sequence[Floats]) -> Floats:
     return np.asarray(peaks - peaks[0])
 
 
-def estimate_psf(stars: Sequence[Floats]) -> Psf:
+def fit_psf(stars: Sequence[Floats]) -> Psf:
     """From chips of `find_stars`, the brightest first."""
     places = register_stars(stars)
     found = np.isfinite(places).all(axis=1)

@@ -4,7 +4,6 @@ import os
 import shutil
 import tempfile
 import uuid
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -31,8 +30,8 @@ class Folder(ABC):
         """The file's bytes, or those of `span` that it has. None if there is no such file."""
 
     @abstractmethod
-    def open_raster(self, name: str) -> Any:
-        """The file as a rasterio dataset, to be closed by the same thread."""
+    def for_rasterio(self, name: str) -> tuple[str, dict[str, Any]]:
+        """The path and the options that open the file. The same thread has to close it."""
 
     @abstractmethod
     def write(self, name: str, content: bytes, *, durable: bool = True) -> None:
@@ -81,11 +80,8 @@ class LocalFolder(Folder):
                 f"Cannot read {self.href(name)}: {error.strerror}. Check it and its permissions."
             ) from error
 
-    def open_raster(self, name: str) -> Any:
-        import rasterio
-
-        with warnings.catch_warnings(action="ignore"):  # a plain image has no georeferencing
-            return rasterio.open(self.path / name, driver="GTiff")
+    def for_rasterio(self, name: str) -> tuple[str, dict[str, Any]]:
+        return self.href(name), {}
 
     def write(self, name: str, content: bytes, *, durable: bool = True) -> None:
         draft = self.path / f".{uuid.uuid4().hex}.partial"

@@ -52,9 +52,7 @@ class ObjectFolder(Folder):
             return bytes(store.get(self._key(name), options=options).bytes())
         return None
 
-    def open_raster(self, name: str) -> Any:
-        import rasterio
-
+    def for_rasterio(self, name: str) -> tuple[str, dict[str, Any]]:
         def opener(key: str, mode: str = "rb") -> io.BufferedReader:
             if key != name:  # GDAL looks for sidecar files
                 raise FileNotFoundError(key)
@@ -62,7 +60,7 @@ class ObjectFolder(Folder):
 
         with self._store(ReadError) as store:
             size = store.head(self._key(name))["size"]
-        return rasterio.open(name, driver="GTiff", opener=opener)
+        return name, {"opener": opener}
 
     def write(self, name: str, content: bytes, *, durable: bool = True) -> None:
         with self._store(WriteError) as store:

@@ -5,6 +5,7 @@ The item comes last, so that none is ever half there.
 
 import hashlib
 import json
+import logging
 import uuid
 from collections.abc import Callable
 from contextlib import closing
@@ -16,7 +17,6 @@ from typing import Literal
 import numpy as np
 import pystac
 import xarray as xr
-from dask.system import CPU_COUNT
 from pydantic import BaseModel, ValidationError
 
 from srstac.errors import ReadError, UsageError, WriteError
@@ -33,10 +33,13 @@ from srstac.output.item import (
     schema,
 )
 from srstac.output.reading import read_item
-from srstac.parallel import Threads, Workers
+from srstac.parallel import Threads, Workers, core_count
 from srstac.progress import Report, tracked, unreported
-from srstac.schema import Comparison, Json, Record, digest_of, record_of
+from srstac.schema import Comparison, Json, Record, digest_of
 from srstac.stack.model import grid_of
+from srstac.stack.results import checked_record, record_of, with_layers
+
+logger = logging.getLogger(__name__)
 
 CATALOG, COLLECTION = "catalog.json", "collection.json"
 
@@ -156,15 +159,22 @@ def write(result: xr.Dataset, out: str | Path) -> pystac.Item:
 
     `out` is a folder, or an s3://, gs:// or az:// URL. Earlier items are never touched: as a
     result can be edited, its pixels are part of the item's id. Returns the item, with absolute
-    hrefs.
+    hrefs. If the pixels were edited or cut, it says so in `srstac:warnings`.
+
+    >>> result = srstac.super_resolve(srstac.load(srstac.search(SAMPLE), "swir16"), "bicubic")
+    >>> list(srstac.write(result, "sharp").get_assets(role="data"))
+    ['swir16']
     """
-    record, catalog = record_of(result), OutputCatalog.open(out)
+    record, catalog = checked_record(result), OutputCatalog.open(out)
+    for warning in record.warnings[len(record_of(result).warnings) :]:
+        logger.warning("%s", warning)
+    result = with_layers(result)
     record.digest = digest_of(record.digest, _content(result))
     if not (name := catalog.find(record.digest)):
         scratch = scratch_folder(catalog, uuid.uuid4().hex)
         try:
             name = write_item(
-                result, record, catalog, scratch, Threads(min(CPU_COUNT, MAX_WRITERS))
+                result, record, catalog, scratch, Threads(min(core_count(), MAX_WRITERS))
             )
         finally:
             scratch.remove()

@@ -1,9 +1,7 @@
 """Writes one variable as a Cloud Optimized GeoTIFF, window by window."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +11,11 @@ import xarray as xr
 from odc.geo.geobox import GeoBox
 from rasterio.errors import NotGeoreferencedWarning
 
+from srstac.stack.results import REFLECTANCE_STEP
+from srstac.windows import tiles_of
+
 BLOCK_PX = 512
 WINDOW_PX = 2 * BLOCK_PX
-REFLECTANCE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,8 @@ class Statistics:
     valid_percent: float
 
 
-def windows(variable: xr.Variable) -> Iterator[tuple[slice, slice]]:
-    height, width = variable.shape[-2:]
-    for top, left in product(range(0, height, WINDOW_PX), range(0, width, WINDOW_PX)):
-        yield slice(top, min(top + WINDOW_PX, height)), slice(left, min(left + WINDOW_PX, width))
+def windows(variable: xr.Variable) -> list[tuple[slice, slice]]:
+    return [tile.slices() for tile in tiles_of(variable.shape, WINDOW_PX)]
 
 
 def measure(variable: xr.Variable) -> Statistics | None:

@@ -21,7 +21,8 @@ from srstac.output.cog import Encoding, Statistics, choose_encoding, measure, wr
 from srstac.output.picture import thumbnail
 from srstac.schema import Json, Record
 from srstac.stack.layers import limit_cache
-from srstac.stack.model import ATTRIBUTE, PREVIEWS, UNCERTAINTY, grid_of
+from srstac.stack.model import PREVIEWS, UNCERTAINTY, grid_of
+from srstac.stack.results import record_of
 
 logger = logging.getLogger(__name__)
 
@@ -222,7 +223,7 @@ class AssetWriter:
         if key != UNCERTAINTY:
             return array, grid
         # It has one value for each input pixel, so the output grid would only repeat them.
-        scale = Record.model_validate_json(self.result.attrs[ATTRIBUTE]).scale
+        scale = record_of(self.result).scale
         step = gcd(scale, grid.height, grid.width)
         shape, transform = (
             (grid.height // step, grid.width // step),

@@ -8,7 +8,8 @@ import xarray as xr
 from PIL import Image
 
 from srstac.imaging import Floats
-from srstac.stack.model import display_bands
+from srstac.stack.results import display_bands
+from srstac.windows import tiles_of
 
 THUMBNAIL_PX = 768
 FLOOR_DB = -60
@@ -41,12 +42,7 @@ def thumbnail(result: xr.Dataset) -> Image.Image:
 def _shrink(band: xr.Variable, factor: int) -> Floats:
     """Block means, read a window at a time."""
     small = np.empty([n // factor for n in band.shape], np.float32)
-    step = ceil(1024 / factor)
-    for top in range(0, small.shape[0], step):
-        for left in range(0, small.shape[1], step):
-            part = small[top : top + step, left : left + step]
-            rows = slice(top * factor, (top + part.shape[0]) * factor)
-            cols = slice(left * factor, (left + part.shape[1]) * factor)
-            values = band[rows, cols].values.astype(np.float32, copy=False)
-            part[:] = cv2.resize(values, part.shape[::-1], interpolation=cv2.INTER_AREA)
+    for tile in tiles_of(small.shape, ceil(1024 / factor)):
+        values = band[tile.scaled(factor).slices()].values.astype(np.float32, copy=False)
+        small[tile.slices()] = cv2.resize(values, tile[:1:-1], interpolation=cv2.INTER_AREA)
     return small

@@ -1,7 +1,9 @@
-"""Opens written results again."""
+"""`open` and `open_series`: written results as xarray datasets again."""
 
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import partial, reduce
+from operator import or_
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +15,77 @@ from odc.geo.geobox import GeoBox
 from pydantic import ValidationError
 from rasterio.errors import RasterioError
 
+from srstac.catalog.items import period_of
 from srstac.errors import ReadError, UsageError
 from srstac.io import file_at, folder_at
 from srstac.io.documents import decode, parse_json
 from srstac.io.folder import Folder
 from srstac.output.item import KEPT_ATTRIBUTES
 from srstac.schema import FORMAT_VERSION, Json, Record
-from srstac.stack.lazy import PlaneReader, Repeated, lazy_planes
-from srstac.stack.model import ATTRIBUTE, PREVIEWS, grid_coords
+from srstac.stack.lazy import Chunks, PlaneReader, Repeated, chunked, lazy_planes
+from srstac.stack.model import ATTRIBUTE, PREVIEWS, SUPPORT, grid_coords
+from srstac.windows import Window
+
+
+def open(result: str | Path | pystac.Item, *, chunks: Chunks | None = None) -> xr.Dataset:
+    """A written result as `super_resolve` gave it, to the precision of its files.
+
+    Args:
+        result: An item, its file or folder, or an output that holds one result. Paths or URLs.
+        chunks: Makes it Dask-backed, as in `load`. Either way, pixels are read when indexed.
+
+    >>> (done,) = srstac.run(SAMPLE, "sharp", bands="swir16", method="bicubic")
+    >>> list(srstac.open(done.item))
+    ['swir16', 'support', 'uncertainty']
+    """
+    first, *others = [result] if isinstance(result, pystac.Item) else find_items(result)
+    if others:
+        raise UsageError(
+            f"{result} holds {len(others) + 1} results. Name the folder of one, such as "
+            f"{first.id}, or use `open_series`."
+        )
+    return chunked(read_result(first), chunks)
+
+
+def open_series(place: str | Path, *, chunks: Chunks | None = None) -> xr.Dataset:
+    """The results of a time series as one Dask-backed cube (time, y, x), on their common grid.
+
+    `place` is the output, or one collection in it. `time` is the start of what each result shows.
+    The coordinate `id` names their items, in which `open` finds their quality.
+
+    >>> _ = srstac.run(SAMPLE, "monthly", bands="swir16", method="bicubic", every="month")
+    >>> srstac.open_series("monthly").swir16.dims
+    ('time', 'y', 'x')
+    """
+    items = sorted(find_items(place), key=lambda item: period_of(item).start)
+    times = [period_of(item).start.replace(tzinfo=None) for item in items]
+    grids = [_grid(item.properties) for item in items]
+    kinds = {(item.collection_id, *item.get_assets(role="data")) for item in items}
+    try:
+        whole = reduce(or_, grids)  # which refuses grids that are not of one lattice
+        is_series = all(grids[0] & grid for grid in grids) and len(set(times)) == len(times)
+    except ValueError:
+        is_series = False
+    if not is_series or len(kinds) > 1:
+        raise UsageError(
+            f"The results in {place} are not one series: they differ in bands, collection or "
+            "ground, or share a date. Name one collection's folder, or `open` them one by one."
+        )
+    frames, axes = [], grid_coords(whole)
+    for item in items:
+        result = read_result(item)
+        result = result.drop_dims(set(result.dims) - {"band", "y", "x"})
+        result = chunked(result, {} if chunks is None else chunks)
+        near = abs(whole.transform.a) / 2
+        frames.append(
+            result.reindex(
+                y=axes["y"], x=axes["x"], method="nearest", tolerance=near, fill_value={SUPPORT: 0}
+            )
+        )
+    cube = xr.concat(frames, "time", coords="minimal", compat="override", join="override")
+    coords = {"time": np.array(times, "datetime64[us]"), "id": ("time", [x.id for x in items])}
+    cube.attrs = {}
+    return cube.assign_coords({**coords, **axes})
 
 
 def find_items(place: str | Path) -> list[pystac.Item]:
@@ -57,7 +122,6 @@ def read_record(item: pystac.Item) -> Record:
 
 
 def read_result(item: pystac.Item) -> xr.Dataset:
-    """What `super_resolve` gave, to the precision of the files. Pixels are read when indexed."""
     attrs = {key: item.properties[key] for key in KEPT_ATTRIBUTES if key in item.properties}
     attrs[ATTRIBUTE] = read_record(item).model_dump_json()
     grid = _grid(item.properties)
@@ -124,12 +188,13 @@ def _grid(fields: Json) -> GeoBox:
 
 
 def _variable(fields: Json, dims: tuple[str, ...], grid: GeoBox) -> xr.Variable:
+    is_count = fields["data_type"] == "uint8" and fields["raster:scale"] == 1
     planes: list[PlaneReader] = [
-        _FilePlane(fields["href"], n + 1) for n in range(len(fields["bands"]))
+        partial(_read_band, fields["href"], index, is_count)
+        for index in range(len(fields["bands"]))
     ]
     if (factor := grid.width // _grid(fields).width) > 1:
         planes = [Repeated(plane, factor) for plane in planes]
-    is_count = fields["data_type"] == "uint8" and fields["raster:scale"] == 1
     variable = lazy_planes(dims, planes, grid.shape.yx, "u1" if is_count else "f4")
     attrs = {
         "common_name": fields["bands"][0].get("eo:common_name") if len(dims) == 2 else None,
@@ -142,20 +207,17 @@ def _variable(fields: Json, dims: tuple[str, ...], grid: GeoBox) -> xr.Variable:
     return variable
 
 
-@dataclass(frozen=True)
-class _FilePlane:
-    href: str
-    index: int
+def _read_band(href: str, index: int, is_count: bool, window: Window) -> np.ndarray:
+    """The file is opened for each read, as a long series has more than a process may hold."""
+    import rioxarray
 
-    def __call__(self, rows: slice, cols: slice) -> np.ndarray:
-        folder, name = file_at(self.href)
-        window = ((rows.start, rows.stop), (cols.start, cols.stop))
-        try:
-            with folder.open_raster(name) as file:
-                stored, scale = file.read(self.index, window=window), file.scales[self.index - 1]
-                nodata = file.nodata
-        except RasterioError as error:
-            raise ReadError(f"Cannot read {self.href}. Copy the output folder whole.") from error
-        if stored.dtype == np.uint8 and scale == 1:
-            return np.asarray(stored)
-        return np.where(stored == nodata, np.nan, stored * np.float32(scale))
+    folder, name = file_at(href)
+    how: Json = {"lock": False, "parse_coordinates": False, "mask_and_scale": not is_count}
+    try:
+        path, options = folder.for_rasterio(name)
+        with warnings.catch_warnings(action="ignore"):  # a plain image has no georeferencing
+            file: Any = rioxarray.open_rasterio(path, driver="GTiff", **how, **options)
+        with file:
+            return np.asarray(file.variable[index, *window.slices()].values)
+    except RasterioError as error:
+        raise ReadError(f"Cannot read {href}. Copy the output folder whole.") from error

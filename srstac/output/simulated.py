@@ -4,12 +4,13 @@ import filecmp
 import hashlib
 import json
 import logging
+import os
 import tempfile
 import warnings
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pystac
@@ -20,7 +21,9 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from srstac.errors import UsageError, WriteError
 from srstac.output.item import EO_NAMES
+from srstac.progress import quietly
 from srstac.quality.simulation import (
+    Kind,
     SharpImage,
     SimulatedFrame,
     SimulatedSensor,
@@ -29,7 +32,8 @@ from srstac.quality.simulation import (
     sharp_image_of,
 )
 from srstac.stack.images import read_image
-from srstac.stack.importer import Hints, make_item
+from srstac.stack.importer import Hints, holds_images, image_items, make_item
+from srstac.stack.source import Selection, Source, SourceLike
 
 logger = logging.getLogger(__name__)
 
@@ -53,14 +57,50 @@ class Simulation:
 
 
 def simulate(
-    image: xr.Dataset, out: str | Path, settings: SimulationSettings | None = None
+    source: SourceLike,
+    out: str | Path,
+    *,
+    kind: Kind | None = None,
+    scale: int = 2,
+    frames: int | None = None,
+    max_shift_px: float = 1.0,
+    mtf: float | None = None,
+    noise_percent: float = 1.0,
+    cloud_percent: float | None = None,
+    regrid: bool = False,
+    dem: str | Path | None = None,
+    max_angle_deg: float | None = None,
+    looks: float | None = None,
+    seed: int = 0,
+    **selection: Unpack[Selection],
 ) -> Simulation:
-    """Fills the new folder `out` with what a sensor with larger pixels would record of `image`.
+    """Makes a catalog of what a sensor with larger pixels would record of a sharp image.
 
-    `image` is a stack, of which the reference or else the first frame is the truth.
+    Args:
+        source: An image file, a folder of its bands, what `search` takes, items or a stack. The
+            reference is the truth, or else the clearest frame, or a stack's first.
+        out: A new local folder.
+        kind: "dates", "bands", "angles" or "radar". It sets the defaults that are None here.
+        scale: The image's pixels to a simulated pixel, in which `max_shift_px` counts.
+        mtf: The transfer at Nyquist. By default the sensor's, or 0.3.
+        noise_percent: Of each band's mean.
+        cloud_percent: In each frame but the first.
+        regrid: Resamples all frames onto one grid, as Sentinel-2's are.
+        dem: Heights in metres, for angles out to `max_angle_deg`. By default, made-up hills.
+        looks: Of a radar's speckle.
+        **selection: Arguments of `search` and `load`.
+
+    >>> made = srstac.simulate(SAMPLE, "simulated", bands="swir16", frames=4)
+    >>> (done,) = srstac.run(made.catalog, "sharp", method="fourier", reference=made.reference)
+    >>> srstac.evaluate(done.item, made.truth).truth.gain_db > 1
+    True
     """
-    settings = settings or SimulationSettings()
-    truth = sharp_image_of(image, settings.scale)
+    settings = SimulationSettings.of(
+        kind=kind, scale=scale, frames=frames, max_shift_px=max_shift_px, mtf=mtf, dem=dem,
+        noise_percent=noise_percent, cloud_percent=cloud_percent, regrid=regrid, looks=looks,
+        max_angle_deg=max_angle_deg, seed=seed,
+    )  # fmt: skip
+    truth = sharp_image_of(_sharp_stack(source, selection), settings.scale)
     sensor = SimulatedSensor(truth, settings.completed(truth.is_radar))
     record = SimulationRecord(
         source=truth.source,
@@ -86,6 +126,15 @@ def simulate(
         reason = getattr(error, "strerror", None) or error
         raise WriteError(f"Cannot write to {folder}: {reason}. Choose another --out.") from None
     return Simulation(folder / "catalog.json", folder / TRUTH, record)
+
+
+def _sharp_stack(source: SourceLike, selection: Selection) -> xr.Dataset:
+    if isinstance(source, str | os.PathLike) and holds_images(os.fspath(source)):
+        if any(map(selection.get, ("collections", "ids", "datetime"))):
+            raise UsageError("-c, --ids and --datetime search catalogs. For files: --reference.")
+        source = image_items(os.fspath(source), Hints())
+    with quietly(logging.INFO):  # that all frames but one go unused is no news
+        return Source(source, selection).load(max_frames=1)
 
 
 def _turn(file: Path) -> int:

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlsplit
 
@@ -16,7 +17,7 @@ from srstac.io.hrefs import redact
 from srstac.io.http import StatusError, request
 from srstac.output.catalog import widened
 from srstac.output.reading import find_items
-from srstac.progress import Report, tracked
+from srstac.progress import Report, counted, reporter, tracked
 from srstac.schema import Json
 
 logger = logging.getLogger(__name__)
@@ -29,7 +30,45 @@ _QUERYABLES = "http://www.opengis.net/def/rel/ogc/1.0/queryables"
 _NOT_FOUND, _CONFLICT = 404, 409
 
 
-def export(place: str, collection: str | None, base_url: str | None) -> dict[str, list[Json]]:
+def publish(
+    place: str | Path,
+    api_url: str,
+    *,
+    collection: str | None = None,
+    base_url: str | None = None,
+    headers: Mapping[str, str] | None = None,
+) -> list[str]:
+    """Adds an output's items to a STAC API, and returns the URLs of their collections.
+
+    Items of the same id are replaced. A collection is created, or its extent widened. No file is
+    copied.
+
+    Args:
+        place: The output, or one collection or item in it.
+        collection: For all items. By default each item's own, or "srstac".
+        base_url: Where others find `place`, for the assets' hrefs.
+        headers: HTTP headers for the API's host.
+
+    >>> _ = srstac.run(SAMPLE, "sharp", bands="swir16", method="bicubic")
+    >>> (url,) = srstac.publish("sharp", API, base_url="https://example.com/sharp")
+    >>> url.removeprefix(API)
+    '/collections/srstac'
+    """
+    api, hrefs = Transactions(api_url, headers or {}), []
+    for name, items in _by_collection(str(place), collection, base_url).items():
+        with reporter(show=True) as report:
+            added = api.upsert(name, items, report)
+        hrefs.append(api.href("collections", name))
+        logger.info(
+            "Published %s to %s: %d new, %d replaced.",
+            counted(len(items), "item"), hrefs[-1], added, len(items) - added,
+        )  # fmt: skip
+    return hrefs
+
+
+def _by_collection(
+    place: str, collection: str | None, base_url: str | None
+) -> dict[str, list[Json]]:
     """`base_url` is where others find the folder `place`, or the folder of that file."""
     if collection is not None and (not collection.strip(". ") or "/" in collection):
         raise UsageError(f"{collection!r} cannot name a collection. Use letters, digits, - and _.")

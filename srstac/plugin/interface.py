@@ -1,7 +1,7 @@
 """What a method or a trainer is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, TypeVar, cast
 
@@ -42,6 +42,15 @@ class Options(BaseModel):
         if not isinstance(given, Mapping):
             return given
         return {**cls.presets.get(str(given.get("preset")), {}), **given}
+
+    def unused(self, names: Iterable[str], reason: str) -> list[str]:
+        """For `Scene.warnings`: one for each of these options that the user has changed."""
+        usual = self.presets.get(getattr(self, "preset", ""), {})
+        return [
+            f"The option {name} has no effect {reason}. Leave it out."
+            for name in names
+            if getattr(self, name) != usual.get(name, type(self).model_fields[name].default)
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _KINDS = {"providers", "sensors", "products", "masks"}
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 _IN_WHEEL = _PACKAGE / "_catalogs"
 
 CATALOGS = _IN_WHEEL if _IN_WHEEL.is_dir() else _PACKAGE.parent / "catalogs"

@@ -4,7 +4,7 @@ import inspect
 import logging
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from difflib import get_close_matches
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
@@ -37,6 +37,32 @@ class Registry:
     def warn(self) -> None:
         for _, message in self.problems:
             _warn_once(message)
+
+
+def methods() -> list[dict[str, Any]]:
+    """The installed methods: name, summary, needs, presets, and options as a JSON schema.
+
+    >>> "fourier" in [method["name"] for method in srstac.methods()]
+    True
+    """
+    registry, described = discover(), []
+    registry.warn()
+    for name, method in registry.methods.items():
+        try:
+            model = method.options_model
+            has_defaults = not any(field.is_required() for field in model.model_fields.values())
+            described.append({
+                "name": name,
+                "summary": (inspect.getdoc(method) or "").partition("\n")[0],
+                "needs": asdict(method().needs) if has_defaults else None,
+                "options": model.model_json_schema(),
+                "presets": {key: dict(values) for key, values in model.presets.items()},
+            })  # fmt: skip
+        except Exception as error:  # a stranger's code must not hide the other methods
+            logger.warning(
+                "The method %r cannot describe itself (%r). Tell its authors.", name, error
+            )
+    return described
 
 
 def discover(only: str | None = None) -> Registry:

@@ -1,19 +1,18 @@
 """A truth made comparable with a result: on its grid, in its place and, if asked, in its light."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from srstac.errors import UsageError
 from srstac.imaging import Floats, Mask, WindowPair, estimate_motion
+from srstac.parallel import map_on_cores
 from srstac.quality.truth import NOTES, Overlay
-from srstac.stack.model import band_names, grid_of, read_bands
+from srstac.stack.model import grid_of
+from srstac.stack.results import band_names, read_bands
 from srstac.windows import Window, tiles_of
 
 Reader = Callable[[Window], Floats]
@@ -30,9 +29,6 @@ NEGLIGIBLE_PX = 0.1
 MATCHED_TILES, MATCHED_PX = 4, 256
 
 Shift = tuple[float, float]
-
-T = TypeVar("T")
-THREADS = min(os.cpu_count() or 1, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +53,7 @@ class Overlap:
             means = _block_means(np.stack([*pair, steps]), both.all(axis=0))
             return means, low, high, *counts
 
-        means, low, high, compared, seen = zip(*map_tiles(look, tiles), strict=True)
+        means, low, high, compared, seen = zip(*map_on_cores(look, tiles), strict=True)
         ours, theirs, steps = np.concatenate(means, axis=2)
         fullness = np.sum(compared, axis=1)
         return cls(
@@ -173,7 +169,7 @@ def truth_on(
     for name, overlay in zip(names, overlays, strict=True):
         _check_fineness(name, overlay)
     ours, theirs = partial(read_bands, result, names), partial(_read, overlays)
-    survey = Overlap.of(ours, theirs, tiles_of(Window(0, 0, *grid.shape.yx)))
+    survey = Overlap.of(ours, theirs, tiles_of(grid.shape.yx))
     if not survey.blocks.size:
         raise _no_overlap(names, survey)
     light = survey.light() if match_light else None
@@ -260,8 +256,3 @@ def _treatment(
         yield "Each of the truth's bands was given the result's mean and contrast."
     if share < 0.95:
         yield f"The truth covers {share:.1%} of the result's pixels; the rest is left out."
-
-
-def map_tiles(work: Callable[[Window], T], tiles: Sequence[Window]) -> Iterator[T]:
-    with ThreadPoolExecutor(THREADS) as pool:
-        yield from pool.map(work, tiles)

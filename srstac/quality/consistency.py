@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from srstac.imaging import Floats, Mask, Observations, block_mean, crop, pad
-from srstac.imaging.operators import predict_frames
+from srstac.imaging import Floats, ForwardModel, Mask, Observations, block_mean, crop, pad
 from srstac.plugin import Tile
 from srstac.quality.metrics import (
     Sums,
@@ -69,7 +68,7 @@ class Residuals:
             values=fitted(frames.values),
             trust=fitted(frames.trust),
             anchor=fitted(frames.anchor),
-            predicted=predict_frames(pixels, psfs, fitted(frames.offsets_px), scale),
+            predicted=ForwardModel(psfs, scale).predict(pixels, fitted(frames.offsets_px)),
             pixels=pixels,
             guide=fitted(block_mean(tile.guide.pixels, tile.guide.ratio)) if tile.guide else None,
         )

@@ -21,7 +21,8 @@ from srstac.imaging import (
     upsample,
 )
 from srstac.imaging.pairs import MIN_COMPARED_PX, shift_onto
-from srstac.quality.alignment import AlignedTruth, map_tiles, truth_on
+from srstac.parallel import map_on_cores
+from srstac.quality.alignment import AlignedTruth, truth_on
 from srstac.quality.metrics import (
     HALO_PX,
     correctness_shares,
@@ -32,8 +33,9 @@ from srstac.quality.metrics import (
     spectral_angles_deg,
     ssim_map,
 )
-from srstac.schema import BandScores, Record, Scores, TruthScores
-from srstac.stack.model import ATTRIBUTE, grid_of, read_bands
+from srstac.schema import BandScores, Scores, TruthScores
+from srstac.stack.model import grid_of
+from srstac.stack.results import read_bands, record_of
 from srstac.windows import Window
 
 MAX_WINDOW_PX = 1024  # of the result; it is held in memory
@@ -181,13 +183,13 @@ def _decibels(squared_error: float, peak: float) -> float:
 def score_against(result: xr.Dataset, truth: xr.Dataset | AlignedTruth) -> TruthScores:
     """The part of `evaluate` that needs a truth. It reads a tile at a time."""
     aligned = truth if isinstance(truth, AlignedTruth) else truth_on(result, truth)
-    names, peaks, scale = aligned.bands, aligned.peaks, _record(result).scale
+    names, peaks, scale = aligned.bands, aligned.peaks, record_of(result).scale
 
     def tile_sums(tile: Window) -> ScoreSums:
         window = tile.grown(HALO_PX)
         return ScoreSums.of(read_bands(result, names, window), aligned.read(window), peaks)
 
-    sums = reduce(add, map_tiles(tile_sums, aligned.tiles))
+    sums = reduce(add, map_on_cores(tile_sums, aligned.tiles))
     scores = TruthScores(
         scores=sums.overall(peaks, scale),
         bands={name: sums.band(index, peaks[index]) for index, name in enumerate(names)},
@@ -227,10 +229,6 @@ def _doubts(scores: TruthScores) -> Iterator[str]:
             f"In {', '.join(off)}, most of the error is one difference in brightness. "
             "cPSNR leaves that out, and so does --match-light."
         )
-
-
-def _record(result: xr.Dataset) -> Record:
-    return Record.model_validate_json(result.attrs[ATTRIBUTE])
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 `simulation.json` has format 1, so fields may be added with defaults, but never changed or removed.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -13,7 +14,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import xarray as xr
 from odc.geo.geobox import GeoBox
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from srstac.catalog.sentinel1 import POLARISATIONS
 from srstac.errors import NoFramesError, UsageError
@@ -33,12 +34,7 @@ _BY_KIND: dict[Kind, dict[str, float | None]] = {
     "angles": {"frames": 9, "cloud_percent": 0, "max_angle_deg": 70.5, "dem": None},
     "radar": {"frames": 8, "looks": 4.4},
 }
-_FLAGS = {
-    "cloud_percent": "--cloud",
-    "max_angle_deg": "--max-angle",
-    "dem": "--dem",
-    "looks": "--looks",
-}
+_OF_SOME_KINDS = ("cloud_percent", "max_angle_deg", "dem", "looks")
 
 MIN_FRAME_PX = 16
 MAX_PIXELS = 25_000_000  # it is held in memory
@@ -72,15 +68,30 @@ class SimulationSettings(BaseModel):
     looks: float | None = Field(default=None, ge=1)
     seed: int = Field(default=0, ge=0)
 
+    @classmethod
+    def of(cls, **given: Any) -> Self:
+        try:
+            return cls(**given)
+        except ValidationError as error:
+            name, why = str(error.errors()[0]["loc"][0]), error.errors()[0]["msg"]
+            why = why.replace("Input", "it")
+            raise UsageError(f"Invalid value for '{_flag(name)}': {why}.") from None
+
     def completed(self, is_radar: bool) -> Self:
         kind = self.kind or ("radar" if is_radar else "angles" if self.dem else "dates")
         defaults = _BY_KIND[kind]
-        for name, flag in _FLAGS.items():
+        for name in _OF_SOME_KINDS:
             if getattr(self, name) is not None and name not in defaults:
                 kinds = ", ".join(other for other, own in _BY_KIND.items() if name in own)
-                raise UsageError(f"{flag} does not apply to --kind {kind}, only to: {kinds}.")
+                raise UsageError(
+                    f"{_flag(name)} does not apply to --kind {kind}, only to: {kinds}."
+                )
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return self.model_validate(self.model_dump() | unset | {"kind": kind})
+
+
+def _flag(name: str) -> str:
+    return "--" + re.sub("_(px|deg|percent)$", "", name).replace("_", "-")
 
 
 class TrueFrame(BaseModel):

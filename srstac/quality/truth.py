@@ -5,7 +5,6 @@ nest in the result's, that is a mean of whole pixels. Elsewhere it is a mean of 
 samples, spread so that with the truth's own pixel they are as wide as the result's.
 """
 
-import logging
 import math
 import os
 import re
@@ -33,13 +32,15 @@ from srstac.catalog.sensors import sensor_of
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Floats, block_repeat, fill_gaps
 from srstac.io.hrefs import absolute, is_remote, redact
+from srstac.progress import quietly
 from srstac.stack.grid import extent_of
 from srstac.stack.images import is_image
 from srstac.stack.importer import Hints, holds_images, image_items
 from srstac.stack.load import load
-from srstac.stack.model import StackMetadata, band_names, grid_of, read_plane
+from srstac.stack.model import StackMetadata, grid_of, read_window
 from srstac.stack.raster import mapped
-from srstac.windows import Tiling, Window
+from srstac.stack.results import band_names
+from srstac.windows import Window, tiles_of
 
 NOTES = "notes"  # the attribute with what the user should know about the truth
 _UNNAMED = {"gray", "channel1"}
@@ -84,16 +85,13 @@ def open_truth(
 
 def _load(items: list[pystac.Item], bands: list[str], **options: Any) -> xr.Dataset:
     """Quietly: the loader's warnings would seem to be about the result, and so become notes."""
-    logger, silence = logging.getLogger(load.__module__), logging.Filter("nothing")
-    logger.addFilter(silence)
     try:
-        return load(items, bands, max_frames=1, **options).isel(time=0)
+        with quietly():
+            return load(items, bands, max_frames=1, **options).isel(time=0)
     except NoFramesError:
         raise UsageError(
             "The truth has no pixels with data: all are nodata or masked. Give another."
         ) from None
-    finally:
-        logger.removeFilter(silence)
 
 
 def _in_our_flags(text: str) -> str:
@@ -201,10 +199,9 @@ class Overlay:
         """NaN where the truth has a gap or ends."""
         side = max(math.isqrt(int(MAX_READ_PIXELS / self.steps_px.prod())), 1)
         plane = np.empty(window[2:], np.float32)
-        for part in Tiling(window[2:], (side, side)):
-            part = part._replace(top=part.top + window.top, left=part.left + window.left)
-            part = part.overlap(window)
-            plane[part.slices(window)] = self._averaged(part)
+        for part in tiles_of(window, side):
+            moved = part._replace(top=part.top + window.top, left=part.left + window.left)
+            plane[part.slices()] = self._averaged(moved)
         return plane
 
     def _averaged(self, window: Window) -> Floats:
@@ -213,7 +210,7 @@ class Overlay:
             return self._resampled(window)
         row, col, step = self.nesting
         fine = Window(row + top * step, col + left * step, height * step, width * step)
-        blocks = read_plane(self.band, fine).reshape(height, step, width, step)
+        blocks = read_window(self.band, fine).reshape(height, step, width, step)
         return np.asarray(blocks.mean(axis=(1, 3)))
 
     def _resampled(self, window: Window) -> Floats:
@@ -225,7 +222,7 @@ class Overlay:
             return total + np.nan
         top, left = (math.floor(axis.min()) - _REACH_PX for axis in exact)
         bottom, right = (math.ceil(axis.max()) + _REACH_PX for axis in exact)
-        source = read_plane(self.band, Window(top, left, bottom - top, right - left))
+        source = read_window(self.band, Window(top, left, bottom - top, right - left))
         zoom = 2 if self.steps_px.min() < 2 else 1  # a finer truth has nothing up there to lose
         source = _doubled(source) if zoom == 2 else source
         row_at, col_at = (

@@ -14,7 +14,7 @@ from odc.geo.xr import ODCExtensionDa
 from srstac.catalog.sensors import MaskProfile, Sensor, clearness, normal_name
 from srstac.errors import UsageError
 from srstac.plugin.profiles import profiles
-from srstac.stack.model import ATTRIBUTE, FrameSource, StackMetadata, grid_coords
+from srstac.stack.model import ATTRIBUTE, SOURCE, FrameSource, StackMetadata, grid_coords
 
 _SPATIAL = (("y", "x"), ("latitude", "longitude"), ("lat", "lon"))
 _BAND_DIMS = ("band", "bands", "variable")
@@ -78,7 +78,9 @@ def _restored(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if mappings := [name for name in stack.data_vars if str(name).startswith("spatial_ref")]:
         stack = stack.set_coords(mappings)  # NetCDF made them variables
     if "time" not in stack.dims:
-        scalars = [n for n in stack.coords if n in ("id", "clear") or str(n).startswith("offset_")]
+        scalars = [
+            n for n in stack.coords if n in ("id", "clear", SOURCE) or str(n).startswith("offset_")
+        ]
         stack = stack.expand_dims("time")
         stack = stack.assign_coords({name: stack[name].expand_dims("time") for name in scalars})
     for name, band in stack.data_vars.items():

@@ -15,6 +15,7 @@ from srstac.catalog.area import Area, polygons_of
 from srstac.catalog.items import cloud_percent, swapped, touches
 from srstac.errors import NoFramesError, ReadError
 from srstac.io.access import provider_of
+from srstac.parallel import reader_threads
 from srstac.stack.granules import (
     Granule,
     candidates_for,
@@ -32,7 +33,7 @@ from srstac.stack.grid import (
     place,
 )
 from srstac.stack.layers import FileLayer, MaskLayer
-from srstac.stack.raster import mapped, readers
+from srstac.stack.raster import mapped
 
 _WHOLE_PIXELS = 1024  # a longer side is sampled
 _SAMPLES, _SAMPLE_PIXELS = 6, 128  # along such a side
@@ -281,7 +282,7 @@ class FrameSelector:
                 return ReadError(f"{frame.name}: {error}", frame.name)
             return None
 
-        pool = readers(connections(frames))
+        pool = reader_threads(connections(frames))
         done = []
         for frame, error in zip(frames, pool.map(failure, frames), strict=True):
             if error is None:

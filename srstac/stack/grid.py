@@ -14,7 +14,7 @@ from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import Area
 from srstac.catalog.conversion import Pixels
-from srstac.errors import ReadError, UsageError
+from srstac.errors import UsageError
 from srstac.io import limits
 from srstac.stack.layers import BandLayer, FileLayer
 from srstac.stack.raster import Floats, Raster, mapped
@@ -148,14 +148,6 @@ class Resampled:
 
 
 Placed = Aligned | Resampled
-
-
-def read_for(frame: str, placed: Placed, window: Slices) -> tuple[Slices, Pixels]:
-    """As `placed.read`, with errors that name the frame."""
-    try:
-        return placed.read(*window)
-    except ReadError as error:
-        raise ReadError(str(error), frame) from None
 
 
 def corner_on(raster: Raster, grid: GeoBox) -> Offset | None:

@@ -9,9 +9,9 @@ import re
 import tempfile
 import uuid
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from functools import cache
 from itertools import count
 from pathlib import Path
@@ -22,6 +22,8 @@ import pystac
 import shapely
 
 from srstac.catalog.area import Area
+from srstac.catalog.period import Period
+from srstac.catalog.search import names
 from srstac.catalog.sensors import Sensor, camera_fields, camera_in, sensor_of
 from srstac.errors import UsageError, WriteError
 from srstac.io.access import Location, providers
@@ -161,12 +163,37 @@ def _locate(item: pystac.Item, raster: Raster) -> None:
     item.bbox = [west, south, east, north]
 
 
-def import_files(places: Iterable[Path], out: Path, hints: Hints) -> list[pystac.Item]:
-    """Add an item for each acquisition to `out/catalog.json`. The same files replace theirs."""
+def import_files(
+    files: str | Path | Iterable[str | Path],
+    out: str | Path,
+    *,
+    sensor: str | None = None,
+    bands: str | Sequence[str] | None = None,
+    datetime: str | date | None = None,
+    radiometry: tuple[float, float] | None = None,
+    nodata: float | None = None,
+) -> list[pystac.Item]:
+    """Adds an item for each acquisition to `out`/catalog.json. The same files replace theirs.
+
+    Args:
+        files: GeoTIFF, JPEG 2000, PNG, JPEG or NetCDF files, or folders. They stay where they are.
+        sensor: Such as "sentinel-2" or "misr". By default it is told from the names.
+        bands: The names of each file's bands, in order.
+        datetime: When all the files were taken.
+        radiometry: Value = stored × scale + offset.
+        nodata: The stored value of missing pixels.
+
+    >>> red = srstac.search(SAMPLE)[0].assets["red"].href
+    >>> len(srstac.import_files(red, "mine", bands="red", datetime="2024-06-01"))
+    1
+    """
+    places = [Path(files)] if isinstance(files, str | Path) else list(map(Path, files))
+    time = Period.parse(datetime).start if datetime else None
+    hints = Hints(sensor, names(bands), time, radiometry, nodata)
     sensors = profiles("sensors", Sensor)
     if hints.sensor is not None and hints.sensor not in sensors:
         raise UsageError(f"{hints.sensor!r} is no sensor. Choose from: {', '.join(sensors)}.")
-    out = out.expanduser().resolve()
+    out = Path(out).expanduser().resolve()
     try:
         catalog = _open_catalog(out)
         shots = shots_of(find_files(places, out), out, hints)

@@ -23,6 +23,7 @@ from srstac.catalog.sentinel1 import NOT_TERRAIN_CORRECTED
 from srstac.errors import NoFramesError, ReadError, UsageError
 from srstac.io.access import Access
 from srstac.io.hrefs import is_remote, redact
+from srstac.parallel import reader_threads
 from srstac.schema import digest_of
 from srstac.stack.frames import Acquisition, FrameSelector, connections
 from srstac.stack.granules import INCIDENCE, Granule, ReadOptions, unknown_band
@@ -38,15 +39,23 @@ from srstac.stack.grid import (
     stack_grids,
 )
 from srstac.stack.layers import BandLayer, Plane, limit_cache, working_set_bytes
-from srstac.stack.lazy import BandArray
-from srstac.stack.model import ATTRIBUTE, FrameSource, StackMetadata, grid_coords
-from srstac.stack.raster import readers
+from srstac.stack.lazy import Chunks, LazyArray, chunked
+from srstac.stack.model import (
+    ATTRIBUTE,
+    SOURCE,
+    FrameSource,
+    StackMetadata,
+    grid_coords,
+    source_coordinate,
+)
+from srstac.stack.mosaic import BandReader
 
 logger = logging.getLogger(__name__)
 
 Scaling = tuple[float, float]
 
-_COORDINATES = {"time", "id", "clear", "x", "y", "spatial_ref", "offset_x", "offset_y"}
+MAX_FRAMES = 32
+_COORDINATES = {"time", "id", "clear", SOURCE, "x", "y", "spatial_ref", "offset_x", "offset_y"}
 
 _KEPT_PROPERTIES = (
     "platform", "constellation", "instruments", "gsd", "sat:orbit_state", "sat:relative_orbit",
@@ -63,12 +72,13 @@ def load(
     bbox: BboxLike | None = None,
     aoi: Any = None,
     reference: str | date | None = None,
-    max_frames: int = 32,
+    max_frames: int = MAX_FRAMES,
     max_cloud: float | None = None,
     mask: bool = True,
     radiometry: Scaling | Mapping[str, Scaling] | None = None,
     decibels: bool = False,
     access: Access | None = None,
+    chunks: Chunks | None = None,
 ) -> xr.Dataset:
     """The clearest acquisitions as physical values on their native grid, read when indexed.
 
@@ -84,12 +94,17 @@ def load(
         max_cloud: The most cloud inside the area, in percent. The reference is exempt.
         mask: Whether to mask clouds and their shadows.
         radiometry: (scale, offset) in place of what items declare, for all bands or by band.
+            The key "*" stands for all other bands.
         decibels: Radar in dB instead of linear power.
         access: Headers and consent to costs.
+        chunks: Makes the stack Dask-backed, as in xarray. `{}` is a frame by 1024 × 1024 pixels.
 
     Raises:
         NoFramesError: No frame is usable.
         ReadError: The reference, or every frame, cannot be read. Indexing raises it too.
+
+    >>> srstac.load(srstac.search(SAMPLE), ["red", "swir16"], chunks={}).red.dims
+    ('time', 'y', 'x')
     """
     if max_frames < 1:
         raise UsageError(f"max_frames is {max_frames}. Give 1 or more.")
@@ -117,14 +132,15 @@ def load(
     for warning in warnings:
         logger.warning("%s", warning)
     crs = lead.granules[0].plane(wanted[0]).raster.crs
-    stack.attrs[ATTRIBUTE] = StackMetadata(
+    metadata = StackMetadata(
         frames={frame.name: _source_of(frame, wanted) for frame in frames},
         dropped=dropped,
         reference=lead.name if named else None,
         aoi=None if aoi is None else selector.area.to(crs).wkt,
         warnings=warnings,
-    ).model_dump_json()
-    return stack
+    )
+    stack.coords[SOURCE] = source_coordinate(metadata.frames.values())
+    return chunked(stack.assign_attrs({ATTRIBUTE: metadata.model_dump_json()}), chunks)
 
 
 def default_bands(items: Sequence[pystac.Item]) -> list[str]:
@@ -174,7 +190,9 @@ def _overrides(
 ) -> dict[str, Scaling]:
     if radiometry is None:
         return {}
-    by_band = radiometry if isinstance(radiometry, Mapping) else dict.fromkeys(bands, radiometry)
+    by_band = dict(radiometry) if isinstance(radiometry, Mapping) else {"*": radiometry}
+    if "*" in by_band:
+        by_band = dict.fromkeys(bands, by_band.pop("*")) | by_band
     if unknown := set(by_band) - set(bands):
         raise UsageError(f"Radiometry is given for {min(unknown)}; the bands: {', '.join(bands)}.")
     for pair in by_band.values():
@@ -213,10 +231,11 @@ def _assemble(
             for frame, tiles, offset in zip(frames, layers[band], offsets[suffix], strict=True)
         }
         resampled |= {name for name in placed if any(map(_is_regridded, placed[name]))}
-        array = BandArray(grid, placed, connections(frames), cache_bytes)
+        reader = BandReader(grid, list(placed.items()), connections(frames), cache_bytes)
+        array = LazyArray(reader, (len(frames), *grid.shape.yx), np.dtype(np.float32))
         encoding = {"grid_mapping": f"spatial_ref{suffix}"} if grid.crs else {}
         variables[band] = xr.Variable(dims, array.lazily(), attributes[band], encoding)
-        variables[band].encoding["bytes_to_read"] = bytes_to_read(array)
+        variables[band].encoding["bytes_to_read"] = bytes_to_read(reader)
     warnings = list(dict.fromkeys(_warnings(frames, bands, resampled)))
     return xr.Dataset(variables, coords), warnings
 
@@ -281,7 +300,7 @@ def _incidence(
         except ReadError:  # the backscatter is of use without it
             return []
 
-    found = list(readers(connections(frames)).map(angles, frames))
+    found = list(reader_threads(connections(frames)).map(angles, frames))
     return found if any(found) else None
 
 
@@ -329,15 +348,15 @@ def _fingerprint(plane: Plane, granule: Granule) -> Any:
     return status.st_size, status.st_mtime_ns
 
 
-def bytes_to_read(array: BandArray) -> int:
+def bytes_to_read(reader: BandReader) -> int:
     """The uncompressed size of the blocks under the grid. Files are smaller when compressed."""
-    extent = extent_of(array.grid)
+    extent = extent_of(reader.grid)
     west, south, east, north = extent.shape.bounds
     x, y = np.array([west, west, east, east]), np.array([south, north, south, north])
     total = 0
-    for placed in (placed for tiles in array.frames.values() for placed in tiles):
+    for placed in (placed for _, tiles in reader.frames for placed in tiles):
         plane = placed.layer.plane
-        cols, rows = np.nan_to_num(plane.raster.pixels_at(x, y, crs_of(array.grid)))
+        cols, rows = np.nan_to_num(plane.raster.pixels_at(x, y, crs_of(reader.grid)))
         sides = map(_in_blocks, (rows, cols), plane.raster.shape, plane.raster.block_shape)
         total += math.prod(sides) * np.dtype(plane.raster.bands[plane.index - 1].dtype).itemsize
     return total

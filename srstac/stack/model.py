@@ -16,12 +16,13 @@ Band attributes, all optional:
 Coordinates along time:
     id            the frame's name, unique
     clear         optional: the share of the area that the frame saw clearly, 0 to 1
+    frame_source  optional: its items and their properties as JSON, which `xr.concat` keeps
     offset_<dim>  optional: pixel i of this frame lies at i + offset on the grid, along <dim>
 
 The attribute "srstac" holds a `Lineage` as JSON, so that a stack can still be saved as NetCDF.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -37,6 +38,7 @@ from srstac.imaging import Floats
 from srstac.windows import Window
 
 ATTRIBUTE = "srstac"
+SOURCE = "frame_source"
 # A result's coordinates that hold a sample of its input, each with its first dimension.
 BEFORE, FRAMES = "before", "frames"
 PREVIEWS = {BEFORE: "band", FRAMES: "frame"}
@@ -67,7 +69,18 @@ class StackMetadata(BaseModel):
 
     @classmethod
     def of(cls, stack: xr.Dataset) -> "StackMetadata":
-        return cls.model_validate_json(stack.attrs.get(ATTRIBUTE, "{}"))
+        """`xr.concat` keeps only the first stack's attribute, so the coordinate adds the rest."""
+        metadata = cls.model_validate_json(stack.attrs.get(ATTRIBUTE, "{}"))
+        if SOURCE in stack.coords:
+            for name, text in zip(np.ravel(stack["id"]), np.ravel(stack[SOURCE]), strict=True):
+                metadata.frames.setdefault(str(name), FrameSource.model_validate_json(text))
+        return metadata
+
+
+def source_coordinate(sources: Iterable[FrameSource]) -> xr.Variable:
+    """Without what depends on the bands, so that stacks of other bands can still be merged."""
+    texts = [x.model_dump_json(exclude={"files_digest", "radiometry"}) for x in sources]
+    return xr.Variable("time", np.array(texts, object))
 
 
 def grid_coords(grid: GeoBox, suffix: str = "") -> dict[str, xr.DataArray]:
@@ -87,27 +100,14 @@ def grid_of(band: xr.DataArray) -> GeoBox:
     return GeoBox((y.size, x.size), transform, x.attrs.get("crs"))
 
 
-def band_names(data: xr.Dataset) -> list[str]:
-    """Without the layers."""
-    return [
-        str(name)
-        for name, array in data.items()
-        if not array.attrs.get("auxiliary") and "band" not in array.dims
-    ]
-
-
-def read_plane(band: xr.Variable, window: Window) -> Floats:
-    """NaN in gaps and beyond the image."""
-    plane = np.full(window[2:], np.nan, np.float32)
-    inside = window.overlap(Window(0, 0, *band.shape))
+def read_window(band: xr.Variable, window: Window) -> Floats:
+    """Of its last two dimensions. NaN in gaps and beyond the image."""
+    pixels = np.full((*band.shape[:-2], *window[2:]), np.nan, np.float32)
+    inside = window.overlap(Window(0, 0, *band.shape[-2:]))
     if inside.height and inside.width:
-        plane[inside.slices(window)] = band[inside.slices()].values
-        plane[np.isinf(plane)] = np.nan
-    return plane
-
-
-def read_bands(data: xr.Dataset, names: Sequence[str], window: Window) -> Floats:
-    return np.stack([read_plane(data[name].variable, window) for name in names])
+        pixels[..., *inside.slices(window)] = band[..., *inside.slices()].values
+        pixels[np.isinf(pixels)] = np.nan
+    return pixels
 
 
 def output_bands(stack: xr.Dataset, guide: Sequence[str]) -> list[str]:
@@ -129,13 +129,18 @@ def refine(grid: GeoBox, factor: int) -> GeoBox:
     return GeoBox((grid.height * factor, grid.width * factor), transform, grid.crs)
 
 
-def display_bands(data: xr.Dataset) -> list[str]:
-    """Red, green and blue if they are there; else the first three bands, or the first."""
-    names = {
-        str(x.attrs.get("common_name", name)).lower(): str(name)
-        for name, x in data.data_vars.items()
-        if not x.attrs.get("auxiliary")
-    }
-    if {"red", "green", "blue"} <= names.keys():
-        return [names["red"], names["green"], names["blue"]]
-    return list(names.values())[2::-1] if len(names) >= 3 else list(names.values())[:1]
+def find_frame(stack: xr.Dataset, reference: str | int | None) -> int | None:
+    if reference is None:
+        return None
+    ids = [str(name) for name in stack["id"].values]
+    if isinstance(reference, int | np.integer):
+        found = [int(reference) % len(ids)] if -len(ids) <= reference < len(ids) else []
+    elif reference in ids:
+        found = [ids.index(reference)]
+    else:
+        found = [i for i, t in enumerate(stack["time"].values) if str(t).startswith(str(reference))]
+    if len(found) != 1:
+        problem = "matches several frames" if found else "is not in the stack"
+        names = ", ".join(ids[i] for i in (found or range(len(ids)))[:8])
+        raise UsageError(f"The reference {reference!r} {problem}. Give an id, such as: {names}.")
+    return found[0]

@@ -1,66 +1,104 @@
-"""Reading through odc-stac's loader, which chunks a window, reads in threads and joins tiles."""
+"""Reads a band of several frames. Each is a mosaic in which the first valid pixel counts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
-from odc.geo.geobox import GeoBox, GeoboxTiles
-from odc.loader import RasterGroupMetadata, RasterLoadParams, RasterSource, RioDriver, chunked_load
+import pystac
+from odc.geo.geobox import GeoBox
 
 from srstac.catalog.conversion import Pixels
-from srstac.stack.grid import Placed, Slices, read_for
-from srstac.stack.raster import readers
+from srstac.errors import ReadError
+from srstac.parallel import reader_threads
+from srstac.stack.grid import Aligned, Placed, Slices
+from srstac.stack.layers import grow_cache
+from srstac.windows import Window
 
-_CHUNK_PIXELS = 2048  # bounds the working memory of a large read
-_BAND = "band"
+Mosaics = Sequence[tuple[str, list[Placed]]]  # each frame's name and files
+
+_PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
 
 
-def load_window(
-    frames: list[tuple[str, list[Placed]]], grid: GeoBox, window: Slices, threads: int
-) -> Pixels:
-    """(frame, row, column). With no threads, the caller's own does the reading."""
-    sources: list[Any] = []
-    members: list[list[int]] = []
-    for name, tiles in frames:
-        members.append(list(range(len(sources), len(sources) + len(tiles))))
-        sources += [{_BAND: RasterSource(name, driver_data=_Reader(name, x, grid))} for x in tiles]
-    chunks = GeoboxTiles(grid[window], (_CHUNK_PIXELS, _CHUNK_PIXELS))
-    loaded = chunked_load(
-        {_BAND: RasterLoadParams("float32", np.nan)},
-        RasterGroupMetadata({}),
-        sources,
-        {(t, y, x): members[t] for t, y, x in np.ndindex(len(frames), *chunks.shape.yx)},
-        chunks,
-        [datetime(2000, 1, 1)] * len(frames),  # odc labels its result; only pixels are kept
-        {},
-        _Driver(),
-        pool=readers(threads) if threads else None,
-    )
-    values: Pixels = loaded.variables[_BAND].data
-    return values
+@dataclass(frozen=True, eq=False)
+class BandReader:
+    grid: GeoBox
+    frames: Mosaics
+    connections: int
+    cache_bytes: int  # for a frame with all its bands, which are read in turn
+
+    def __call__(self, frames: Sequence[int], rows: slice, cols: slice) -> Pixels:
+        values = self._load([self.frames[index] for index in frames], Window.of(rows, cols))
+        return values[:, :: rows.step, :: cols.step]
+
+    def _load(self, frames: Mosaics, window: Window) -> Pixels:
+        grow_cache(self.cache_bytes * len(frames))
+        is_remote = any(placed.layer.is_remote for _, files in frames for placed in files)
+        if is_remote or not all(len(x) == 1 and isinstance(x[0], Aligned) for _, x in frames):
+            return _through_odc(frames, self.grid, window, self.connections * is_remote)
+        # Nothing to join, reproject or wait for, and odc's bookkeeping would double the time.
+        values = np.full((len(frames), *window[2:]), np.nan, np.float32)
+        for plane, (name, (placed,)) in zip(values, frames, strict=True):
+            where, pixels = _read(name, placed, window)
+            plane[where] = pixels
+        return values
+
+
+def _through_odc(frames: Mosaics, grid: GeoBox, window: Window, threads: int) -> Pixels:
+    """odc-stac chunks the window, reads in threads, and joins the files of each frame."""
+    import odc.stac
+    from odc.loader import RioDriver
+
+    # It insists on a place on Earth. Our readers have the true grid, and ignore this one.
+    box = GeoBox(window[2:], grid.transform.scale(1, -1), "EPSG:3857")
+    fields = {
+        "proj:code": "EPSG:3857",
+        "proj:shape": window[2:],
+        "proj:transform": box.transform[:6],
+    }
+    items: list[pystac.Item] = []
+    readers = {}
+    for index, (name, files) in enumerate(frames):
+        for placed in files:
+            key, when = f"/{len(items)}", datetime.fromtimestamp(index, UTC)
+            readers[key] = _FileReader(name, placed, window)
+            items.append(pystac.Item(key, None, None, when, {}, stac_extensions=[_PROJECTION]))
+            items[-1].add_asset(
+                "band", pystac.Asset(key, None, None, "image/tiff", ["data"], fields)
+            )
+
+    class Driver(RioDriver):
+        """odc's own readers reopen a file for each window, know no mask, and log signed URLs."""
+
+        @contextmanager
+        def restore_env(self, env: dict[str, Any], load_state: Any) -> Iterator[Any]:
+            yield None
+
+        def open(self, src: Any, ctx: Any) -> Any:
+            return readers[src.uri]
+
+    loaded = odc.stac.load(
+        items, geobox=box, dtype="float32", nodata=np.nan, preserve_original_order=True,
+        driver=Driver(), pool=reader_threads(threads) if threads else None,
+    )  # fmt: skip
+    return np.asarray(loaded.variables["band"].data)
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _FileReader:
     frame: str
     placed: Placed
-    grid: GeoBox
+    window: Window
 
     def read(self, cfg: Any, part: GeoBox, **options: Any) -> tuple[Slices, Pixels]:
-        left, top = map(round, ~self.grid.transform @ (part.transform.c, part.transform.f))
-        window = np.s_[top : top + part.height, left : left + part.width]
-        return read_for(self.frame, self.placed, window)
+        top, left = self.window.top - part.transform.f, self.window.left + part.transform.c
+        return _read(self.frame, self.placed, Window(round(top), round(left), *part.shape.yx))
 
 
-class _Driver(RioDriver):
-    """Hands odc our readers. Its own reopen the file for each window, and log signed URLs."""
-
-    @contextmanager
-    def restore_env(self, env: dict[str, Any], load_state: Any) -> Iterator[Any]:
-        yield None
-
-    def open(self, src: RasterSource, ctx: Any) -> Any:
-        return src.driver_data
+def _read(frame: str, placed: Placed, window: Window) -> tuple[Slices, Pixels]:
+    try:
+        return placed.read(*window.slices())
+    except ReadError as error:
+        raise ReadError(str(error), frame) from None

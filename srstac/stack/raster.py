@@ -11,7 +11,6 @@ import time
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache
@@ -231,23 +230,6 @@ def with_file(location: Location, owner: str, action: Callable[[Any], T]) -> T:
                 break
             time.sleep(backoff)
     raise location.failure(cause)
-
-
-class _Readers(ThreadPoolExecutor):
-    """Threads that outlive a `with` block, because GDAL keeps its connections in them."""
-
-    def __exit__(self, *details: Any) -> None:
-        pass
-
-
-def readers(count: int) -> ThreadPoolExecutor:
-    """The threads for remote reads. GDAL's options, headers too, are global in the main thread."""
-    return _readers(count, os.getpid())
-
-
-@cache
-def _readers(count: int, process: int) -> ThreadPoolExecutor:
-    return _Readers(count, "srstac-read")
 
 
 def _handle(key: tuple[int, str, str]) -> _Handle:

@@ -6,7 +6,7 @@ from pathlib import Path
 import yaml
 from distributed.cli import dask_scheduler, dask_worker
 
-from srstac.cli.run_command import command
+from srstac.cli.produce import run as command
 from srstac.plugin.registry import create_method
 
 ROOT = Path(__file__).parents[2]

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srstac import UsageError
-from srstac.cli import main, run_command
+from srstac.cli import main, produce
 from srstac.cli.jobs import job_options
 from tests.builders import reflectance, write_catalog
 
@@ -35,7 +35,7 @@ FLAGS = """catalog.json -c s2 --bbox 11.5,46.25,11.75,46.5 --datetime 2024-06-01
 
 
 def parsed(*arguments):
-    return run_command.command.make_context("run", list(map(str, arguments))).params
+    return produce.run.make_context("run", list(map(str, arguments))).params
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +66,7 @@ def test_json_with_tabs_and_an_inline_area(job):
     got = job(json.dumps(fields | {"radiometry": {"red": [2, -1]}}, indent="\t"))
     assert json.loads(got["aoi"]) == area
     assert (got["datetime"], got["decibels"]) == ("2023/2024-06", True)
-    assert got["radiometry"] == (("red", (2, -1)),)
+    assert got["radiometry"] == {"red": (2, -1)}
 
 
 def test_flags_win_over_variables_and_those_over_the_job(job, monkeypatch):
@@ -86,7 +86,7 @@ def test_a_flag_replaces_its_rival_in_the_job(job):
 
 def test_a_new_flag_is_a_key_and_a_variable(tmp_path, monkeypatch):
     more = [click.Option(["--max-tries"], type=int), click.Option(["--wait"], type=float)]
-    command = job_options(click.Command("run", params=[*run_command.command.params[:-1], *more]))
+    command = job_options(click.Command("run", params=[*produce.run.params[:-1], *more]))
     (tmp_path / "job").write_text("source: s\nmax_tries: 3")
     monkeypatch.setenv("SRSTAC_WAIT", "0.5")
     monkeypatch.setenv("SRSTAC_JOB", str(tmp_path / "job"))

@@ -12,7 +12,7 @@ import pytest
 from click.testing import CliRunner
 
 from srstac import ReadError, UsageError
-from srstac.cli import demo_command, main
+from srstac.cli import main
 
 PROGRESS = {"stage": "Tiles", "done": 1, "total": 4}
 URL = "https://me:secret@127.0.0.1/a.tif?sig=secret"
@@ -24,7 +24,7 @@ def invoke(monkeypatch):
     monkeypatch.delenv("SRSTAC_LOG_FORMAT")
 
     def call(work, *before, after=()):
-        monkeypatch.setattr(demo_command, "command", click.Command("demo", callback=work))
+        monkeypatch.setitem(main.commands, "demo", click.Command("demo", callback=work))
         return CliRunner().invoke(main, [*before, "demo", *after])
 
     return call
@@ -86,7 +86,7 @@ def test_a_wrong_flag_is_json_and_help_is_text(invoke):
 
 WAITING = """
 import signal, sys, time, click
-from srstac.cli import demo_command, main
+from srstac.cli import main
 
 class Finalized:
     def __del__(self):
@@ -103,7 +103,7 @@ def work():
         time.sleep(float(sys.argv[3]))
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-demo_command.command = click.Command("demo", callback=work)
+main.add_command(click.Command("demo", callback=work))
 main(["--log-format", "json", "demo"])
 """
 

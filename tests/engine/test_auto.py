@@ -19,9 +19,9 @@ from tests.shifted import record_of, stack_of
     ],
 )
 def test_auto_follows_the_sensor_and_the_frames(frames, units, method, reason):
-    request = Settings().request(stack_of(np.ones((frames, 1, 8, 8)), units=units))
-    assert request.method.name == method
-    assert re.search(reason, request.method_reason)
+    job = Settings().job(stack_of(np.ones((frames, 1, 8, 8)), units=units))
+    assert job.method.name == method
+    assert re.search(reason, job.method_reason)
 
 
 def test_auto_uses_a_guide_and_says_so(tmp_path, caplog):

@@ -3,29 +3,16 @@ import json
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from scipy.stats import norm
 
 from srstac.cli import main
-from srstac.imaging.stars import estimate_psf, find_stars, register_stars
+from srstac.imaging.stars import find_stars, fit_psf, register_stars
 from tests.builders import write_catalog
+from tests.shifted import sky
 
 
 def transfer(mtf, frequencies):
     """Gaussian optics and a square detector, which together have this MTF at Nyquist."""
     return (mtf / np.sinc(0.5)) ** (4 * np.square(frequencies)) * np.sinc(frequencies)
-
-
-def sky(mtf, noise):
-    """18 stars of height 1 at known places."""
-    rng = np.random.default_rng(0)
-    centres = np.indices((3, 6)).reshape(2, -1).T * 20 + 10 + rng.uniform(-0.45, 0.45, (18, 2))
-    optics = norm(scale=np.sqrt(-2 * np.log(mtf / np.sinc(0.5))) / np.pi)
-    rows, cols = (
-        np.diff(optics.cdf(np.arange(size + 1) - 0.5 - centres[:, [axis]]))
-        for axis, size in enumerate((60, 120))
-    )
-    image = rows.T @ cols
-    return (image / image.max() + 0.1 + rng.normal(0, noise, (60, 120))).astype("float32"), centres
 
 
 def test_stars_register_as_well_as_the_paper_reports():
@@ -41,7 +28,7 @@ def test_the_transfer_is_recovered_beyond_nyquist(mtf):
     frequencies = [0, 0.25, 0.5, 0.7]
     expected = np.outer(*[transfer(mtf, frequencies)] * 2)
     assert len(stars) == 18
-    assert np.abs(estimate_psf(stars).transfer(frequencies, frequencies) - expected).max() < 0.03
+    assert np.abs(fit_psf(stars).transfer(frequencies, frequencies) - expected).max() < 0.03
 
 
 def test_saturated_stars_are_left_out():

@@ -9,9 +9,7 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 import srstac
-from srstac.comparison import compare, contestants
-from srstac.engine.settings import Settings
-from srstac.output.html.page import write_report
+from srstac.comparison import compare
 from srstac.output.reading import find_items
 from tests.pages import edit_item, resolved, small_stack
 
@@ -37,8 +35,8 @@ def browser():
 def report(tmp_path_factory):
     out = tmp_path_factory.mktemp("report")
     srstac.write(resolved(small_stack((64, 64)), "bicubic").assign_attrs(title="Elsewhere"), out)
-    compare(small_stack((256, 256)), contestants(["rbf", "bicubic"], {}), Settings(), out)
-    return write_report(out)
+    compare(small_stack((256, 256)), ["rbf", "bicubic"], out)
+    return srstac.report(out)
 
 
 @pytest.fixture
@@ -187,7 +185,7 @@ def test_hostile_text_stays_text_and_a_phone_never_scrolls_sideways(visit, tmp_p
         srstac.write(resolved(small_stack((size, size)), "bicubic"), tmp_path)
     stack = small_stack(names=[HOSTILE], units=HOSTILE)
     stack = stack.assign_coords(id=("time", [f"{HOSTILE}{k}" for k in range(4)]))
-    compare(stack, contestants([f"rbf:{HOSTILE}", "bicubic"], {}), Settings(), tmp_path)
+    compare(stack, [f"rbf:{HOSTILE}", "bicubic"], tmp_path)
     fields = dict.fromkeys(["title", "description", "platform", "srstac:method"], HOSTILE) | {
         "srstac:warnings": [HOSTILE],
         "srstac:facts": {HOSTILE: [HOSTILE]},
@@ -196,7 +194,7 @@ def test_hostile_text_stays_text_and_a_phone_never_scrolls_sideways(visit, tmp_p
     for item in find_items(tmp_path):
         edit_item(item, lambda document: document["properties"].update(fields))
 
-    page = visit(write_report(tmp_path), **PHONE)
+    page = visit(srstac.report(tmp_path), **PHONE)
     page.locator("details").evaluate_all("all => all.forEach(fold => fold.open = true)")
     expect(page.locator(".scene:visible h2")).to_have_text(HOSTILE)
     assert page.locator("#in, [onerror]").count() == 0

@@ -9,9 +9,9 @@ from click.testing import CliRunner
 import srstac
 from srstac.cli import main
 from srstac.output.html.charts import PLOT_HEIGHT, PLOT_WIDTH, Dot, colour, mtf_chart, phase_dots
-from srstac.output.html.page import write_report
 from srstac.quality.findings import findings
-from srstac.schema import Phases, Resolution, Width, record_of
+from srstac.schema import Phases, Resolution, Width
+from srstac.stack.results import record_of
 from tests.pages import RGB, Page, edit_item, resolved, small_stack
 from tests.shifted import cubic
 
@@ -49,7 +49,7 @@ def test_before_is_a_cubic_enlargement_of_the_same_ground(tmp_path, monkeypatch)
     for name in RGB:
         by_scipy[name] = by_scipy[name].copy(data=cubic(stack[name].values, 2)[0])
     srstac.write(by_scipy, tmp_path)
-    page = Page(write_report(tmp_path))
+    page = Page(srstac.report(tmp_path))
     assert page.picture("Before").shape == (51, 51, 4)
     assert np.abs(page.picture("Before") - page.picture("bicubic")).mean() < 0.05
     assert "128 × 96 pixels; this page holds 51 × 51" in page.text
@@ -58,7 +58,7 @@ def test_before_is_a_cubic_enlargement_of_the_same_ground(tmp_path, monkeypatch)
 def test_a_result_with_less_contrast_is_not_stretched_to_hide_it(result, tmp_path):
     flat = {name: result[name].copy(data=0.1 + result[name].values / 2) for name in RGB}
     srstac.write(result.assign(flat), tmp_path)
-    page = Page(write_report(tmp_path))
+    page = Page(srstac.report(tmp_path))
     assert page.picture("mean")[..., 0].std() < 0.55 * page.picture("Before")[..., 0].std()
 
 
@@ -67,7 +67,7 @@ def test_radar_is_shown_in_decibels_and_gaps_stay_gaps(tmp_path):
     stack["vv"].values[:] = 10 ** (20 * stack["vv"].values - 6)
     stack["vv"].values[:, :10, :10] = np.nan
     srstac.write(resolved(stack, "bicubic"), tmp_path)
-    page = Page(write_report(tmp_path))
+    page = Page(srstac.report(tmp_path))
     assert "grey (vv, in dB)" in page.text
     assert 110 < np.median(page.picture("Before")[..., 0]) < 200
     for name in ("Before", "bicubic"):
@@ -77,7 +77,7 @@ def test_radar_is_shown_in_decibels_and_gaps_stay_gaps(tmp_path):
 
 def test_a_result_that_was_cut_down_in_python_is_shown_without_its_input(result, tmp_path):
     srstac.write(result[["green"]], tmp_path)
-    assert [option["value"] for option in Page(write_report(tmp_path)).all("option")] == [
+    assert [option["value"] for option in Page(srstac.report(tmp_path)).all("option")] == [
         "result-0"
     ] * 2
 
@@ -86,7 +86,7 @@ def test_only_results_of_the_same_scene_lie_side_by_side(result, tmp_path):
     srstac.write(result, tmp_path)
     srstac.write(resolved(small_stack(), "bicubic"), tmp_path)
     srstac.write(resolved(small_stack((64, 64), seed=1), "bicubic"), tmp_path)
-    page = Page(write_report(tmp_path))
+    page = Page(srstac.report(tmp_path))
     shown = [image["alt"] for image in page.all("img") if "data-view" in image]
     assert shown == ["Before", "bicubic", "Before", "bicubic", "mean"]
 
@@ -109,7 +109,7 @@ def test_many_items_give_a_bounded_page_that_counts_them_all(result, tmp_path, m
         catalog["links"].append({"rel": "item", "href": f"./{first.parent.name}/{number}.json"})
     (tmp_path / "catalog.json").write_text(json.dumps(catalog))
 
-    page = Page(write_report(tmp_path))
+    page = Page(srstac.report(tmp_path))
     assert len(page.all("article")) == 2
     assert sum(image["alt"] == "Thumbnail" for image in page.all("img")) == 5
     assert "Item copy-7" in page.text  # the one of the series that has most to show

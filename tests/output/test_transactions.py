@@ -25,27 +25,6 @@ def out(tmp_path_factory):
 
 
 @pytest.fixture
-def stored(server):
-    """Gives the server Transactions. Its documents, by their path below /api/collections."""
-    documents, answer = {}, server.answer
-
-    def transact(request):
-        if not request.path.startswith("/api/collections"):
-            return answer(request)
-        path = request.path.removeprefix("/api/collections")
-        if request.method == "POST" and (path := f"{path}/{request.query['id']}") in documents:
-            return 409
-        if request.method != "POST" and path not in documents:
-            return 404
-        if request.method != "GET":
-            documents[path] = request.query
-        return 200, {}, json.dumps(documents[path]).encode()
-
-    server.answer = transact
-    return documents
-
-
-@pytest.fixture
 def publish(server, stored, out):
     def invoke(*more, place=out, api=f"{server.url}/api/"):
         return CliRunner().invoke(main, ["publish", str(place), api.rstrip("/"), *more])

@@ -124,7 +124,7 @@ def test_later_runs_add_and_never_replace(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "step", ["publish.assets.write_cog", "publish.assets.thumbnail", "storage.local._flush"]
+    "step", ["output.item.write_cog", "output.item.thumbnail", "io.folder._flush"]
 )
 def test_a_failed_write_leaves_the_catalog_as_it_was(tmp_path, monkeypatch, step):
     def fail(*args):

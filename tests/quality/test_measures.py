@@ -151,4 +151,4 @@ def test_the_shipped_models_mark_down_blur_and_noise_but_not_a_gap(picture):
     gappy = picture.copy()
     gappy[50:60, 50:60] = np.nan
     assert (np.abs(both(gappy) - sharp) < 0.1 * (blurred - sharp)).all()
-    assert set(perceptual.looks_of(np.zeros((96, 96))).model_dump().values()) == {None}
+    assert set(perceptual.perceptual_scores(np.zeros((96, 96))).model_dump().values()) == {None}

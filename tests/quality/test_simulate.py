@@ -13,7 +13,6 @@ import srstac
 from srstac.cli import main
 from srstac.output.simulated import simulate
 from srstac.quality import optics
-from srstac.quality.simulation import SimulationSettings
 from srstac.stack.importer import Hints, image_items
 from srstac.stack.model import StackMetadata
 from tests.builders import CORNER, write_raster
@@ -29,7 +28,7 @@ def ground(bands=2, size=96):
 def simulated(folder, pixels=None, names=("red", "nir"), out="sim", **settings):
     path = write_raster(folder / "sharp.tif", ground() if pixels is None else pixels)
     image = srstac.load(image_items(str(path), Hints(bands=names)), names)
-    simulation = simulate(image, folder / out, SimulationSettings(**settings))
+    simulation = simulate(image, folder / out, **settings)
     return simulation, srstac.load(srstac.search(simulation.catalog), names)
 
 

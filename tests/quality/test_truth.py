@@ -130,7 +130,7 @@ def test_the_baseline_covers_the_window_that_the_result_carries_and_says_so(trut
     halfway[:, :16] += 0.01  # outside the window
     evaluation = evaluate(result_of(halfway, np.s_[8:48, 0:48]), truth())
     assert evaluation.window_px == (16, 0, 80, 96)
-    assert "a window of 96 × 80 pixels, 83% of the result" in evaluation.notes[0]
+    assert "a window of 96 × 80 pixels, 83% of the result" in evaluation.notes[-1]
     assert evaluation.truth.gain_db == pytest.approx(6.02, abs=0.1)
     assert evaluation.truth.scores.psnr_db < evaluation.truth.in_window.psnr_db - 0.5
 

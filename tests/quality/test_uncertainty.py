@@ -4,7 +4,7 @@ import rasterio
 
 import srstac
 from srstac.output.reading import read_result
-from srstac.schema import record_of
+from srstac.stack.results import record_of
 from tests.builders import reflectance, write_catalog
 from tests.shifted import frames_of, ground, pixels_of, rms, stack_of
 

@@ -14,7 +14,7 @@ from srstac.imaging.inversion import (
 from srstac.plugin import Method, Needs, Reconstruction, Scene, Tile
 from srstac_abtv.adaptive import adaptive_schedule
 from srstac_abtv.options import AbtvOptions
-from srstac_abtv.priors import Prior
+from srstac_abtv.priors import NeighbourPrior
 from srstac_abtv.pseudo_pan import PseudoPan
 
 JOINT_CORNER = 1.0  # in units of the contrast between input pixels
@@ -23,14 +23,14 @@ L1_CORNER = 1.0  # in units of the noise
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class AbtvState:
     model: ImageModel
     form: Form
     schedule: Schedule
     device: str  # "cpu" or "gpu"
 
 
-class Abtv(Method[AbtvOptions, State]):
+class Abtv(Method[AbtvOptions, AbtvState]):
     """MAP reconstruction with adaptive bilateral total variation, from one date or many."""
 
     name = "abtv"
@@ -42,10 +42,14 @@ class Abtv(Method[AbtvOptions, State]):
         halo_px, tile_px = (12, 168) if self.options.descent == "accelerated" else (8, 128)
         return Needs(halo_px=halo_px, tile_px=tile_px, gpu=True)
 
-    def prepare(self, scene: Scene) -> State:
+    def prepare(self, scene: Scene) -> AbtvState:
         from srstac.imaging.xla import find_device
 
         options, is_pan = self.options, self.options.spectral == "pan"
+        if options.prior in ("tv", "tikhonov"):
+            scene.warnings.extend(options.unused(["radius"], f"with prior={options.prior}"))
+        if options.descent == "accelerated":
+            scene.warnings.extend(options.unused(["step"], "with descent=accelerated"))
         psfs = [band.psf for band in scene.bands]
         spectral = (
             PseudoPan.of(scene.radiometry, psfs) if is_pan else JointBands.of(scene.radiometry)
@@ -54,7 +58,7 @@ class Abtv(Method[AbtvOptions, State]):
         corner = PAN_CORNER if is_pan else JOINT_CORNER / scene.scale
         form = Form(
             scale=scene.scale,
-            prior=Prior.of(options.prior, options.alpha, options.radius, corner),
+            prior=NeighbourPrior.of(options.prior, options.alpha, options.radius, corner),
             l1_corner=L1_CORNER if options.norm == "l1" else None,
             preconditioned=not (is_pan and options.descent == "adaptive"),
         )
@@ -65,12 +69,12 @@ class Abtv(Method[AbtvOptions, State]):
             sample = scene.read(top - 8, left - 8, height + 16, width + 16).observations
             problem = model.problem(sample, options.strength)
             schedule = adaptive_schedule(form, problem, options.step, options.iterations)
-        return State(model, form, schedule, find_device(scene.device).platform)
+        return AbtvState(model, form, schedule, find_device(scene.device).platform)
 
-    def reconstruct(self, tile: Tile, state: State) -> Reconstruction:
+    def reconstruct(self, tile: Tile, state: AbtvState) -> Reconstruction:
         problem = state.model.problem(tile.observations, self.options.strength)
         solution = solve(state.form, problem, state.schedule, state.device)
         return Reconstruction(state.model.bands(solution, tile.observations))
 
-    def describe(self, state: State) -> dict[str, Any]:
+    def describe(self, state: AbtvState) -> dict[str, Any]:
         return {"iterations": len(state.schedule.steps), "device": state.device}

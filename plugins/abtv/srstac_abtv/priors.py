@@ -17,7 +17,7 @@ NEGLIGIBLE = 0.01  # of the nearest neighbour's weight
 
 
 @dataclass(frozen=True)
-class Prior:
+class NeighbourPrior:
     """A `srstac.imaging.inversion.Prior`."""
 
     kind: str
@@ -25,7 +25,7 @@ class Prior:
     corner: float  # the difference at which the Huber function turns from square to linear
 
     @classmethod
-    def of(cls, kind: str, alpha: float, radius: int, corner: float) -> "Prior":
+    def of(cls, kind: str, alpha: float, radius: int, corner: float) -> "NeighbourPrior":
         if kind in ("tv", "tikhonov"):
             return cls(kind, ((1, 0, alpha), (0, 1, alpha)), corner)
         steps = product(range(radius + 1), range(-radius, radius + 1))

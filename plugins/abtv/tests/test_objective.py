@@ -14,7 +14,7 @@ from srstac.imaging.inversion import (
 )
 from srstac.imaging.operators import blur_taps
 from srstac_abtv.adaptive import adaptive_schedule
-from srstac_abtv.priors import Prior, rmap_weights
+from srstac_abtv.priors import NeighbourPrior, rmap_weights
 
 SIZE = 14
 
@@ -38,7 +38,7 @@ def make_problem(scale=2, channels=2, seed=0, mtf=0.3, strength=0.3, contrast=3)
 @pytest.mark.parametrize(("scale", "channels", "l1_corner"), [(2, 1, None), (3, 2, 0.5)])
 def test_the_written_gradient_is_that_of_the_cost(kind, scale, channels, l1_corner):
     problem = make_problem(scale, channels)
-    objective = Objective(Form(scale, Prior.of(kind, 0.5, 4, 0.3), l1_corner), problem)
+    objective = Objective(Form(scale, NeighbourPrior.of(kind, 0.5, 4, 0.3), l1_corner), problem)
     u, edges = problem.start, objective.edge_weights(problem.start)
     for direction in np.random.default_rng(1).normal(0, 1e-6, (3, *u.shape)):
         slope = (objective.cost(u + direction, edges) - objective.cost(u - direction, edges)) / 2
@@ -56,7 +56,7 @@ def test_momentum_is_stable_for_any_blur_coverage_and_strength(
     weights[..., *seen] = 1
     on_a_fine_pixel = np.full((3, 1, 2, 1, 1), 0.5 / scale)
     problem = problem._replace(values=0 * weights, weights=weights, offsets_px=on_a_fine_pixel)
-    objective = Objective(Form(scale, Prior.of("btv", 0.4, 1, 0.5)), problem)
+    objective = Objective(Form(scale, NeighbourPrior.of("btv", 0.4, 1, 0.5)), problem)
     u, edges = problem.start, objective.edge_weights(problem.start)
     precondition = preconditioner(objective)
     for _ in range(15):  # power iteration, small enough to stay where the prior is quadratic
@@ -66,7 +66,7 @@ def test_momentum_is_stable_for_any_blur_coverage_and_strength(
 
 def test_the_compiled_program_matches_numpy_and_lowers_for_cuda():
     problem = Problem(*(np.asarray(array, np.float32) for array in make_problem()))
-    form, schedule = Form(2, Prior.of("abtv", 0.4, 1, 0.5)), accelerated_schedule(5)
+    form, schedule = Form(2, NeighbourPrior.of("abtv", 0.4, 1, 0.5)), accelerated_schedule(5)
     expected = descend(form, problem, schedule)
     np.testing.assert_allclose(solve(form, problem, schedule, "cpu"), expected, atol=1e-4)
     program = jax.jit(lambda *arrays: descend(form, Problem(*arrays), schedule))
@@ -74,7 +74,10 @@ def test_the_compiled_program_matches_numpy_and_lowers_for_cuda():
 
 
 def test_the_adaptive_step_follows_the_cost_and_stops():
-    form, problem = Form(2, Prior.of("btv", 0.2, 2, 0.01), None, False), make_problem(channels=1)
+    form, problem = (
+        Form(2, NeighbourPrior.of("btv", 0.2, 2, 0.01), None, False),
+        make_problem(channels=1),
+    )
     calm = adaptive_schedule(form, problem, 1e-5, 30).steps
     assert calm == pytest.approx(1e-5 * 1.05 ** np.arange(3))
     too_long = adaptive_schedule(form, problem, 5, 3).steps

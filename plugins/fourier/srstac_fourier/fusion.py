@@ -10,14 +10,14 @@ from scipy.fft import next_fast_len
 from srstac.imaging import Array, Floats, crop
 from srstac.imaging.device import Device, to_host
 from srstac.imaging.steady import SteadyFrames
-from srstac_fourier.model import Model
+from srstac_fourier.model import SpectralModel
 from srstac_fourier.solver import AliasSolver
 
 FADE_PX = 6
 MAX_UNKNOWNS = 27  # for each frequency: bands × scale². The time of a solve grows with its cube.
 
-# Tiles with the same shifts need the same factors. Kept apart, so that a Fusion stays picklable.
-_LAST_SOLVERS: "WeakKeyDictionary[Fusion, dict[int, AliasSolver]]" = WeakKeyDictionary()
+# Tiles with the same shifts need the same factors. Kept apart, so that a fusion stays picklable.
+_LAST_SOLVERS: "WeakKeyDictionary[SpectralFusion, dict[int, AliasSolver]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,8 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
-class Fusion:
-    model: Model
+class SpectralFusion:
+    model: SpectralModel
     refills: int
     joint: bool  # whether bands are solved together
     device: Device

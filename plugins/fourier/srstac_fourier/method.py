@@ -11,8 +11,8 @@ from srstac.imaging.device import Device
 from srstac.imaging.steady import SteadyFrames, SteadyWindows
 from srstac.imaging.young import UPSAMPLING, young_motion
 from srstac.plugin import Method, Needs, Reconstruction, Scene, Tile
-from srstac_fourier.fusion import Fusion
-from srstac_fourier.model import Model, ground_colour
+from srstac_fourier.fusion import SpectralFusion
+from srstac_fourier.model import SpectralModel, ground_colour
 from srstac_fourier.noise import estimate_noise
 from srstac_fourier.options import FourierOptions
 from srstac_fourier.permittivity import Polarisations, as_frames, soil_layers
@@ -25,16 +25,16 @@ LEAST_CLEAR_SHARE = 0.1  # a frame that is cloudy in the samples may be clear el
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class FourierState:
     frames: list[int]  # the chosen ones, to which all below applies
     windows: SteadyWindows
-    fusion: Fusion
+    fusion: SpectralFusion
     speckle: Speckle | None
     polarisations: Polarisations | None
     facts: dict[str, Any]
 
 
-class Fourier(Method[FourierOptions, State]):
+class Fourier(Method[FourierOptions, FourierState]):
     """Separates the aliases of shifted frames, frequency by frequency. Fast; takes radar too."""
 
     name = "fourier"
@@ -47,7 +47,7 @@ class Fourier(Method[FourierOptions, State]):
             return motion
         return Motion.shift(np.round(motion.mean_px * UPSAMPLING) / UPSAMPLING, shape)
 
-    def prepare(self, scene: Scene) -> State:
+    def prepare(self, scene: Scene) -> FourierState:
         options, device = self.options, Device.find(scene.device)
         tiles = scene.samples(SAMPLE_WINDOWS)
         observed, speckle = [tile.observations for tile in tiles], None
@@ -56,6 +56,9 @@ class Fourier(Method[FourierOptions, State]):
             observed = [speckle.observe(sample) for sample in observed]
         logs = observed if speckle else []
         polarisations = Polarisations.find(scene, tiles, logs, options.incidence_deg)
+        if polarisations is None:
+            reason = "without radar bands that give permittivity"
+            scene.warnings.extend(options.unused(["unsolved"], reason))
 
         windows = SteadyWindows.of(scene.motion)
         samples = [windows.sample(o, tile.origin) for o, tile in zip(observed, tiles, strict=True)]
@@ -68,14 +71,14 @@ class Fourier(Method[FourierOptions, State]):
 
         model = replace(model, noise=model.noise[frames], colour=model.colour / options.strength)
         windows = replace(windows, motion=Motion(scene.motion.nodes_px[frames], scene.shape))
-        fusion = Fusion(model, options.refills, options.spectral == "joint", device)
+        fusion = SpectralFusion(model, options.refills, options.spectral == "joint", device)
         if speckle:
             chosen = zip((o.only(frames) for o in observed), tiles, strict=True)
             speckle = speckle.lifted([windows.sample(o, t.origin) for o, t in chosen], fusion)
-        state = State(frames, windows, fusion, speckle, polarisations, {})
+        state = FourierState(frames, windows, fusion, speckle, polarisations, {})
         return replace(state, facts=_facts(scene, state))
 
-    def reconstruct(self, tile: Tile, state: State) -> Reconstruction:
+    def reconstruct(self, tile: Tile, state: FourierState) -> Reconstruction:
         def fuse(solve: Callable[[SteadyFrames], Floats], frames: Observations) -> Floats:
             return state.windows.map(solve, frames, tile.origin, tile.scale, HALO_PX)
 
@@ -94,17 +97,17 @@ class Fourier(Method[FourierOptions, State]):
         used = replace(tile.observations, trust=trust)
         return Reconstruction(speckle.in_units(pixels) if speckle else pixels, layers, used)
 
-    def describe(self, state: State) -> dict[str, Any]:
+    def describe(self, state: FourierState) -> dict[str, Any]:
         return state.facts
 
-    def _model(self, scene: Scene, radiometry: Radiometry) -> Model:
+    def _model(self, scene: Scene, radiometry: Radiometry) -> SpectralModel:
         psfs = [band.psf if self.options.kernel == "sensor" else None for band in scene.bands]
         colour = ground_colour(radiometry.finest_detail, psfs, scene.scale)
         noise = radiometry.noise.astype(float) ** 2 / radiometry.reliability
-        return Model(scene.scale, psfs, colour, noise)
+        return SpectralModel(scene.scale, psfs, colour, noise)
 
 
-def _facts(scene: Scene, state: State) -> dict[str, Any]:
+def _facts(scene: Scene, state: FourierState) -> dict[str, Any]:
     offsets_px, names = state.windows.motion.mean_px[:, 0], [band.name for band in scene.bands]
     noise = {
         scene.frames[frame].id: {n: float(f"{v**0.5:.3g}") for n, v in zip(names, row, strict=True)}

@@ -15,7 +15,7 @@ FOOTPRINT_MTF = 2 / np.pi
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class SpectralModel:
     scale: int
     psfs: Sequence[Psf | None]  # by band; None for the paper's kernel
     colour: Floats  # (band, band): the covariance of the ground's aliases, over `amplitude`²
@@ -31,7 +31,7 @@ def amplitude(aliases: Aliases, psf: Psf | None = None) -> np.ndarray:
 
 
 def ground_colour(detail: Floats, psfs: Sequence[Psf | None], scale: int) -> Floats:
-    """The `Model.colour` that gives neighbouring pixels' differences the covariance `detail`."""
+    """The `colour` that gives neighbouring pixels' differences the covariance `detail`."""
     aliases = Aliases((32, 32), scale)
     fy, fx = aliases.base
     difference = 2 - np.cos(2 * np.pi * fy[:, None]) - np.cos(2 * np.pi * fx)

@@ -7,15 +7,15 @@ import numpy as np
 from srstac.imaging import Floats, crop
 from srstac.imaging.device import Device
 from srstac.imaging.steady import SteadyFrames
-from srstac_fourier.fusion import FADE_PX, Fusion
-from srstac_fourier.model import Model
+from srstac_fourier.fusion import FADE_PX, SpectralFusion
+from srstac_fourier.model import SpectralModel
 from srstac_fourier.solver import AliasSolver
 
 # Errors that frames share, such as regridding, leave no misfit. So the first estimate keeps a say.
 LEAST_SHARE = 0.5
 
 
-def estimate_noise(samples: Sequence[SteadyFrames], model: Model) -> Floats:
+def estimate_noise(samples: Sequence[SteadyFrames], model: SpectralModel) -> Floats:
     """Refines `model.noise` by restricted maximum likelihood: Σ misfit² / Σ (1 − leverage).
 
     A frame that alone supplies a phase is fitted closely whatever its noise. Its leverage, the
@@ -26,7 +26,7 @@ def estimate_noise(samples: Sequence[SteadyFrames], model: Model) -> Floats:
     # One pixel's worth of the first estimate keeps it where there is no evidence.
     squared, freedom = model.noise.astype(float), np.ones(model.noise.shape)
     for frames in samples:
-        for fit in Fusion(model, refills=1, joint=False, device=Device()).fits(frames):
+        for fit in SpectralFusion(model, refills=1, joint=False, device=Device()).fits(frames):
             (band,), (misfit,) = fit.solver.bands, fit.misfits(frames)
             trust = crop(frames.trust[:, band], FADE_PX)
             squared[:, band] += ((trust * misfit) ** 2).sum(axis=(1, 2))

@@ -12,8 +12,8 @@ from srstac.imaging.steady import SteadyFrames
 from srstac.imaging.young import young_motion
 from srstac.plugin import Layer, Scene, Tile, UsageError
 from srstac_fourier import oh
-from srstac_fourier.fusion import Fusion
-from srstac_fourier.model import Model
+from srstac_fourier.fusion import SpectralFusion
+from srstac_fourier.model import SpectralModel
 
 INCIDENCE = "incidence_deg"
 ROUGHNESS_SIGMA_PX = 4.0
@@ -101,12 +101,12 @@ class Polarisations:
             return np.asarray(angles[reference])
         return np.asarray(np.nansum(angles, 0) / np.maximum(np.isfinite(angles).sum(0), 1))
 
-    def fusion(self, backscatter: Fusion) -> Fusion:
+    def fusion(self, backscatter: SpectralFusion) -> SpectralFusion:
         """For VV and VH as frames of one band. Only ground over noise counts, and that stays."""
         model = backscatter.model
         noise = (model.noise / np.diag(model.colour))[:, self.bands].reshape(-1, 1)
         psfs = [model.psfs[self.bands[0]]]
-        return replace(backscatter, model=Model(model.scale, psfs, np.ones((1, 1)), noise))
+        return replace(backscatter, model=SpectralModel(model.scale, psfs, np.ones((1, 1)), noise))
 
     def describe(self) -> dict[str, Any]:
         shift = None if self.shift_px is None else [round(float(d), 3) for d in self.shift_px]

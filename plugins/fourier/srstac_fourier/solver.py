@@ -10,7 +10,7 @@ from srstac.imaging.device import Device
 from srstac.imaging.phases import interleave, phases_px
 from srstac_fourier.aliases import Aliases, Footprints, Points
 from srstac_fourier.hermitian import Factors
-from srstac_fourier.model import Model, amplitude
+from srstac_fourier.model import SpectralModel, amplitude
 
 
 class AliasSolver:
@@ -22,7 +22,7 @@ class AliasSolver:
 
     def __init__(
         self,
-        model: Model,
+        model: SpectralModel,
         bands: Sequence[int],
         shape: tuple[int, int],
         offsets_px: Floats,

@@ -16,7 +16,7 @@ from srstac.imaging import (
 )
 from srstac.imaging.steady import SteadyFrames
 from srstac.plugin import Band, Scene
-from srstac_fourier.fusion import FADE_PX, Fusion
+from srstac_fourier.fusion import FADE_PX, SpectralFusion
 
 POWER, DECIBELS = "linear power", "dB"
 NEPERS_PER_DB = np.float32(np.log(10) / 10)
@@ -65,7 +65,7 @@ class Speckle:
         raw = _logarithm(observations.raw, self.units)
         return observe(raw, observations.offsets_px, self.radiometry, self.reference)
 
-    def lifted(self, samples: Sequence[SteadyFrames], fusion: Fusion) -> "Speckle":
+    def lifted(self, samples: Sequence[SteadyFrames], fusion: SpectralFusion) -> "Speckle":
         """With the `lift` that gives the ratio of the frames to their fusion a mean of 1."""
         ratios, counts = np.full((2, len(self.units)), 1e-6, np.float32)
         for frames in samples:

@@ -4,13 +4,13 @@ import numpy as np
 
 from srstac.imaging import Floats
 from srstac_fourier.aliases import Aliases
-from srstac_fourier.model import Model, amplitude
+from srstac_fourier.model import SpectralModel, amplitude
 
 LEAST_GAIN = 0.001  # a frame has to take this share off the expected error: 0.004 dB
 
 
 def choose_frames(
-    model: Model, offsets_px: Floats, clear: Floats, first: int | None, limit: int | None
+    model: SpectralModel, offsets_px: Floats, clear: Floats, first: int | None, limit: int | None
 ) -> list[int]:
     """Adds frames one by one, each time the one that lowers the solve's expected error most.
 

@@ -8,7 +8,7 @@ import pytest
 from srstac import super_resolve
 from srstac.imaging import Psf
 from srstac.imaging.steady import SteadyFrames
-from srstac_fourier.model import Model, ground_colour
+from srstac_fourier.model import SpectralModel, ground_colour
 from srstac_fourier.noise import estimate_noise
 from srstac_fourier.subset import choose_frames, distinct_phases
 from tests.shifted import MTF, SPREAD, frames_of, ground, record_of, stack_of
@@ -20,7 +20,7 @@ TRUTH = ground((160, 160))
 def model_of(sigmas):
     psfs = [Psf.gaussian(MTF)]
     colour = ground_colour(np.full((1, 1), 0.015**2), psfs, 2)
-    return Model(2, psfs, colour, np.square(sigmas)[:, None])
+    return SpectralModel(2, psfs, colour, np.square(sigmas)[:, None])
 
 
 def choose(offsets, sigmas, limit, first=0):

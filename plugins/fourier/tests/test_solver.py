@@ -5,7 +5,7 @@ from srstac.imaging import Psf
 from srstac.imaging.device import Device
 from srstac_fourier.aliases import footprint_taps
 from srstac_fourier.hermitian import Factors
-from srstac_fourier.model import Model
+from srstac_fourier.model import SpectralModel
 from srstac_fourier.solver import AliasSolver
 
 
@@ -16,7 +16,7 @@ def distinct_offsets(scale):
 
 def solve(frames, offsets, scale, psf):
     """With next to no noise, so that the prior has no say."""
-    model = Model(scale, [psf], np.ones((1, 1)), np.full((len(frames), 1), 1e-12))
+    model = SpectralModel(scale, [psf], np.ones((1, 1)), np.full((len(frames), 1), 1e-12))
     solver = AliasSolver(model, [0], frames.shape[1:], offsets[:, None], Device())
     return solver.fine_images(solver.solve([solver.to_spectra(frames.astype("float32"))]))[0]
 
@@ -60,7 +60,7 @@ def test_the_papers_kernel_undoes_averaging_over_shifted_pixels(scale):
         np.roll(flat, -step, (0, 1)).reshape(7, scale * eighths, 5, -1).mean(axis=(1, 3))
         for step in steps
     ]
-    model = Model(scale, [None], np.ones((1, 1)), np.full((len(frames), 1), 1e-7))
+    model = SpectralModel(scale, [None], np.ones((1, 1)), np.full((len(frames), 1), 1e-7))
     solver = AliasSolver(model, [0], (7, 5), steps[:, None] / (scale * eighths), Device())
     result = solver.fine_images(solver.solve([solver.to_spectra(np.float32(frames))]))[0]
     assert np.std(result - truth) < 0.05 * truth.std()

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from srstac.imaging import Floats, Observations, smooth, upsample
-from srstac.imaging.operators import predict_frames
+from srstac.imaging import Floats, ForwardModel, Observations, smooth, upsample
 from srstac_magigan.fusion import Fusion
 
 TOLERANCE = 3.0  # in standard deviations
@@ -33,7 +32,9 @@ def keep_to_frames(
         variance = variance + smooth(doubt_px**2 * (down**2 + across**2), 1.0)
     limit = TOLERANCE * np.sqrt(variance)
     for _ in range(PASSES):
-        missed = (wanted - predict_frames(image, fusion.psfs, offsets_px, scale)[0]) * frames.seen
+        missed = (
+            wanted - ForwardModel(fusion.psfs, scale).predict(image, offsets_px)[0]
+        ) * frames.seen
         excess = missed - missed.clip(-limit, limit)
         if not excess.any():
             break

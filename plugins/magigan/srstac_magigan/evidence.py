@@ -10,8 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srstac.imaging import Array, Floats, Observations, block_mean, block_repeat, smooth, upsample
-from srstac.imaging.operators import predict_frames
+from srstac.imaging import (
+    Array,
+    Floats,
+    ForwardModel,
+    Observations,
+    block_mean,
+    block_repeat,
+    smooth,
+    upsample,
+)
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.guidance import Offer
 
@@ -63,7 +71,7 @@ class Draft:
         detail = self._detail / block_repeat(self.contrast, fusion.scale)
         others = np.tensordot(self._kinship(layout), detail, 1)
         clear = np.isfinite(frames.raw)
-        predicted = predict_frames(self.fused, fusion.psfs, frames.offsets_px, fusion.scale)
+        predicted = ForwardModel(fusion.psfs, fusion.scale).predict(self.fused, frames.offsets_px)
         residuals = frames.values - predicted
         lights = np.where(clear, light.level(frames.raw) - frames.values, 0)
         is_reference = np.arange(len(clear)) == self.reference

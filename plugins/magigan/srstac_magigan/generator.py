@@ -70,12 +70,12 @@ class FramePool(eqx.Module):
         return jnp.concatenate(pooled).T.reshape(batch, height, width, POOLED)
 
 
-class Block(eqx.Module):
+class ResidualBlock(eqx.Module):
     first: Conv
     second: Conv
 
     @classmethod
-    def random(cls, rng: np.random.Generator, width: int, normalised: bool) -> "Block":
+    def random(cls, rng: np.random.Generator, width: int, normalised: bool) -> "ResidualBlock":
         spreads = (1.2, 0.4)
         return cls(
             *(Conv.random(rng, width, width, spread=s, normalised=normalised) for s in spreads)
@@ -84,14 +84,14 @@ class Block(eqx.Module):
     def __call__(self, x: Array) -> Array:
         return x + self.second(jax.nn.relu(self.first(x)))
 
-    def frozen(self, x: Array) -> "Block":
-        return Block(self.first.frozen(x), self.second.frozen(jax.nn.relu(self.first(x))))
+    def frozen(self, x: Array) -> "ResidualBlock":
+        return ResidualBlock(self.first.frozen(x), self.second.frozen(jax.nn.relu(self.first(x))))
 
 
 class Trunk(eqx.Module):
     from_bands: Conv
     from_guide: Conv
-    blocks: list[Block]
+    blocks: list[ResidualBlock]
     to_bands: Conv
 
     def __call__(self, bands: Array, guide: Array | None) -> Array:
@@ -108,7 +108,7 @@ class Generator(eqx.Module):
     pool: FramePool | None
     stem: Conv
     trunk: Trunk | None
-    blocks: list[Block]
+    blocks: list[ResidualBlock]
     head: Conv
     gate: Conv | None
     scale: int = eqx.field(static=True)
@@ -130,10 +130,10 @@ class Generator(eqx.Module):
             trunk = Trunk(
                 Conv.random(rng, 2 * width, wider, size=1),
                 Conv.random(rng, COMPONENTS * phases, wider, spread=0.7),
-                [Block.random(rng, wider, False) for _ in range(shape.trunk_blocks)],
+                [ResidualBlock.random(rng, wider, False) for _ in range(shape.trunk_blocks)],
                 Conv.random(rng, wider, width, size=1, spread=0.5),
             )
-        blocks = [Block.random(rng, width, normalised) for _ in range(shape.blocks)]
+        blocks = [ResidualBlock.random(rng, width, normalised) for _ in range(shape.blocks)]
         head = Conv.random(rng, width, shape.scale**2, spread=0)
         gate = Conv.random(rng, width, shape.scale**2, size=1, spread=0)
         stem = Conv.random(rng, inputs, width)

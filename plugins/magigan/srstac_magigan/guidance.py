@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srstac.imaging import Floats, Psf, block_mean, block_repeat, smooth, upsample
-from srstac.imaging.forward import ForwardModel
+from srstac.imaging import Floats, ForwardModel, Psf, block_mean, block_repeat, smooth, upsample
 from srstac.imaging.injection import GuidePair, Injection
 from srstac_magigan.fusion import fusion_scale
 

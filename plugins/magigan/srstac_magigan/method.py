@@ -38,7 +38,7 @@ BORDER_EASING, BREAK_EASING = 0.3, 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class MagiganState:
     reference: int | None
     motion: Motion
     motion_frame: int  # the one whose motion is written
@@ -52,7 +52,7 @@ class State:
     facts: dict[str, Any]
 
 
-class Magigan(Method[MagiganOptions, State]):
+class Magigan(Method[MagiganOptions, MagiganState]):
     """Dense matching, MAP fusion and a trained refiner: the best result from many frames."""
 
     name = "magigan"
@@ -73,7 +73,7 @@ class Magigan(Method[MagiganOptions, State]):
             whole_blur=is_first_layout,
         )
 
-    def prepare(self, scene: Scene) -> State:
+    def prepare(self, scene: Scene) -> MagiganState:
         from srstac.imaging.xla import find_device
 
         options, samples = self.options, scene.samples(MAX_SAMPLES)
@@ -88,6 +88,9 @@ class Magigan(Method[MagiganOptions, State]):
                 preference = Preference.of(observed, model.arrays[weights.PREFERENCE])
                 by_frame = zip(scene.frames, preference.shares.tolist(), strict=True)
                 facts["frame_shares"] = {frame.id: round(share, 3) for frame, share in by_frame}
+        else:
+            unused = ["realism", "consistent", "weights"]
+            scene.warnings.extend(options.unused(unused, "with refine=false"))
 
         radiometry, matcher, matches = scene.radiometry, None, []
         if self._matches_densely(scene, observed):
@@ -97,6 +100,9 @@ class Magigan(Method[MagiganOptions, State]):
             base = int(shares.argmax()) if scene.reference is None else scene.reference
             aligned = [(m.raw, m.offsets_px) for m in matches]
             radiometry = measure_radiometry(aligned, base, scene.reference is None)
+        else:
+            unused = ["deshadow", "seeds", "matching_weights"]
+            scene.warnings.extend(options.unused(unused, "where dense matching does not run"))
         shown = most_bent_frame(scene.motion, [m.shifts_px for m in matches], scene.reference)
         facts |= {"dense_motion": bool(matcher), "motion_frame": scene.frames[shown].id}
 
@@ -106,6 +112,8 @@ class Magigan(Method[MagiganOptions, State]):
         # A lone frame on its grid has nothing to fuse, and the network deblurs it better.
         is_alone = len(scene.frames) == 1 and not scene.motion.nodes_px.any()
         fuses = options.fuse and not (is_alone and refiner and refiner.layout > 1)
+        if not fuses:
+            scene.warnings.extend(options.unused(["dense", "segments"], "without fusion"))
         stages = (
             matcher,
             limits,
@@ -115,9 +123,9 @@ class Magigan(Method[MagiganOptions, State]):
             refiner,
             preference,
         )
-        return State(scene.reference, scene.motion, shown, *stages, facts)
+        return MagiganState(scene.reference, scene.motion, shown, *stages, facts)
 
-    def reconstruct(self, tile: Tile, state: State) -> Reconstruction:
+    def reconstruct(self, tile: Tile, state: MagiganState) -> Reconstruction:
         frames, fusion, reference = tile.observations, state.fusion, state.reference
         if matches := state.matcher(tile) if state.matcher else None:
             frames = _observed(matches, fusion.radiometry, reference)
@@ -149,7 +157,7 @@ class Magigan(Method[MagiganOptions, State]):
             image = image + state.preference.light(fused, frames, fusion)
         return Reconstruction(image, layers, frames)
 
-    def describe(self, state: State) -> dict[str, Any]:
+    def describe(self, state: MagiganState) -> dict[str, Any]:
         return state.facts
 
     def _matches_densely(self, scene: Scene, samples: list[Observations]) -> bool:

@@ -40,7 +40,7 @@ class MagiganOptions(Options):
     """The same for stages 1 and 2, from `srstac train magigan -o learn=matching`."""
 
 
-class TrainingOptions(Options):
+class MagiganTrainingOptions(Options):
     presets = {"paper": {"features": 64, "blocks": 16, "trunk_blocks": 0, "learning_rate": 0.05}}  # noqa: RUF012
 
     preset: Literal["default", "paper"] = "default"

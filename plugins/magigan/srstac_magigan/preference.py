@@ -11,8 +11,15 @@ import numpy as np
 from scipy.ndimage import correlate1d
 from scipy.special import softmax
 
-from srstac.imaging import Floats, Observations, interpolate, local_mean, smooth, upsample
-from srstac.imaging.operators import predict_frames
+from srstac.imaging import (
+    Floats,
+    ForwardModel,
+    Observations,
+    interpolate,
+    local_mean,
+    smooth,
+    upsample,
+)
 from srstac_magigan.evidence import clear_shares
 from srstac_magigan.fusion import Fusion
 
@@ -62,7 +69,7 @@ class Preference:
 def frame_lights(fused: Floats, frames: Observations, fusion: Fusion, brightness: Floats) -> Floats:
     """(frame, band, y, x): what each frame shows beyond the fused image and its own brightness."""
     clear = np.isfinite(frames.raw)
-    expected = predict_frames(fused, fusion.psfs, frames.offsets_px, fusion.scale)
+    expected = ForwardModel(fusion.psfs, fusion.scale).predict(fused, frames.offsets_px)
     excess = np.where(clear, frames.raw - expected - brightness[..., None, None], 0)
     return local_mean(excess, clear.astype(np.float32), LIGHT_SIGMA_PX)
 

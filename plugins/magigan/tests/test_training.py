@@ -9,7 +9,7 @@ from srstac.plugin import load_model
 from srstac_magigan.evidence import DX, DY, FRAME_FEATURES, Evidence
 from srstac_magigan.generator import Architecture, Generator
 from srstac_magigan.learning import critic, examples, run
-from srstac_magigan.options import TrainingOptions
+from srstac_magigan.options import MagiganTrainingOptions
 from srstac_magigan.preference import TRAITS
 from tests.builders import write_catalog
 from tests.shifted import frames_of, gain_db, ground, pixels_of, stack_of
@@ -59,7 +59,7 @@ def test_training_lowers_the_loss_and_resumes_to_the_same_model(train, monkeypat
 
 
 def test_the_papers_recipe_trains_on_simulated_frames(train, monkeypatch):
-    paper = TrainingOptions(preset="paper")
+    paper = MagiganTrainingOptions(preset="paper")
     assert (paper.features, paper.blocks, len(critic.PAPER), critic.PAPER[-1]) == (64, 16, 8, 512)
     monkeypatch.setattr(critic, "PAPER", (4, 4))
     assert (

@@ -6,12 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from srstac.imaging import Floats, Observations, Psf, pad, upsample
+from srstac.imaging import Floats, ForwardModel, Observations, Psf, pad, upsample
 from srstac.imaging.operators import (
     blur_adjoint,
     blur_taps,
     merge_phases,
-    predict_frames,
     sample_adjoint,
     sampling_taps,
 )
@@ -45,6 +44,6 @@ class Iteration:
         coverage = np.maximum(spread(frames.weights), 0.1 / self.scale**2)
         image = upsample(frames.anchor, self.scale)
         for _ in range(self.iterations):
-            predicted = predict_frames(image, self.psfs, frames.offsets_px, self.scale)
+            predicted = ForwardModel(self.psfs, self.scale).predict(image, frames.offsets_px)
             image += spread(frames.weights * (frames.values - predicted)) / coverage
         return image

@@ -8,7 +8,7 @@ from srstac.plugin import Method, Needs, Reconstruction, Scene, Tile
 from srstac_rbf.design import design
 from srstac_rbf.interpolation import Interpolation
 from srstac_rbf.iterative import Iteration
-from srstac_rbf.options import RbfOptions
+from srstac_rbf.options import UNUSED_OPTIONS, RbfOptions
 
 HALO_PX = 16
 
@@ -31,6 +31,8 @@ class Rbf(Method[RbfOptions, Windowed | Iteration]):
 
     def prepare(self, scene: Scene) -> Windowed | Iteration:
         options = self.options
+        unused = UNUSED_OPTIONS[options.algorithm]
+        scene.warnings.extend(options.unused(unused, f"with algorithm={options.algorithm}"))
         if options.algorithm == "mle" or options.algorithm == "ibp":
             psfs = [band.psf for band in scene.bands]
             return Iteration(options.algorithm, scene.scale, psfs, options.iterations)

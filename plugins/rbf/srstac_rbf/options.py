@@ -8,6 +8,11 @@ from srstac.plugin import Options
 from srstac_rbf.rules import Basis
 
 PAPER = {"algorithm": "edrbf", "basis": "exponential", "spectral": "separate", "refills": 0}
+UNUSED_OPTIONS = {
+    **dict.fromkeys(("rbf", "edrbf"), ("iterations",)),
+    **dict.fromkeys(("nearest", "idw"), ("basis", "iterations")),
+    **dict.fromkeys(("mle", "ibp"), ("basis", "neighbours", "spectral", "strength", "refills")),
+}
 
 
 class RbfOptions(Options):

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from srstac.imaging import Floats, block_mean, pad
+from srstac.imaging import Floats, block_mean, map_on_cores, pad
 from srstac_scsr.patches import (
     as_rows,
     centred,
@@ -19,7 +19,6 @@ from srstac_scsr.patches import (
     patches_of,
     turns,
 )
-from srstac_scsr.threads import parallel_map
 
 FAMILY = 8
 PATCH_PX = 5  # coarse pixels
@@ -38,7 +37,7 @@ class Anchored:
     def detail(self, fine: Floats, noise: Floats) -> Floats:
         """What a back-projected (band, y, x) image still lacks."""
         unit_noise = noise[:, None, None]
-        return np.asarray(parallel_map(self._detail, fine / unit_noise) * unit_noise)
+        return np.asarray(map_on_cores(self._detail, fine / unit_noise) * unit_noise)
 
     @cached_property
     def _turned_regressors(self) -> Floats:

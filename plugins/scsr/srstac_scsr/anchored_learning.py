@@ -17,13 +17,13 @@ from srstac_scsr.anchored import (
     regressor_inputs,
     turn_orders,
 )
-from srstac_scsr.examples import Example, measure_light
+from srstac_scsr.examples import TrainingPair, measure_light
 from srstac_scsr.patches import as_rows, lengths, patches_of, turns, unit
 
 PRIOR_PATCHES = 300  # a family follows its prior as if that had been learned from so many
 
 
-def training_rows(example: Example) -> Floats:
+def training_rows(example: TrainingPair) -> Floats:
     """For each usable pixel of each band: its patch, the detail it lacks, and its weight."""
     scale, block = example.sensor.scale, block_px(example.sensor.scale)
     light = measure_light([example.coarse])

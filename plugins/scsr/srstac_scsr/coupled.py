@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from srstac.imaging import Floats, block_repeat, crop, pad, upsample
-from srstac_scsr.examples import Example
+from srstac_scsr.examples import TrainingPair
 from srstac_scsr.patches import TINY, as_rows, centred, gradients, lengths, patches_of, unit
 from srstac_scsr.solvers import Coder
 
@@ -69,7 +69,7 @@ class Coupled:
         return np.ascontiguousarray(fine), Coder(features), Coder(both)
 
 
-def training_rows(example: Example, size: int = PATCH_PX) -> Floats:
+def training_rows(example: TrainingPair, size: int = PATCH_PX) -> Floats:
     """Fine patches beside their features, weighted as 1/√p to 1/√q, with unit length."""
     scale, rows = example.sensor.scale, []
     usable = block_repeat(example.usable, scale)

@@ -7,8 +7,7 @@ from math import ceil
 import numpy as np
 from scipy import ndimage
 
-from srstac.imaging import Floats, Mask, Radiometry, fill_gaps, measure_radiometry
-from srstac.imaging.forward import ForwardModel
+from srstac.imaging import Floats, ForwardModel, Mask, Radiometry, fill_gaps, measure_radiometry
 from srstac.imaging.pairs import Camera, real_truths
 from srstac.plugin import Guide, Tile
 
@@ -17,14 +16,14 @@ CLEARANCE_PX = 4  # coarse pixels between a patch's centre and a gap or an edge
 
 
 @dataclass(frozen=True, eq=False)
-class Example:
+class TrainingPair:
     truth: Floats  # (band, y × scale, x × scale), without gaps
     coarse: Floats  # (band, y, x)
     usable: Mask  # (y, x): far enough from gaps
     sensor: ForwardModel
 
     @classmethod
-    def of(cls, pixels: Floats, sensor: ForwardModel) -> "Example":
+    def of(cls, pixels: Floats, sensor: ForwardModel) -> "TrainingPair":
         """From (band, y, x) pixels with NaN in the gaps."""
         scale = sensor.scale
         height, width = (n // scale for n in pixels.shape[1:])
@@ -35,7 +34,7 @@ class Example:
         return cls(truth, sensor.observe(truth), usable, sensor)
 
     @classmethod
-    def real(cls, tile: Tile, guide: Guide) -> "Example | None":
+    def real(cls, tile: Tile, guide: Guide) -> "TrainingPair | None":
         """The bands that have a finer truth in the guide, if any has."""
         psfs = [band.psf for band in tile.bands]
         truths, _ = real_truths(guide.paired(tile.observations, tile.scale), psfs)
@@ -44,7 +43,7 @@ class Example:
         example = cls.of(truths[bands], ForwardModel([psfs[b] for b in bands], tile.scale))
         return replace(example, coarse=tile.observations.anchor[bands])
 
-    def untidy(self, rng: np.random.Generator) -> "Example":
+    def untidy(self, rng: np.random.Generator) -> "TrainingPair":
         """Recorded by a camera that departs from the stated blur, as real ones do."""
         contrast = float(np.diff(self.coarse).std(axis=(1, 2)).min())
         camera = Camera.random(len(self.truth), self.sensor.scale, contrast, EXACT_SHARE, rng)
@@ -52,7 +51,7 @@ class Example:
         return replace(self, coarse=camera.record(self.truth, np.zeros((1, 2)), rng))
 
 
-def guide_examples(tiles: Sequence[Tile]) -> Iterator[Example]:
+def guide_examples(tiles: Sequence[Tile]) -> Iterator[TrainingPair]:
     """Each guide on its own grid, observed through the blur of the middle band."""
     psfs = sorted((band.psf for band in tiles[0].bands), key=lambda psf: psf.mtf)
     psf = psfs[len(psfs) // 2]
@@ -60,7 +59,7 @@ def guide_examples(tiles: Sequence[Tile]) -> Iterator[Example]:
         assert tile.guide is not None
         if min(tile.guide.pixels.shape[1:]) >= tile.scale:
             sensor = ForwardModel([psf] * len(tile.guide.bands), tile.scale)
-            yield Example.of(tile.guide.pixels, sensor)
+            yield TrainingPair.of(tile.guide.pixels, sensor)
 
 
 def measure_light(windows: Sequence[Floats]) -> Radiometry:
@@ -70,8 +69,8 @@ def measure_light(windows: Sequence[Floats]) -> Radiometry:
 
 
 def collect(
-    examples: Iterable[Example],
-    rows_of: Callable[[Example], Floats],
+    examples: Iterable[TrainingPair],
+    rows_of: Callable[[TrainingPair], Floats],
     count: int,
     shares: int,
     rng: np.random.Generator,

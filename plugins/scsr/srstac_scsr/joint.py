@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from srstac.imaging import Floats, Mask, Radiometry, block_repeat, fill_gaps, smooth
-from srstac.imaging.forward import BackProjection, ForwardModel
+from srstac.imaging import Floats, ForwardModel, Mask, Radiometry, block_repeat, fill_gaps, smooth
+from srstac.imaging.forward import BackProjection
 from srstac.imaging.injection import GuidePair, Injection
 from srstac.plugin import Scene, Tile
 from srstac_scsr import anchored_learning

@@ -17,17 +17,17 @@ from srstac.plugin import (
     Training,
     load_model,
 )
-from srstac_scsr.options import SCALES, SUBSTITUTIONS, ScsrOptions, TrainingOptions
+from srstac_scsr.options import SCALES, SUBSTITUTIONS, ScsrOptions, ScsrTrainingOptions
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class ScsrState:
     variant: Callable[[Tile], Floats]
     facts: dict[str, Any]
 
 
-class ScsrTrainer(Trainer[TrainingOptions]):
-    options_model = TrainingOptions
+class ScsrTrainer(Trainer[ScsrTrainingOptions]):
+    options_model = ScsrTrainingOptions
     fine_tunes = True
     needs = Needs(scales=SCALES, single_frame=True, guide="optional")
 
@@ -37,7 +37,7 @@ class ScsrTrainer(Trainer[TrainingOptions]):
         return train(self.options, training)
 
 
-class Scsr(Method[ScsrOptions, State]):
+class Scsr(Method[ScsrOptions, ScsrState]):
     """Sparse coding of one frame over learned dictionaries, with or without a finer guide band."""
 
     name = "scsr"
@@ -56,13 +56,13 @@ class Scsr(Method[ScsrOptions, State]):
             whole_blur=is_first_layout,
         )
 
-    def prepare(self, scene: Scene) -> State:
+    def prepare(self, scene: Scene) -> ScsrState:
         from srstac_scsr.variants import prepare
 
-        return State(*prepare(scene, self.options))
+        return ScsrState(*prepare(scene, self.options))
 
-    def reconstruct(self, tile: Tile, state: State) -> Reconstruction:
+    def reconstruct(self, tile: Tile, state: ScsrState) -> Reconstruction:
         return Reconstruction(state.variant(tile))
 
-    def describe(self, state: State) -> dict[str, Any]:
+    def describe(self, state: ScsrState) -> dict[str, Any]:
         return state.facts

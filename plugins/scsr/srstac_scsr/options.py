@@ -27,7 +27,7 @@ class ScsrOptions(Options):
     """The solver's λ. More is sparser and faster."""
 
 
-class TrainingOptions(Options):
+class ScsrTrainingOptions(Options):
     variant: Literal["joint", "luminance", "bands"] = "joint"
     """The variant that the dictionary is for."""
     atoms: int = Field(1024, ge=8, le=4096, multiple_of=8)

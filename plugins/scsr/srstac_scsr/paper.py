@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from srstac.imaging import Floats, upsample
-from srstac.imaging.forward import BackProjection, ForwardModel
+from srstac.imaging import Floats, ForwardModel, upsample
+from srstac.imaging.forward import BackProjection
 from srstac.plugin import Scene, SrstacError, Tile
 from srstac_scsr import coupled, learning
 from srstac_scsr.coupled import Coupled

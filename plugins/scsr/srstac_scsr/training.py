@@ -7,15 +7,14 @@ from math import ceil
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from srstac.imaging import Floats
-from srstac.imaging.forward import ForwardModel
+from srstac.imaging import Floats, ForwardModel
 from srstac.plugin import Model, Scene, SrstacError, Training, UsageError
 from srstac_scsr import anchored_learning, coupled, learning
 from srstac_scsr.anchored import Anchored
 from srstac_scsr.dictionary import read_anchored, read_coupled, to_model
-from srstac_scsr.examples import Example, collect
+from srstac_scsr.examples import TrainingPair, collect
 from srstac_scsr.luminance import luminance_weights
-from srstac_scsr.options import PENALTY, TrainingOptions
+from srstac_scsr.options import PENALTY, ScsrTrainingOptions
 
 WINDOW_PX = 64  # once reduced
 PATCHES_PER_WINDOW = 2000  # or more, if that would take over MAX_WINDOWS
@@ -23,7 +22,7 @@ MAX_WINDOWS = 200
 CLUSTERED_PATCHES = 100_000  # enough to place the anchors; the regressors get all
 
 
-def train(options: TrainingOptions, training: Training) -> Model:
+def train(options: ScsrTrainingOptions, training: Training) -> Model:
     if options.patches < 2 * options.atoms:
         raise UsageError(f"{options.atoms} atoms need at least {2 * options.atoms} patches.")
     learn = _train_anchored if options.variant == "joint" else _train_coupled
@@ -33,7 +32,7 @@ def train(options: TrainingOptions, training: Training) -> Model:
 
 
 def _train_anchored(
-    options: TrainingOptions, training: Training, rng: np.random.Generator
+    options: ScsrTrainingOptions, training: Training, rng: np.random.Generator
 ) -> Anchored:
     start = training.start and read_anchored(training.start, training.scale)
     rows = _rows(options, training, anchored_learning.training_rows, rng)
@@ -45,7 +44,7 @@ def _train_anchored(
 
 
 def _train_coupled(
-    options: TrainingOptions, training: Training, rng: np.random.Generator
+    options: ScsrTrainingOptions, training: Training, rng: np.random.Generator
 ) -> coupled.Coupled:
     start = training.start and read_coupled(training.start, options.variant, training.scale)
     rows = _rows(options, training, coupled.training_rows, rng)
@@ -56,7 +55,10 @@ def _train_coupled(
 
 
 def _rounds(
-    options: TrainingOptions, training: Training, atoms: Floats, improve: Callable[[Floats], Floats]
+    options: ScsrTrainingOptions,
+    training: Training,
+    atoms: Floats,
+    improve: Callable[[Floats], Floats],
 ) -> Floats:
     done = 0
     if saved := training.checkpoint:
@@ -69,12 +71,12 @@ def _rounds(
 
 
 def _rows(
-    options: TrainingOptions,
+    options: ScsrTrainingOptions,
     training: Training,
-    rows_of: Callable[[Example], Floats],
+    rows_of: Callable[[TrainingPair], Floats],
     rng: np.random.Generator,
 ) -> Floats:
-    def examples() -> Iterator[Example]:
+    def examples() -> Iterator[TrainingPair]:
         """The scenes in turn, a bounded number of times as some may have nothing to give."""
         for index in range(20 * windows):
             scene = training.scenes[order[index % len(order)]]
@@ -95,7 +97,7 @@ def _rows(
     return rows
 
 
-def _example(scene: Scene, luminance: bool, rng: np.random.Generator) -> Example | None:
+def _example(scene: Scene, luminance: bool, rng: np.random.Generator) -> TrainingPair | None:
     # Less than the whole scene, so that every phase of the coarse grid can be drawn.
     size = np.clip(np.subtract(scene.shape, scene.scale - 1), scene.scale, WINDOW_PX * scene.scale)
     room = np.maximum(scene.shape - size, 0)
@@ -104,9 +106,9 @@ def _example(scene: Scene, luminance: bool, rng: np.random.Generator) -> Example
         corner = np.minimum(rng.choice(scene.sample_windows)[:2], room)
         tile = scene.read(*corner.tolist(), *size.tolist())
     if tile.guide:
-        return Example.real(tile, tile.guide)
+        return TrainingPair.real(tile, tile.guide)
     pixels, psfs = tile.observations.raw[0], [band.psf for band in scene.bands]
     if luminance:
         pixels, psfs = np.tensordot(luminance_weights(scene.bands), pixels, 1)[None], psfs[:1]
-    example = Example.of(pixels, ForwardModel(psfs, scene.scale))
+    example = TrainingPair.of(pixels, ForwardModel(psfs, scene.scale))
     return example.untidy(rng) if example.usable.any() else None

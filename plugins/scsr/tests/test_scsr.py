@@ -13,8 +13,8 @@ from scipy import ndimage
 
 import srstac
 from srstac.cli import main
-from srstac.imaging import Psf
-from srstac.imaging.forward import BackProjection, ForwardModel
+from srstac.imaging import ForwardModel, Psf
+from srstac.imaging.forward import BackProjection
 from srstac.plugin import Model, load_model
 from srstac.plugin.model_file import save_model
 from srstac_scsr import learning

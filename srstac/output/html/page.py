@@ -7,7 +7,6 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.metadata import version
 from importlib.resources import files
@@ -18,6 +17,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from srstac.catalog.search import names
 from srstac.errors import ReadError, UsageError
 from srstac.io import file_at, folder_at
 from srstac.io.folder import Folder
@@ -26,6 +26,7 @@ from srstac.output.html.charts import PLOT_HEIGHT, PLOT_WIDTH, thumbnail_uri
 from srstac.output.html.results import Group, ResultView, group
 from srstac.output.html.scenes import SceneView, make_scene
 from srstac.output.reading import find_items, read_record
+from srstac.parallel import reader_threads
 from srstac.quality.findings import findings, shows_gain
 from srstac.schema import Comparison, Finding
 
@@ -37,7 +38,6 @@ ENOUGH_BYTES = 12 * 2**20  # no scene is added to a page that has this much of p
 
 MOST_CARDS = 600
 CARD_PX = 160
-READERS = 8
 
 MOST_CHARACTERS = 500
 MOST_CREDITS = 8
@@ -47,12 +47,24 @@ CREDITS = {
 }
 
 
-def write_report(place: str | Path, out: str | Path | None = None, ids: Sequence[str] = ()) -> str:
-    """Writes the page for the results at `place`, or those of `ids`, and returns its address."""
+def report(
+    place: str | Path, out: str | Path | None = None, *, ids: str | Sequence[str] | None = None
+) -> str:
+    """Shows an output's results on one HTML page that opens offline, and returns its address.
+
+    Args:
+        place: The output, or one collection or item in it.
+        out: The page. By default it is report.html there.
+        ids: Only these results.
+
+    >>> _ = srstac.run(SAMPLE, "sharp", bands="swir16", method="bicubic")
+    >>> srstac.report("sharp").endswith("sharp/report.html")
+    True
+    """
     folder = file_at(place)[0] if str(place).endswith(".json") else folder_at(place)
     destination, name = _destination(folder, out)
     problems: list[str] = []
-    results = _results(place, ids, problems)
+    results = _results(place, names(ids), problems)
     comparisons: list[Comparison] = []
     try:
         comparisons = read_comparisons(folder)
@@ -128,8 +140,7 @@ def make_sheet(results: Sequence[ResultView], scenes: Sequence[SceneView]) -> Co
         uri = thumbnail_uri(result.item, CARD_PX)
         return Card(result, findings(result.record)[0], uri, numbers.get(result.id))
 
-    with ThreadPoolExecutor(READERS) as pool:
-        cards = list(pool.map(card, sorted(results, key=_by_time_and_place)[:MOST_CARDS]))
+    cards = list(reader_threads().map(card, sorted(results, key=_by_time_and_place)[:MOST_CARDS]))
     return ContactSheet(_verdict(results), _warnings(results), cards)
 
 

@@ -32,7 +32,8 @@ from srstac.output.reading import read_result
 from srstac.quality.findings import findings
 from srstac.quality.scores import MAX_WINDOW_PX, baseline_of, window_of
 from srstac.schema import Comparison, Entry, Finding, Record, UsedFrame
-from srstac.stack.model import BEFORE, display_bands, grid_of, read_bands
+from srstac.stack.model import BEFORE, grid_of
+from srstac.stack.results import display_bands, read_bands
 from srstac.windows import Window
 
 MOST_SCENE_PIXELS = 5_000_000  # of all its results together

@@ -15,9 +15,9 @@ from srstac_magigan.learning import critic
 from srstac_magigan.learning.examples import Batches, Source
 from srstac_magigan.learning.real import RealPairs
 from srstac_magigan.learning.run import Run
-from srstac_magigan.learning.simulation import Simulation
+from srstac_magigan.learning.simulation import SimulatedPairs
 from srstac_magigan.learning.steps import Learner, adversarial_step, fidelity_step, make_optimiser
-from srstac_magigan.options import TrainingOptions
+from srstac_magigan.options import MagiganTrainingOptions
 from srstac_magigan.weights import ADVERSARIAL, FAITHFUL, LAYOUT, PREFERENCE, check_model
 
 logger = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ ADVERSARIAL_RATE = 0.2  # of the learning rate; the two generators must stay nea
 REAL_SHARE = 0.36  # of the examples, if there is also ground to simulate from
 
 
-def train(training: Training, options: TrainingOptions) -> Model:
+def train(training: Training, options: MagiganTrainingOptions) -> Model:
     shape = _architecture(training, options)
     rng = np.random.default_rng([training.seed, 1])
     generator = Generator.untrained(shape, rng, normalised=options.is_paper)
@@ -44,7 +44,7 @@ def train(training: Training, options: TrainingOptions) -> Model:
         if real.trait_weights is not None:
             arrays[PREFERENCE] = real.trait_weights
     if ground := [scene for scene in training.scenes if scene not in paired]:
-        simulated = Simulation(ground, training.scale, options.smoothing, shape.layout)
+        simulated = SimulatedPairs(ground, training.scale, options.smoothing, shape.layout)
         sources.append((simulated, 1 - REAL_SHARE))
     batches = Batches(sources, options.batch, options.steps, training.seed)
     run = Run(training, batches, shape.layout)
@@ -73,7 +73,7 @@ def train(training: Training, options: TrainingOptions) -> Model:
     return Model(arrays, facts)
 
 
-def _architecture(training: Training, options: TrainingOptions) -> Architecture:
+def _architecture(training: Training, options: MagiganTrainingOptions) -> Architecture:
     """That of the model to fine-tune, as far as the options do not say otherwise."""
     sizes = options.model_dump(include={"features", "blocks", "trunk_blocks"})
     shape = Architecture(training.scale, sees_frames=not options.is_paper, layout=LAYOUT, **sizes)

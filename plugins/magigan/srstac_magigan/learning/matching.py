@@ -18,7 +18,7 @@ from srstac_magigan.learning.simulation import random_window, smooth_noise
 from srstac_magigan.learning.steps import Learner, make_optimiser
 from srstac_magigan.matching.descriptor import RADIUS_PX, Descriptor
 from srstac_magigan.matching.shadows import pair_segments
-from srstac_magigan.options import TrainingOptions
+from srstac_magigan.options import MagiganTrainingOptions
 from srstac_magigan.weights import DESCRIPTOR, MATCHING_LAYOUT, SVM, check_model
 
 IMAGES, IMAGE_PX = 120, 96
@@ -27,7 +27,7 @@ TEMPERATURE = 0.1
 SVM_PENALTY = 1e-3
 
 
-def train_matching(training: Training, options: TrainingOptions) -> Model:
+def train_matching(training: Training, options: MagiganTrainingOptions) -> Model:
     rng = np.random.default_rng([training.seed, 2])
     images = []
     for index in rng.integers(len(training.scenes), size=IMAGES):

@@ -33,7 +33,7 @@ LONE_BAND_SHARE = {2: 0.0, 3: 0.3, 4: 0.5}  # of the series; raw and multi-angle
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class SimulatedPairs:
     scenes: Sequence[Scene]
     scale: int
     strength: float  # of fusion's prior

@@ -1,11 +1,11 @@
 """The hook for `srstac train`."""
 
 from srstac.plugin import Model, Needs, Trainer, Training
-from srstac_magigan.options import TrainingOptions
+from srstac_magigan.options import MagiganTrainingOptions
 
 
-class MagiganTrainer(Trainer[TrainingOptions]):
-    options_model = TrainingOptions
+class MagiganTrainer(Trainer[MagiganTrainingOptions]):
+    options_model = MagiganTrainingOptions
     needs = Needs(guide="optional")
     fine_tunes = True
 

@@ -9,8 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from srstac.imaging import Floats
-from srstac_scsr.threads import parallel_map
+from srstac.imaging import Floats, map_on_cores
 
 BATCH_VALUES = 2**18  # the correlations of one batch stay in a core's cache
 PROXIMAL_ITERATIONS = 100
@@ -89,4 +88,4 @@ class Coder:
     ) -> sparse.csr_array:
         signals = np.ascontiguousarray(signals, np.float32)
         batches = np.array_split(signals, 1 + len(signals) * len(self.atoms) // BATCH_VALUES)
-        return sparse.vstack(parallel_map(solve, batches), format="csr")
+        return sparse.vstack(map_on_cores(solve, batches), format="csr")

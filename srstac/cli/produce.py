@@ -1,0 +1,143 @@
+"""The commands that make something of imagery: `run`, `train` and `psf`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+import srstac
+from srstac.cli.console import printable, table
+from srstac.cli.jobs import job_options
+from srstac.cli.options import (
+    parse_guide,
+    parse_options,
+    selection_options,
+    settings_options,
+)
+from srstac.cli.plugins import option_row
+from srstac.progress import counted
+
+
+@job_options
+@click.command("run")
+@selection_options
+@click.option("--method", default="auto", show_default=True, help="See `srstac methods`.")
+@click.option(
+    "-o", "--option", "options", multiple=True, metavar="KEY=VALUE", callback=parse_options,
+    help="An option of the method. Repeat for more.",
+)  # fmt: skip
+@settings_options
+@click.option(
+    "--every", type=click.Choice(["month", "week", "acquisition"]),
+    help="Make a time series, with an item for each.",
+)  # fmt: skip
+@click.option(
+    "--workers", type=click.IntRange(1), metavar="N",
+    help="Processes on this machine. [default: one, with a thread for each core]",
+)  # fmt: skip
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+@click.option(
+    "--out", metavar="DIR|URL",
+    help="The catalog to add to: a folder, s3://, gs:// or az://.  [required]",
+)  # fmt: skip
+@click.option("--overwrite", is_flag=True, help="Make finished items again, and replace them.")
+@click.option("--dry-run", is_flag=True, help="Print the frames and sizes, and stop.")
+@click.option("--json", "as_json", is_flag=True, help="Print the written items on stdout.")
+def run(out: str | None, scheduler: str | None, as_json: bool, **arguments: Any) -> None:
+    """Super-resolve an area of a catalog into COGs and STAC items.
+
+    Running the same command again skips what is finished, down to the tile.
+    """
+    if not (out or arguments["dry_run"]):
+        raise click.MissingParameter(param_hint="'--out'", param_type="option")
+    done = srstac.run(out=out, client=scheduler, **arguments)
+    if isinstance(done, dict):
+        click.echo(json.dumps(done, indent=2) if as_json else _outline(done))
+    elif as_json:
+        items = [each.item.to_dict(transform_hrefs=False) for each in done]
+        click.echo(json.dumps({"type": "FeatureCollection", "features": items}, indent=2))
+
+
+def _outline(plan: dict[str, Any]) -> str:
+    if outputs := plan.get("outputs"):
+        listed = table(
+            ("output", "from"), [(x["name"], counted(len(x["items"]), "item")) for x in outputs]
+        )
+        return f"{listed}\n\nWrites up to {counted(len(outputs), 'item')}, in a collection."
+    rows = [
+        (
+            frame["id"],
+            frame["datetime"][:16].replace("T", " "),
+            f"{frame['clear']:.0%}",
+            ", ".join(_notes(frame, plan["reference"])),
+        )
+        for frame in plan["frames"]
+    ]
+    sections = [table(("frame", "time (UTC)", "clear", ""), rows)]
+    if plan["dropped"]:
+        sections.append(table(("left out", "why"), list(plan["dropped"].items())))
+    height, width = plan["output_shape"]
+    sections.append(
+        f"Reads {counted(len(rows), 'frame')} of {counted(len(plan['bands']), 'band')}: "
+        f"{plan['bytes_to_read'] / 1e6:,.1f} MB before compression, and their masks.\n"
+        f"Writes {width:,} × {height:,} pixels a band."
+    )
+    return "\n\n".join(sections)
+
+
+def _notes(frame: dict[str, Any], reference: str | None) -> list[str]:
+    mosaic = [f"mosaic of {len(frame['items'])}"] if len(frame["items"]) > 1 else []
+    return ["reference"] * (frame["id"] == reference) + mosaic
+
+
+class _WithTrainingOptions(click.Command):
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        from srstac.plugin.registry import installed_trainers
+
+        for name, trainer in installed_trainers().items():
+            options = trainer.options_model.model_json_schema().get("properties", {})
+            with formatter.section(f"Training options of {name}"):
+                formatter.write_dl([option_row(*row) for row in options.items()] or [("none", "")])
+
+
+@click.command("train", cls=_WithTrainingOptions)
+@click.argument("method")
+@selection_options
+@click.argument("more_sources", nargs=-1, metavar="[SOURCE]...")
+@click.option("--scale", default=2, show_default=True, help="The scale that the model is for.")
+@click.option(
+    "-o", "--option", "options", multiple=True, metavar="KEY=VALUE", callback=parse_options,
+    help="A training option of the method. Repeat for more.",
+)  # fmt: skip
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True,
+    help="The same seed and inputs give the same model.",
+)  # fmt: skip
+@click.option(
+    "--guide", default="", metavar="BANDS", callback=parse_guide, help="Finer bands to learn from."
+)
+@click.option("--mtf", type=float, help="The sensor's transfer at Nyquist, if not its usual one.")
+@click.option(
+    "--max-scenes", type=click.IntRange(1), default=100, show_default=True,
+    help="Of more scenes than this, use a random choice.",
+)  # fmt: skip
+@click.option("--from", "start", type=click.Path(path_type=Path), help="A model to fine-tune.")
+@click.option("--credit", default="", metavar="TEXT", help="The data's credit, kept in the file.")
+@click.option("--out", type=click.Path(path_type=Path), required=True, help="The file to write.")
+@click.option("--overwrite", is_flag=True, help="Replace that file if it exists.")
+def train(source: str, more_sources: tuple[str, ...], **arguments: Any) -> None:
+    """Learn a method's model from the imagery of one or more catalogs.
+
+    An interrupted training resumes when the same command is run again.
+    """
+    srstac.train(sources=[source, *more_sources], **arguments)
+
+
+@click.command("psf")
+@selection_options
+@click.option("--out", type=click.Path(path_type=Path), required=True, help="The file to write.")
+def psf(**arguments: Any) -> None:
+    """Measure each band's blur from point sources, such as stars, for `run --psf`."""
+    for name, (found, count) in srstac.estimate_psf(**arguments).items():
+        click.echo(f"{printable(name)}: MTF {found.mtf:.3f} at Nyquist, from {count} sources")

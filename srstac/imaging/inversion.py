@@ -1,0 +1,344 @@
+"""MAP reconstruction of a tile from its frames, under a prior that the method brings. NumPy or JAX.
+
+    E(u) = Σ_k,b w_kb ρ(D M_kb B_b (mix u)_b − y_kb) + strength · prior(u)
+
+u is the fine image's channels, `mix` turns them into bands, B blurs, and D M samples frame k. The
+descent follows a schedule that is fixed for the whole scene, so that tiles agree.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+from threading import Lock
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from srstac.imaging.arrays import Array, Floats, crop, fold, pad, settle
+from srstac.imaging.filters import convolve, upsample
+from srstac.imaging.observations import Observations
+from srstac.imaging.operators import (
+    Phases,
+    blur,
+    blur_adjoint,
+    blur_taps,
+    merge_phases,
+    sample,
+    sample_adjoint,
+    sampling_taps,
+    total,
+)
+from srstac.imaging.psf import Psf
+from srstac.imaging.radiometry import Radiometry
+
+__all__ = [
+    "Form",
+    "ImageModel",
+    "JointBands",
+    "Objective",
+    "Prior",
+    "Problem",
+    "Schedule",
+    "Spectral",
+    "accelerated_schedule",
+    "descend",
+    "preconditioner",
+    "solve",
+]
+
+SHARPENING = 1.8  # in units of the blur's variance
+
+_compiling = Lock()
+
+
+class Prior(Protocol):
+    """A penalty on (channel, y, x) images that is summed over pixels. It must be hashable."""
+
+    @property
+    def reach(self) -> int:
+        """How far from a pixel its own term looks."""
+
+    @property
+    def curvature(self) -> float:
+        """A bound on the eigenvalues of the Hessian, for weights of 1."""
+
+    def pixel_weights(self, u: Array) -> Array:
+        """A weight (y, x) of at most 1 for each pixel's term, from the image to start from."""
+
+    def cost(self, u: Array, edges: Array) -> Array:
+        """`u` has a margin of twice the reach, and the weights `edges` of one reach."""
+
+    def gradient(self, u: Array, edges: Array) -> Array:
+        """Of `cost`, without the margin."""
+
+
+class Problem(NamedTuple):
+    """The arrays of one tile."""
+
+    start: Array  # (channel, y × scale, x × scale)
+    values: Array  # (frame, band, y, x)
+    weights: Array  # the same shape
+    offsets_px: Array
+    blur_taps: Array
+    mix: Array  # (band, channel), with orthogonal columns
+    strength: Array  # of the prior
+    prior_weights: Array = 1.0  # (y × scale, x × scale), at most 1
+
+
+@dataclass(frozen=True)
+class Form:
+    """All that shapes the compiled program, beside the shapes of the arrays."""
+
+    scale: int
+    prior: Prior
+    l1_corner: float | None = None  # the residual at which an L1 data term is rounded off
+    preconditioned: bool = True  # if so, steps are in units of the inverse curvature
+
+
+class Objective:
+    """Every array is padded once, here, so that an iteration only has to slice."""
+
+    def __init__(self, form: Form, problem: Problem) -> None:
+        self.xp = problem.start.__array_namespace__()
+        self.form, self.problem = form, problem
+        self.blur_taps = problem.blur_taps
+        if problem.mix.shape[1] == 1:  # the taps spread one channel over the bands at no cost
+            mixing = self.xp.stack([problem.mix[:, 0], self.xp.ones_like(problem.mix[:, 0])])
+            self.blur_taps = problem.blur_taps * mixing[:, None]
+        blur_reach = problem.blur_taps.shape[2] // 2
+        rim = -(-blur_reach // form.scale) + 1  # coarse pixels whose view leaves the tile
+        self.overhang = (rim - 1) * form.scale - blur_reach
+        self.data_margin = (rim + 1) * form.scale + blur_reach
+        self.margin = max(self.data_margin, 2 * form.prior.reach)
+        self.values = settle(pad(problem.values, rim))
+        self.weights = settle(pad(crop(problem.weights, rim), 2 * rim))
+        self.taps = settle(sampling_taps(pad(problem.offsets_px, rim), form.scale))
+
+    def edge_weights(self, u: Array) -> Array:
+        """The prior's weight for each pixel; 0 where its neighbours would leave the tile."""
+        prior, problem = self.form.prior, self.problem
+        weights = problem.strength * problem.prior_weights * prior.pixel_weights(u)
+        return settle(pad(settle(crop(weights, prior.reach)), 2 * prior.reach))
+
+    def cost(self, u: Array, edges: Array) -> Array:
+        padded, xp, corner = pad(u, self.margin), self.xp, self.form.l1_corner
+        phases = self._blurred(padded)
+
+        def add_frame(cost: Array, values: Array, weights: Array, taps: Array) -> Array:
+            error = xp.abs(sample(phases, taps) - values)
+            inner = error if corner is None else xp.minimum(error, corner)
+            return cost + xp.sum(weights * inner * (error - inner / 2))
+
+        misfit = fold(add_frame, xp.float32(0), self.values, self.weights, self.taps)
+        return misfit + self.form.prior.cost(self._for_prior(padded), edges)
+
+    def gradient(self, u: Array, edges: Array) -> Array:
+        padded, corner = settle(pad(u, self.margin)), self.form.l1_corner
+        phases = self._blurred(padded)
+
+        def add_frame(spread: Phases, values: Array, weights: Array, taps: Array) -> Phases:
+            taps = settle(taps) if len(self.values) > 1 else taps  # else it is not vectorised
+            error = sample(phases, taps) - values
+            error = error if corner is None else self.xp.clip(error, -corner, corner)
+            return _plus(spread, sample_adjoint(settle(weights * error), taps))
+
+        bands = self._back(fold(add_frame, self._zeros(), self.values, self.weights, self.taps))
+        prior = self.form.prior.gradient(self._for_prior(padded), edges)
+        return _mixed(self.problem.mix.T, bands) + prior
+
+    def data_curvature(self) -> Array:
+        """For each pixel and channel, a bound on the curvature of the data term."""
+
+        def add_frame(spread: Phases, weights: Array, taps: Array) -> Phases:
+            return _plus(spread, sample_adjoint(weights, taps))
+
+        density = self._back(fold(add_frame, self._zeros(), self.weights, self.taps))
+        # The taps of a very sharp sensor have negative lobes, which the density does not show.
+        mass = self.xp.sum(self.xp.abs(self.problem.blur_taps), axis=2)
+        density *= total(list(mass[:, 0] * mass[:, 1]))[:, None, None]
+        mix = self.problem.mix
+        if mix.shape[1] == 1:
+            return _mixed(mix.T**2, density)
+        densest = reduce(self.xp.maximum, density)
+        return total(list(mix**2))[:, None, None] * settle(densest)
+
+    def _blurred(self, padded: Array) -> Phases:
+        images, mix = crop(padded, self.margin - self.data_margin), self.problem.mix
+        if mix.shape[1] > 1:
+            images = _mixed(mix, images)
+        return blur(images, self.blur_taps, self.form.scale)
+
+    def _back(self, spread: Phases) -> Array:
+        bands = blur_adjoint(crop(merge_phases(spread), self.overhang), self.problem.blur_taps)
+        return bands if self.problem.mix.shape[1] == 1 else settle(bands)
+
+    def _zeros(self) -> Phases:
+        zeros = self.xp.zeros_like(crop(self.values[0], 1))
+        return [[zeros] * self.form.scale] * self.form.scale
+
+    def _for_prior(self, padded: Array) -> Array:
+        return crop(padded, self.margin - 2 * self.form.prior.reach)
+
+
+def _mixed(matrix: Array, images: Array) -> Array:
+    return total([matrix[:, i, None, None] * images[i] for i in range(len(images))])
+
+
+def _plus(a: Phases, b: Phases) -> Phases:
+    return [[x + y for x, y in zip(*rows, strict=True)] for rows in zip(a, b, strict=True)]
+
+
+class Spectral(Protocol):
+    """What the unknown channels are, and how the bands see them."""
+
+    @property
+    def mix(self) -> Floats: ...
+
+    def observed(self, frames: Observations, scale: int) -> tuple[Floats, Floats, Floats]:
+        """The start, the values and their weights."""
+
+    def bands(self, solution: Floats, frames: Observations) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class JointBands:
+    """The unknowns are the bands' principal components, each at unit contrast.
+
+    One prior over them lets an edge that any band sees sharpen all, in the scene's usual colours.
+    """
+
+    noise: Floats  # (band, 1, 1)
+    mix: Floats
+
+    @classmethod
+    def of(cls, radiometry: Radiometry) -> "JointBands":
+        noise = radiometry.noise
+        variances, axes = np.linalg.eigh(radiometry.detail / np.outer(noise, noise))
+        variances = np.maximum(variances, 1)  # a band that repeats another has none of its own
+        return cls(noise[:, None, None], (axes * np.sqrt(variances)).astype(np.float32))
+
+    def observed(self, frames: Observations, scale: int) -> tuple[Floats, Floats, Floats]:
+        channels = np.tensordot(np.linalg.inv(self.mix), frames.anchor / self.noise, 1)
+        return upsample(channels, scale), frames.values / self.noise, frames.weights
+
+    def bands(self, solution: Floats, frames: Observations) -> Floats:
+        return np.tensordot(self.mix * self.noise[:, 0], solution, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ImageModel:
+    """The unknown is the ground, and the result is how a finer sensor would see it.
+
+    That sensor's pixel takes the share `aperture` of its light from each neighbour. An
+    edge-preserving prior fits the sharp ground far better than it fits any image of it.
+    """
+
+    spectral: Spectral
+    psfs: Sequence[Psf]
+    scale: int
+    aperture: float
+
+    def problem(self, frames: Observations, strength: float) -> Problem:
+        taps = blur_taps(self.psfs, self.scale)
+        if self.aperture:
+            taps = np.apply_along_axis(np.convolve, 2, taps, self._aperture_taps)
+        observed = self.spectral.observed(frames, self.scale)
+        arrays = (*observed, frames.offsets_px, taps, self.spectral.mix, strength, 1)
+        return Problem(*(np.asarray(array, np.float32) for array in arrays))
+
+    def bands(self, solution: Floats, frames: Observations) -> Floats:
+        return self.spectral.bands(convolve(solution, self._aperture_taps), frames)
+
+    @property
+    def _aperture_taps(self) -> Floats:
+        return np.array([self.aperture, 1 - 2 * self.aperture, self.aperture], np.float32)
+
+
+def preconditioner(objective: Objective) -> Callable[[Array], Array]:
+    """The data term bounds the step at low frequencies, and the prior at high ones.
+
+    The blur leaves the data little say over fine detail, which would take hundreds of plain steps
+    to converge. So the gradient's Laplacian is added, as far as both bounds allow. The bounds are
+    local: no pixel's step depends on what else lies in its tile.
+    """
+    if not objective.form.preconditioned:
+        return lambda gradient: gradient
+    xp, problem = objective.xp, objective.problem
+    # In the tail of a lone sample the curvature is low, yet a sharpened step there would overshoot.
+    data = _largest_nearby(objective.data_curvature(), objective.form.scale + 2)
+    prior = problem.strength * objective.form.prior.curvature
+    step = settle(1 / xp.maximum(data, prior))
+    sharpening = SHARPENING * _least_variance(problem.blur_taps) * step
+    boost = settle(pad(settle(xp.minimum(sharpening, (1 / prior - step) / 8)), 1))
+
+    def precondition(gradient: Array) -> Array:
+        padded = settle(pad(settle(gradient), 1))
+        here = crop(padded, 1)
+        differences = [
+            xp.minimum(crop(boost, 1), crop(boost, 1, *to)) * (here - crop(padded, 1, *to))
+            for to in ((0, 1), (1, 0), (0, -1), (-1, 0))
+        ]
+        return step * here + total(differences)
+
+    return precondition
+
+
+def _largest_nearby(images: Array, reach: int) -> Array:
+    xp, (height, width) = images.__array_namespace__(), images.shape[-2:]
+    padded, span = settle(pad(settle(images), reach)), range(2 * reach + 1)
+    rows = settle(reduce(xp.maximum, [padded[..., i : i + height, :] for i in span]))
+    return reduce(xp.maximum, [rows[..., i : i + width] for i in span])
+
+
+def _least_variance(taps: Array) -> Array:
+    """Of the blur of any band along any axis, in fine pixels, the sampling's own included."""
+    xp, main = taps.__array_namespace__(), taps[0]
+    places = xp.arange(main.shape[1], dtype=main.dtype)[:, None] - main.shape[1] // 2
+    return xp.min(xp.sum(main * places**2, axis=1) / xp.sum(main, axis=1)) + 0.25
+
+
+class Schedule(NamedTuple):
+    steps: Floats
+    momenta: Floats
+
+
+def accelerated_schedule(iterations: int, step: float = 0.85) -> Schedule:
+    """Nesterov's momentum. It needs step × curvature under 4/3, and the latter can reach 1.5."""
+    count = np.arange(iterations, dtype=np.float32)
+    return Schedule(np.full_like(count, step), (count + 5) / (count + 8))
+
+
+def descend(form: Form, problem: Problem, schedule: Schedule) -> Array:
+    objective = Objective(form, problem)
+    edges, precondition = objective.edge_weights(problem.start), preconditioner(objective)
+
+    def iterate(state: tuple[Array, Array], step: Array, momentum: Array) -> tuple[Array, Array]:
+        u, ahead = state
+        moved = settle(ahead - step * precondition(objective.gradient(ahead, edges)))
+        return moved, moved + momentum * (moved - u)
+
+    return fold(iterate, (problem.start, problem.start), *schedule)[0]
+
+
+def solve(form: Form, problem: Problem, schedule: Schedule, device: str) -> Floats:
+    """`descend` as a compiled JAX program."""
+    import jax
+
+    from srstac.imaging.xla import find_device
+
+    target = find_device(device)
+    arrays = jax.device_put((problem, schedule), target)
+    with _compiling:  # or every thread's first tile would compile it
+        program = _program(form, target, jax.tree.map(jax.typeof, arrays))
+    return np.asarray(program(*arrays))
+
+
+@cache
+def _program(form: Form, device: Any, types: Any) -> Any:
+    import jax
+
+    from srstac.imaging.xla import compiled
+
+    with jax.default_device(device):
+        program = compiled(descend, device, one_core=True, static_argnums=0)
+        return program.lower(form, *types).compile()

@@ -1,0 +1,123 @@
+"""What a result is: the `xarray.Dataset` that the engine makes, and the record that it carries.
+
+Bands and layers are (y, x), and `uncertainty` is (band, y, x). The coordinates `before` and
+`frames` hold a sample of the input. The attribute "srstac" holds a `Record` as JSON.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import xarray as xr
+from pydantic import ValidationError
+
+from srstac.errors import UsageError
+from srstac.imaging import Floats
+from srstac.schema import Record
+from srstac.stack.model import ATTRIBUTE, KEPT_NAMES, read_window
+from srstac.windows import Window, tiles_of
+
+REFLECTANCE_STEP = 1e-4  # as it is stored
+EDITED = "The quality and the uncertainty describe the result as it was before."
+
+
+class PendingRecord(str):
+    """The attribute of a lazy result: JSON of what is known so far, and the way to the rest."""
+
+    finish: Callable[[], xr.Dataset]
+
+    @cached_property
+    def finished(self) -> xr.Dataset:
+        """The result with its record and the method's layers, which takes every tile."""
+        return self.finish()
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
+def record_of(result: xr.Dataset) -> Record:
+    """As it was made, whatever has happened to the pixels since."""
+    if isinstance(text := result.attrs.get(ATTRIBUTE, ""), PendingRecord):
+        return record_of(text.finished)
+    try:
+        return Record.model_validate_json(text)
+    except ValidationError as error:
+        raise UsageError(
+            f"This is not a result of super_resolve, or it has lost attrs[{ATTRIBUTE!r}]. "
+            "A lazy result loses it in a file that `srstac.write` did not make."
+        ) from error
+
+
+def checked_record(result: xr.Dataset) -> Record:
+    """With a warning, unless the pixels are those whose quality it states."""
+    record = record_of(result)
+    if not record.checksums:
+        warning = (
+            "The result has no checksums, so nothing shows if it was edited since it was made."
+        )
+    elif edited := [
+        n for n in band_names(result) if _checksum(result[n]) != record.checksums.get(n)
+    ]:
+        warning = f"The pixels of {', '.join(edited)} were edited, cut or added. {EDITED}"
+    else:
+        return record
+    return record.model_copy(update={"warnings": [*dict.fromkeys([*record.warnings, warning])]})
+
+
+def with_layers(result: xr.Dataset) -> xr.Dataset:
+    """A lazy result with the method's own layers, which only its tiles could name."""
+    if not isinstance(text := result.attrs.get(ATTRIBUTE), PendingRecord):
+        return result
+    made = text.finished
+    own = [name for name, x in made.items() if x.attrs.get("auxiliary") and name not in KEPT_NAMES]
+    layers = {name: made[name].reindex(y=result["y"], x=result["x"]).variable for name in own}
+    order = [name for name in {**made, **result} if name in result or name in layers]
+    variables = {name: layers[name] if name in layers else result[name].variable for name in order}
+    return xr.Dataset(variables, result.coords, result.attrs)
+
+
+def checksum(values: Floats, window: Window, units: str | None) -> np.ndarray:
+    """Of one band's window. Those of all windows add up, and writing changes none of them."""
+    stored = np.rint(values / REFLECTANCE_STEP) if units == "reflectance" else values
+    codes = ~(stored + np.float32(0)).view(np.uint32)  # −0 is 0, and only a gap counts as nothing
+    codes *= np.isfinite(values)
+    rows, cols = (np.arange(s.start, s.stop, dtype=np.uint64) * 2 + 1 for s in window.slices())
+    sums = (
+        codes.sum(axis=1, dtype=np.uint64) @ rows**3,
+        codes.sum(axis=0, dtype=np.uint64) @ cols**5,
+    )
+    return np.asarray(np.sum(sums, dtype=np.uint64))
+
+
+def _checksum(band: xr.DataArray) -> str:
+    image, units = band.variable.transpose(..., "y", "x"), band.attrs.get("units")
+    if image.ndim > 2:
+        return ""
+    sums = [checksum(read_window(image, tile), tile, units) for tile in tiles_of(image.shape, 1024)]
+    return f"{np.sum(sums, dtype=np.uint64):016x}"
+
+
+def band_names(data: xr.Dataset) -> list[str]:
+    """Without the layers."""
+    return [
+        str(name)
+        for name, array in data.items()
+        if not array.attrs.get("auxiliary") and "band" not in array.dims
+    ]
+
+
+def read_bands(data: xr.Dataset, names: Sequence[str], window: Window) -> Floats:
+    return np.stack([read_window(data[name].variable, window) for name in names])
+
+
+def display_bands(data: xr.Dataset) -> list[str]:
+    """Red, green and blue if they are there; else the first three bands, or the first."""
+    names = {
+        str(x.attrs.get("common_name", name)).lower(): str(name)
+        for name, x in data.data_vars.items()
+        if not x.attrs.get("auxiliary")
+    }
+    if {"red", "green", "blue"} <= names.keys():
+        return [names["red"], names["green"], names["blue"]]
+    return list(names.values())[2::-1] if len(names) >= 3 else list(names.values())[:1]

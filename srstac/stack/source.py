@@ -1,0 +1,123 @@
+"""The imagery that a user names: a catalog, items or a stack, and the choice made of it."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from typing import Any, TypedDict
+
+import pystac
+import xarray as xr
+
+from srstac.catalog.area import BboxLike, area_from
+from srstac.catalog.period import PeriodLike
+from srstac.catalog.search import names, search, source_href
+from srstac.errors import UsageError
+from srstac.io.access import Access, trusting
+from srstac.plugin.registry import choices
+from srstac.stack.convert import as_stack
+from srstac.stack.granules import ReadOptions
+from srstac.stack.load import MAX_FRAMES, Scaling, default_bands, granules_of, load
+from srstac.stack.model import ATTRIBUTE, StackMetadata, find_frame
+from srstac.stack.partition import Partition, partition
+
+SourceLike = str | os.PathLike[str] | pystac.Item | Iterable[pystac.Item] | xr.Dataset
+
+_SEARCH_ONLY = ("collections", "datetime", "ids")
+
+
+class Selection(TypedDict, total=False):
+    """The keyword arguments of `search` and `load`. `max_cloud` counts inside the area."""
+
+    collections: str | Sequence[str] | None
+    bbox: BboxLike | None
+    aoi: Any
+    datetime: PeriodLike | None
+    ids: str | Sequence[str] | None
+    bands: str | Sequence[str] | None
+    reference: str | date | None
+    max_frames: int
+    max_cloud: float | None
+    mask: bool
+    radiometry: Scaling | Mapping[str, Scaling] | None
+    decibels: bool
+    access: Access | None
+
+
+@dataclass(frozen=True, repr=False)  # the origin and the headers may hold tokens
+class Source:
+    origin: SourceLike
+    selection: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        known = Selection.__annotations__.keys()
+        if unknown := self.selection.keys() - known:
+            raise UsageError(
+                f"There is no argument {min(unknown)!r}. {choices(min(unknown), known)}"
+            )
+        given = {name for name, value in self.selection.items() if value is not None}
+        if self.is_stack and (late := given - {"reference"}):
+            raise UsageError(
+                f"The stack is loaded already. Give {min(late)} to `load` or `search`."
+            )
+        if not self._is_address and (late := given.intersection(_SEARCH_ONLY)):
+            raise UsageError(f"The items are found already. Give {min(late)} to `search`.")
+
+    @property
+    def is_stack(self) -> bool:
+        return isinstance(self.origin, xr.Dataset | xr.DataArray)
+
+    @cached_property
+    def items(self) -> list[pystac.Item]:
+        """However cloudy, as they may be clear over the area."""
+        origin: Any = self.origin
+        if not self._is_address:
+            return [origin] if isinstance(origin, pystac.Item) else list(origin)
+        filters: dict[str, Any] = {k: self.selection.get(k) for k in (*_SEARCH_ONLY, "bbox", "aoi")}
+        return list(search(origin, **filters, access=self._access))
+
+    def load(
+        self, guide: Sequence[str] = (), items: Sequence[pystac.Item] = (), **changes: Any
+    ) -> xr.Dataset:
+        """The stack of the chosen bands and then the guide's, from these items or from all."""
+        if isinstance(self.origin, xr.Dataset | xr.DataArray):
+            return _showing(as_stack(self.origin), self.selection.get("reference"))
+        options = {k: v for k, v in self.selection.items() if k not in _SEARCH_ONLY} | changes
+        options["access"] = self._access
+        items = items or self.items
+        bands = [*(names(options.pop("bands", None)) or default_bands(items)), *guide]
+        return load(items, bands, **options)
+
+    def partitions(self, every: str | None) -> list[Partition]:
+        """The inputs of each item: one, or a grid for a large area, and a series of either."""
+        option = self.selection.get
+        granules = granules_of(self.items, ReadOptions(access=self._access))
+        band = (names(option("bands")) or default_bands(self.items))[0]
+        area = area_from(option("bbox"), option("aoi"))
+        return partition(granules, band, area, every, option("max_frames", MAX_FRAMES))
+
+    def load_partition(self, guide: Sequence[str], part: Partition) -> xr.Dataset:
+        changes: dict[str, Any] = {"reference": part.reference} if part.reference else {}
+        if part.cell:
+            changes |= {"bbox": None, "aoi": part.cell}
+        return self.load(guide, part.items, **changes)
+
+    @property
+    def _is_address(self) -> bool:
+        return isinstance(self.origin, str | os.PathLike)
+
+    @property
+    def _access(self) -> Access:
+        access: Access = self.selection.get("access") or Access()
+        if access.headers and isinstance(self.origin, str | os.PathLike):
+            return trusting(access, source_href(self.origin))
+        return access
+
+
+def _showing(stack: xr.Dataset, reference: Any) -> xr.Dataset:
+    if (frame := find_frame(stack, reference)) is None:
+        return stack
+    metadata = StackMetadata.of(stack)
+    metadata.reference = str(stack["id"].values[frame])
+    return stack.assign_attrs({ATTRIBUTE: metadata.model_dump_json()})

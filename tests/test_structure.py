@@ -1,0 +1,56 @@
+"""What keeps the core easy to find one's way in."""
+
+import ast
+import re
+import sys
+import tomllib
+from collections import Counter
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def nodes(*patterns):
+    paths = (path for pattern in patterns for path in ROOT.glob(pattern))
+    return [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
+
+
+def test_there_are_nine_packages():
+    assert len(list(ROOT.glob("srstac/*/__init__.py"))) <= 9
+
+
+def test_no_two_classes_share_a_name():
+    classes = [
+        x for x in nodes("srstac/**/*.py", "plugins/*/srstac_*/**/*.py") if type(x) is ast.ClassDef
+    ]
+    assert [name for name, count in Counter(x.name for x in classes).items() if count > 1] == []
+
+
+def test_the_packages_that_are_imported_are_those_that_are_declared():
+    modules = set()
+    for node in nodes("srstac/**/*.py", "plugins/*/srstac_*/**/*.py"):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            modules |= {getattr(node, "module", alias.name) for alias in node.names}
+    owners = packages_distributions() | {"pystac": ["pystac"]}  # its extensions share the folder
+    imported = {
+        "odc-" + module.split(".")[1] if top == "odc" else owners[top][0].lower().replace("_", "-")
+        for module in modules
+        if (top := module.partition(".")[0]) not in sys.stdlib_module_names and "srstac" not in top
+    }
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = [*project["dependencies"], *project["optional-dependencies"]["plot"]]
+    assert imported == {re.match(r"[\w-]+", line)[0] for line in declared}
+
+
+def test_the_files_that_the_architecture_names_exist():
+    section = (
+        (ROOT / "docs/architecture.md").read_text().partition("## One run")[2].partition("\n## ")[0]
+    )
+    steps = re.findall(r"^\| \d+ \| `([\w/.]+)` \| `(\w+)", section, re.MULTILINE)
+    assert 0 < len(steps) <= 10
+    assert [
+        step
+        for step in steps
+        if not re.search(rf"(def|class) {step[1]}\b", (ROOT / "srstac" / step[0]).read_text())
+    ] == []
