@@ -18,6 +18,7 @@ from urllib.parse import urlsplit
 
 from srstac.errors import ReadError, SrstacError, UsageError, WriteError
 from srstac.io.folder import Folder, writing
+from srstac.io.s3 import cloud_environment, users_endpoint
 
 SCHEMES = ("s3", "gs", "az", "http", "https")
 UPDATE_TRIES = 40
@@ -115,7 +116,7 @@ class ObjectFolder(Folder):
         from obstore.exceptions import BaseError
 
         try:
-            yield _connect(self.bucket, _settings())
+            yield _connect(self.bucket, cloud_environment())
         except (BaseError, BotoCoreError, OSError, ValueError) as error:
             if isinstance(error, SrstacError):
                 raise
@@ -149,11 +150,6 @@ class _Ranges(io.RawIOBase):
         return len(content)
 
 
-def _settings() -> frozenset[tuple[str, str]]:
-    clouds = ("AWS_", "GOOGLE_", "AZURE_")
-    return frozenset(pair for pair in os.environ.items() if pair[0].startswith(clouds))
-
-
 @cache
 def _connect(bucket: str, settings: frozenset[tuple[str, str]]) -> Any:
     from obstore.store import from_url
@@ -173,8 +169,7 @@ def _aws_options(settings: dict[str, str]) -> dict[str, Any]:
     from obstore.auth.boto3 import Boto3CredentialProvider
 
     session = boto3.Session()
-    endpoint = settings.get("AWS_ENDPOINT_URL_S3") or settings.get("AWS_ENDPOINT_URL")
-    options: dict[str, Any] = {"endpoint": endpoint} if endpoint else {}
+    options: dict[str, Any] = {"endpoint": endpoint} if (endpoint := users_endpoint()) else {}
     if session.get_credentials() is None:
         return options | {"skip_signature": True}
     provider = Boto3CredentialProvider(session)

@@ -24,7 +24,7 @@ def read_object(location: Location, max_bytes: int) -> bytes:
             retries={"mode": "standard", "max_attempts": 5},
         )
         with _lock:
-            client = _session(_aws_environment()).client(
+            client = _session(cloud_environment()).client(
                 "s3", _region(location), endpoint_url=_endpoint(location), config=config
             )
         data: bytes = client.get_object(Bucket=bucket, Key=key, **payer)["Body"].read(max_bytes)
@@ -62,14 +62,14 @@ def _credentials(location: Location) -> Any:
     if is_open or os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() in ("YES", "TRUE", "1"):
         return None
     with _lock:
-        credentials = _found_credentials(_aws_environment())
+        credentials = _found_credentials(cloud_environment())
     return credentials and credentials.get_frozen_credentials()
 
 
 def _endpoint(location: Location) -> str | None:
     provider = location.provider
     own = provider.s3_endpoint if provider and provider.owns(location.href) else None
-    return own or os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+    return own or users_endpoint()
 
 
 def _region(location: Location) -> str | None:
@@ -79,8 +79,14 @@ def _region(location: Location) -> str | None:
     return declared if is_plain else location.provider.s3_region if location.provider else None
 
 
-def _aws_environment() -> frozenset[tuple[str, str]]:
-    return frozenset(pair for pair in os.environ.items() if pair[0].startswith("AWS_"))
+def cloud_environment() -> frozenset[tuple[str, str]]:
+    """The key of whatever is cached, so that changed variables count."""
+    clouds = ("AWS_", "GOOGLE_", "AZURE_")
+    return frozenset(pair for pair in os.environ.items() if pair[0].startswith(clouds))
+
+
+def users_endpoint() -> str | None:
+    return os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
 
 
 @cache
