@@ -7,6 +7,7 @@ It reads the places itself, as they differ in their bands and only some have a f
 
 import argparse
 import logging
+from itertools import islice
 from pathlib import Path
 
 import srstac
@@ -18,13 +19,15 @@ MOSAIC_PX = {2: 512, 3: 384, 4: 256}  # smaller ones are more, so that aerial gr
 LIKE_SENSOR_SIGMA_PX = 0.45  # a satellite's pixels are softer than a mean of finer ones
 
 
-def stacks(scale, with_pairs, most_bands):
+def stacks(scale, with_pairs, most_bands, for_series):
     """Aerial ground is brought to about the pixels that Sentinel-2 has at this scale."""
     step = 2 if scale == 2 else 1
     aerial = places.aerial_ground(mosaic_px=MOSAIC_PX[scale])
     aerial = (smooth(x, LIKE_SENSOR_SIGMA_PX * step)[None, :, ::step, ::step] for x in aerial)
     satellite = list(places.satellite_ground())
-    if scale == 4:  # its pixels are far too large
+    if for_series:  # views from several angles are of pixels larger still
+        aerial = islice(aerial, 0, None, 2)
+    elif scale == 4:  # its pixels are far too large
         satellite = [x for i, x in enumerate(satellite) if i % 3 == 0 or x.shape[2] > 128]
     for frames in (*satellite, *aerial):
         frames = frames[:, :most_bands]
@@ -51,7 +54,7 @@ def main():
     with_pairs = create_trainer(args.method, options).needs.guide != "no"
     is_luminance = "variant=luminance" in args.options
     guide, credit = places.FINER * with_pairs, places.CREDIT
-    chosen = stacks(args.scale, with_pairs, 3 if is_luminance else None)
+    chosen = stacks(args.scale, with_pairs, 3 if is_luminance else None, "series=1" in args.options)
     if args.probav:
         guide, chosen = ["truth"], places.probav_pairs()
         credit = "PROBA-V: ESA; Märtens, Izzo, Krzic and Cox 2019"

@@ -22,6 +22,7 @@ WEIGHTS = {
     "unexplained": 1.7,
     "noise": 0.17,
     "mean_noise": 0.17,
+    "plain_noise": 0.1,
     "scatter": 0.37,
     "change": 4.9,
 }
@@ -70,6 +71,10 @@ def variance_terms(
             "unexplained": (weighted.sum(axis=0) / total) ** 2,
             # A like sensor with finer pixels has noise of its own, which a period averages out.
             "mean_noise" if is_composite else "noise": light.noise[band] ** 2,
+            # Texture passes for noise, except on calm ground. Smaller pixels catch less light.
+            "plain_noise": (scale * light.noise[band] ** 2) ** 2
+            / light.detail[band, band]
+            * (not is_composite),
             # A composite stands for every date of its period, so what differs between them counts.
             "change" if is_composite else "scatter": np.einsum("k...,k...", weighted, missed)
             / total,

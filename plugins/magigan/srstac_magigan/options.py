@@ -51,6 +51,8 @@ class MagiganTrainingOptions(Options):
     """Batches to learn from."""
     adversarial_steps: int = Field(500, ge=0)
     """Batches to train a copy against the critic. With none, the model has no `realism`."""
+    series: float | None = Field(None, ge=0, le=1)
+    """The share of simulated examples with several frames. By default, less at a higher scale."""
     batch: int = Field(6, ge=1)
     """Patches in a batch."""
     learning_rate: float = Field(0.01, gt=0)

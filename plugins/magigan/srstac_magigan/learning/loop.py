@@ -15,7 +15,7 @@ from srstac_magigan.learning import critic
 from srstac_magigan.learning.examples import Batches, Source
 from srstac_magigan.learning.real import RealPairs
 from srstac_magigan.learning.run import Run
-from srstac_magigan.learning.simulation import SimulatedPairs
+from srstac_magigan.learning.simulation import SERIES_SHARE, SimulatedPairs
 from srstac_magigan.learning.steps import Learner, adversarial_step, fidelity_step, make_optimiser
 from srstac_magigan.options import MagiganTrainingOptions
 from srstac_magigan.weights import ADVERSARIAL, FAITHFUL, LAYOUT, PREFERENCE, check_model
@@ -44,7 +44,8 @@ def train(training: Training, options: MagiganTrainingOptions) -> Model:
         if real.trait_weights is not None:
             arrays[PREFERENCE] = real.trait_weights
     if ground := [scene for scene in training.scenes if scene not in paired]:
-        simulated = SimulatedPairs(ground, training.scale, options.smoothing, shape.layout)
+        series = SERIES_SHARE[training.scale] if options.series is None else options.series
+        simulated = SimulatedPairs(ground, training.scale, options.smoothing, shape.layout, series)
         sources.append((simulated, 1 - REAL_SHARE))
     batches = Batches(sources, options.batch, options.steps, training.seed)
     run = Run(training, batches, shape.layout)

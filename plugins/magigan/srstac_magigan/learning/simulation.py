@@ -29,6 +29,7 @@ SERIES_SHARE = {2: 0.72, 3: 0.5, 4: 0.35}  # by scale; the rest have one frame
 DATED_SHARE = 0.2  # of the series: those made from real dates, which bring their real change
 GUIDED_SHARE = {False: 0.2, True: 0.05}  # of single frames, and of series
 EXACT_SHARE = {False: 0.04, True: 0.65}  # of their cameras
+POINTS_SHARE = 0.15  # of the windows; the places that there are show few ships or masts
 LONE_BAND_SHARE = {2: 0.0, 3: 0.3, 4: 0.5}  # of the series; raw and multi-angle ones have few bands
 
 
@@ -38,9 +39,10 @@ class SimulatedPairs:
     scale: int
     strength: float  # of fusion's prior
     layout: int
+    series_share: float
 
     def __call__(self, rng: np.random.Generator) -> Example | None:
-        scale, is_series = self.scale, rng.random() < SERIES_SHARE[self.scale]
+        scale, is_series = self.scale, rng.random() < self.series_share
         dated = [scene for scene in self.scenes if len(scene.frames) > 2]
         scenes = dated if dated and is_series and rng.random() < DATED_SHARE else self.scenes
         dates, apart_px = random_window(scenes[by_size(scenes, rng)], WINDOW_PX * scale, rng)
@@ -49,6 +51,8 @@ class SimulatedPairs:
         if clear[order[0]] < 0.3:
             return None
         dates, apart_px = dates[order], (apart_px[order] - apart_px[order[0]]) / scale
+        if rng.random() < POINTS_SHARE:
+            dates = dates + _bright_points(fill_gaps(dates[0]), rng)
 
         bands = some_bands(dates.shape[1], rng)
         if is_series and rng.random() < LONE_BAND_SHARE[scale]:
@@ -167,6 +171,19 @@ def random_window(scene: Scene, size_px: int, rng: np.random.Generator) -> tuple
     frames = scene.read(top, left, height, width).observations
     widths = ((0, 0), (0, 0), (0, size_px - height), (0, size_px - width))
     return np.pad(frames.raw, widths, "symmetric"), frames.offsets_px.mean(axis=(1, 3, 4))
+
+
+def _bright_points(ground: Floats, rng: np.random.Generator) -> Floats:
+    """Things smaller than a fine pixel, as a like sensor blurs them, and far above the contrast."""
+    count, size_px = rng.integers(4, 40), ground.shape[-1]
+    places_px, sigmas_px = (
+        rng.uniform(0, size_px, (2, count, 1)),
+        rng.uniform(0.5, 0.85, (2, count, 1)),
+    )
+    rows, cols = np.exp(-0.5 * ((np.arange(size_px) - places_px) / sigmas_px) ** 2)
+    height = np.median(np.diff(ground).std(axis=(1, 2))) * np.exp(rng.uniform(2, 5.5))
+    heights = height * rng.lognormal(0, 0.6, count) * rng.lognormal(0, 0.12, (len(ground), count))
+    return np.asarray((rows.T * heights[:, None]) @ cols, np.float32)
 
 
 def _changed(ground: Floats, unrest: float, rng: np.random.Generator) -> Floats:

@@ -16,11 +16,23 @@ Part = Literal["refiner", "matching"]
 
 
 def shipped_refiner(scene: Scene, guided: bool) -> Path:
-    """PROBA-V has real finer truths of its own to learn composites from."""
-    platforms = {str(frame.properties.get("platform")).lower() for frame in scene.frames}
-    is_probav = platforms == {"proba-v"} and scene.scale == 3 and not guided
-    prefix = "proba-v-" if is_probav and scene.reference is None and len(scene.frames) > 3 else ""
-    return FOLDER / f"{prefix}x{scene.scale}.safetensors"
+    """PROBA-V has real truths of its own. At ×4, one frame and many have too little in common."""
+    platforms, count = (
+        {str(x.properties.get("platform")).lower() for x in scene.frames},
+        len(scene.frames),
+    )
+    name = f"x{scene.scale}"
+    if (
+        name == "x3"
+        and platforms == {"proba-v"}
+        and scene.reference is None
+        and count > 3
+        and not guided
+    ):
+        name = "proba-v-x3"
+    elif name == "x4" and count > 1 and not guided:
+        name = "x4-series"
+    return FOLDER / f"{name}.safetensors"
 
 
 def load(path: Path, part: Part) -> StoredModel:
