@@ -15,17 +15,16 @@ from srstac.quality.metrics import significant
 from srstac.schema import Phases
 
 WEIGHTS = {
-    "lost_detail": 0.3,
-    "aliased_detail": 1.6,
-    "hidden_detail": 0.028,
-    "guided_detail": 0.3,
-    "unexplained": 1.7,
-    "noise": 0.17,
-    "mean_noise": 0.17,
-    "plain_noise": 0.1,
-    "scatter": 0.37,
-    "change": 4.9,
+    "lost_detail": 0.46,
+    "aliased_detail": 0.51,
+    "hidden_detail": 0.01,
+    "guided_detail": 0.12,
+    "unexplained": 2.3,
+    "noise": 0.36,
+    "plain_noise": 9.1,
+    "change": 7.2,
 }
+PLAIN_SHARE = 0.15  # noise that is this much of the contrast's variance is no texture
 DETAIL_SIGMA_PX = 0.7
 SPREAD_SIGMA_PX = 0.8
 LIKENESS_SIGMA_PX = 1.5
@@ -59,7 +58,7 @@ def variance_terms(
         guided = np.float32(0) if guide is None else _likeness(own, guide)
         detail = own**2 * (1 - guided)
         coverage = np.minimum(trust.sum(axis=0), determined) / scale**2
-        yield {
+        terms = {
             # The finer the grid, the more of the ground's detail the sensor's blur has erased.
             "lost_detail": detail * (scale - 1),
             "hidden_detail": light.detail[band, band] * (scale - 1) * (1 - guided),
@@ -69,16 +68,15 @@ def variance_terms(
             "aliased_detail": detail * (1 - coverage),
             # What all frames show and the result lacks is the method's own failing.
             "unexplained": (weighted.sum(axis=0) / total) ** 2,
-            # A like sensor with finer pixels has noise of its own, which a period averages out.
-            "mean_noise" if is_composite else "noise": light.noise[band] ** 2,
-            # Texture passes for noise, except on calm ground. Smaller pixels catch less light.
-            "plain_noise": (scale * light.noise[band] ** 2) ** 2
-            / light.detail[band, band]
-            * (not is_composite),
-            # A composite stands for every date of its period, so what differs between them counts.
-            "change" if is_composite else "scatter": np.einsum("k...,k...", weighted, missed)
-            / total,
         }
+        if is_composite:  # it stands for every date of its period, so what differs counts
+            terms["change"] = np.einsum("k...,k...", weighted, missed) / total
+        else:  # a like sensor has noise of its own, and more, as smaller pixels catch less light
+            terms["noise"] = noise = light.noise[band] ** 2
+            # Texture passes for noise, except on calm ground.
+            plain = min(noise / light.detail[band, band], PLAIN_SHARE)
+            terms["plain_noise"] = scale**2 * noise * plain
+        yield terms
 
 
 def _detail(images: Floats) -> Floats:
