@@ -19,6 +19,8 @@ MODULES = ("srstac", "srstac.accessor", "srstac.testing", *FOR_PLUGINS)
 
 def public_names(module_name):
     module = import_module(module_name)
+    if module_name == "srstac":
+        return dir(module)
     own = (n for n, x in vars(module).items() if getattr(x, "__module__", None) == module_name)
     return sorted(getattr(module, "__all__", None) or (n for n in own if not n.startswith("_")))
 

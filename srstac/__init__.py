@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from srstac.io.access import Access
     from srstac.output.catalog import write
     from srstac.output.html.page import report
-    from srstac.output.reading import open, open_series
+    from srstac.output.reading import open as open
+    from srstac.output.reading import open_series
     from srstac.output.simulated import Simulation, simulate
     from srstac.output.transactions import publish
     from srstac.plugin.registry import methods
@@ -24,10 +25,11 @@ if TYPE_CHECKING:
     from srstac.stack.importer import import_files
     from srstac.stack.load import load
 
+# Without `open`, so that `from srstac import *` leaves the built-in one alone.
 __all__ = [
     "Access", "Comparison", "Evaluation", "NoFramesError", "ReadError", "Record", "RunResult",
     "Simulation", "SrstacError", "Truth", "UsageError", "WriteError", "compare", "estimate_psf",
-    "evaluate", "import_files", "load", "methods", "open", "open_series", "publish", "report",
+    "evaluate", "import_files", "load", "methods", "open_series", "publish", "report",
     "run", "search", "simulate", "super_resolve", "train", "write",
 ]  # fmt: skip
 
@@ -62,4 +64,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "open"]

@@ -15,7 +15,7 @@ from srstac.stack.source import Selection
 from tests.builders import write_catalog
 from tests.shifted import sky
 
-FUNCTIONS = {n: x for n in srstac.__all__ if inspect.isfunction(x := getattr(srstac, n))}
+FUNCTIONS = {n: x for n in dir(srstac) if inspect.isfunction(x := getattr(srstac, n))}
 CALLED = {"import": "import_files", "psf": "estimate_psf"}
 ONLY_COMMANDS = {"demo", "new-plugin"}
 ONLY_PRINTING = {"as_json", "job"}
