@@ -26,7 +26,7 @@ def stacks(scale, with_pairs, most_bands, for_series):
     aerial = (smooth(x, LIKE_SENSOR_SIGMA_PX * step)[None, :, ::step, ::step] for x in aerial)
     satellite = list(places.satellite_ground())
     if for_series:  # views from several angles are of pixels larger still
-        aerial = islice(aerial, 0, None, 5)
+        aerial = islice(aerial, 0, None, 2)
     elif scale == 4:  # its pixels are far too large
         satellite = [x for i, x in enumerate(satellite) if i % 3 == 0 or x.shape[2] > 128]
     for frames in (*satellite, *aerial):
