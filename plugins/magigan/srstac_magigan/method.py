@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 MAX_SAMPLES = 5
 PARALLAX = 0.17  # the share of the misfit that local shifts must explain, for dense=auto
+LEAST_EXPLAINED = 0.02  # by a guide; real ones explain 0.18 and more, and other ground 0.005
 BORDER_EASING, BREAK_EASING = 0.3, 0.7
 
 
@@ -218,6 +219,9 @@ def _guidance(scene: Scene, samples: list[Tile], facts: dict[str, Any]) -> Guida
     guidance = Guidance.fit(pairs, [band.psf for band in scene.bands], scene.scale)
     explained = zip(scene.bands, guidance.injection.explained.tolist(), strict=True)
     facts["detail_explained_by_guide"] = {band.name: round(share, 3) for band, share in explained}
+    if guidance.injection.explained.max() < LEAST_EXPLAINED:
+        scene.warnings.append("The guide shows none of the bands' detail, and is not used.")
+        return None
     return guidance
 
 
