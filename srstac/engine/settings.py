@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 MIN_TILE_SIZE_PX = 16
 
 AUTO = "auto"
+BROAD_BANDS = {"pan", "nir"}  # finer ones that see the very light of coarser ones
 RADAR_UNITS = ("linear power", "dB")
 
 _FREQUENCIES = np.array([0.1, 0.3, 0.5])
@@ -139,8 +140,10 @@ def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str])
     """The method's name, and the reason."""
     is_radar = any(stack[name].attrs.get("units") in RADAR_UNITS for name in bands)
     if guide:
-        method = "scsr" if is_radar else "magigan"  # its network has seen no speckle
-        return method, f"it takes most real detail from the finer {', '.join(guide)}."
+        kinds = {stack[name].attrs.get("common_name", name) for name in guide}
+        # The network is best at making something of a guide that is unlike the bands.
+        method = "scsr" if is_radar or kinds & BROAD_BANDS else "magigan"
+        return method, f"it takes most detail from the finer {', '.join(guide)}."
     if is_radar:
         return "fourier", "the bands are radar, and it models their speckle."
     count = stack.sizes["time"]

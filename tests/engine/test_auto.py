@@ -5,6 +5,7 @@ import pytest
 
 import srstac
 from srstac.engine.settings import Settings
+from srstac.plugin.profiles import CATALOGS
 from tests.builders import make_item, reflectance
 from tests.shifted import record_of, stack_of
 
@@ -31,3 +32,9 @@ def test_auto_uses_a_guide_and_says_so(tmp_path, caplog):
         record = record_of(srstac.super_resolve(srstac.load(item, ["swir16", "red"]), guide="red"))
     assert record["method"] == "magigan"
     assert f"Chose magigan: {record['method_reason']}" in caplog.messages
+
+
+@pytest.mark.parametrize(("guide", "method"), [(["red"], "magigan"), (["red", "B08"], "scsr")])
+def test_a_guide_of_the_bands_own_light_is_injected(guide, method):
+    stack = srstac.load(srstac.search(CATALOGS / "sample"), ["nir08", *guide])
+    assert Settings(guide=guide).job(stack).method.name == method
