@@ -36,7 +36,7 @@ class Refiner:
 
         # Waiting for each band keeps the evidence of only one in memory.
         evidence = draft.evidence(self.clear_shares, self.layout)
-        bands = [run(Generator.embed, one).block_until_ready() for one in evidence]
+        bands = [jax.block_until_ready(run(Generator.embed, one)) for one in evidence]
         added = run(_generate, bands, draft.offer and draft.offer.detail, draft.suggested)
         units = block_repeat(draft.contrast, draft.fusion.output_scale)
         return np.asarray(draft.image + np.asarray(added) * units)
