@@ -11,14 +11,18 @@ from typing import Any, Literal, Unpack, overload
 import pystac
 import xarray as xr
 
+from srstac.catalog.area import area_from
 from srstac.catalog.search import names
 from srstac.engine.execute import execute, execute_lazily
+from srstac.engine.outline import outline
 from srstac.engine.settings import Job, Settings, job_digest
 from srstac.engine.store import TileStore
 from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
+from srstac.io.hrefs import redact
 from srstac.output.catalog import CATALOG, OutputCatalog, scratch_folder, write_item
-from srstac.output.item import file_stem, item_path
-from srstac.output.reading import read_item, read_record
+from srstac.output.item import file_stem
+from srstac.output.reading import read_record
+from srstac.output.versions import Versions
 from srstac.parallel import Threads, Workers, start_workers
 from srstac.plugin import Method
 from srstac.progress import counted, reporter
@@ -115,12 +119,12 @@ def run(
 
     parts = imagery.partitions(every)
     if not out or dry_run:
-        return _outline(settings, imagery, parts)
+        return outline(parts, partial(_job, settings, imagery), imagery.max_frames)
     with start_workers(workers, client) as pool:
         catalog = OutputCatalog.open(out)
         if any(part.name for part in parts):
             catalog = _with_collection(catalog, parts, selection, settings, every)
-        return _run_all(settings, imagery, parts, catalog, pool, overwrite)
+        return _run_all(settings, imagery, parts, catalog, every, pool, overwrite)
 
 
 def super_resolve(
@@ -185,11 +189,16 @@ def super_resolve(
         return execute(job, store, Threads(), report)
 
 
+def _job(settings: Settings, imagery: Source, part: Partition) -> Job:
+    return settings.job(imagery.load_partition(settings.guide, part))
+
+
 def _run_all(
     settings: Settings,
     imagery: Source,
     parts: Sequence[Partition],
     catalog: OutputCatalog,
+    every: str | None,
     workers: Workers,
     overwrite: bool,
 ) -> list[RunResult]:
@@ -205,8 +214,9 @@ def _run_all(
             logger.info("Item %d of %d: %s", number, len(parts), part.name)
         try:
             started = time.perf_counter()
-            job = settings.job(imagery.load_partition(settings.guide, part))
-            item, is_new = _finished_item(job, catalog, workers, overwrite)
+            job = _job(settings, imagery, part)
+            versions = Versions(catalog, _subject(part, imagery, settings), every)
+            item, is_new = _finished_item(job, versions, workers, overwrite)
             done.append(RunResult(item, time.perf_counter() - started if is_new else None))
             logger.info("%s", _summary(done[-1]))
         except (NoFramesError, UnknownReferenceError, ReadError) as error:
@@ -225,39 +235,57 @@ def _run_all(
 
 
 def _finished_item(
-    job: Job, catalog: OutputCatalog, workers: Workers, overwrite: bool
+    job: Job, versions: Versions, workers: Workers, overwrite: bool
 ) -> tuple[pystac.Item, bool]:
-    """The job's item, and whether it had to be made."""
-    digest = job_digest(job)
+    """The job's item, and whether it had to be made. A run that loses frames spoils no item."""
+    catalog, digest = versions.catalog, job_digest(job)
     scratch, earlier = scratch_folder(catalog, digest), catalog.find(digest)
 
-    def make() -> str:
+    def as_good(frames: Sequence[str]) -> str | None:
+        is_short = bool(job.metadata.transient)
+        return versions.as_good(frames, only_complete=overwrite) if is_short else None
+
+    def make() -> tuple[str, bool]:
         with reporter(True) as report:
             result = execute(job, TileStore(scratch), workers, report)
+            record = record_of(result)
+            if kept := as_good([frame.id for frame in record.frames]):
+                return kept, False
             if earlier:  # only now, when all that replaces it is stored
                 catalog.remove(earlier)
             elif twin := catalog.find(digest):
-                return twin
-            return write_item(result, record_of(result), catalog, scratch, workers, report)
+                return twin, True
+            return write_item(result, record, catalog, scratch, workers, report), True
 
+    name = as_good(job.ids)
+    if not name and earlier and not overwrite and not versions.record(earlier).incomplete:
+        name = earlier
     try:
-        name = make() if overwrite or not earlier else earlier
+        name, is_new = (name, False) if name else make()
     except (ReadError, WriteError):
         # The same run may have finished elsewhere, and cleared the tiles that both used.
-        if earlier or not (name := catalog.find(digest) or ""):
+        if earlier or not (name := catalog.find(digest)):
             raise
+        is_new = True
+    versions.settle(name)
     scratch.remove()
-    return read_item(catalog.folder, item_path(name)), overwrite or not earlier
+    return versions.item(name), is_new
 
 
-def _with_collection(
-    catalog: OutputCatalog,
-    parts: Sequence[Partition],
-    selection: Selection,
-    settings: Settings,
-    every: str | None,
-) -> OutputCatalog:
-    """A grid or a series gets a collection, which a run over another period or area adds to."""
+def _subject(part: Partition, imagery: Source, settings: Settings) -> str:
+    """What an item is asked to show. In a series, the collection stands for the rest."""
+    asked = imagery.selection
+    area = part.cell or area_from(asked.get("bbox"), asked.get("aoi"))
+    place = area and [area.crs, area.shape.wkt]
+    if part.period:
+        return digest_of(place, part.period)
+    chosen = {k: str(x) for k, x in asked.items() if k not in ("access", "aoi", "bbox") and x}
+    origin = redact(str(imagery.origin)) if imagery.is_address else sorted(x.id for x in part.items)
+    return digest_of(place, origin, chosen, _how(settings, asked), settings.scale)
+
+
+def _how(settings: Settings, selection: Mapping[str, Any]) -> tuple[str, list[Any]]:
+    """The method's name, and all else that makes results unlike each other."""
     method, options = settings.method, settings.options
     if not isinstance(method, str):
         options, method = method.options.model_dump(exclude_unset=True), method.name
@@ -268,6 +296,18 @@ def _with_collection(
     how += [selection.get("decibels", False), selection.get("mask", True)]
     if settings.sharpness != 1:  # so that a stored collection keeps its name
         how.append(settings.sharpness)
+    return method, how
+
+
+def _with_collection(
+    catalog: OutputCatalog,
+    parts: Sequence[Partition],
+    selection: Selection,
+    settings: Settings,
+    every: str | None,
+) -> OutputCatalog:
+    """A grid or a series gets a collection, which a run over another period or area adds to."""
+    method, how = _how(settings, selection)
     sources = sorted({item.collection_id or "" for part in parts for item in part.items})
     digest = digest_of(sources, names(selection.get("bands")), how)[:8]
     name = file_stem("-".join(filter(None, [method, f"x{settings.scale}", every, digest])))
@@ -277,9 +317,10 @@ def _with_collection(
 
 
 def _summary(done: RunResult) -> str:
-    if done.seconds is None:
-        return f"Already there: {done.item.self_href}\n  --overwrite makes it again."
     record = read_record(done.item)
+    if done.seconds is None:
+        again = "It is still incomplete." if record.incomplete else "--overwrite makes it again."
+        return f"Already there: {done.item.self_href}\n  {again}"
     height, width = done.item.properties["proj:shape"]
     lines = [
         f"Wrote {done.item.self_href}",
@@ -289,30 +330,3 @@ def _summary(done: RunResult) -> str:
         *(f"{x.name}: {x.value} ({x.verdict})" for x in findings(record) if x.verdict != "unknown"),
     ]
     return "\n  ".join(lines)
-
-
-def _outline(settings: Settings, imagery: Source, parts: Sequence[Partition]) -> Json:
-    """What a run would read and write. Of many items, only the candidates for their frames."""
-    if any(part.name for part in parts):
-        return {"outputs": [{"name": x.name, "items": [i.id for i in x.items]} for x in parts]}
-    job = settings.job(imagery.load_partition(settings.guide, parts[0]))
-    stack, metadata = job.stack, job.metadata
-    times = stack["time"].values.astype("datetime64[s]")
-    return {
-        "frames": [
-            {
-                "id": name,
-                "datetime": f"{time}Z",
-                "clear": round(float(clear), 4),
-                "items": metadata.frames[name].items,
-            }
-            for name, time, clear in zip(job.ids, times, stack["clear"], strict=True)
-        ],
-        "reference": metadata.reference,
-        "dropped": metadata.dropped,
-        "bands": [str(name) for name in stack.data_vars],
-        "output_shape": [n * job.scale for n in max(stack[name].shape[1:] for name in job.bands)],
-        "method": job.method.name,
-        "bytes_to_read": sum(band.encoding.get("bytes_to_read", 0) for band in stack.values()),
-        "warnings": metadata.warnings,
-    }

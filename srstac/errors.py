@@ -21,5 +21,14 @@ class ReadError(SrstacError):
         self.frame_id = frame_id
 
 
+class TransientError(ReadError):
+    """A read failed in a way that may pass: a refusal, a busy server, a time-out."""
+
+
+def of_frame(error: ReadError, frame_id: str, prefix: str = "") -> ReadError:
+    kind = TransientError if isinstance(error, TransientError) else ReadError
+    return kind(f"{prefix}{error}", frame_id)
+
+
 class WriteError(SrstacError):
     """The output could not be stored."""

@@ -43,24 +43,19 @@ def map_on_cores(function: Callable[[T], R], arguments: Iterable[T]) -> list[R]:
     return list(_lasting_threads("srstac-core", core_count(), os.getpid()).map(function, arguments))
 
 
-def reader_threads(count: int = 8) -> ThreadPoolExecutor:
-    """For waiting on the network. GDAL's options, headers too, are global in the main thread."""
-    return _lasting_threads("srstac-read", count, os.getpid())
-
-
-class _LastingThreads(ThreadPoolExecutor):
-    """They outlive a `with` block, because GDAL keeps its connections in them."""
-
-    def __exit__(self, *details: Any) -> None:
-        pass
+def reader_threads(count: int = 8, job: str = "read") -> ThreadPoolExecutor:
+    """For waiting on disks and the network. Each `job` has its own, so none queues for another."""
+    return _lasting_threads(f"srstac-{job}", count, os.getpid())
 
 
 @cache
 def _lasting_threads(name: str, count: int, process: int) -> ThreadPoolExecutor:
-    return _LastingThreads(count, name)
+    return ThreadPoolExecutor(count, name)
 
 
 class Workers(ABC):
+    is_local = True  # whether they share this machine's disk
+
     @abstractmethod
     def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
         """The results in order. `function` may be large; each worker gets it once."""
@@ -87,6 +82,7 @@ class Threads(Workers):
 @dataclass(frozen=True)
 class Cluster(Workers):
     client: Any
+    is_local: bool = False
 
     def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
         from distributed import KilledWorker
@@ -150,7 +146,7 @@ def start_workers(count: int | None = None, scheduler: Any = None) -> Iterator[W
             client.run(os.setpgrp)  # Ctrl-C then reaches only this process, which stops them
         if not client.nthreads():
             logger.info("Waiting for a worker to join the scheduler.")
-        yield Cluster(client)
+        yield Cluster(client, is_local=bool(count))
 
 
 def _connect(cluster: Any) -> Any:

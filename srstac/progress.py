@@ -1,7 +1,11 @@
 """Progress: a bar on a terminal, and elsewhere a log line for each tenth of a stage."""
 
 import logging
+import os
+import platform
+import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -14,6 +18,36 @@ Report = Callable[[str, int, int], None]  # what is being done, steps done, step
 LOG_EVERY_SECONDS = 60
 
 
+class _Downloads:
+    """The bytes that this process and its workers have downloaded."""
+
+    def __init__(self) -> None:
+        self._by_process: Counter[str] = Counter()
+        self._lock = threading.Lock()
+
+    def add(self, count: int) -> None:
+        with self._lock:
+            self._by_process[_process()] += count
+
+    def own(self) -> dict[str, int]:
+        return {_process(): self._by_process[_process()]}
+
+    def merge(self, others: dict[str, int]) -> None:
+        with self._lock:
+            self._by_process |= Counter(others)
+
+    def total(self) -> int:
+        with self._lock:
+            return self._by_process.total()
+
+
+downloads = _Downloads()
+
+
+def _process() -> str:
+    return f"{platform.node()} {os.getpid()}"
+
+
 def unreported(stage: str, done: int, total: int) -> None:
     pass
 
@@ -22,12 +56,18 @@ def unreported(stage: str, done: int, total: int) -> None:
 def reporter(show: bool) -> Iterator[Report]:
     from rich.console import Console
     from rich.markup import escape
-    from rich.progress import MofNCompleteColumn, Progress
+    from rich.progress import MofNCompleteColumn, Progress, ProgressColumn
+
+    earlier_bytes = downloads.total()
+
+    class Downloaded(ProgressColumn):
+        def render(self, task: object) -> str:
+            return _downloaded(downloads.total() - earlier_bytes)
 
     if not show:
         yield unreported
     elif (console := Console(stderr=True)).is_terminal:
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn(), Downloaded())
         with Progress(*columns, console=console, transient=True) as bar:
             task = bar.add_task("", total=None)
             yield lambda stage, done, total: bar.update(
@@ -47,13 +87,21 @@ def tracked(steps: Iterable[T], report: Report, stage: str, total: int) -> Itera
 class _Lines:
     def __init__(self) -> None:
         self.tenth, self.seconds = ("", 0), 0.0
+        self.earlier_bytes = downloads.total()
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         tenth, now = (stage, 10 * done // max(total, 1)), time.monotonic()
         if tenth != self.tenth or now > self.seconds + LOG_EVERY_SECONDS:
             self.tenth, self.seconds = tenth, now
             progress = {"stage": stage, "done": done, "total": total}
-            logger.info("%s: %d of %d", stage, done, total, extra={"progress": progress})
+            line = f"{stage}: {done} of {total}"
+            if count := downloads.total() - self.earlier_bytes:
+                progress["downloaded_bytes"], line = count, f"{line}, {_downloaded(count)}"
+            logger.info("%s", line, extra={"progress": progress})
+
+
+def _downloaded(count: int) -> str:
+    return f"{count / 1e6:,.1f} MB downloaded" if count else ""
 
 
 def counted(count: int, noun: str) -> str:

@@ -49,6 +49,8 @@ class UsedFrame(_Model):
 class DroppedFrame(_Model):
     id: str
     reason: str
+    transient: bool = False
+    """Whether it was lost to a fault that may pass, such as a busy server or an expired login."""
 
 
 class Blur(_Model):
@@ -188,6 +190,8 @@ class Record(_Model):
     """The width of the blur that was undone, over that of the faithful one."""
     frames: list[UsedFrame]
     dropped: list[DroppedFrame]
+    incomplete: bool = False
+    """Whether any frame was lost to such a fault. The same run later makes the item again."""
     quality: Quality
     facts: dict[str, Any]
     """What the method itself reports."""

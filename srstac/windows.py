@@ -41,6 +41,12 @@ class Window(NamedTuple):
         right = min(self.left + self.width, other.left + other.width)
         return Window(top, left, max(bottom - top, 0), max(right - left, 0))
 
+    def hull(self, other: "Window") -> "Window":
+        top, left = min(self.top, other.top), min(self.left, other.left)
+        bottom = max(self.top + self.height, other.top + other.height)
+        right = max(self.left + self.width, other.left + other.width)
+        return Window(top, left, bottom - top, right - left)
+
     def slices(self, within: "Window | None" = None) -> tuple[slice, slice]:
         """Where this window lies in an array that covers `within`, or the whole grid."""
         top, left = (self.top - within.top, self.left - within.left) if within else self[:2]

@@ -8,9 +8,7 @@ from tests.servers import serving
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     """Serves tmp_path on loopback. Retries hardly wait."""
-    monkeypatch.setattr("srstac.io.http.BACKOFF_SECONDS", (0, 0, 0))
-    monkeypatch.setattr("srstac.stack.raster.BACKOFF_SECONDS", (0, 0))
-    monkeypatch.setenv("GDAL_HTTP_RETRY_DELAY", "0.001")
+    monkeypatch.setattr("srstac.io.http.BACKOFF_SECONDS", (0,) * 5)
     with serving(tmp_path) as running:
         yield running
 

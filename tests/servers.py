@@ -17,8 +17,10 @@ class Server(ThreadingHTTPServer):
     `fault(request)` may answer in its place, with a status or (status, headers, body).
     """
 
-    def __init__(self, folder):
-        super().__init__(("127.0.0.1", 0), _Handler)
+    request_queue_size = 256
+
+    def __init__(self, folder, keep_alive=False):
+        super().__init__(("127.0.0.1", 0), _LastingHandler if keep_alive else _Handler)
         self.folder = Path(folder)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.items, self.conforms_to, self.search_method = [], [], "POST"
@@ -78,9 +80,13 @@ class _Handler(BaseHTTPRequestHandler):
     def respond(self):
         url = urlsplit(self.path)
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        query = dict(parse_qsl(url.query)) | json.loads(body or "{}")
+        query = dict(parse_qsl(url.query)) | (json.loads(body) if body[:1] == b"{" else {})
         request = SimpleNamespace(
-            method=self.command, path=unquote(url.path), query=query, headers=self.headers
+            method=self.command,
+            path=unquote(url.path),
+            query=query,
+            headers=self.headers,
+            body=body,
         )
         self.server.requests.append(request)
         answer = self.server.fault(request) or self.server.answer(request)
@@ -100,13 +106,17 @@ class _Handler(BaseHTTPRequestHandler):
         pass
 
 
+class _LastingHandler(_Handler):
+    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+
+
 def _json(document):
     return 200, {}, json.dumps(document).encode()
 
 
 @contextmanager
-def serving(folder):
-    with Server(folder) as server:
+def serving(folder, keep_alive=False):
+    with Server(folder, keep_alive) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
             yield server

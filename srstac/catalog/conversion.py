@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -82,7 +81,7 @@ class BandFacts:
         unit = self.band.fields.get("unit") or self.file.unit
         return str(unit) if unit else None
 
-    @cached_property
+    @property
     def own_sample(self) -> NDArray[Any]:
         return self.sample(None)
 

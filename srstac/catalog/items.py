@@ -1,6 +1,7 @@
 """Items from JSON, where and when they are, and the filters that a search puts them through."""
 
 import logging
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import shapely
 from srstac.catalog.area import Area, wrap
 from srstac.catalog.period import Period, as_utc
 from srstac.errors import ReadError, UsageError
-from srstac.io.hrefs import absolute, is_remote, redact
+from srstac.io.hrefs import absolute, is_remote, redact, redact_text
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +48,8 @@ def parse_item(document: Any, href: str, *, is_own_file: bool) -> pystac.Item:
             f"it has no {error}" if isinstance(error, KeyError) else str(error)[:200].rstrip(".")
         )
         raise ReadError(
-            f"An item in {redact(href)} is not valid STAC: {redact(cause)}. Correct or remove it."
+            f"An item in {redact(href)} is not valid STAC: {redact_text(cause)}. "
+            "Correct or remove it."
         ) from None
     return item
 
@@ -119,7 +121,8 @@ class Query:
 
     def failed_by(self, item: pystac.Item) -> str | None:
         """The first filter that the item fails. What an item does not state cannot fail."""
-        if self.collections and item.collection_id not in self.collections:
+        wanted = set(map(_one_spelling, self.collections))
+        if wanted and _one_spelling(item.collection_id) not in wanted:
             return "collections"
         if self.ids and item.id not in self.ids:
             return "ids"
@@ -130,6 +133,11 @@ class Query:
         if self.max_cloud is not None and (cloud_percent(item) or 0) > self.max_cloud:
             return "max_cloud"
         return None
+
+
+def _one_spelling(collection: str | None) -> str:
+    """NASA's API takes HLSL30.v2.0, and answers with items of HLSL30_2.0."""
+    return re.sub(r"\.v(?=[\d.]+$)", "_", collection or "")
 
 
 def touches(outline: shapely.Geometry | None, area: shapely.Geometry) -> bool:

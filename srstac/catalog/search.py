@@ -189,7 +189,8 @@ def _cause(query: Query, candidates: Candidates, collections: Sequence[str]) -> 
     if query.ids and (items := found(Query(query.collections))):
         return f"No item has such an id. {_suggestion(query.ids[0], [x.id for x in items])}"
     if query.collections:
-        known = list(collections) or [x.collection_id for x in found(Query()) if x.collection_id]
+        answered = (x.collection_id for x in candidates(Query(query.collections)))
+        known = [*filter(None, answered), *collections]  # a server may know it by another name
         if not known:
             return "Its items belong to no collection. Leave out -c."
         if unknown := [name for name in query.collections if name not in known]:

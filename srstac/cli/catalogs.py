@@ -52,13 +52,15 @@ def search(as_json: bool, **arguments: Any) -> None:
 
 
 def _without_tokens(node: Any) -> Any:
-    from srstac.io.hrefs import is_remote, redact
+    from srstac.io.hrefs import redact, redact_text
 
     if isinstance(node, dict):
         return {key: _without_tokens(value) for key, value in node.items()}
     if isinstance(node, list):
         return [_without_tokens(value) for value in node]
-    return redact(node) if isinstance(node, str) and is_remote(node) else node
+    if not isinstance(node, str):
+        return node
+    return redact_text(redact(node))  # a whole URL, which may hold spaces, or text with some
 
 
 @click.command("import")

@@ -89,9 +89,9 @@ class _Stray(threading.local):
 
 def _public(text: str) -> str:
     if "://" in text:
-        from srstac.io.hrefs import redact  # its package is slow to import
+        from srstac.io.hrefs import redact_text  # its package is slow to import
 
-        text = redact(text)
+        text = redact_text(text)
     return printable(text)
 
 

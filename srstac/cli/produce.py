@@ -60,11 +60,14 @@ def run(out: str | None, scheduler: str | None, as_json: bool, **arguments: Any)
 
 
 def _outline(plan: dict[str, Any]) -> str:
+    megabytes = plan["bytes_to_download"] / 1e6
+    download = f"Downloads about {megabytes:,.1f} MB.\n" if megabytes else ""
     if outputs := plan.get("outputs"):
         listed = table(
             ("output", "from"), [(x["name"], counted(len(x["items"]), "item")) for x in outputs]
         )
-        return f"{listed}\n\nWrites up to {counted(len(outputs), 'item')}, in a collection."
+        count = counted(len(outputs), "item")
+        return f"{listed}\n\n{download}Writes up to {count}, in a collection."
     rows = [
         (
             frame["id"],
@@ -81,7 +84,7 @@ def _outline(plan: dict[str, Any]) -> str:
     sections.append(
         f"Reads {counted(len(rows), 'frame')} of {counted(len(plan['bands']), 'band')}: "
         f"{plan['bytes_to_read'] / 1e6:,.1f} MB before compression, and their masks.\n"
-        f"Writes {width:,} × {height:,} pixels a band."
+        f"{download}Writes {width:,} × {height:,} pixels a band."
     )
     return "\n\n".join(sections)
 

@@ -16,9 +16,10 @@ from srstac.engine.plan import Plan, make_plan
 from srstac.engine.settings import Job, job_digest
 from srstac.engine.store import TileResult, TileStore
 from srstac.engine.tile import GridPlan
-from srstac.errors import ReadError
+from srstac.errors import ReadError, TransientError
+from srstac.io.remote import stop_fetching
 from srstac.parallel import Workers
-from srstac.progress import Report, tracked
+from srstac.progress import Report, downloads, tracked
 from srstac.quality.consistency import misfit
 from srstac.quality.findings import quality_warnings
 from srstac.quality.metrics import significant
@@ -30,6 +31,7 @@ from srstac.windows import Window
 
 logger = logging.getLogger(__name__)
 
+AHEAD_TASKS = 32  # whose tiles are downloaded while the cores compute
 EARTH_RADIUS_M = 6_371_000
 
 
@@ -47,6 +49,9 @@ def execute(job: Job, store: TileStore, workers: Workers, report: Report) -> xr.
             if (lost := _dispensable_frame(job, error, unreadable)) is None:
                 raise
             unreadable[lost] = f"unreadable: {error}"
+            job.metadata.transient += [job.ids[lost]] * isinstance(error, TransientError)
+        finally:
+            stop_fetching()
     return as_dataset(plan, totals[0].layers, make_record(plan, totals).model_dump_json())
 
 
@@ -69,19 +74,26 @@ def _run_tasks(grids: Sequence[GridPlan], workers: Workers, report: Report) -> l
     """The sum over the tasks of each grid."""
     todo = [(index, task) for index, grid in enumerate(grids) for task in grid.tasks()]
     totals, kept = [TileResult()] * len(grids), 0
-    with closing(workers.map(partial(_run_task, grids), todo)) as results:
+    # On another machine, the tiles that come next are someone else's.
+    run_task = partial(_run_task, grids, todo, AHEAD_TASKS if workers.is_local else 0)
+    with closing(workers.map(run_task, range(len(todo)))) as results:
         shown = tracked(results, report, "Reconstructing", len(todo))
-        for (result, was_there), (index, task) in zip(shown, todo, strict=True):
+        for (result, was_there, downloaded), (index, task) in zip(shown, todo, strict=True):
             totals[index] += result
             kept += was_there and isinstance(task, Window)
+            downloads.merge(downloaded)
     if kept:
         tiles = sum(isinstance(task, Window) for _, task in todo)
         logger.info("Kept %d of %d tiles from an earlier run.", kept, tiles)
     return totals
 
 
-def _run_task(grids: Sequence[GridPlan], task: tuple[int, Window | str]) -> tuple[TileResult, bool]:
-    return grids[task[0]].run(task[1])
+def _run_task(
+    grids: Sequence[GridPlan], todo: Sequence[tuple[int, Window | str]], ahead: int, number: int
+) -> tuple[TileResult, bool, dict[str, int]]:
+    (index, task), following = todo[number], todo[number + 1 : number + 1 + ahead]
+    upcoming = [tile for grid, tile in following if grid == index and isinstance(tile, Window)]
+    return *grids[index].run(task, upcoming), downloads.own()
 
 
 def _dispensable_frame(job: Job, error: ReadError, unreadable: Mapping[int, str]) -> int | None:
@@ -103,6 +115,11 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
         warnings += [*grid.scene.warnings, *(f"The band {n!r} has no clear pixel." for n in unseen)]
         if sums.get("tiles") == len(list(grid.tiling)):  # those of an earlier release have none
             checksums |= {n: f"{x:016x}" for n, x in zip(names, sums["checksums"], strict=True)}
+    if lost := job.metadata.transient:
+        warnings.append(
+            f"The result is incomplete: {', '.join(lost[:5])}{', ...' * (len(lost) > 5)} could "
+            "not be read for now. Run the same command later to complete it."
+        )
     record = Record(
         digest=job_digest(job),
         method=job.method.name,
@@ -114,7 +131,11 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
         blur=dict(job.blur),
         sharpness=job.sharpness,
         frames=[_used_frame(plan, measured, frame) for frame in range(len(scene.frames))],
-        dropped=[DroppedFrame(id=k, reason=v) for k, v in (job.metadata.dropped | reasons).items()],
+        dropped=[
+            DroppedFrame(id=name, reason=reason, transient=name in lost)
+            for name, reason in (job.metadata.dropped | reasons).items()
+        ],
+        incomplete=bool(lost),
         quality=summarise(measured, job.scale),
         facts=dict(job.method.describe(plan.grids[0].state)),
         warnings=[*job.metadata.warnings, *dict.fromkeys(warnings)],

@@ -92,8 +92,9 @@ def _choose_base(job: Job, group: BandGroup) -> tuple[int, list[Window]]:
         known = job.stack.coords.get("clear")
         shares = clear_shares(group) if known is None else known.values[group.frames]
         candidates = [group.frames[i] for i in np.argsort(-shares, kind="stable")]
+    is_single = job.method.needs.single_frame
     for frame in candidates:
-        if windows := clear_windows(group, frame):
+        if windows := clear_windows(group.only([frame]) if is_single else group, frame):
             return frame, windows
     if job.reference is not None:
         raise NoFramesError(

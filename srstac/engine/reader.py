@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import product
 from math import ceil
 
@@ -16,11 +17,13 @@ from srstac.imaging.radiometry import measure_radiometry
 from srstac.imaging.registration import Estimator, Samples, register, whole_pixel_align
 from srstac.parallel import map_on_cores
 from srstac.plugin import Band, Guide, Tile
+from srstac.stack.lazy import fetch_ahead
 from srstac.stack.model import grid_of, read_window
 from srstac.windows import Window
 
 WINDOW_PX = 128
 TRIES_PER_REGION = 5
+AT_ONCE_PX = 1536
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +45,16 @@ class BandGroup:
 
     def read(self, window: Window) -> Floats:
         """(frame, band, y, x), NaN beyond the scene."""
+        self.fetch_ahead([window])
         return np.stack(
             [read_window(band[list(self.frames)], window) for band in self.variables], 1
         )
+
+    def fetch_ahead(self, windows: Sequence[Window]) -> None:
+        if len(windows) > 1 and max((hull := reduce(Window.hull, windows))[2:]) <= AT_ONCE_PX:
+            windows = [hull]  # the tiles need it all, and neighbouring blocks share a request
+        for window, band in product(windows, self.variables):
+            fetch_ahead(band, self.frames, window)
 
     def nesting_in(self, coarser: "BandGroup") -> tuple[int, tuple[float, float]]:
         """How many of these pixels span one of the other's, and their inset in own pixels."""
@@ -94,12 +104,15 @@ def regions(shape: tuple[int, int]) -> list[list[Window]]:
 
 def clear_shares(group: BandGroup) -> Floats:
     """By frame, the share of pixels with data in the central windows."""
-    windows = [region[0] for region in regions(group.shape)]
+    group.fetch_ahead(windows := [region[0] for region in regions(group.shape)])
     return np.asarray(np.mean([_clear(group.read(w)) for w in windows], axis=0))
 
 
 def clear_windows(group: BandGroup, frame: int) -> list[Window]:
-    """A window in each region where this frame has data. Empty if it has none at all."""
+    """A window in each region where this frame has data. Empty if it has none at all.
+
+    The group's other frames start to download, as they will be read in the same places.
+    """
     alone = group.only([frame])
 
     def best_of(windows: list[Window], enough: float) -> Window | None:
@@ -112,6 +125,7 @@ def clear_windows(group: BandGroup, frame: int) -> list[Window]:
         return best
 
     candidates = regions(group.shape)
+    group.fetch_ahead([region[0] for region in candidates])
     found = map_on_cores(lambda r: best_of(r[:: ceil(len(r) / TRIES_PER_REGION)], 0.5), candidates)
     windows = [window for window in found if window]
     # A river or a coast can slip between the tries.
@@ -119,6 +133,7 @@ def clear_windows(group: BandGroup, frame: int) -> list[Window]:
 
 
 def read_samples(group: BandGroup, windows: list[Window]) -> Samples:
+    group.fetch_ahead(windows)
     pixels = np.stack(map_on_cores(group.read, windows))
     return Samples(pixels, [window[:2] for window in windows], group.shape)
 
@@ -207,6 +222,13 @@ class TileReader:
         guide = self._read_guide(self.guide, window) if self.guide else None
         return Tile((top, left), self.scale, self.group.bands, observations, guide, auxiliary)
 
+    def fetch_ahead(self, window: Window) -> None:
+        self.group.fetch_ahead([window.grown(ceil(np.abs(self.alignment.motion.nodes_px).max()))])
+        if self.auxiliary:
+            self.auxiliary.fetch_ahead([window])
+        if self.guide:
+            self.guide.fetch_ahead([window.scaled(self.guide.nesting_in(self.group)[0])])
+
     def _read_guide(self, guide: BandGroup, window: Window) -> Guide:
         ratio, inset = guide.nesting_in(self.group)
         position = inset + guide.grid_offsets_px[guide.frames[0]]
@@ -218,6 +240,7 @@ class TileReader:
 
 
 def calibrate(group: BandGroup, alignment: Alignment, windows: Sequence[Window]) -> Radiometry:
+    group.fetch_ahead(windows)
     samples = map_on_cores(lambda w: _read_aligned(group, alignment.motion, w), windows)
     return measure_radiometry(samples, alignment.base, alignment.composite)
 

@@ -1,16 +1,16 @@
 """The plan of one grid, which reconstructs and measures its tiles."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import shapely
 from rasterio.features import geometry_mask
 
 from srstac.engine.held_out import HeldOutCheck
-from srstac.engine.reader import BandGroup, red_band
+from srstac.engine.reader import BandGroup, TileReader, red_band
 from srstac.engine.restraint import without_fringes, without_halos, without_negatives
 from srstac.engine.store import StoredImage, TileResult, TileStore
 from srstac.errors import SrstacError
@@ -63,6 +63,7 @@ class GridPlan:
     is_finest: bool  # only that grid has layers and the held-out check
     aoi: shapely.Geometry | None
     preview: Preview
+    _announced: set[Window] = field(default_factory=set)
 
     @property
     def factor(self) -> int:
@@ -73,10 +74,17 @@ class GridPlan:
         """The names of the held-out checks, and the tiles."""
         return [*self._held_out_checks(), *self.tiling.by_neighbourhood()]
 
-    def run(self, task: Window | str) -> tuple[TileResult, bool]:
-        """Its result without the images, which stay in the store, and whether it was there."""
+    def run(self, task: Window | str, upcoming: Sequence[Window] = ()) -> tuple[TileResult, bool]:
+        """Its result without the images, which stay in the store, and whether it was there.
+
+        The `upcoming` tiles are downloaded meanwhile.
+        """
         if found := self.store.find(task):
             return found, True
+        for tile in [task, *upcoming]:
+            if isinstance(tile, Window) and tile not in self._announced:
+                self._announced.add(tile)
+                cast(TileReader, self.scene.read).fetch_ahead(tile.grown(self.method.needs.halo_px))
         result = self._held_out_checks()[task]() if isinstance(task, str) else self._tile(task)
         self.store.save(task, result)
         return replace(result, images={}), False

@@ -1,23 +1,24 @@
 """What it takes to read a file: its provider, and the signatures and headers for it."""
 
 import os
-import re
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Any, Literal
-from urllib.parse import parse_qs, urlsplit
 
 import pystac
+from pydantic import PositiveInt
 
 from srstac.errors import ReadError, UsageError
-from srstac.io.hrefs import absolute, host_of, redact
+from srstac.io.hrefs import absolute, host_of, redact, redact_text
 from srstac.plugin.profiles import Profile, profiles
 
 _ORIGINS = ("self", "root", "parent", "collection")
 
-_REFUSAL = re.compile(r"(: |HTTP |\()40[13]\b|Access ?Denied|Access Key|[Ss]ignature")
+CONNECTIONS = 48
+_FILES_PER_CONNECTION = 6  # sockets, locks and drafts, and room for all else
 
 
 class Provider(Profile):
@@ -26,15 +27,32 @@ class Provider(Profile):
     page_size: int = 100
     signer: Literal["planetary-computer"] | None = None
     token_variable: str | None = None  # holds a bearer token for its hosts
-    s3_endpoint: str | None = None
+    credentials_prefix: str | None = None  # of the variables that hold its keys or its login
+    token_url: str | None = None  # where OAuth gives a token for that login
+    client_id: str = ""
+    s3_endpoint: str | None = None  # "aws" is Amazon's, whatever the user's variables name
     s3_region: str | None = None
     s3_unsigned: bool = False
-    connections: int = 8
+    connections: PositiveInt = CONNECTIONS
+    requests_per_minute: PositiveInt | None = None
     login: str = ""  # what to do when a read is refused
 
     def owns(self, href: str) -> bool:
         host = host_of(href)
         return any(fnmatchcase(host, pattern) for pattern in (host_of(self.url), *self.hosts))
+
+    def credentials(self, name: str, secret: str) -> tuple[str, str] | None:
+        """The values of two variables with its prefix, if both are set."""
+        one, other = (os.environ.get(f"{self.credentials_prefix}_{x}") for x in (name, secret))
+        return (one, other) if self.credentials_prefix and one and other else None
+
+
+def connections_to(provider: Provider | None) -> int:
+    count = provider.connections if provider else CONNECTIONS
+    if sys.platform == "win32":
+        return count
+    files = os.sysconf("SC_OPEN_MAX")
+    return max(min(count, files // _FILES_PER_CONNECTION), 1) if files > 0 else count
 
 
 def providers() -> dict[str, Provider]:
@@ -88,40 +106,52 @@ class Location:
     access: Access = field(default_factory=Access)
     provider: Provider | None = None
     region: str | None = None
+    redirected_to: str | None = field(default=None, repr=False)  # by an earlier request
+    is_anonymous: bool = False
 
     def __str__(self) -> str:
         return redact(self.href)
 
+    @property
+    def owner(self) -> Provider | None:
+        """The provider whose host or bucket this is, which need not be the one that named it."""
+        is_own = self.provider is not None and self.provider.owns(self.href)
+        return self.provider if is_own else provider_at(self.href)
+
     def url(self) -> str:
-        if self.provider is None or self.provider.signer is None:
-            return self.href
-        return _sign_for_planetary_computer(self.href)
+        if self.redirected_to or self.provider is None or self.provider.signer is None:
+            return self.redirected_to or self.href
+        from srstac.io.tokens import signed_for_planetary_computer
+
+        return signed_for_planetary_computer(self.href)
 
     def headers(self, url: str) -> dict[str, str]:
         """The headers that may go to `url`: this file's, or one that it redirects to."""
+        from srstac.io.tokens import bearer_token
+
         headers = {}
-        owner = provider_at(url)
-        is_private = url.startswith("https://") or host_of(url).startswith("127.0.0.1")
-        if owner and owner.token_variable and os.environ.get(owner.token_variable) and is_private:
-            headers["Authorization"] = f"Bearer {os.environ[owner.token_variable].strip()}"
-        if host_of(url) in self.access.hosts:
+        is_private = url.startswith("https://") or host_of(url).partition(":")[0] == "127.0.0.1"
+        owner = provider_at(url) if is_private and not self.is_anonymous else None
+        if owner and (token := bearer_token(owner)):
+            headers["Authorization"] = f"Bearer {token}"
+        if host_of(url) in self.access.hosts and (is_private or self.href.startswith("http://")):
             headers |= self.access.headers
         return headers
 
-    def failure(self, cause: object) -> ReadError:
-        """An error that says why the file could not be read and what may help, without tokens."""
-        reason = str(cause)
-        for secret in self.headers(self.href).values():
-            reason = reason.replace(secret.split()[-1], "***") if secret.strip() else reason
-        reason = redact(reason).strip().rstrip(".")
+    def explain(self, cause: object, *, is_refusal: bool = False) -> str:
+        """Why the file could not be read and what may help, without tokens."""
         advice = "Check that it exists and is whole."
-        if _REFUSAL.search(reason):
-            advice = (self.provider and self.provider.login) or (
+        if is_refusal:
+            provider = self.owner or self.provider
+            advice = (provider and provider.login) or (
                 "Check your AWS credentials, and whether the bucket needs --requester-pays."
                 if self.href.startswith("s3://")
                 else "If it needs a login, pass --header, and --header-host for this host."
             )
-        return ReadError(f"Cannot read {self}: {reason}. {advice}")
+        return f"Cannot read {self}: {redact_text(str(cause)).strip().rstrip('.')}. {advice}"
+
+    def failure(self, cause: object) -> ReadError:
+        return ReadError(self.explain(cause))
 
 
 def locate(item: pystac.Item, key: str, access: Access) -> Location:
@@ -141,9 +171,16 @@ def locate(item: pystac.Item, key: str, access: Access) -> Location:
 
     def is_fitting(way: dict[str, Any]) -> bool:
         place = location(way)
-        return access.requester_pays if _is_billed(way) else bool(place.headers(place.href))
+        if _is_billed(way):
+            return access.requester_pays
+        if place.href.startswith("s3://"):
+            return bool(
+                place.owner and place.owner.credentials("ACCESS_KEY_ID", "SECRET_ACCESS_KEY")
+            )
+        return bool(place.headers(place.href))
 
-    chosen = next(filter(is_fitting, ways), ways[0]) if host_of(asset["href"]) else ways[0]
+    has_choice = len(ways) > 1 and host_of(asset["href"])
+    chosen = next(filter(is_fitting, ways), ways[0]) if has_choice else ways[0]
     if _is_billed(chosen) and not access.requester_pays:
         raise UsageError(
             f"{redact(chosen['href'])} lies in a requester-pays bucket: AWS bills you for reading "
@@ -161,18 +198,3 @@ def _storage(way: dict[str, Any], name: str) -> Any:
     with suppress(LookupError, TypeError):
         return way["storage:schemes"][way["storage:refs"][0]][name]
     return way.get(f"storage:{name}")
-
-
-def _sign_for_planetary_computer(href: str) -> str:
-    import planetary_computer
-
-    # The SDK leaves a signed URL as it is, however old its token.
-    bare = href.partition("?")[0] if "sig" in parse_qs(urlsplit(href).query) else href
-    try:
-        signed: str = planetary_computer.sign_url(bare)
-    except (OSError, ValueError) as error:
-        raise ReadError(
-            f"Planetary Computer gave no token for {redact(href)}: {redact(str(error))}. "
-            "Try again later, or set PC_SDK_SUBSCRIPTION_KEY."
-        ) from None
-    return href if signed == bare else signed

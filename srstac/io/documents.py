@@ -7,18 +7,15 @@ from typing import Any
 from srstac.errors import ReadError
 from srstac.io import limits
 from srstac.io.access import Location
+from srstac.io.hrefs import is_remote
 
 
 def read_bytes(location: Location) -> bytes:
     allowed = limits.MAX_DOCUMENT_BYTES + 1
-    if location.href.startswith(("http://", "https://")):
+    if is_remote(location.href):
         from srstac.io.http import request
 
         return within_limit(request(location, allowed), location)
-    if location.href.startswith("s3://"):
-        from srstac.io.s3 import read_object
-
-        return within_limit(read_object(location, allowed), location)
     try:
         with Path(location.href).open("rb") as file:
             return within_limit(file.read(allowed), location)

@@ -8,8 +8,8 @@ from unicodedata import normalize
 from urllib.parse import unquote, urljoin, urlsplit
 
 _SCHEME = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
-_USER = re.compile(r"(?<=://)[^/\s@]+@")
-_QUERY = re.compile(r"\?[^\s'\"]*=[^\s'\"]*")
+_URL = re.compile(r"(?<![a-zA-Z])[a-zA-Z][a-zA-Z0-9+.-]{1,30}://\S+")
+_PUNCTUATION = ".,:;)]>'\""
 
 
 def is_remote(href: str) -> bool:
@@ -39,12 +39,35 @@ def absolute(href: str, base: str | None = None) -> str:
     return next(filter(os.path.lexists, paths), paths[0]) if paths[1:] else paths[0]
 
 
-def redact(text: str) -> str:
-    """Text without the query strings and passwords of its URLs, where tokens travel."""
-    return _QUERY.sub("", _USER.sub("", text))
+def redact(href: str) -> str:
+    """A URL without its query, fragment and password, where tokens travel. A path stays whole."""
+    if not (scheme := _SCHEME.match(href)):
+        return href
+    rest = href[scheme.end() :]
+    try:
+        (parts := urlsplit(f"//{rest}")).port  # noqa: B018 (it checks the port)
+    except ValueError:  # as when a password holds a bare / or ?
+        return scheme[0] + _before_query(rest.rpartition("@")[2])
+    return scheme[0] + parts.netloc.rpartition("@")[2] + parts.path
+
+
+def redact_text(text: str) -> str:
+    """Text with each of its URLs redacted. A URL ends only at white space, whatever it holds."""
+
+    def redacted(found: re.Match[str]) -> str:
+        url = found[0].rstrip(_PUNCTUATION)
+        return redact(url) + found[0][len(url) :]
+
+    return _URL.sub(redacted, text) if "://" in text else text
+
+
+def _before_query(text: str) -> str:
+    return text.partition("?")[0].partition("#")[0]
 
 
 def redact_record(record: logging.LogRecord) -> bool:
-    """A logging filter for the libraries that quote the URLs they fetch."""
-    record.msg, record.args = redact(record.getMessage()), None
+    """A logging filter for urllib3, which quotes what it fetches, also without the host."""
+    words = redact_text(record.getMessage()).split(" ")
+    record.msg = " ".join(_before_query(word) if "/" in word else word for word in words)
+    record.args = None
     return True

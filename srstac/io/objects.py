@@ -18,10 +18,18 @@ from urllib.parse import urlsplit
 
 from srstac.errors import ReadError, SrstacError, UsageError, WriteError
 from srstac.io.folder import Folder, writing
+from srstac.io.hrefs import redact_text
 from srstac.io.s3 import cloud_environment, users_endpoint
 
 SCHEMES = ("s3", "gs", "az", "http", "https")
 UPDATE_TRIES = 40
+KEYS_KEPT = timedelta(minutes=6)  # botocore may hand over keys that have 10 minutes left
+CONTENT_TYPES = {
+    ".tif": "image/tiff; application=geotiff; profile=cloud-optimized",
+    ".png": "image/png",
+    ".json": "application/json",
+    ".html": "text/html; charset=utf-8",
+}
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ class ObjectFolder(Folder):
                 f"Cannot use a {parts.scheme}:// address like this one. Give a folder, or "
                 "s3://BUCKET/PREFIX, gs://BUCKET/PREFIX or az://CONTAINER/PREFIX."
             )
-        if parts.query or "@" in parts.netloc:
+        if parts.query or parts.fragment or "@" in parts.netloc:
             raise UsageError("A folder's URL cannot hold a token. Set it in the environment.")
         return cls(f"{parts.scheme}://{parts.netloc}", "") / parts.path
 
@@ -65,11 +73,14 @@ class ObjectFolder(Folder):
 
     def write(self, name: str, content: bytes, *, durable: bool = True) -> None:
         with self._store(WriteError) as store:
-            store.put(self._key(name), content, use_multipart=False)
+            store.put(self._key(name), content, attributes=_described(name), use_multipart=False)
 
     def move_in(self, path: Path) -> None:
         with self._store(WriteError) as store:
-            store.put(self._key(path.name), path, chunk_size=16 * 2**20, max_concurrency=3)
+            store.put(
+                self._key(path.name), path, attributes=_described(path.name),
+                chunk_size=16 * 2**20, max_concurrency=3,
+            )  # fmt: skip
         path.unlink()
 
     def update(self, name: str, change: Callable[[bytes | None], bytes]) -> None:
@@ -85,7 +96,7 @@ class ObjectFolder(Folder):
                     old = bytes(found.bytes())
                 with suppress(AlreadyExistsError, PreconditionError):  # another run was quicker
                     if (new := change(old)) != old:
-                        store.put(self._key(name), new, mode=mode)
+                        store.put(self._key(name), new, attributes=_described(name), mode=mode)
                     return
                 time.sleep(random.uniform(0, 0.05 * (attempt + 1)))
         raise WriteError(f"{self.href(name)} keeps changing. Run the same command again.")
@@ -172,14 +183,18 @@ def _aws_options(settings: dict[str, str]) -> dict[str, Any]:
     options: dict[str, Any] = {"endpoint": endpoint} if (endpoint := users_endpoint()) else {}
     if session.get_credentials() is None:
         return options | {"skip_signature": True}
-    provider = Boto3CredentialProvider(session)
+    provider = Boto3CredentialProvider(session, ttl=KEYS_KEPT)
     if "AWS_REGION" in settings:  # boto3 does not read this one
         options["region"] = settings["AWS_REGION"]
     return options | {"credential_provider": provider}
+
+
+def _described(name: str) -> dict[str, str]:
+    return {"Content-Type": CONTENT_TYPES.get(Path(name).suffix, "application/octet-stream")}
 
 
 def _cause(error: Exception) -> str:
     """The server's own words, or else the first line, without a URL's token."""
     said = re.search(r"<Message>(.*?)</Message>", str(error))
     cause = said[1] if said else str(error).strip().partition("\n")[0]
-    return re.sub(r"\?\S*=\S*", "", cause).rstrip(". ")
+    return redact_text(cause).rstrip(". ")

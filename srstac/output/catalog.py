@@ -76,12 +76,26 @@ class OutputCatalog:
 
     def find(self, digest: str) -> str | None:
         """The id of the finished item with this digest."""
-        for link in self._parse(self.folder.read(self._name))["links"]:
-            if link.get("rel") == "item" and str(link.get("href")).endswith(f"-{digest}.json"):
-                name = Path(link["href"]).stem
-                if self.folder.read(item_path(name), slice(0, 1)):
-                    return name
-        return None
+        named = (name for name in self.item_links() if name.endswith(f"-{digest}"))
+        return next(filter(self.holds, named), None)
+
+    def holds(self, name: str) -> bool:
+        return bool(self.folder.read(item_path(name), slice(0, 1)))
+
+    def item_links(self) -> dict[str, Json]:
+        """By the items' ids."""
+        links = self._parse(self.folder.read(self._name))["links"]
+        return {Path(str(x.get("href"))).stem: x for x in links if x.get("rel") == "item"}
+
+    def mark_links(self, marks: dict[str, Json]) -> None:
+        """Sets fields on the links to these items. None removes a field."""
+        by_href = {f"./{item_path(name)}": fields for name, fields in marks.items()}
+
+        def marked(link: Json) -> Json:
+            fields = link | by_href.get(link.get("href", ""), {})
+            return {key: value for key, value in fields.items() if value is not None}
+
+        self._edit(lambda found: found | {"links": list(map(marked, found["links"]))})
 
     def with_links(self, item: Json) -> Json:
         """The item with the links to its parents."""

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -11,6 +12,7 @@ from importlib.metadata import version
 from math import gcd, isnan
 from pathlib import Path
 
+import rasterio
 import shapely
 import xarray as xr
 from affine import Affine
@@ -20,7 +22,7 @@ from srstac.io.folder import Folder
 from srstac.output.cog import Encoding, Statistics, choose_encoding, measure, write_cog
 from srstac.output.picture import thumbnail
 from srstac.schema import Json, Record
-from srstac.stack.layers import limit_cache
+from srstac.stack.blocks import clear_cache
 from srstac.stack.model import PREVIEWS, UNCERTAINTY, grid_of
 from srstac.stack.results import record_of
 
@@ -201,7 +203,9 @@ class AssetWriter:
         yield "thumbnail_" if "thumbnail" in self.rasters else "thumbnail"
 
     def __call__(self, key: str) -> Json:
-        limit_cache(WRITE_CACHE_BYTES)
+        clear_cache()
+        if "GDAL_CACHEMAX" not in os.environ:
+            rasterio.env.set_gdal_config("GDAL_CACHEMAX", WRITE_CACHE_BYTES)
         with self.folder.temporary_dir() as scratch_dir:
             if key in self.rasters:
                 (array, grid), path = self._raster(key), scratch_dir / f"{self._stem(key)}.tif"

@@ -13,6 +13,7 @@ import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 from pydantic import ValidationError
+from pystac.extensions.version import ignore_deprecated
 from rasterio.errors import RasterioError
 
 from srstac.catalog.items import period_of
@@ -88,8 +89,11 @@ def open_series(place: str | Path, *, chunks: Chunks | None = None) -> xr.Datase
     return cube.assign_coords({**coords, **axes})
 
 
-def find_items(place: str | Path) -> list[pystac.Item]:
-    """The results in an output folder, a catalog or collection of it, an item or its folder."""
+def find_items(place: str | Path, superseded: bool = False) -> list[pystac.Item]:
+    """The results in an output folder, a catalog or collection of it, an item or its folder.
+
+    Those that a later one has `superseded` count only if asked for, or if there is no other.
+    """
     if str(place).endswith(".json"):
         folder, names = file_at(place)[0], [file_at(place)[1]]
     else:
@@ -99,7 +103,7 @@ def find_items(place: str | Path) -> list[pystac.Item]:
         raise UsageError(f"There is no result at {place}. Give what --out was, or an item in it.")
     if not (items := list(_walk(folder, name, set()))):
         raise UsageError(f"{place} holds no result of srstac. Make one with `srstac run`.")
-    return items
+    return [item for item in items if superseded or not item.properties.get("deprecated")] or items
 
 
 def read_item(folder: Folder, name: str) -> pystac.Item:
@@ -177,7 +181,8 @@ def _as_item(document: Json, folder: Folder, name: str) -> pystac.Item:
         for part in (*document["assets"].values(), *document["links"]):
             if "://" not in part["href"] and not part["href"].startswith("/"):
                 part["href"] = file_at(href)[0].href(part["href"])
-        return pystac.Item.from_dict(document, href, migrate=False)
+        with ignore_deprecated():
+            return pystac.Item.from_dict(document, href, migrate=False)
     except (pystac.STACError, pystac.STACTypeError, KeyError, TypeError, ValueError) as error:
         raise ReadError(f"{href} is not a whole item ({error}). Run it again.") from error
 

@@ -13,7 +13,7 @@ from srstac.errors import ReadError, UsageError, WriteError
 from srstac.io import file_at, folder_at, limits
 from srstac.io.access import Access, Location
 from srstac.io.documents import read_json
-from srstac.io.hrefs import redact
+from srstac.io.hrefs import redact, redact_text
 from srstac.io.http import StatusError, request
 from srstac.output.catalog import widened
 from srstac.output.reading import find_items
@@ -86,7 +86,7 @@ def _by_collection(
         return part | {"href": f"file://{href}" if href.startswith("/") else href}
 
     collections: dict[str, dict[str, Json]] = {}
-    for found in find_items(place):
+    for found in find_items(place, superseded=True):
         item = found.to_dict(include_self_link=False, transform_hrefs=False)
         item["collection"] = collection or found.collection_id or DEFAULT_COLLECTION
         item["assets"] = {key: public(asset) for key, asset in item["assets"].items()}
@@ -195,7 +195,7 @@ class Transactions:
         text = str(words)
         for value in filter(str.strip, self._access.headers.values()):
             text = text.replace(value.split()[-1], "***")
-        return f": {redact(text)[:300].rstrip('. ')}" if text else ""
+        return f": {redact_text(text)[:300].rstrip('. ')}" if text else ""
 
 
 def _new_collection(name: str, items: Sequence[Json]) -> Json:

@@ -1,6 +1,7 @@
 """Choosing the frames of a stack: the clearest acquisitions that measure the same thing."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import product
@@ -13,8 +14,8 @@ from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import Area, polygons_of
 from srstac.catalog.items import cloud_percent, swapped, touches
-from srstac.errors import NoFramesError, ReadError
-from srstac.io.access import provider_of
+from srstac.errors import NoFramesError, ReadError, of_frame
+from srstac.io.access import connections_to, provider_of
 from srstac.parallel import reader_threads
 from srstac.stack.granules import (
     Granule,
@@ -28,6 +29,7 @@ from srstac.stack.grid import (
     covering,
     crs_of,
     extent_of,
+    fetch_ahead,
     phase_on,
     pixel_size_ratio,
     place,
@@ -51,9 +53,7 @@ class ClearFraction:
 
 def measure_clear(granules: list[Granule], band: str, area: Area | None) -> ClearFraction:
     """Without a mask, the valid pixels of `band` count. Without an area, the first granule's."""
-    if granules[0].mask_band is None and granules[0].is_remote(
-        band
-    ):  # too dear to fetch for a rank
+    if granules[0].mask_band is None and granules[0].is_remote(band):  # too dear for a rank
         return _unmasked(_covered_share(granules, area), granules[0])
     layers: list[FileLayer] = [granule.mask_layer or granule.layer(band) for granule in granules]
     lattice = layers[0].plane.raster.grid
@@ -93,7 +93,10 @@ def _count(layers: list[FileLayer], grid: GeoBox, shape: shapely.Geometry) -> tu
     """Pixels of the shape: clear ones, seen ones, and all."""
     placed = [place(layer, grid, phase_on(layer.plane.raster, grid) or (0, 0)) for layer in layers]
     clear = seen = total = 0
-    for rows, cols in _windows(grid, shape):
+    windows = _windows(grid, shape)
+    for each, window in product(placed, windows):
+        fetch_ahead(each, *window)
+    for rows, cols in windows:
         inside = _inside(shape, grid[rows, cols])
         best = np.full(inside.shape, np.nan, np.float32)
         for each in placed:
@@ -187,7 +190,10 @@ class FrameSelector:
             Acquisition(cover(members, self.area, _only(wanted, members), self.dropped))
             for members in overpasses
         ]
+        if len(frames) <= self.max_frames:  # any of them may be opened, so they need not wait
+            self._fetch_headers(frames)
         ranked = self._ranked(frames, exempt)
+        self._fetch_headers(ranked[: self.max_frames])
         lead = self._lead(ranked, wanted)
         rest = [frame for frame in ranked if frame is not lead and frame.name not in self.dropped]
         return self._fill([lead], rest)
@@ -265,6 +271,10 @@ class FrameSelector:
             self._drop(frame, f"not among the {self.max_frames} clearest frames")
         return chosen
 
+    def _fetch_headers(self, frames: list[Acquisition]) -> None:
+        for granule in (granule for frame in frames for granule in frame.granules):
+            granule.fetch_headers(self.bands)
+
     def _open(self, frame: Acquisition) -> None:
         for granule in frame.granules:
             for band in self.bands:
@@ -279,10 +289,10 @@ class FrameSelector:
             try:
                 work(frame)
             except ReadError as error:
-                return ReadError(f"{frame.name}: {error}", frame.name)
+                return of_frame(error, frame.name, f"{frame.name}: ")
             return None
 
-        pool = reader_threads(connections(frames))
+        pool = pool_for(frames, self.bands[0])
         done = []
         for frame, error in zip(frames, pool.map(failure, frames), strict=True):
             if error is None:
@@ -298,9 +308,11 @@ class FrameSelector:
         self.dropped |= {granule.name: reason for granule in frame.granules}
 
 
-def connections(frames: Sequence[Acquisition]) -> int:
-    provider = provider_of(frames[0].granules[0].item) if frames else None
-    return provider.connections if provider else 8
+def pool_for(frames: Sequence[Acquisition], band: str) -> ThreadPoolExecutor:
+    first = frames[0].granules[0] if frames else None
+    if first is None or not first.is_remote(band):
+        return reader_threads()
+    return reader_threads(connections_to(provider_of(first.item)))
 
 
 def _within_reach(area: Area, granules: list[Granule]) -> Area:

@@ -6,11 +6,13 @@ Each acquisition counts once: copies are dropped, and the granules of one overpa
 import math
 import re
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from datetime import datetime
 from difflib import get_close_matches
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import takewhile
 from typing import Any
 
@@ -33,9 +35,10 @@ from srstac.catalog.items import footprint, period_of
 from srstac.catalog.period import Period, as_utc
 from srstac.catalog.sensors import VIEW_FIELDS, MaskProfile, Product, Sensor, product_of
 from srstac.catalog.sentinel1 import POLARISATIONS, incidence
-from srstac.errors import NoFramesError, ReadError, UsageError
+from srstac.errors import NoFramesError, ReadError, TransientError, UsageError
 from srstac.io.access import Access, locate
 from srstac.io.hrefs import is_remote
+from srstac.io.remote import RemoteFile
 from srstac.stack.layers import BandLayer, MaskLayer, Plane
 from srstac.stack.raster import Raster, stated_crs
 
@@ -49,6 +52,8 @@ _PROCESSING_TIMES = (
 _SAME_TILE_OVERLAP = 0.9
 _SLIVER_SHARE = 1e-6
 
+_reader: ContextVar[str | None] = ContextVar("reader", default=None)
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -58,7 +63,17 @@ class ReadOptions:
     radiometry: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     decibels: bool = False
     access: Access = field(default_factory=Access)
-    owner: str = field(default_factory=lambda: uuid.uuid4().hex)
+    reader: str = field(default_factory=lambda: _reader.get() or uuid.uuid4().hex)
+
+
+@contextmanager
+def reading_as(reader: str) -> Iterator[None]:
+    """The loads that are made under one name share what they download."""
+    earlier = _reader.set(reader)
+    try:
+        yield
+    finally:
+        _reader.reset(earlier)
 
 
 @dataclass(eq=False)
@@ -69,6 +84,7 @@ class Granule:
     options: ReadOptions
     _rasters: dict[str, Raster] = field(default_factory=dict)
     _layers: dict[str, BandLayer] = field(default_factory=dict)
+    _mask_layer: MaskLayer | None = None
 
     @cached_property
     def product(self) -> Product:
@@ -92,6 +108,14 @@ class Granule:
     def is_remote(self, name: str) -> bool:
         band = self.find(name)
         return band is not None and is_remote(self.item.assets[band.key].href)
+
+    def fetch_headers(self, names: Sequence[str]) -> None:
+        """Starts to download what opening these bands needs."""
+        for key in {band.key for band in map(self.find, names) if band} - self._rasters.keys():
+            with suppress(ReadError, UsageError):  # opening will say so
+                if is_remote(self.item.assets[key].href):
+                    location = locate(self.item, key, self.options.access)
+                    RemoteFile.of(location, self.options.reader).fetch_header()
 
     def common_name(self, name: str) -> str | None:
         band = self.find(name)
@@ -127,12 +151,12 @@ class Granule:
     def mask_band(self) -> tuple[StoredBand, MaskProfile] | None:
         return find_mask(self.item, self.bands) if self.options.mask else None
 
-    @cached_property
+    @property  # a cached one would hold one lock for all granules, before Python 3.12
     def mask_layer(self) -> MaskLayer | None:
-        if self.mask_band is None:
-            return None
-        band, mask = self.mask_band
-        return MaskLayer(Plane(self._raster(band), band.index), mask)
+        if self._mask_layer is None and self.mask_band is not None:
+            band, mask = self.mask_band
+            self._mask_layer = MaskLayer(Plane(self._raster(band), band.index), mask)
+        return self._mask_layer
 
     def plane(self, name: str) -> Plane:
         band = self.find(name)
@@ -149,7 +173,7 @@ class Granule:
     def _raster(self, band: StoredBand) -> Raster:
         if band.key not in self._rasters:
             location = locate(self.item, band.key, self.options.access)
-            self._rasters[band.key] = Raster.open(location, self.options.owner, band.fields)
+            self._rasters[band.key] = Raster.open(location, self.options.reader, band.fields)
         raster = self._rasters[band.key]
         count = len(raster.bands)
         if not 1 <= band.index <= count:
@@ -167,9 +191,12 @@ class Granule:
         band, plane = self.find(name), self.plane(name)
         assert band is not None
 
+        @cache
         def sample(other: str | None) -> NDArray[Any]:
             try:
                 return (self.plane(other) if other and self.find(other) else plane).sample()
+            except TransientError:
+                raise
             except ReadError:  # a band that was not asked for need not be readable
                 return plane.sample()
 

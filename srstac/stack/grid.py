@@ -5,7 +5,7 @@ A file is put on a grid pixel for pixel wherever that is possible, and resampled
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -18,6 +18,7 @@ from srstac.errors import UsageError
 from srstac.io import limits
 from srstac.stack.layers import BandLayer, FileLayer
 from srstac.stack.raster import Floats, Raster, mapped
+from srstac.windows import Window
 
 Bounds = tuple[float, float, float, float]
 
@@ -98,12 +99,16 @@ class Aligned:
 
     def read(self, rows: slice, cols: slice) -> tuple[Slices, Pixels]:
         """The part of the window that the file covers, and its pixels."""
-        height, width = self.layer.plane.raster.shape
-        in_rows, in_cols = _clip(rows, self.top, height), _clip(cols, self.left, width)
-        if in_rows.start >= in_rows.stop or in_cols.start >= in_cols.stop:
+        if (source := self.source(rows, cols)) is None:
             return _NOTHING
-        part = _moved(in_rows, self.top - rows.start), _moved(in_cols, self.left - cols.start)
-        return part, self.layer.read(in_rows, in_cols)
+        part = _moved(source[0], self.top - rows.start), _moved(source[1], self.left - cols.start)
+        return part, self.layer.read(*source)
+
+    def source(self, rows: slice, cols: slice) -> Slices | None:
+        """The file's pixels that a window is made from."""
+        height, width = self.layer.plane.raster.shape
+        source = _clip(rows, self.top, height), _clip(cols, self.left, width)
+        return source if all(span.start < span.stop for span in source) else None
 
 
 @dataclass(frozen=True)
@@ -133,6 +138,16 @@ class Resampled:
             np.copyto(values, sampled, where=inside & np.isnan(values))
         return np.s_[0 : x.shape[0], 0 : x.shape[1]], values
 
+    def source(self, rows: slice, cols: slice) -> Slices | None:
+        """About the file's pixels that a window is made from."""
+        raster = self.layer.plane.raster
+        nodes = (np.linspace(span.start, span.stop, 5) for span in (cols, rows))
+        x, y = _in_file(raster, self.grid, *np.meshgrid(*nodes))
+        if not (known := np.isfinite(x + y)).any():
+            return None
+        source = _reach(y[known], raster.shape[0]), _reach(x[known], raster.shape[1])
+        return source if all(span.start < span.stop for span in source) else None
+
     @property
     def _is_spiky(self) -> bool:
         """Whether a kernel's negative lobes would ring: in masks, and in radar's power."""
@@ -148,6 +163,18 @@ class Resampled:
 
 
 Placed = Aligned | Resampled
+
+
+def fetch_ahead(placed: Placed, rows: slice, cols: slice) -> None:
+    if source := placed.source(rows, cols):
+        placed.layer.fetch_ahead(*source)
+
+
+def focused(placed: Placed, grid: GeoBox) -> Placed:
+    """The same, keeping of its file's blocks only what lies on the grid."""
+    source = placed.source(slice(0, grid.height), slice(0, grid.width))
+    plane = placed.layer.plane.within(Window.of(*source) if source else Window(0, 0, 0, 0))
+    return replace(placed, layer=replace(placed.layer, plane=plane))
 
 
 def corner_on(raster: Raster, grid: GeoBox) -> Offset | None:

@@ -23,7 +23,8 @@ from srstac.io import limits
 from srstac.io.access import Location
 from srstac.io.documents import decode, read_bytes
 from srstac.stack import filenames
-from srstac.stack.raster import Raster, with_file
+from srstac.stack.decoding import with_file
+from srstac.stack.raster import Raster
 
 logger = logging.getLogger(__name__)
 
@@ -62,9 +63,9 @@ def find_files(places: Iterable[Path], out: Path) -> list[Path]:
     return sorted(found, key=filenames.natural_order)
 
 
-def read_image(path: Path, owner: str, given_bands: Sequence[str]) -> ImageFile:
+def read_image(path: Path, reader: str, given_bands: Sequence[str]) -> ImageFile:
     location = Location(str(path))
-    raster = Raster.open(location, owner, {})
+    raster = Raster.open(location, reader, {})
 
     def describe(file: Any) -> ImageFile:
         in_name = _band_in_path(path) if file.count == 1 else None
@@ -72,7 +73,7 @@ def read_image(path: Path, owner: str, given_bands: Sequence[str]) -> ImageFile:
         time = filenames.time_of(path, file.tags() | file.tags(ns="IMAGERY"))
         return ImageFile(path, raster, bands, time, filenames.shot_of(path, in_name))
 
-    return with_file(location, owner, describe)
+    return with_file(location, reader, describe)
 
 
 def _expand(places: Iterable[Path], out: Path) -> Iterator[Path]:

@@ -212,12 +212,12 @@ def import_files(
 
 
 def shots_of(paths: list[Path], out: Path, hints: Hints) -> dict[tuple[Path, str], list[ImageFile]]:
-    owner = uuid.uuid4().hex
+    reader = uuid.uuid4().hex
     shots: dict[tuple[Path, str], list[ImageFile]] = defaultdict(list)
     for path in paths:
         is_netcdf = path.suffix.lower() in NETCDF
         for file in convert_netcdf(path, out / "converted") if is_netcdf else [path]:
-            image = read_image(file, owner, hints.bands)
+            image = read_image(file, reader, hints.bands)
             shots[image.shot].append(image)
     return shots
 

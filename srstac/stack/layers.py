@@ -1,14 +1,10 @@
-"""One band of one file as physical values, and GDAL's cache of the blocks that it is read from."""
+"""One band of one file as physical values."""
 
-import math
-import os
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import rasterio
 from affine import Affine
 from numpy.typing import NDArray
 
@@ -16,13 +12,9 @@ from srstac.catalog.conversion import Conversion, Pixels
 from srstac.catalog.sensors import MaskProfile, clearness
 from srstac.io.hrefs import is_remote
 from srstac.stack.raster import Raster
+from srstac.windows import Window
 
 _SAMPLE_PIXELS = 256
-
-LEAST_BYTES, MOST_BYTES = 32 * 2**20, 1536 * 2**20
-NEIGHBOURHOOD_PX = 640  # two tiles and their halos, which are read at about the same time
-
-_limit_bytes = 0  # until it is set
 
 
 @dataclass(frozen=True)
@@ -42,6 +34,14 @@ class Plane:
             missing = missing | ~np.isfinite(stored)
         return stored, missing
 
+    def fetch_ahead(self, rows: slice, cols: slice) -> None:
+        self.raster.blocks.fetch_ahead(self.index, Window.of(rows, cols))
+
+    def within(self, focus: Window) -> "Plane":
+        """The same, for a reader who wants little else than this window."""
+        blocks = replace(self.raster.blocks, focus=focus)
+        return replace(self, raster=replace(self.raster, blocks=blocks))
+
     def sample(self) -> NDArray[Any]:
         """Valid values from the first of a few windows that has some."""
         height, width = self.raster.shape
@@ -58,9 +58,19 @@ class MaskLayer:
     plane: Plane
     mask: MaskProfile
 
-    @property
-    def is_remote(self) -> bool:
-        return is_remote(self.plane.raster.location.href)
+    def fetch_ahead(self, rows: slice, cols: slice) -> None:
+        self.plane.fetch_ahead(rows, cols)
+
+    def under(self, transform: Affine, rows: slice, cols: slice) -> tuple[slice, slice]:
+        """Its pixels under a window of another file."""
+        spans = range(rows.start, rows.stop), range(cols.start, cols.stop)
+        down, across = (slice(int(x.min()), int(x.max()) + 1) for x in self.taps(transform, *spans))
+        return down, across
+
+    def taps(self, transform: Affine, rows: range, cols: range) -> list[NDArray[np.intp]]:
+        to_mask = ~self.plane.raster.transform @ transform
+        height, width = self.plane.raster.shape
+        return [_taps(rows, to_mask.e, to_mask.f, height), _taps(cols, to_mask.a, to_mask.c, width)]
 
     def read(self, rows: slice, cols: slice) -> Pixels:
         """1 where clear, 0 where cloudy, NaN where unseen."""
@@ -81,7 +91,13 @@ class BandLayer:
 
     @property
     def is_remote(self) -> bool:
-        return is_remote(self.plane.raster.location.href) or bool(self.mask and self.mask.is_remote)
+        planes = [self.plane, self.mask.plane] if self.mask else [self.plane]
+        return any(is_remote(plane.raster.location.href) for plane in planes)
+
+    def fetch_ahead(self, rows: slice, cols: slice) -> None:
+        self.plane.fetch_ahead(rows, cols)
+        if self.mask is not None:
+            self.mask.fetch_ahead(*self.mask.under(self.plane.raster.transform, rows, cols))
 
     def read(self, rows: slice, cols: slice) -> Pixels:
         stored, missing = self.plane.read(rows, cols)
@@ -100,10 +116,7 @@ FileLayer = BandLayer | MaskLayer
 def _hidden_bits(
     layer: MaskLayer, transform: Affine, rows: range, cols: range
 ) -> NDArray[np.uint8] | None:
-    to_mask = ~layer.plane.raster.transform @ transform
-    height, width = layer.plane.raster.shape
-    taps_y = _taps(rows, to_mask.e, to_mask.f, height)
-    taps_x = _taps(cols, to_mask.a, to_mask.c, width)
+    taps_y, taps_x = layer.taps(transform, rows, cols)
     top, left = int(taps_y.min()), int(taps_x.min())
     hidden = layer.read(slice(top, int(taps_y.max()) + 1), slice(left, int(taps_x.max()) + 1)) != 1
     if not hidden.any():
@@ -124,30 +137,3 @@ def _taps(window: range, step: float, start: float, size: int) -> NDArray[np.int
 def _around(size: int, share: float) -> slice:
     start = max(int(size * share) - _SAMPLE_PIXELS // 2, 0)
     return slice(start, min(start + _SAMPLE_PIXELS, size))
-
-
-def limit_cache(size_bytes: int = LEAST_BYTES) -> None:
-    """For the whole process, unless the user has set it."""
-    global _limit_bytes
-    _limit_bytes = size_bytes
-    if "GDAL_CACHEMAX" not in os.environ:
-        rasterio.env.set_gdal_config("GDAL_CACHEMAX", size_bytes)
-
-
-def grow_cache(working_bytes: int) -> None:
-    size_bytes = min(LEAST_BYTES + working_bytes, MOST_BYTES)
-    if size_bytes > _limit_bytes:
-        limit_cache(size_bytes)
-
-
-def working_set_bytes(planes: Iterable[Plane]) -> int:
-    """Enough that neighbouring tiles do not fetch and decode a block of these files again."""
-    total = 0
-    for plane in planes:
-        raster = plane.raster
-        sides = (
-            min((math.ceil(NEIGHBOURHOOD_PX / block) + 1) * block, math.ceil(size / block) * block)
-            for size, block in zip(raster.shape, raster.block_shape, strict=True)
-        )
-        total += math.prod(sides) * np.dtype(raster.bands[plane.index - 1].dtype).itemsize
-    return total

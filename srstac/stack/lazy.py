@@ -43,8 +43,11 @@ class LazyArray(BackendArray):
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._select)
 
+    def picks(self, key: tuple[Any, ...]) -> list[np.ndarray]:
+        return [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+
     def _select(self, key: tuple[Any, ...]) -> np.ndarray:
-        picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        picks = self.picks(key)
         planes, rows, cols = map(np.atleast_1d, picks)
         shape = tuple(pick.size for pick in picks if pick.ndim)
         if 0 in shape:
@@ -55,6 +58,30 @@ class LazyArray(BackendArray):
             if (np.diff(pick) != span.step).any():
                 values = values.take(pick - span.start, axis)
         return values.reshape(shape)
+
+
+def source_of(variable: xr.Variable) -> LazyArray | None:
+    """What reads this variable, unless it has been loaded or computed on."""
+    indexed = _indexed(variable)
+    return None if indexed is None else indexed.array
+
+
+def fetch_ahead(variable: xr.Variable, planes: Sequence[int], window: Window) -> None:
+    """Starts to download a window of these planes, if the variable is read from remote files."""
+    inside = window.overlap(Window(0, 0, *variable.shape[-2:]))
+    reader: Any = (source := source_of(variable)) and source.read
+    if source and getattr(reader, "is_remote", False) and all(inside[2:]):
+        key = _indexed(variable[list(planes), *inside.slices()]).key.tuple
+        chosen, rows, cols = source.picks(key)
+        reader.fetch_ahead(chosen.tolist(), _span(rows), _span(cols))
+
+
+def _indexed(variable: xr.Variable) -> Any:
+    data: Any = variable._data  # xarray has no public way to look at it without loading it
+    while isinstance(data, indexing.CopyOnWriteArray):
+        data = data.array
+    is_ours = isinstance(data, indexing.LazilyIndexedArray) and isinstance(data.array, LazyArray)
+    return data if is_ours and data.ndim == 3 else None
 
 
 def lazy_planes(

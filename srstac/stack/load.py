@@ -20,12 +20,12 @@ from srstac.catalog.items import cloud_percent
 from srstac.catalog.search import checked_percent, names
 from srstac.catalog.sensors import VIEW_FIELDS, sensor_of, split_views
 from srstac.catalog.sentinel1 import NOT_TERRAIN_CORRECTED
-from srstac.errors import NoFramesError, ReadError, UsageError
+from srstac.errors import NoFramesError, ReadError, TransientError, UsageError
 from srstac.io.access import Access
 from srstac.io.hrefs import is_remote, redact
-from srstac.parallel import reader_threads
 from srstac.schema import digest_of
-from srstac.stack.frames import Acquisition, FrameSelector, connections
+from srstac.stack.blocks import clear_cache
+from srstac.stack.frames import Acquisition, FrameSelector, pool_for
 from srstac.stack.granules import INCIDENCE, Granule, ReadOptions, unknown_band
 from srstac.stack.grid import (
     Offset,
@@ -34,11 +34,12 @@ from srstac.stack.grid import (
     crs_of,
     dimension_suffixes,
     extent_of,
+    focused,
     phase_on,
     place,
     stack_grids,
 )
-from srstac.stack.layers import BandLayer, Plane, limit_cache, working_set_bytes
+from srstac.stack.layers import BandLayer, Plane
 from srstac.stack.lazy import Chunks, LazyArray, chunked
 from srstac.stack.model import (
     ATTRIBUTE,
@@ -116,7 +117,7 @@ def load(
     found = granules_of(items, options)
     granules = _with_bands(found, wanted, dropped)
 
-    limit_cache()
+    clear_cache()
     selector = FrameSelector(wanted, area, max_frames, checked_percent(max_cloud), dropped)
     named = reference.isoformat() if isinstance(reference, date) else reference
     lead, *others = selector.choose(granules, named)
@@ -135,6 +136,7 @@ def load(
     metadata = StackMetadata(
         frames={frame.name: _source_of(frame, wanted) for frame in frames},
         dropped=dropped,
+        transient=[k for k, e in selector.unreadable.items() if isinstance(e, TransientError)],
         reference=lead.name if named else None,
         aoi=None if aoi is None else selector.area.to(crs).wkt,
         warnings=warnings,
@@ -217,25 +219,28 @@ def _assemble(
         "id": ("time", [frame.name for frame in frames]),
         "clear": ("time", [min(frame.clear_fraction.clear, 1.0) for frame in frames]),
     }
-    cache_bytes = working_set_bytes(map(lead.plane, bands))
-    variables, offsets, resampled = {}, {}, set()
-    for band, suffix in dimension_suffixes(grids).items():
-        grid, dims = grids[band], ("time", f"y{suffix}", f"x{suffix}")
+    suffixes, offsets, mosaics = dimension_suffixes(grids), {}, {}
+    for band, suffix in suffixes.items():
+        grid = grids[band]
         if suffix not in offsets:
             offsets[suffix] = [_offset(tiles, grid) for tiles in layers[band]]
             coords |= grid_coords(grid, suffix)
-            for dim, along in zip(dims[1:], np.transpose(offsets[suffix]), strict=True):
-                coords[f"offset_{dim}"] = ("time", along)
-        placed = {
-            frame.name: [place(layer, grid, offset) for layer in tiles]
+            for axis, along in zip("yx", np.transpose(offsets[suffix]), strict=True):
+                coords[f"offset_{axis}{suffix}"] = ("time", along)
+        mosaics[band] = [
+            (frame.name, [focused(place(layer, grid, offset), grid) for layer in tiles])
             for frame, tiles, offset in zip(frames, layers[band], offsets[suffix], strict=True)
-        }
-        resampled |= {name for name in placed if any(map(_is_regridded, placed[name]))}
-        reader = BandReader(grid, list(placed.items()), connections(frames), cache_bytes)
+        ]
+    placed = [(name, x) for mosaic in mosaics.values() for name, files in mosaic for x in files]
+    cache_bytes = _working_bytes(each.layer.plane for _, each in placed) // len(frames)
+    variables = {}
+    for band, suffix in suffixes.items():
+        grid, dims = grids[band], ("time", f"y{suffix}", f"x{suffix}")
+        reader = BandReader(grid, mosaics[band], cache_bytes)
         array = LazyArray(reader, (len(frames), *grid.shape.yx), np.dtype(np.float32))
         encoding = {"grid_mapping": f"spatial_ref{suffix}"} if grid.crs else {}
         variables[band] = xr.Variable(dims, array.lazily(), attributes[band], encoding)
-        variables[band].encoding["bytes_to_read"] = bytes_to_read(reader)
+    resampled = {name for name, each in placed if _is_regridded(each)}
     warnings = list(dict.fromkeys(_warnings(frames, bands, resampled)))
     return xr.Dataset(variables, coords), warnings
 
@@ -300,7 +305,7 @@ def _incidence(
         except ReadError:  # the backscatter is of use without it
             return []
 
-    found = list(reader_threads(connections(frames)).map(angles, frames))
+    found = list(pool_for(frames, band).map(angles, frames))
     return found if any(found) else None
 
 
@@ -348,24 +353,12 @@ def _fingerprint(plane: Plane, granule: Granule) -> Any:
     return status.st_size, status.st_mtime_ns
 
 
-def bytes_to_read(reader: BandReader) -> int:
-    """The uncompressed size of the blocks under the grid. Files are smaller when compressed."""
-    extent = extent_of(reader.grid)
-    west, south, east, north = extent.shape.bounds
-    x, y = np.array([west, west, east, east]), np.array([south, north, south, north])
-    total = 0
-    for placed in (placed for _, tiles in reader.frames for placed in tiles):
-        plane = placed.layer.plane
-        cols, rows = np.nan_to_num(plane.raster.pixels_at(x, y, crs_of(reader.grid)))
-        sides = map(_in_blocks, (rows, cols), plane.raster.shape, plane.raster.block_shape)
-        total += math.prod(sides) * np.dtype(plane.raster.bands[plane.index - 1].dtype).itemsize
-    return total
-
-
-def _in_blocks(edges: np.ndarray, size: int, block: int) -> int:
-    start, stop = np.round([edges.min(), edges.max()], 3).clip(0, size)
-    return (
-        0
-        if start == stop
-        else min(math.ceil(stop / block) * block, size) - int(start) // block * block
-    )
+def _working_bytes(planes: Iterable[Plane]) -> int:
+    """Of these planes' decoded blocks, so much that neighbouring tiles decode none again."""
+    sizes = {}
+    for plane in planes:
+        blocks = plane.raster.blocks
+        for index in blocks.together or [plane.index]:
+            size = np.dtype(plane.raster.bands[index - 1].dtype).itemsize
+            sizes[blocks.location.href, index] = blocks.working_pixels() * size
+    return sum(sizes.values())

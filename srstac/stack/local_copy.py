@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from srstac.errors import ReadError
+from srstac.errors import ReadError, TransientError
 from srstac.parallel import Threads
 from srstac.progress import Report, tracked
 from srstac.stack.lazy import lazy_planes
@@ -46,6 +46,7 @@ def copy_stack(stack: xr.Dataset, folder: Path, report: Report) -> xr.Dataset:
     for name, error in lost.items():
         logger.warning("Dropped %s: unreadable: %s", name, error)
         metadata.dropped[name] = f"unreadable: {error}"
+        metadata.transient += [name] * isinstance(error, TransientError)
 
     kept = [frame for frame, name in enumerate(ids) if name not in lost]
     local = stack.isel(time=kept).assign_attrs({ATTRIBUTE: metadata.model_dump_json()})

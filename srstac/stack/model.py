@@ -19,7 +19,7 @@ Coordinates along time:
     frame_source  optional: its items and their properties as JSON, which `xr.concat` keeps
     offset_<dim>  optional: pixel i of this frame lies at i + offset on the grid, along <dim>
 
-The attribute "srstac" holds a `Lineage` as JSON, so that a stack can still be saved as NetCDF.
+The attribute "srstac" holds a `StackMetadata` as JSON, so that a stack can be saved as NetCDF.
 """
 
 from collections.abc import Iterable, Sequence
@@ -63,6 +63,7 @@ class StackMetadata(BaseModel):
 
     frames: dict[str, FrameSource] = {}  # by frame id
     dropped: dict[str, str] = {}  # the reason, by item id
+    transient: list[str] = []  # those of them that were lost to a fault that may pass
     reference: str | None = None  # id of the frame that the user chose
     aoi: str | None = None  # WKT in the stack's CRS; the output is masked to it
     warnings: list[str] = []

@@ -1,9 +1,10 @@
 """Reads a band of several frames. Each is a mosaic in which the first valid pixel counts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ import pystac
 from odc.geo.geobox import GeoBox
 
 from srstac.catalog.conversion import Pixels
-from srstac.errors import ReadError
-from srstac.parallel import reader_threads
-from srstac.stack.grid import Aligned, Placed, Slices
-from srstac.stack.layers import grow_cache
+from srstac.errors import ReadError, of_frame
+from srstac.io.remote import stop_fetching
+from srstac.stack.blocks import grow_cache
+from srstac.stack.grid import Aligned, Placed, Slices, fetch_ahead
+from srstac.stack.layers import BandLayer
 from srstac.windows import Window
 
 Mosaics = Sequence[tuple[str, list[Placed]]]  # each frame's name and files
@@ -26,19 +28,35 @@ _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
 class BandReader:
     grid: GeoBox
     frames: Mosaics
-    connections: int
     cache_bytes: int  # for a frame with all its bands, which are read in turn
 
     def __call__(self, frames: Sequence[int], rows: slice, cols: slice) -> Pixels:
-        values = self._load([self.frames[index] for index in frames], Window.of(rows, cols))
+        self.fetch_ahead(frames, rows, cols)
+        try:
+            values = self._load([self.frames[index] for index in frames], Window.of(rows, cols))
+        except KeyboardInterrupt:
+            stop_fetching()
+            raise
         return values[:, :: rows.step, :: cols.step]
+
+    def fetch_ahead(self, frames: Sequence[int], rows: slice, cols: slice) -> None:
+        for index in frames if self.is_remote else ():
+            for placed in self.frames[index][1]:
+                fetch_ahead(placed, rows, cols)
+
+    @cached_property
+    def is_remote(self) -> bool:
+        return any(layer.is_remote for layer in self.layers(range(len(self.frames))))
+
+    def layers(self, frames: Iterable[int]) -> list[BandLayer]:
+        found = (placed.layer for index in frames for placed in self.frames[index][1])
+        return [layer for layer in found if isinstance(layer, BandLayer)]
 
     def _load(self, frames: Mosaics, window: Window) -> Pixels:
         grow_cache(self.cache_bytes * len(frames))
-        is_remote = any(placed.layer.is_remote for _, files in frames for placed in files)
-        if is_remote or not all(len(x) == 1 and isinstance(x[0], Aligned) for _, x in frames):
-            return _through_odc(frames, self.grid, window, self.connections * is_remote)
-        # Nothing to join, reproject or wait for, and odc's bookkeeping would double the time.
+        if not all(len(x) == 1 and isinstance(x[0], Aligned) for _, x in frames):
+            return _through_odc(frames, self.grid, window)
+        # Nothing to join or reproject, and odc's bookkeeping would double the time.
         values = np.full((len(frames), *window[2:]), np.nan, np.float32)
         for plane, (name, (placed,)) in zip(values, frames, strict=True):
             where, pixels = _read(name, placed, window)
@@ -46,8 +64,8 @@ class BandReader:
         return values
 
 
-def _through_odc(frames: Mosaics, grid: GeoBox, window: Window, threads: int) -> Pixels:
-    """odc-stac chunks the window, reads in threads, and joins the files of each frame."""
+def _through_odc(frames: Mosaics, grid: GeoBox, window: Window) -> Pixels:
+    """odc-stac chunks the window, and joins the files of each frame."""
     import odc.stac
     from odc.loader import RioDriver
 
@@ -70,7 +88,7 @@ def _through_odc(frames: Mosaics, grid: GeoBox, window: Window, threads: int) ->
             )
 
     class Driver(RioDriver):
-        """odc's own readers reopen a file for each window, know no mask, and log signed URLs."""
+        """odc's own readers keep no block, know no mask, and log signed URLs."""
 
         @contextmanager
         def restore_env(self, env: dict[str, Any], load_state: Any) -> Iterator[Any]:
@@ -81,7 +99,7 @@ def _through_odc(frames: Mosaics, grid: GeoBox, window: Window, threads: int) ->
 
     loaded = odc.stac.load(
         items, geobox=box, dtype="float32", nodata=np.nan, preserve_original_order=True,
-        driver=Driver(), pool=reader_threads(threads) if threads else None,
+        driver=Driver(),
     )  # fmt: skip
     return np.asarray(loaded.variables["band"].data)
 
@@ -101,4 +119,5 @@ def _read(frame: str, placed: Placed, window: Window) -> tuple[Slices, Pixels]:
     try:
         return placed.read(*window.slices())
     except ReadError as error:
-        raise ReadError(str(error), frame) from None
+        failure = of_frame(error, frame)
+    raise failure  # unchained, so that it can come back from a worker

@@ -121,6 +121,7 @@ class Partition:
     items: Sequence[pystac.Item]
     cell: Area | None = None  # in place of the area that was asked for
     reference: str | None = None
+    period: str | None = None  # of a series
 
 
 def partition(
@@ -132,6 +133,7 @@ def partition(
             list({id(granule.item): granule.item for granule in members}.values()),
             cell.area if cell.name else None,
             reference,
+            period,
         )
         for cell in cut_into_cells(granules, band, area)
         for period, members, reference in _periods(cell, every, max_frames)

@@ -1,6 +1,7 @@
 """The imagery that a user names: a catalog, items or a stack, and the choice made of it."""
 
 import os
+import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -17,7 +18,7 @@ from srstac.errors import UsageError
 from srstac.io.access import Access, trusting
 from srstac.plugin.registry import choices
 from srstac.stack.convert import as_stack
-from srstac.stack.granules import ReadOptions
+from srstac.stack.granules import ReadOptions, reading_as
 from srstac.stack.load import MAX_FRAMES, Scaling, default_bands, granules_of, load
 from srstac.stack.model import ATTRIBUTE, StackMetadata, find_frame
 from srstac.stack.partition import Partition, partition
@@ -61,18 +62,22 @@ class Source:
             raise UsageError(
                 f"The stack is loaded already. Give {min(late)} to `load` or `search`."
             )
-        if not self._is_address and (late := given.intersection(_SEARCH_ONLY)):
+        if not self.is_address and (late := given.intersection(_SEARCH_ONLY)):
             raise UsageError(f"The items are found already. Give {min(late)} to `search`.")
 
     @property
     def is_stack(self) -> bool:
         return isinstance(self.origin, xr.Dataset | xr.DataArray)
 
+    @property
+    def max_frames(self) -> int:
+        return int(self.selection.get("max_frames", MAX_FRAMES))
+
     @cached_property
     def items(self) -> list[pystac.Item]:
         """However cloudy, as they may be clear over the area."""
         origin: Any = self.origin
-        if not self._is_address:
+        if not self.is_address:
             return [origin] if isinstance(origin, pystac.Item) else list(origin)
         filters: dict[str, Any] = {k: self.selection.get(k) for k in (*_SEARCH_ONLY, "bbox", "aoi")}
         return list(search(origin, **filters, access=self._access))
@@ -87,15 +92,16 @@ class Source:
         options["access"] = self._access
         items = items or self.items
         bands = [*(names(options.pop("bands", None)) or default_bands(items)), *guide]
-        return load(items, bands, **options)
+        with reading_as(self._reader):
+            return load(items, bands, **options)
 
     def partitions(self, every: str | None) -> list[Partition]:
         """The inputs of each item: one, or a grid for a large area, and a series of either."""
         option = self.selection.get
-        granules = granules_of(self.items, ReadOptions(access=self._access))
+        granules = granules_of(self.items, ReadOptions(access=self._access, reader=self._reader))
         band = (names(option("bands")) or default_bands(self.items))[0]
         area = area_from(option("bbox"), option("aoi"))
-        return partition(granules, band, area, every, option("max_frames", MAX_FRAMES))
+        return partition(granules, band, area, every, self.max_frames)
 
     def load_partition(self, guide: Sequence[str], part: Partition) -> xr.Dataset:
         changes: dict[str, Any] = {"reference": part.reference} if part.reference else {}
@@ -103,8 +109,12 @@ class Source:
             changes |= {"bbox": None, "aoi": part.cell}
         return self.load(guide, part.items, **changes)
 
+    @cached_property
+    def _reader(self) -> str:
+        return uuid.uuid4().hex
+
     @property
-    def _is_address(self) -> bool:
+    def is_address(self) -> bool:
         return isinstance(self.origin, str | os.PathLike)
 
     @property

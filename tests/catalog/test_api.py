@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from srstac import ReadError, UsageError, search
+from srstac import NoFramesError, ReadError, UsageError, search
 from srstac.io.access import Access
 from tests.builders import make_item, reflectance
 from tests.servers import failing, serving
@@ -147,3 +147,21 @@ def test_an_invalid_item_of_an_api_is_skipped_aloud(server, api, caplog):
     server.items[3] = server.items[3] | {"properties": {}}
     assert len(search(api)) == 129
     assert "Skipping an item" in caplog.text
+
+
+def test_a_collection_that_the_server_knows_by_another_name(server, tmp_path):
+    item = server.publish(make_item(tmp_path, "a", {"red": reflectance()}))
+    server.items = [item | {"collection": "HLSL30_2.0"}]
+    assert len(search(f"{server.url}/api", collections="HLSL30.v2.0")) == 1
+    server.fault = lambda r: (
+        r.path == "/api/collections" and (200, {}, b'{"collections": [{"id": "x"}]}')
+    )
+    with pytest.raises(NoFramesError, match=r"HLSL30_2\.0"):
+        search(f"{server.url}/api", collections="C2021957657")
+
+
+def test_a_login_page_in_place_of_a_catalog_gets_advice(server, profile):
+    profile(f'[providers.p]\nurl = "{server.url}/api"\nlogin = "Set P_TOKEN."')
+    server.fault = lambda request: (200, {}, b"<html><form>")
+    with pytest.raises(ReadError, match=r"login page\. Set P_TOKEN"):
+        search("p")

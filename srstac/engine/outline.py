@@ -1,0 +1,113 @@
+"""What a run would read and write, for `--dry-run`."""
+
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from srstac.engine.settings import Job
+from srstac.errors import NoFramesError, ReadError
+from srstac.io.hrefs import is_remote
+from srstac.parallel import reader_threads
+from srstac.progress import quietly
+from srstac.schema import Json
+from srstac.stack.granules import UnknownReferenceError
+from srstac.stack.layers import Plane
+from srstac.stack.lazy import source_of
+from srstac.stack.mosaic import BandReader
+from srstac.stack.partition import Partition
+from srstac.windows import Window
+
+SAMPLED_PARTS = 3
+
+JobOf = Callable[[Partition], Job]
+
+
+def outline(parts: Sequence[Partition], job_of: JobOf, max_frames: int) -> Json:
+    """Of many items, only the candidates for their frames."""
+    if any(part.name for part in parts):
+        return {
+            "outputs": [{"name": x.name, "items": [i.id for i in x.items]} for x in parts],
+            "bytes_to_download": _estimate(parts, job_of, max_frames),
+        }
+    job = job_of(parts[0])
+    stack, metadata = job.stack, job.metadata
+    times = stack["time"].values.astype("datetime64[s]")
+    return {
+        "frames": [
+            {
+                "id": name,
+                "datetime": f"{time}Z",
+                "clear": round(float(clear), 4),
+                "items": metadata.frames[name].items,
+            }
+            for name, time, clear in zip(job.ids, times, stack["clear"], strict=True)
+        ],
+        "reference": metadata.reference,
+        "dropped": metadata.dropped,
+        "bands": [str(name) for name in stack.data_vars],
+        "output_shape": [n * job.scale for n in max(stack[name].shape[1:] for name in job.bands)],
+        "method": job.method.name,
+        "bytes_to_read": _bytes_to_read(job),
+        "bytes_to_download": _bytes_to_download(job),
+        "warnings": metadata.warnings,
+    }
+
+
+def _readers(job: Job) -> dict[str, BandReader]:
+    found = {str(name): source_of(band.variable) for name, band in job.stack.items()}
+    return {k: x.read for k, x in found.items() if x and isinstance(x.read, BandReader)}
+
+
+def _bytes_to_read(job: Job) -> int:
+    """The uncompressed size of the blocks under the grid."""
+    total = 0
+    for reader in _readers(job).values():
+        for plane in (layer.plane for layer in reader.layers(range(len(job.ids)))):
+            blocks, whole = plane.raster.blocks, Window(0, 0, *plane.raster.shape)
+            sizes = [np.prod(x.overlap(whole)[2:]) for x in blocks.stored.touching(blocks.focus)]
+            total += int(sum(sizes)) * np.dtype(plane.raster.bands[plane.index - 1].dtype).itemsize
+    return total
+
+
+def _bytes_to_download(job: Job) -> int:
+    """Of the frames that the method reads, with their masks."""
+    shown = [int(job.stack["clear"].values.argmax()) if job.reference is None else job.reference]
+    planes: dict[tuple[str, int], Plane] = {}
+    for name, reader in _readers(job).items():
+        is_single = job.method.needs.single_frame or name in job.guide
+        for layer in reader.layers(shown if is_single else range(len(job.ids))):
+            raster, found = layer.plane.raster, [layer.plane]
+            if layer.mask and all(raster.blocks.focus[2:]):
+                under = layer.mask.under(raster.transform, *raster.blocks.focus.slices())
+                found.append(layer.mask.plane.within(Window.of(*under)))
+            for plane in found:
+                index = 0 if plane.raster.blocks.together else plane.index
+                planes[plane.raster.location.href, index] = plane
+
+    def size(plane: Plane) -> int:
+        return plane.raster.blocks.download_bytes(plane.index)
+
+    return sum(reader_threads().map(size, planes.values()))
+
+
+def _estimate(parts: Sequence[Partition], job_of: JobOf, max_frames: int) -> int:
+    """From a few of the parts. In a series of acquisitions, each brings one frame that is new."""
+    hrefs = (x.href for part in parts for item in part.items[:1] for x in item.assets.values())
+    if not any(map(is_remote, hrefs)):
+        return 0
+
+    def size(part: Partition) -> float:
+        days = {item.datetime and item.datetime.date() for item in part.items}
+        frames = 1 if part.reference else min(len(days), max_frames)
+        return (part.cell.shape.area if part.cell else 1.0) * frames
+
+    sampled_bytes, sampled_size = 0.0, 0.0
+    for part in parts[:: -(-len(parts) // SAMPLED_PARTS)]:
+        with suppress(NoFramesError, UnknownReferenceError, ReadError), quietly(logging.ERROR):
+            job = job_of(part)
+            is_shared = part.reference and not job.method.needs.single_frame
+            sampled_bytes += _bytes_to_download(job) / (len(job.ids) if is_shared else 1)
+            sampled_size += size(part)
+    return round(sampled_bytes * sum(map(size, parts)) / sampled_size) if sampled_size else 0

@@ -1,0 +1,190 @@
+"""A file on the web or in S3, of which each byte is downloaded once."""
+
+import re
+import threading
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
+from functools import partial
+
+from srstac.errors import ReadError, TransientError
+from srstac.io import http, range_cache
+from srstac.io.access import Location, connections_to
+from srstac.io.range_cache import Extent
+from srstac.parallel import reader_threads
+from srstac.progress import downloads
+
+Span = tuple[int, int]  # start and stop, in bytes
+
+HEADER_BYTES = 2**14
+MAX_FILES = 20_000  # of which the size and the redirect are remembered
+_GAP_BYTES = 2**15  # cheaper to download than to ask twice
+_REFUSALS = 2  # that are tried again, with a fresh signature
+_CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
+
+_files: dict[tuple[str, str], "RemoteFile"] = {}
+_files_lock = threading.Lock()
+_pending: set[Future[None]] = set()
+
+
+class RemoteFile:
+    def __init__(self, location: Location, reader: str) -> None:
+        self.location, self.folder = location, range_cache.folder_for(reader, location.href)
+        self.has_ranges = True
+        self.is_failing = False  # so that the next to ask does not wait through all retries again
+        self._first: Extent | None = None
+        self._redirected_to: str | None = None
+
+    @classmethod
+    def of(cls, location: Location, reader: str) -> "RemoteFile":
+        """All who give the same `reader` share what is downloaded, in any process."""
+        with _files_lock:
+            file = _files.pop((reader, location.href), None) or cls(location, reader)
+            _files[reader, location.href] = file
+            if len(_files) > MAX_FILES:
+                del _files[next(iter(_files))]
+        return file
+
+    @property
+    def size(self) -> int:
+        if self._first is None:
+            with self.turn("header"):
+                self._first = self._first or next(iter(range_cache.extents(self.folder)), None)
+                if self._first is None:
+                    self._download(0, HEADER_BYTES)
+        assert self._first is not None
+        return self._first.file_size
+
+    def fetch_header(self) -> None:
+        if self._first is None:
+            self.in_background(lambda: self.size)
+
+    def stored(self, start: int, stop: int) -> bytes | None:
+        return range_cache.read(self.folder, start, min(stop, self.size))
+
+    def read(self, start: int, stop: int, ahead_bytes: int = 0) -> bytes:
+        """If it has to download, it takes at least `ahead_bytes`."""
+        for _ in range(5):  # a full cache may drop it before it is read
+            if (data := self.stored(start, stop)) is not None:
+                return data
+            self.fetch([(start, max(stop, start + ahead_bytes))], "unplanned")
+        raise ReadError(f"The downloads of {self.location} do not fit. Raise SRSTAC_CACHE_GB.")
+
+    def fetch(self, spans: Iterable[Span], lane: str) -> None:
+        """Into the cache. Those who may want the same bytes name one `lane`, and take turns."""
+        for start, stop in _joined(spans):
+            stop = min(stop, self.size)
+            if any(range_cache.gaps(self.folder, start, stop)):
+                with self.turn(lane if self.has_ranges else "all"):
+                    # A server may send less than was asked for, or more.
+                    while gap := next(range_cache.gaps(self.folder, start, stop), None):
+                        start = self._download(*gap)
+
+    def turn(self, lane: str) -> AbstractContextManager[None]:
+        return range_cache.locked(self.folder, lane)
+
+    def in_background(self, work: Callable[[], object]) -> Future[None]:
+        """A failure is left for whoever reads those bytes."""
+
+        def quietly() -> None:
+            with suppress(ReadError):
+                if not self.is_failing:
+                    work()
+
+        future = reader_threads(connections_to(self.location.provider), "fetch").submit(quietly)
+        _pending.add(future)
+        future.add_done_callback(_pending.discard)
+        return future
+
+    def _download(self, start: int, stop: int) -> int:
+        """Returns where the stored bytes end."""
+        attempt = partial(self._attempt, start, stop)
+        try:
+            end = attempt() if self.is_failing else http.retrying(attempt, _REFUSALS)
+        except ReadError:
+            self.is_failing = True
+            raise
+        self.is_failing = False
+        return end
+
+    def _attempt(self, start: int, stop: int) -> int:
+        if shortcut := self._redirected_to:
+            with suppress(ReadError):  # its signature expires
+                return self._get(replace(self.location, redirected_to=shortcut), start, stop)
+            self._redirected_to = None
+        return self._get(self.location, start, stop)
+
+    def _get(self, location: Location, start: int, stop: int) -> int:
+        headers = {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "identity"}
+        with http.exchange(location, "GET", headers) as answer:
+            self._redirected_to = answer.redirected_to or self._redirected_to
+            chunks, (first, end, size) = _counted(answer.chunks), _stated(answer)
+            if answer.status != 206:
+                self.has_ranges = False
+                if size and self._first is None:  # its header may be all that is ever needed
+                    chunks, end = _first_bytes(chunks, stop), min(stop, size)
+            with range_cache.draft(self.folder, chunks) as path:
+                length = path.stat().st_size
+                extent = Extent(first, end or length, size or length, _version(answer))
+                self._check(extent, start, length)
+                range_cache.keep(path, extent)
+        self._first = self._first or extent
+        return extent.stop
+
+    def _check(self, extent: Extent, start: int, length: int) -> None:
+        if not extent.file_size and self._first is None:
+            raise ReadError(self.location.explain("it is empty"))
+        if self._first and self._first[2:] != extent[2:]:
+            fault = "it changed while it was being read"
+        elif not extent.start <= start < extent.stop or length != extent.stop - extent.start:
+            fault = "the server sent other bytes than were asked for"
+        else:
+            return
+        raise TransientError(f"Cannot read {self.location}: {fault}. Try again.")
+
+
+def stop_fetching() -> None:
+    """Gives up the background downloads that have not begun."""
+    for future in _pending.copy():
+        future.cancel()
+
+
+def _stated(answer: http.Answer) -> tuple[int, int, int]:
+    """Where the body starts and stops in the file, and the file's size; 0 where it is not said."""
+    if answer.status == 206:
+        found = _CONTENT_RANGE.fullmatch(answer.headers.get("content-range", ""))
+        return (int(found[1]), int(found[2]) + 1, int(found[3])) if found else (-1, 0, 0)
+    length = answer.headers.get("content-length", "")
+    is_plain = answer.headers.get("content-encoding", "identity") == "identity"
+    size = int(length) if is_plain and length.isdecimal() else 0
+    return 0, size, size
+
+
+def _version(answer: http.Answer) -> str:
+    tag = answer.headers.get("etag", "")
+    return "" if tag.startswith("W/") else f"{zlib.crc32(tag.encode()):x}"
+
+
+def _counted(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    for chunk in chunks:
+        downloads.add(len(chunk))
+        yield chunk
+
+
+def _first_bytes(chunks: Iterator[bytes], count: int) -> Iterator[bytes]:
+    for chunk in chunks:
+        yield chunk[:count]
+        if (count := count - len(chunk)) <= 0:
+            return
+
+
+def _joined(spans: Iterable[Span]) -> list[Span]:
+    joined: list[Span] = []
+    for start, stop in sorted(spans):
+        if joined and start <= joined[-1][1] + _GAP_BYTES:
+            joined[-1] = joined[-1][0], max(stop, joined[-1][1])
+        else:
+            joined.append((start, stop))
+    return joined

@@ -1,0 +1,97 @@
+"""Which item is the current one for a place and period, when runs have made several.
+
+The others stay, marked as in STAC's version extension. A link repeats what is needed to find them.
+"""
+
+import json
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+
+import pystac
+
+from srstac.output.catalog import OutputCatalog, to_bytes
+from srstac.output.item import item_path
+from srstac.output.reading import read_item, read_record
+from srstac.schema import Json, Record
+from srstac.stack.partition import PERIODS
+
+SUBJECT, DEPRECATED = "srstac:subject", "deprecated"
+_EXTENSION = "https://stac-extensions.github.io/version/v1.2.0/schema.json"
+_SUCCESSOR = "successor-version"
+
+
+@dataclass(frozen=True)
+class Versions:
+    """A series has one current item for each period. Elsewhere only incomplete ones give way."""
+
+    catalog: OutputCatalog
+    subject: str  # the same for each run that is asked for this item, whatever frames it finds
+    every: str | None
+
+    def as_good(self, frames: Iterable[str], *, only_complete: bool) -> str | None:
+        """A current item to which none of these frames would be new."""
+        for name in filter(self.catalog.holds, self._current(self.subject)):
+            record = self.record(name)
+            tried = {x.id for x in record.frames}
+            tried |= {x.id for x in record.dropped if not x.transient}
+            if tried >= set(frames) and not (only_complete and record.incomplete):
+                return name
+        return None
+
+    def settle(self, name: str) -> None:
+        """Makes this item the current one. If a run is killed here, the next does the rest."""
+        current = self._current(self.subject)
+        others = [other for other in current if other != name and self.catalog.holds(other)]
+        if not self.every:
+            others = [other for other in others if self.record(other).incomplete]
+        elif name not in current:
+            others += self._unmarked_twins(name)
+        if name in current and not others:
+            return
+        marks: dict[str, Json] = {}
+        for each, successor in ({name: None} | dict.fromkeys(others, name)).items():
+            if successor or self.item(each).properties.get(DEPRECATED):
+                (self.catalog.folder / each).update(f"{each}.json", partial(_marked, successor))
+            marks[each] = {SUBJECT: self.subject, DEPRECATED: bool(successor) or None}
+        self.catalog.mark_links(marks)
+
+    def record(self, name: str) -> Record:
+        return read_record(self.item(name))
+
+    def item(self, name: str) -> pystac.Item:
+        return read_item(self.catalog.folder, item_path(name))
+
+    def _current(self, subject: str | None) -> list[str]:
+        links = self.catalog.item_links().items()
+        return [name for name, x in links if x.get(SUBJECT) == subject and DEPRECATED not in x]
+
+    def _unmarked_twins(self, name: str) -> list[str]:
+        """Items whose links state no subject, of the same period on the same grid."""
+
+        def period(name: str) -> str | None:
+            day = re.search(r"-x\d+-(\d{8})-", name)
+            form = PERIODS.get(self.every or "", "%Y-%m-%d")
+            return datetime.fromisoformat(day[1]).strftime(form) if day else None
+
+        def shown(name: str) -> list[object]:
+            fields = self.item(name).properties
+            return [fields[key] for key in ("proj:transform", "proj:shape", "srstac:reference")]
+
+        near = (x for x in self._current(None) if x != name and period(x) == period(name))
+        return [x for x in near if self.catalog.holds(x) and shown(x) == shown(name)]
+
+
+def _marked(successor: str | None, content: bytes | None) -> bytes:
+    item = json.loads(content or b"")
+    item["properties"].pop(DEPRECATED, None)
+    item["links"] = [link for link in item["links"] if link["rel"] != _SUCCESSOR]
+    item["stac_extensions"] = [name for name in item["stac_extensions"] if name != _EXTENSION]
+    if successor:
+        item["properties"][DEPRECATED] = True
+        item["stac_extensions"].append(_EXTENSION)
+        href = f"../{item_path(successor)}"
+        item["links"].append({"rel": _SUCCESSOR, "href": href, "type": "application/geo+json"})
+    return to_bytes(item)

@@ -1,0 +1,159 @@
+"""Opening a file in GDAL, which never touches the network: it gets remote bytes from us.
+
+So credentials reach every request, and a request that fails is known to have failed.
+"""
+
+import io
+import os
+import threading
+import uuid
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from contextvars import Context
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import rasterio
+from rasterio._err import CPLE_BaseError
+from rasterio._path import _UnparsedPath
+from rasterio._vsiopener import _opener_registration
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.io import DatasetReader
+from rasterio.session import DummySession
+
+from srstac.io.access import Location
+from srstac.io.hrefs import is_remote
+from srstac.io.remote import HEADER_BYTES, RemoteFile
+from srstac.parallel import reader_threads
+
+T = TypeVar("T")
+
+# Formats such as VRT name further files, which would let a remote file read local ones.
+_REMOTE_DRIVERS = ["GTiff", "JP2OpenJPEG", "PNG", "JPEG"]
+_MOST_AHEAD_BYTES = 2**25
+
+_streams: dict[str, Callable[[], io.IOBase]] = {}
+_setup_lock = threading.Lock()
+
+
+class _PixelReader(DatasetReader):  # type: ignore[misc]
+    """Georeferencing takes four fifths of the time to open a file."""
+
+    def read_transform(self) -> list[float]:
+        return [0.0, 1.0, 0.0, 0.0, 0.0, 1.0]
+
+    def read_crs(self) -> None:
+        return None
+
+
+def with_file(
+    location: Location,
+    reader: str,
+    action: Callable[[Any], T],
+    driver: str | None = None,
+    content: bytes | None = None,
+) -> T:
+    """`action` of the open file. With a `driver` it is opened for its pixels alone.
+
+    `content` stands in for a remote file's own.
+    """
+    if not is_remote(location.href):
+        _prepare()
+        # Without this, each opening lists the folder.
+        options = {"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"} if driver == "GTiff" else {}
+        return _in_gdal(location, location.href, driver, options, action)
+    if threading.current_thread() is threading.main_thread():
+        # GDAL would swallow a Ctrl-C that is raised in our stream, and read on.
+        same = partial(with_file, location, reader, action, driver, content)
+        result: T = reader_threads(1, "decode").submit(same).result()
+        return result
+
+    file, name = RemoteFile.of(location, reader), uuid.uuid4().hex
+    failures: list[Exception] = []
+    header = content or file.read(0, HEADER_BYTES)
+    _streams[name] = lambda: io.BytesIO(content) if content else _Stream(file, header, failures)
+    with _setup_lock:
+        folder, context, _ = _file_system(os.getpid())
+    # A decoder's own threads would not find the stream.
+    options = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_NUM_THREADS": "1"}
+    try:
+        return context.copy().run(_in_gdal, location, f"{folder}/{name}", driver, options, action)
+    finally:
+        del _streams[name]
+        if failures:  # whatever the decoder made of the missing bytes
+            raise failures[0] from None
+
+
+def _in_gdal(
+    location: Location,
+    path: str,
+    driver: str | None,
+    options: dict[str, str],
+    action: Callable[[Any], T],
+) -> T:
+    drivers = [driver] if driver else _REMOTE_DRIVERS if is_remote(location.href) else None
+    kind = _PixelReader if driver else DatasetReader
+    try:
+        with (
+            rasterio.Env(DummySession(), **options),
+            kind(_UnparsedPath(path), drivers, sharing=False) as dataset,
+        ):
+            return action(dataset)
+    except (RasterioError, CPLE_BaseError) as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+    # Outside the handler, as a worker cannot send an error that is chained to one of GDAL's.
+    raise location.failure(str(cause).replace(path, "the file").removeprefix("the file: "))
+
+
+class _Stream(io.RawIOBase):
+    """Each time that the decoder asks for bytes that were not planned, it gets more in advance."""
+
+    def __init__(self, file: RemoteFile, header: bytes, failures: list[Exception]) -> None:
+        self.file, self.header, self.failures = file, header, failures
+        self.position, self.size = 0, file.size
+        self.ahead_bytes = 4 * HEADER_BYTES
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.position = (0, self.position, self.size)[whence] + offset
+        return self.position
+
+    def read(self, size: int = -1) -> bytes:
+        start, stop = self.position, self.size if size < 0 else self.position + size
+        try:
+            data = self.header[start:stop] if stop <= len(self.header) else self._read(start, stop)
+        except Exception as error:  # it cannot pass through GDAL
+            self.failures.append(error)
+            return b""
+        self.position += len(data)
+        return data
+
+    def _read(self, start: int, stop: int) -> bytes:
+        if self.failures:
+            return b""
+        if (data := self.file.stored(start, stop)) is None:
+            data = self.file.read(start, stop, self.ahead_bytes)
+            self.ahead_bytes = min(4 * self.ahead_bytes, _MOST_AHEAD_BYTES)
+        return data
+
+
+def _open_stream(path: str, mode: str = "rb") -> io.IOBase:
+    if (stream := _streams.get(path.rpartition("/")[2])) is None:
+        raise FileNotFoundError(path)
+    return stream()
+
+
+@cache
+def _file_system(process: int) -> tuple[str, Context, ExitStack]:
+    """One for all files, as GDAL's table of them is not safe to change while threads read."""
+    _prepare()
+    context, lasting = Context(), ExitStack()
+    path = context.run(lasting.enter_context, _opener_registration("remote/file", _open_stream))
+    return path.rpartition("/")[0], context, lasting
+
+
+@cache
+def _prepare() -> None:
+    warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module=__name__)

@@ -1,0 +1,156 @@
+"""Whose keys and tokens go where, and that they are renewed."""
+
+import json
+import threading
+from datetime import UTC, datetime, timedelta
+from urllib.parse import parse_qsl
+
+import pystac
+import pytest
+
+from srstac import ReadError
+from srstac.io import folder_at, objects, s3
+from srstac.io.access import Access, Location, locate, provider_at
+from srstac.io.documents import read_bytes
+from tests.servers import serving
+
+
+@pytest.fixture
+def output(tmp_path, monkeypatch):
+    """The user's own store, which the AWS variables describe."""
+    with serving(tmp_path) as store:
+        store.fault = lambda _: (200, {"ETag": "1"}, b"")
+        settings = {"ENDPOINT_URL": store.url, "REGION": "eu-west-1", "DEFAULT_REGION": "eu-west-1"}
+        settings |= {"ACCESS_KEY_ID": "users", "SECRET_ACCESS_KEY": "a", "SESSION_TOKEN": "b"}
+        for name, value in settings.items():
+            monkeypatch.setenv(f"AWS_{name}", value)
+        yield store
+
+
+@pytest.fixture
+def provider(server, profile, tmp_path):
+    (tmp_path / "theirs").mkdir()
+    (tmp_path / "theirs/f").write_bytes(b"data")
+    profile(f"""[providers.p]
+        url = "{server.url}"
+        hosts = ["theirs"]
+        credentials_prefix = "P"
+        token_variable = "P_TOKEN"
+        token_url = "{server.url}/token"
+        client_id = "public"
+        s3_endpoint = "{server.url}"
+        s3_region = "af-south-1"
+    """)
+    return provider_at(server.url)
+
+
+def signer(request):
+    """The key and the region."""
+    return request.headers["Authorization"].partition("Credential=")[2].split("/")[0:3:2]
+
+
+def test_a_providers_bucket_and_the_output_each_get_their_own(
+    provider, server, output, monkeypatch
+):
+    monkeypatch.setenv("P_ACCESS_KEY_ID", "theirs")
+    monkeypatch.setenv("P_SECRET_ACCESS_KEY", "c")
+    assert read_bytes(Location("s3://theirs/f")) == b"data"
+    folder_at("s3://out").write("a.json", b"{}")
+    (read,), (written,) = server.requests, output.requests
+    assert signer(read) == ["theirs", "af-south-1"]
+    assert read.headers["X-Amz-Security-Token"] is None
+    assert signer(written) == ["users", "eu-west-1"]
+
+
+def test_the_aws_variables_may_hold_a_providers_keys_but_amazons_token_stays(
+    provider, server, output, monkeypatch
+):
+    read_bytes(Location("s3://theirs/f"))
+    monkeypatch.delenv("AWS_SESSION_TOKEN")
+    read_bytes(Location("s3://theirs/f"))
+    assert server.requests[0].headers["Authorization"] is None
+    assert signer(server.requests[1]) == ["users", "af-south-1"]
+
+
+@pytest.mark.parametrize(
+    ("bucket", "region"), [("usgs-landsat", "us-west-2"), ("deafrica-services", "af-south-1")]
+)
+def test_buckets_at_amazon_ignore_the_users_endpoint(output, bucket, region):
+    client = s3._client_for(Location(f"s3://{bucket}/f"))  # only made, never used
+    assert client.meta.endpoint_url == f"https://s3.{region}.amazonaws.com"
+
+
+def test_gdals_variables_name_an_endpoint_too(provider, server, monkeypatch):
+    monkeypatch.setenv("AWS_S3_ENDPOINT", server.url.removeprefix("http://"))
+    monkeypatch.setenv("AWS_HTTPS", "NO")
+    assert s3._client_for(Location("s3://any/f")).meta.endpoint_url == server.url
+
+
+def test_s3_keys_win_over_a_token_for_whole_files(provider, server, monkeypatch):
+    item = pystac.Item("a", None, None, datetime.now(UTC), {})
+    whole = {"alternate": {"https": {"href": f"{server.url}/whole"}}}
+    item.add_asset("red", pystac.Asset("s3://theirs/f", extra_fields=whole))
+    monkeypatch.setenv("P_TOKEN", "t")
+    assert locate(item, "red", Access()).href.endswith("/whole")
+    monkeypatch.setenv("P_ACCESS_KEY_ID", "theirs")
+    monkeypatch.setenv("P_SECRET_ACCESS_KEY", "c")
+    assert locate(item, "red", Access()).href == "s3://theirs/f"
+
+
+def test_a_login_gives_tokens_that_are_renewed_in_time(provider, server, monkeypatch):
+    grants, now = [], [1000.0]
+
+    def oauth(request):
+        if request.path != "/token":
+            return None
+        grants.append(form := dict(parse_qsl(request.body.decode())))
+        if form.get("password") == "wrong":
+            return 401
+        said = {"access_token": f"t{len(grants)}", "refresh_token": "r", "expires_in": 600}
+        return 200, {}, json.dumps(said).encode()
+
+    server.fault = oauth
+    monkeypatch.setattr("srstac.io.tokens.time.time", lambda: now[0])
+    monkeypatch.setenv("P_USERNAME", "me")
+    monkeypatch.setenv("P_PASSWORD", "right")
+    for now[0] in (1000, 1400, 1500):
+        read_bytes(Location(f"{server.url}/theirs/f"))
+    sent = [r.headers["Authorization"] for r in server.requests if r.method == "GET"]
+    assert sent == ["Bearer t1", "Bearer t1", "Bearer t2"]
+    assert grants == [
+        {"grant_type": "password", "client_id": "public", "username": "me", "password": "right"},
+        {"grant_type": "refresh_token", "client_id": "public", "refresh_token": "r"},
+    ]
+    monkeypatch.setenv("P_PASSWORD", "wrong")
+    with pytest.raises(ReadError, match="Check P_USERNAME and P_PASSWORD"):
+        read_bytes(Location(f"{server.url}/theirs/f"))
+
+
+def test_signing_has_a_time_out(server, profile, monkeypatch):
+    profile(f'[providers.p]\nurl = "{server.url}"\nsigner = "planetary-computer"')
+    monkeypatch.setattr("srstac.io.tokens.SIGNING_SECONDS", 0.01)
+    monkeypatch.setattr("planetary_computer.sign_url", lambda _: over.wait())
+    over = threading.Event()
+    with pytest.raises(ReadError, match=r"gave no token.*no answer"):
+        Location(f"{server.url}/f", provider=provider_at(server.url)).url()
+    over.set()
+
+
+def test_keys_for_writing_are_kept_no_longer_than_botocore_vouches_for(output):
+    from botocore.credentials import RefreshableCredentials
+
+    least_left = timedelta(seconds=RefreshableCredentials._mandatory_refresh_timeout)
+    keys = objects._aws_options({})["credential_provider"]()
+    assert keys["expires_at"] < datetime.now(UTC) + least_left
+
+
+def test_uploads_say_what_they_are(output, tmp_path):
+    output.fault = lambda request: 404 if request.method == "GET" else (200, {"ETag": "1"}, b"")
+    folder = folder_at("s3://out")
+    folder.write("report.html", b"<p>")
+    folder.update("catalog.json", lambda _: b"{}")
+    for name in ("red.tif", "thumbnail.png"):
+        (tmp_path / name).write_bytes(b"x")
+        folder.move_in(tmp_path / name)
+    types = [r.headers["Content-Type"].partition(";")[0] for r in output.requests if r.body]
+    assert types == ["text/html", "application/json", "image/tiff", "image/png"]

@@ -1,0 +1,126 @@
+"""Windows of files in every layout, local and remote, against GDAL's own reading."""
+
+import struct
+import uuid
+from itertools import accumulate
+
+import numpy as np
+import pytest
+import rasterio
+from hypothesis import given
+from hypothesis import strategies as st
+
+from srstac import ReadError
+from srstac.io.access import Access, Location
+from srstac.stack import blocks
+from srstac.stack.jpeg2000 import Codestream
+from srstac.stack.layers import Plane
+from srstac.stack.raster import Raster
+from srstac.windows import Window
+from tests.builders import write_raster
+
+VALUES = np.random.default_rng(0).integers(1, 256, (3, 700, 900), "uint8")
+LOSSLESS = {"driver": "JP2OpenJPEG", "reversible": True, "quality": 100, "ycc": False}
+TILED = {"tiled": True, "blockxsize": 128, "blockysize": 64}
+LAYOUTS = {
+    "cog.tif": {"driver": "COG", "blocksize": 256},
+    "strips.tif": {},
+    "one-strip.tif": {"compress": "deflate", "blockysize": 700},
+    "planes.tif": TILED | {"interleave": "band", "compress": "lzw"},
+    "big.tif": TILED | {"bigtiff": "yes"},
+    "a.png": {"driver": "PNG"},
+    "tiles.jp2": LOSSLESS | {"blockxsize": 128, "blockysize": 128},
+    "index.jp2": LOSSLESS | {"blockxsize": 256, "blockysize": 256, "tlm": "yes"},
+    "parts.jp2": LOSSLESS | {"blockxsize": 256, "blockysize": 256, "tileparts": "resolutions"},
+    "one-tile.jp2": LOSSLESS | {"blockxsize": 900, "blockysize": 700},
+    "bare.j2k": LOSSLESS | {"blockxsize": 256, "blockysize": 256, "codec": "j2k"},
+}
+
+
+def opened(href, access=None):
+    return Raster.open(Location(str(href), access or Access()), uuid.uuid4().hex, {})
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_any_window_of_any_layout(server, tmp_path, name, is_remote):
+    write_raster(tmp_path / name, VALUES, **LAYOUTS[name])
+    raster, rng = (
+        opened(f"{server.url if is_remote else tmp_path}/{name}"),
+        np.random.default_rng(0),
+    )
+    focus = Window(300, 200, 150, 400)  # reads stray beyond it
+    for index in (2, 3, 1, 2, 3):
+        rows, cols = (
+            slice(*np.sort(rng.choice(n + 1, 2, replace=False)).tolist()) for n in (700, 900)
+        )
+        stored, _ = Plane(raster, index).within(focus).read(rows, cols)
+        np.testing.assert_array_equal(stored, VALUES[index - 1, rows, cols])
+    assert server.sent.total() <= (tmp_path / name).stat().st_size
+
+
+def test_a_remote_files_own_mask(server, tmp_path):
+    with rasterio.open(write_raster(tmp_path / "a.tif", VALUES, **TILED), "r+") as file:
+        file.write_mask(VALUES[0] > 99)
+    _, hidden = opened(f"{server.url}/a.tif").read(2, slice(100, 600), slice(50, 800))
+    np.testing.assert_array_equal(hidden, VALUES[0, 100:600, 50:800] <= 99)
+
+
+def test_only_the_focus_of_a_block_is_kept(tmp_path):
+    write_raster(tmp_path / "a.tif", VALUES[0], driver="COG", blocksize=1024)
+    blocks.clear_cache()
+    Plane(opened(tmp_path / "a.tif"), 1).within(Window(5, 5, 20, 30)).read(slice(5, 9), slice(5, 9))
+    assert blocks._cache.size_bytes == 20 * 30
+
+
+@pytest.mark.parametrize("name", ["strips.tif", "tiles.jp2", "parts.jp2", "a.png"])
+def test_a_read_that_partly_fails_is_an_error_and_leaves_no_pixels(server, tmp_path, name):
+    size = write_raster(tmp_path / name, VALUES, **LAYOUTS[name]).stat().st_size
+    raster = opened(f"{server.url}/{name}")
+    server.fault = lambda r: int(r.headers["Range"].partition("-")[2]) > 0.8 * size and 403
+    with pytest.raises(ReadError, match="HTTP 403"):
+        raster.read(1, slice(0, 700), slice(0, 900))
+    server.fault = lambda _: None
+    np.testing.assert_array_equal(raster.read(1, slice(0, 700), slice(0, 900))[0], VALUES[0])
+
+
+@pytest.mark.parametrize("tlm", ["no", "yes"])
+def test_a_window_of_a_jpeg_2000_tile_takes_few_requests_each_with_its_header(
+    server, tmp_path, tlm
+):
+    values = np.random.default_rng(0).integers(0, 256, (2816, 2816), "uint8")  # 11 × 11 tiles
+    values[np.tri(2816, k=-900, dtype=bool)] = 0  # the edge of a swath
+    options = LOSSLESS | {"blockxsize": 256, "blockysize": 256, "tlm": tlm}
+    size = write_raster(tmp_path / "a.jp2", values, **options).stat().st_size
+    server.fault = lambda request: request.headers["X-Key"] != "k" and 401
+    raster = opened(f"{server.url}/a.jp2", Access({"X-Key": "k"}, [server.url]))
+    window = slice(2000, 2100), slice(2250, 2350)
+    np.testing.assert_array_equal(raster.read(1, *window)[0], values[window])
+    assert len(server.requests) <= (4 if tlm == "yes" else 12)
+    assert server.sent.total() < size * (0.07 if tlm == "yes" else 0.4)
+
+
+@given(
+    st.lists(st.sampled_from([1, 1, 30, 100, 110, 400]), min_size=11, max_size=11),
+    st.integers(0, 9), st.integers(0, 9), st.integers(0, 11),
+)  # fmt: skip
+def test_tiles_of_any_sizes_are_found_within_the_budget(row_sizes, row, col, empty_columns):
+    sizes = [1 if x < empty_columns else size for size in row_sizes for x in range(11)]
+    starts = (struct.pack(">HHHIBB", 0xFF90, 10, n, 12 + 50 * x, 0, 1) for n, x in enumerate(sizes))
+    tiles = [start + bytes(50 * size) for start, size in zip(starts, sizes, strict=True)]
+    header = struct.pack(">4H6I", 0xFF4F, 0xFF51, 28, 0, 1100, 1100, 0, 0, 100, 100)
+    data, requests = b"".join([header, *tiles, b"\xff\xd9"]), []
+    fetched = np.arange(len(data)) < 100
+
+    def read(start, stop):
+        requests.append(np.count_nonzero(np.diff(~fetched[start:stop] * 1, prepend=0) > 0))
+        fetched[start:stop] = True
+        return data[start:stop]
+
+    stream = Codestream.of(read, len(data))
+    for each in (row, row + 1):
+        first = 11 * each + col
+        assert stream.tiles(read, each, [col, col + 1]) == tiles[first] + tiles[first + 1]
+    starts = list(accumulate(map(len, tiles), initial=len(header)))
+    assert all(starts[tile] == start for tile, start in stream.starts.items())
+    assert 1 + sum(requests) <= 12
