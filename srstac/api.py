@@ -28,7 +28,7 @@ from srstac.plugin import Method
 from srstac.progress import counted, reporter
 from srstac.quality.findings import findings
 from srstac.schema import Json, digest_of
-from srstac.stack.granules import UnknownReferenceError
+from srstac.stack.granules import NotAmongItemsError
 from srstac.stack.partition import Partition
 from srstac.stack.results import record_of
 from srstac.stack.source import Selection, Source, SourceLike
@@ -119,7 +119,7 @@ def run(
 
     parts = imagery.partitions(every)
     if not out or dry_run:
-        return outline(parts, partial(_job, settings, imagery), imagery.max_frames)
+        return outline(parts, partial(_job, settings, imagery), imagery)
     with start_workers(workers, client) as pool:
         catalog = OutputCatalog.open(out)
         if any(part.name for part in parts):
@@ -190,7 +190,7 @@ def super_resolve(
 
 
 def _job(settings: Settings, imagery: Source, part: Partition) -> Job:
-    return settings.job(imagery.load_partition(settings.guide, part))
+    return settings.job(imagery.load(settings.guide, part))
 
 
 def _run_all(
@@ -209,6 +209,8 @@ def _run_all(
             "with this machine, or object storage."
         )
     done, failures = [], []
+    left_out = {item.id: "outside the area" for item in imagery.items}
+    listed: set[str] = set()  # in an item that was made
     for number, part in enumerate(parts, 1):
         if part.name:
             logger.info("Item %d of %d: %s", number, len(parts), part.name)
@@ -218,12 +220,16 @@ def _run_all(
             versions = Versions(catalog, _subject(part, imagery, settings), every)
             item, is_new = _finished_item(job, versions, workers, overwrite)
             done.append(RunResult(item, time.perf_counter() - started if is_new else None))
+            listed |= {source.id for source in part.items}
             logger.info("%s", _summary(done[-1]))
-        except (NoFramesError, UnknownReferenceError, ReadError) as error:
+        except (NoFramesError, NotAmongItemsError, ReadError) as error:
             if len(parts) == 1:
                 raise
             logger.warning("Leaving out %s. %s", part.name, error)
             failures.append(error)
+            left_out |= {source.id: f"{part.name} is left out: {error}" for source in part.items}
+    if done and catalog.collection:
+        catalog.list_dropped({k: v for k, v in left_out.items() if k not in listed}, listed)
     if unread := [error for error in failures if isinstance(error, ReadError)]:
         raise ReadError(
             f"{len(unread)} of {len(parts)} items failed; running again tries only those. "

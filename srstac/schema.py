@@ -34,6 +34,8 @@ class UsedFrame(_Model):
     """For a frame that is dated only by a period; `acquired` is then its start."""
     hrefs: list[str]
     """The items it was read from."""
+    items: list[str] = []
+    """Their ids: several, where the tiles of one pass were joined."""
     shift_px: dict[str, tuple[float, float]]
     """By band: its pixel (row, column) sees the ground at (row, column) + shift, in its pixels."""
     bend_px: float
@@ -105,6 +107,8 @@ class BandQuality(_Model):
     """Null if not measurable: the band has too few clean, straight edges."""
     uncertainty: float | None = None
     """The root mean square of the band's uncertainty layer."""
+    detail_kept: float | None = None
+    """The result's contrast between input pixels, over that of real frames' cubic splines."""
     halo: float | None = None
     """How far the result dips under its input beside bright edges: RMS, over their height."""
 

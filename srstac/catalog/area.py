@@ -20,6 +20,7 @@ import shapely
 from shapely import affinity
 
 from srstac.errors import ReadError, UsageError
+from srstac.io import limits
 from srstac.io.access import Location
 from srstac.io.documents import parse_json, read_bytes
 
@@ -28,6 +29,7 @@ BboxLike = str | Sequence[float]
 
 _WORLD = shapely.box(-180, -90, 180, 90)
 
+_NO_BRACKETS = bytes(set(range(256)) - set(b"()"))
 _BINARY_FORMATS = {".gpkg", ".shp", ".zip", ".kmz", ".fgb"}
 _INLINE = re.compile(r"\s*(\{|SRID=\d+;|[A-Z]+\s*(Z|M|ZM)?\s*\(\s*[-(\dA-Z])", re.I)
 _SHAPE_ERRORS = (
@@ -68,7 +70,19 @@ class Area:
     @cached_property
     def lonlat(self) -> shapely.Geometry:
         """In degrees, cut at the antimeridian."""
-        return self.shape if self.crs == LONLAT else wrap(self.to(LONLAT))
+        if self.crs != LONLAT:
+            return wrap(self.to(LONLAT))
+        is_usual = self.shape.is_empty or _WORLD.covers(self.shape)
+        return self.shape if is_usual else wrap(shapely.segmentize(self.shape, 90))
+
+    def on(self, crs: str | None) -> shapely.Geometry:
+        """As `to`, and in degrees it runs on past 180 where that keeps it in one piece."""
+        shape = self.to(crs)
+        if shape.is_empty or not is_in_degrees(crs):
+            return shape
+        parts = [affinity.translate(x, 360 * (x.bounds[2] <= 0)) for x in _polygons(shape)]
+        joined = shapely.union_all(parts)
+        return joined if _width(joined) < _width(shape) - 1 else shape
 
     def to(self, crs: str | None) -> shapely.Geometry:
         """In another CRS; empty where that cannot show it."""
@@ -85,6 +99,24 @@ class Area:
 @lru_cache(maxsize=64)
 def transformer(source: str, target: str) -> pyproj.Transformer:
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+@lru_cache(maxsize=64)
+def is_in_degrees(crs: str | None) -> bool:
+    return crs is not None and pyproj.CRS(crs).is_geographic
+
+
+def _width(shape: shapely.Geometry) -> float:
+    return float(shape.bounds[2] - shape.bounds[0])
+
+
+def stac_outline(shape: shapely.Geometry) -> dict[str, Any]:
+    """An item's geometry and bbox, from polygons that `wrap` has cut."""
+    west, south, east, north = shape.bounds
+    if _width(joined := Area(shape).on(LONLAT)) < _width(shape):  # so west is the greater
+        west, east = joined.bounds[0], joined.bounds[2] - 360
+    geometry = json.loads(shapely.to_geojson(shapely.orient_polygons(shape)))
+    return {"geometry": geometry, "bbox": [west, south, east, north]}
 
 
 def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
@@ -196,6 +228,9 @@ def _from_text(text: str, name: str) -> Area:
         return _from_geojson(parse_json(text, name), None, name)
     if text.startswith("<") and re.search(r"<(\w+:)?kml\b", text):
         return _from_layers(re.sub(r"^<\?xml.*?\?>", "", text).strip().encode(), name)
+    brackets = np.frombuffer(text.encode().translate(None, _NO_BRACKETS), np.uint8)
+    if np.where(brackets == ord("("), 1, -1).cumsum().max(initial=0) > limits.MAX_DEPTH:
+        raise UsageError(f"{name} is nested over {limits.MAX_DEPTH} deep. Give plain polygons.")
     srid = re.match(r"SRID=(\d+);", text, re.I)
     shapes = re.split(r"(?<=\))\s*\n\s*(?=[A-Za-z])", text[srid.end() if srid else 0 :])
     return _checked(list(shapely.from_wkt(shapes)), srid and f"EPSG:{srid[1]}", name)

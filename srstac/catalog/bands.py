@@ -26,6 +26,7 @@ class StoredBand:
     count: int  # bands that the asset declares; 0 if it does not say
     fields: dict[str, Any]
     is_picture: bool = False  # stretched for the eye
+    is_inherited: bool = False  # listed only in the item's properties
 
     @property
     def label(self) -> str:
@@ -44,21 +45,29 @@ class StoredBand:
 
 
 def stored_bands(item: pystac.Item) -> list[StoredBand]:
-    found = []
-    for key, asset in item.assets.items():
-        kind = str(asset.media_type)
-        if _DOCUMENT.fullmatch(asset.href) or re.search("xml|json|text/|zip", kind):
-            continue
-        fields = asset.extra_fields
-        lists = [_entries(fields.get(name)) for name in ("eo:bands", "raster:bands", "bands")]
-        entries = [a | b | c for a, b, c in zip_longest(*lists, fillvalue=dict[str, Any]())]
+    found, shared = [], _listed(item.properties)
+    assets = {key: asset for key, asset in item.assets.items() if not _is_document(asset)}
+    is_by_key = any(_describes(entry, key) for entry in shared for key in assets)
+    for key, asset in assets.items():
         roles = set(map(str, asset.roles)) if isinstance(asset.roles, list) else set()
         is_picture = "data" not in roles and bool(roles & _PICTURE_ROLES)
         is_picture |= bool(_PICTURE_KEYS.fullmatch(normal_name(key).removesuffix("jp2")))
-        inherited = _plain(item.properties) | _plain(fields)
+        entries = _listed(asset.extra_fields)
+        is_named = any(entry.keys() & {"name", "common_name"} for entry in entries)
+        may_inherit = (
+            bool(shared) and not (is_named or is_by_key) and len(entries) in (0, len(shared))
+        )
+        is_data = not is_picture and ("data" in roles or not roles) and not _is_mask(item, key)
+        if is_inherited := may_inherit and (is_data or len(assets) == 1):
+            entries = [a | b for a, b in zip_longest(shared, entries, fillvalue=dict[str, Any]())]
+        inherited = _plain(item.properties) | _plain(asset.extra_fields)
         for index, entry in enumerate(entries or [{}], 1):
-            declared = inherited | {"name": None} | _plain(entry)
-            found.append(StoredBand(key, index, len(entries), declared, is_picture))
+            name = str(entry.get("name") or (key if len(entries) <= 1 else ""))
+            twins = [other for other in shared if _describes(other, name)]
+            # What the item lists for the band fills in, but never overrides its asset.
+            own = (twins[0] if len(twins) == 1 else {}) | _plain(asset.extra_fields)
+            declared = inherited | own | {"name": twins[0].get("name") if twins else None} | entry
+            found.append(StoredBand(key, index, len(entries), declared, is_picture, is_inherited))
     return found
 
 
@@ -93,11 +102,15 @@ def common_name_of(band: StoredBand, sensor: Sensor) -> str | None:
     return next(known, band.declared_common_name or next(usual, None))
 
 
-def find_mask(item: pystac.Item, bands: list[StoredBand]) -> tuple[StoredBand, MaskProfile] | None:
-    for mask in masks_for(item):
-        spellings = {normal_name(name) for name in mask.bands}
-        if found := [band for band in bands if spellings & set(band.own_names)]:
-            return min(found, key=lambda band: (_gsd(band), "jp2" in band.key)), mask
+def find_mask(
+    item: pystac.Item, bands: list[StoredBand]
+) -> tuple[StoredBand, list[MaskProfile]] | None:
+    """The band, and what it may mean."""
+    masks = masks_for(item)
+    for mask in masks:
+        if found := [band for band in bands if mask.goes_by(band.own_names)]:
+            band = min(found, key=lambda band: (_gsd(band), "jp2" in band.key))
+            return band, [each for each in masks if each.goes_by(band.own_names)]
     return None
 
 
@@ -113,6 +126,25 @@ def usual_bands(item: pystac.Item, sensor: Sensor) -> list[str]:
 
 def labels(bands: Iterable[StoredBand]) -> list[str]:
     return list(dict.fromkeys(band.label for band in bands))
+
+
+def _is_document(asset: pystac.Asset) -> bool:
+    kind = str(asset.media_type)
+    return bool(_DOCUMENT.fullmatch(asset.href) or re.search("xml|json|text/|zip", kind))
+
+
+def _is_mask(item: pystac.Item, key: str) -> bool:
+    return any(mask.goes_by([key]) for mask in masks_for(item))
+
+
+def _listed(fields: dict[str, Any]) -> list[dict[str, Any]]:
+    lists = [_entries(fields.get(name)) for name in ("eo:bands", "raster:bands", "bands")]
+    return [_plain(a | b | c) for a, b, c in zip_longest(*lists, fillvalue=dict[str, Any]())]
+
+
+def _describes(entry: dict[str, Any], name: str) -> bool:
+    own = (str(entry[field]) for field in ("name", "common_name") if field in entry)
+    return normal_name(name) in map(normal_name, own)
 
 
 def _entries(value: Any) -> list[dict[str, Any]]:

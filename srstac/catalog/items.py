@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 _MALFORMED = (
     pystac.STACError, pystac.STACTypeError, shapely.errors.ShapelyError,
-    ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError,
+    ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError, RecursionError,
 )  # fmt: skip
 
 

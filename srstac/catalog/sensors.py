@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, Literal
 
@@ -79,6 +80,7 @@ class Product(Profile):
     offset: float = 0.0
     units: str = "reflectance"
     nodata: float | None = None
+    missing: tuple[float, ...] = ()  # codes for fill, saturation and defects, declared or not
     thermal: Scaling | None = None  # to kelvin
     overrides_item: bool = False  # for a provider whose declared scale or offset is wrong
 
@@ -90,6 +92,18 @@ class MaskProfile(Profile):
     fill_bits: tuple[int, ...] = ()
     cloud_classes: tuple[int, ...] = ()
     cloud_bits: tuple[int, ...] = ()
+    highest_class: int = 2**16 - 1  # this and the next tell it from other masks of its name
+    unused_bits: tuple[int, ...] = ()
+
+    def goes_by(self, names: Sequence[str]) -> bool:
+        return not set(map(normal_name, names)).isdisjoint(map(normal_name, self.bands))
+
+    def could_hold(self, values: NDArray[Any]) -> bool:
+        codes = values[np.isfinite(values) & ~np.isin(values, self.fill_classes)]
+        if (codes % 1).any() or codes.min(initial=0) < 0:
+            return False
+        unused = codes.astype(np.int64) & sum(1 << bit for bit in self.unused_bits)
+        return bool(codes.max(initial=0) <= self.highest_class and not unused.any())
 
 
 def sensor_of(item: pystac.Item) -> Sensor:
@@ -105,6 +119,24 @@ def product_of(item: pystac.Item) -> Product:
 def masks_for(item: pystac.Item) -> list[MaskProfile]:
     known = profiles("masks", MaskProfile).values()
     return [mask for mask in known if not mask.match or matches(item, mask.match)]
+
+
+def choose_mask(
+    name: str, masks: Sequence[MaskProfile], sample: Callable[[], NDArray[Any]]
+) -> tuple[MaskProfile, str | None]:
+    """Of those that go by this name: the sensor's, or else by the values. And any doubt."""
+    if masks[0].match or len(masks) == 1:
+        return masks[0], None
+    values = np.unique(sample())
+    fitting = [mask for mask in masks if mask.could_hold(values)]
+    readings = {np.array(clearness(mask, values) == 1).tobytes() for mask in fitting}
+    if len(readings) == 1 and values.max(initial=0) > 1:
+        return fitting[0], None
+    chosen = (fitting or masks)[0]
+    return chosen, (
+        f"Neither the sensor nor the values tell what {name} means. It is read as {chosen.name}; "
+        "if that is wrong, mask the bands yourself or add a profile."
+    )
 
 
 def clearness(mask: MaskProfile, stored: NDArray[Any]) -> NDArray[np.float32]:

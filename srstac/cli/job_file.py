@@ -13,13 +13,14 @@ from typing import Any
 import yaml
 
 from srstac.errors import ReadError, UsageError
-from srstac.io import file_at
+from srstac.io import file_at, limits
 from srstac.io.access import Access, Location
 from srstac.io.documents import decode, read_bytes
 from srstac.io.hrefs import absolute, redact
 
 FORMAT_VERSION = "1"
 MAX_BYTES = 16 * 2**20
+MAX_YAML_VALUES = 300_000
 
 _AS_TYPED: dict[str, Any] = {"parse_int": str, "parse_float": str, "parse_constant": str}
 _TAG = "tag:yaml.org,2002:"
@@ -31,7 +32,7 @@ def read_job(href: str, access: Access) -> dict[str, Any]:
     name = redact(href)
     data = _fetch(href, access)
     if len(data) > MAX_BYTES:
-        raise UsageError(f"{name} is too large for a job file. Check the path.")
+        raise UsageError(f"{name} is too large for a job file, at over 16 MB. Check the path.")
     try:
         job = _parse(decode(data, name))
     except ReadError as error:
@@ -61,7 +62,8 @@ def _fetch(href: str, access: Access) -> bytes:
 def _parse(text: str) -> Any:
     # What pasting from a web page or a chat brings along, and comments in JSON. Lines keep count.
     text = re.sub(r"(?m)^(```|[ \t]*//).*", "", text)
-    text = re.sub(r"(?m)(^|(?<=[:-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
+    if "\xa0" in text:
+        text = re.sub(r"(?m)(^|(?<=[:-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
     json_fault = None
     if text.lstrip().startswith("{"):  # YAML refuses the tabs that indent much JSON
         try:
@@ -69,12 +71,29 @@ def _parse(text: str) -> Any:
         except json.JSONDecodeError as error:
             json_fault = f"line {error.lineno}, column {error.colno} is not JSON: {error.msg}"
     try:
-        nodes = [n for n in yaml.compose_all(text, yaml.SafeLoader) if n.value != ""]
+        nodes = [n for n in yaml.compose_all(text, _loader(text)) if n.value != ""]
     except yaml.YAMLError as error:
         raise ValueError(json_fault or _yaml_fault(error)) from None
     if len(nodes) > 1:
         raise ValueError("it holds several documents. Give one job a file")
     return _value(nodes[0], set()) if nodes else None
+
+
+def _loader(text: str) -> Any:
+    """libyaml's is quick, but deep nesting would overflow its stack."""
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    depth = 0
+    for count, event in enumerate(yaml.parse(text, loader)):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > limits.MAX_DEPTH:
+            raise ValueError(f"it is nested over {limits.MAX_DEPTH} deep. Write plain values")
+        if count > MAX_YAML_VALUES:
+            raise ValueError(
+                f"it holds over {MAX_YAML_VALUES:,} values. Save it as JSON, or give a large area "
+                "as a file"
+            )
+    return loader
 
 
 def _yaml_fault(error: yaml.YAMLError) -> str:

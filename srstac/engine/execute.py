@@ -107,6 +107,8 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
     """It also logs what went wrong, apart from what loading has said."""
     job, scene = plan.job, plan.grids[0].scene
     reasons = {job.ids[frame]: why for frame, why in plan.dropped.items()}
+    used = {frame.id for frame in scene.frames} | reasons.keys()
+    unused = {name: f"{job.method.name} uses one frame" for name in job.ids if name not in used}
     measured, warnings, checksums = [], [], dict[str, str]()
     for grid, total in zip(plan.grids, totals, strict=True):
         sums, names = total.sums, [band.name for band in grid.scene.bands]
@@ -133,7 +135,7 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
         frames=[_used_frame(plan, measured, frame) for frame in range(len(scene.frames))],
         dropped=[
             DroppedFrame(id=name, reason=reason, transient=name in lost)
-            for name, reason in (job.metadata.dropped | reasons).items()
+            for name, reason in (job.metadata.dropped | unused | reasons).items()
         ],
         incomplete=bool(lost),
         quality=summarise(measured, job.scale),
@@ -183,6 +185,7 @@ def _used_frame(plan: Plan, measured: Sequence[MeasuredGrid], frame: int) -> Use
         acquired=_acquired(job.stack, finest.group.frames[frame]),
         acquired_until=source.until,
         hrefs=source.hrefs,
+        items=source.items,
         shift_px=shifts,
         bend_px=round(float(bend), 3),
         radiometry=radiometry,

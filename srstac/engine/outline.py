@@ -12,11 +12,12 @@ from srstac.io.hrefs import is_remote
 from srstac.parallel import reader_threads
 from srstac.progress import quietly
 from srstac.schema import Json
-from srstac.stack.granules import UnknownReferenceError
+from srstac.stack.granules import NotAmongItemsError
 from srstac.stack.layers import Plane
 from srstac.stack.lazy import source_of
 from srstac.stack.mosaic import BandReader
 from srstac.stack.partition import Partition
+from srstac.stack.source import Source
 from srstac.windows import Window
 
 SAMPLED_PARTS = 3
@@ -24,12 +25,14 @@ SAMPLED_PARTS = 3
 JobOf = Callable[[Partition], Job]
 
 
-def outline(parts: Sequence[Partition], job_of: JobOf, max_frames: int) -> Json:
+def outline(parts: Sequence[Partition], job_of: JobOf, imagery: Source) -> Json:
     """Of many items, only the candidates for their frames."""
     if any(part.name for part in parts):
+        listed = {item.id for part in parts for item in part.items}
         return {
+            "dropped": {x.id: "outside the area" for x in imagery.items if x.id not in listed},
             "outputs": [{"name": x.name, "items": [i.id for i in x.items]} for x in parts],
-            "bytes_to_download": _estimate(parts, job_of, max_frames),
+            "bytes_to_download": _estimate(parts, job_of, imagery.max_frames),
         }
     job = job_of(parts[0])
     stack, metadata = job.stack, job.metadata
@@ -78,11 +81,7 @@ def _bytes_to_download(job: Job) -> int:
     for name, reader in _readers(job).items():
         is_single = job.method.needs.single_frame or name in job.guide
         for layer in reader.layers(shown if is_single else range(len(job.ids))):
-            raster, found = layer.plane.raster, [layer.plane]
-            if layer.mask and all(raster.blocks.focus[2:]):
-                under = layer.mask.under(raster.transform, *raster.blocks.focus.slices())
-                found.append(layer.mask.plane.within(Window.of(*under)))
-            for plane in found:
+            for plane in layer.planes if all(layer.plane.raster.blocks.focus[2:]) else ():
                 index = 0 if plane.raster.blocks.together else plane.index
                 planes[plane.raster.location.href, index] = plane
 
@@ -105,7 +104,7 @@ def _estimate(parts: Sequence[Partition], job_of: JobOf, max_frames: int) -> int
 
     sampled_bytes, sampled_size = 0.0, 0.0
     for part in parts[:: -(-len(parts) // SAMPLED_PARTS)]:
-        with suppress(NoFramesError, UnknownReferenceError, ReadError), quietly(logging.ERROR):
+        with suppress(NoFramesError, NotAmongItemsError, ReadError), quietly(logging.ERROR):
             job = job_of(part)
             is_shared = part.reference and not job.method.needs.single_frame
             sampled_bytes += _bytes_to_download(job) / (len(job.ids) if is_shared else 1)

@@ -1,7 +1,7 @@
 """From a stack and a method to the plan of a run: all that is decided once for the scene."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import entry_points, version
 from typing import Any
@@ -155,13 +155,25 @@ def _prepare(
         device=job.device,
         sample_windows=windows,
         read=reader,
-        warnings=[
-            f"{job.ids[frame]} shares too little clear ground with the clearest frame to be "
-            "registered, so its georeferencing is taken as it is."
-            for frame in alignment.unregistered
-        ],
+        warnings=list(_alignment_warnings(job, alignment)),
+        has_parallax=alignment.has_parallax,
     )
     return scene, group
+
+
+def _alignment_warnings(job: Job, alignment: Alignment) -> Iterator[str]:
+    if names := [job.ids[frame] for frame in alignment.unregistered]:
+        yield (
+            f"Too little clear ground or texture is shared to register {', '.join(names[:5])}"
+            f"{', ...' * (len(names) > 5)}, so the georeferencing is taken as it is"
+            f"{', and only gaps are filled' * bool(alignment.fillers)}."
+        )
+    if alignment.lead is not None:
+        yield (
+            "The views differ by parallax, so the result has the geometry of "
+            f"{job.ids[alignment.frames[alignment.lead]]}. The others count where they agree "
+            "with it, or where the method follows their motion."
+        )
 
 
 def _is_restrained(job: Job, group: BandGroup) -> bool:

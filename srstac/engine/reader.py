@@ -10,9 +10,12 @@ import numpy as np
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
+from srstac.catalog.sentinel1 import POLARISATIONS
 from srstac.errors import UsageError
-from srstac.imaging import Floats, Motion, Psf, Radiometry
+from srstac.imaging import Floats, Motion, Observations, Psf, Radiometry, interpolate
+from srstac.imaging.filters import fill_gaps
 from srstac.imaging.observations import observe
+from srstac.imaging.parallax import displaced_share
 from srstac.imaging.radiometry import measure_radiometry
 from srstac.imaging.registration import Estimator, Samples, register, whole_pixel_align
 from srstac.parallel import map_on_cores
@@ -24,6 +27,8 @@ from srstac.windows import Window
 WINDOW_PX = 128
 TRIES_PER_REGION = 5
 AT_ONCE_PX = 1536
+PARALLAX_SAMPLES = 3  # of the frames, and of the windows
+PARALLAX_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +154,13 @@ class Alignment:
     composite: bool
     motion: Motion  # nodes are (frame, band or 1, 2, rows, cols)
     unregistered: Sequence[int]  # frames of the stack that only their georeferencing placed
+    fillers: Sequence[int]  # indices into `frames`: those that count only where no other saw
+    has_parallax: bool
+
+    @property
+    def lead(self) -> int | None:
+        """The frame that a composite follows, as a median of such views would be a smear."""
+        return self.base if self.composite and self.has_parallax else None
 
     @property
     def reference(self) -> int | None:
@@ -175,13 +187,13 @@ def align(
     """Registers the group's frames to its frame `base`. Also returns why any were dropped."""
     grid_offsets = group.grid_offsets_px[group.frames]
     clear = np.asarray(np.isfinite(survey.windows).any(axis=2))
+    is_radar = all(band.canonical_name in POLARISATIONS for band in group.bands)
     motions, dropped, unregistered = {}, {}, []
     for frame, motion in enumerate(register(survey, base, red_band(group), estimator)):
-        overlap = (clear[:, frame] & clear[:, base]).sum()
+        overlap = (clear[:, frame] & clear[:, base]).any()
         if motion is not None:
             motions[frame] = motion
-        elif composite and overlap < 0.1 * clear[:, frame].sum() + 1:
-            # It shows other ground than the base, so its own georeferencing has to do.
+        elif composite or (is_radar and overlap):  # its own georeferencing has to do
             nominal = grid_offsets[frame] - grid_offsets[base]
             motions[frame] = Motion.shift(nominal[None], group.shape)
             unregistered.append(group.frames[frame])
@@ -192,14 +204,49 @@ def align(
 
     kept = list(motions)
     nodes = Motion.stack(list(motions.values())).nodes_px
-    if composite:  # the geometry that the frames' own georeferencing gives in the median
+    has_parallax = _has_parallax(survey, motions, base)
+    if composite and not has_parallax:  # what the frames' own georeferencing gives in the median
         red = nodes[:, (red_band(group) or 0) % nodes.shape[1]]
-        nodes = nodes - np.median(red - grid_offsets[kept, :, None, None], axis=0)
+        misplaced = red - grid_offsets[kept, :, None, None]
+        is_placed = np.array([group.frames[frame] not in unregistered for frame in kept])
+        nodes = nodes - np.median(misplaced[is_placed], axis=0)
     else:
         nodes = nodes + grid_offsets[base, :, None, None]
-    frames = [group.frames[frame] for frame in kept]
-    motion = Motion(nodes, group.shape)
-    return Alignment(frames, kept.index(base), composite, motion, unregistered), dropped
+    alignment = Alignment(
+        frames=[group.frames[frame] for frame in kept],
+        base=kept.index(base),
+        composite=composite,
+        motion=Motion(nodes, group.shape),
+        unregistered=unregistered,
+        # Speckle hides a radar frame's texture, and its georeferencing is exact.
+        fillers=[]
+        if is_radar
+        else [n for n, k in enumerate(kept) if group.frames[k] in unregistered],
+        has_parallax=has_parallax,
+    )
+    return alignment, dropped
+
+
+def _has_parallax(survey: Samples, motions: Mapping[int, Motion], base: int) -> bool:
+    """Whether half of a few frames show the ground elsewhere than their motion has it."""
+    others = [frame for frame in motions if frame != base]
+    windows = range(0, len(survey.windows), ceil(len(survey.windows) / PARALLAX_SAMPLES))
+
+    def share(frame: int) -> float:
+        shares = []
+        for window in windows:
+            pair = survey.windows[window, [base, frame], :1]
+            place = (*survey.origins[window], *pair.shape[-2:])
+            shifts_px = (motions[k].over(*place)[:1] for k in (base, frame))
+            fixed, moving = (
+                np.where(np.isfinite(pixels), interpolate(fill_gaps(pixels), -shift), np.nan)[0]
+                for pixels, shift in zip(pair, shifts_px, strict=True)
+            )
+            shares.append(displaced_share(fixed, moving))
+        return float(np.mean([x for x in shares if x is not None] or [0]))
+
+    shares = map_on_cores(share, others[:: ceil(len(others) / PARALLAX_SAMPLES) or 1])
+    return bool(shares and np.median(shares) > PARALLAX_SHARE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,14 +260,17 @@ class TileReader:
 
     def __call__(self, top: int, left: int, height: int, width: int) -> Tile:
         window = Window(top, left, height, width)
-        raw, offsets_px = _read_aligned(self.group, self.alignment.motion, window)
-        observations = observe(raw, offsets_px, self.radiometry, self.alignment.reference)
+        observations = self.observe(*_read_aligned(self.group, self.alignment, window))
         auxiliary = {}
         if self.auxiliary:
             pixels = self.auxiliary.read(window)
             auxiliary = {band.name: pixels[:, i] for i, band in enumerate(self.auxiliary.bands)}
         guide = self._read_guide(self.guide, window) if self.guide else None
         return Tile((top, left), self.scale, self.group.bands, observations, guide, auxiliary)
+
+    def observe(self, raw: Floats, offsets_px: Floats) -> Observations:
+        alignment = self.alignment
+        return observe(raw, offsets_px, self.radiometry, alignment.reference, alignment.lead)
 
     def fetch_ahead(self, window: Window) -> None:
         self.group.fetch_ahead([window.grown(ceil(np.abs(self.alignment.motion.nodes_px).max()))])
@@ -241,11 +291,17 @@ class TileReader:
 
 def calibrate(group: BandGroup, alignment: Alignment, windows: Sequence[Window]) -> Radiometry:
     group.fetch_ahead(windows)
-    samples = map_on_cores(lambda w: _read_aligned(group, alignment.motion, w), windows)
-    return measure_radiometry(samples, alignment.base, alignment.composite)
+    samples = map_on_cores(lambda w: _read_aligned(group, alignment, w), windows)
+    return measure_radiometry(
+        samples, alignment.base, alignment.composite and alignment.lead is None
+    )
 
 
-def _read_aligned(group: BandGroup, motion: Motion, window: Window) -> tuple[Floats, Floats]:
-    shifts_px = motion.over(*window)
+def _read_aligned(group: BandGroup, alignment: Alignment, window: Window) -> tuple[Floats, Floats]:
+    shifts_px = alignment.motion.over(*window)
     margin_px = int(np.abs(shifts_px).max() + 0.501)
-    return whole_pixel_align(group.read(window.grown(margin_px)), shifts_px, margin_px)
+    raw, offsets_px = whole_pixel_align(group.read(window.grown(margin_px)), shifts_px, margin_px)
+    if fillers := list(alignment.fillers):
+        is_seen = np.isfinite(np.delete(raw, fillers, axis=0)).any(axis=0)
+        raw[fillers] = np.where(is_seen, np.nan, raw[fillers])
+    return raw, offsets_px

@@ -36,13 +36,23 @@ class Observations:
 
 
 def observe(
-    raw: Floats, offsets_px: Floats, radiometry: Radiometry, reference: int | None
+    raw: Floats,
+    offsets_px: Floats,
+    radiometry: Radiometry,
+    reference: int | None,
+    lead: int | None = None,
 ) -> Observations:
-    """Matches each frame's light to the anchor's, and trusts it where the two then agree."""
+    """Matches each frame's light to the anchor's, and trusts it where the two then agree.
+
+    A composite's anchor is the frame `lead` where that is clear, and else the median.
+    """
     clear = np.isfinite(raw)
     seen = np.asarray(clear.any(axis=0) if reference is None else clear[reference])
     if reference is None:
         anchor = median_frame(radiometry.level(raw), offsets_px)
+        if lead is not None:
+            filled = np.where(clear[lead], raw[lead], interpolate(anchor, offsets_px[lead]))
+            anchor = interpolate(filled, -offsets_px[lead])
     else:
         filled = fill_gaps(raw[reference])
         anchor = interpolate(filled, -offsets_px[reference])
@@ -51,7 +61,7 @@ def observe(
     if len(raw) > 1 or reference is None:
         contrast = smooth((anchor - smooth(anchor, LIGHT_SIGMA_PX)) ** 2, TRUST_SIGMA_PX)
     for frame, usable in enumerate(clear & seen):
-        if frame == reference:
+        if frame in (reference, lead):
             values[frame] = filled
             continue
         expected = interpolate(anchor, offsets_px[frame])

@@ -4,7 +4,7 @@ from srstac.errors import UsageError
 
 MAX_ITEMS = 10_000  # found by one search
 MAX_LINKS = 100_000  # documents or pages read by one search
-MAX_DEPTH = 32  # of catalogs within catalogs
+MAX_DEPTH = 32  # of catalogs within catalogs, and of geometries and job files
 MAX_DOCUMENT_BYTES = 256 * 2**20
 MAX_AREA_PIXELS = 2_500_000_000  # of one input band: 500 km square at 10 m
 

@@ -7,7 +7,7 @@ import hashlib
 import json
 import logging
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Container, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime
@@ -34,7 +34,7 @@ from srstac.output.item import (
 )
 from srstac.output.reading import read_item
 from srstac.parallel import Threads, Workers, core_count
-from srstac.progress import Report, tracked, unreported
+from srstac.progress import Report, counted, tracked, unreported
 from srstac.schema import Comparison, Json, Record, digest_of
 from srstac.stack.model import grid_of
 from srstac.stack.results import checked_record, record_of, with_layers
@@ -47,6 +47,7 @@ MAX_WRITERS = 4  # each holds a few rows of blocks
 
 WORLD = [-180.0, -90.0, 180.0, 90.0]
 
+DROPPED = "srstac:dropped"
 COMPARISONS = "comparisons.json"
 
 
@@ -96,6 +97,21 @@ class OutputCatalog:
             return {key: value for key, value in fields.items() if value is not None}
 
         self._edit(lambda found: found | {"links": list(map(marked, found["links"]))})
+
+    def list_dropped(self, reasons: Mapping[str, str], listed: Container[str]) -> None:
+        """The source items that no item of the collection has `listed`."""
+
+        def change(found: Json) -> Json:
+            known = {x["id"]: x["reason"] for x in found.get(DROPPED, [])} | dict(reasons)
+            left = [{"id": k, "reason": v} for k, v in known.items() if k not in listed]
+            return found | {DROPPED: left} if left or DROPPED in found else found
+
+        self._edit(change)
+        if reasons:
+            where = self.folder.href(COLLECTION)
+            logger.warning(
+                "%s went into no item; %s says why.", counted(len(reasons), "source"), where
+            )
 
     def with_links(self, item: Json) -> Json:
         """The item with the links to its parents."""

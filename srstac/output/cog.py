@@ -11,6 +11,7 @@ import xarray as xr
 from odc.geo.geobox import GeoBox
 from rasterio.errors import NotGeoreferencedWarning
 
+from srstac.stack.decoding import check_whole
 from srstac.stack.results import REFLECTANCE_STEP
 from srstac.windows import tiles_of
 
@@ -78,10 +79,12 @@ def write_cog(variable: xr.Variable, grid: GeoBox, encoding: Encoding, path: Pat
             where = ((rows.start, rows.stop), (cols.start, cols.stop))
             values = _encode(variable[..., rows, cols].values, encoding)
             file.write(values.reshape(count, *values.shape[-2:]), window=where)
+    check_whole(plain)
     rasterio.shutil.copy(
         plain, path, driver="COG", blocksize=BLOCK_PX, compress="zstd", level=1, predictor="yes",
         bigtiff="if_safer", resampling="nearest" if encoding.dtype == "uint8" else "average",
     )  # fmt: skip
+    check_whole(path)
 
 
 def _encode(values: np.ndarray, encoding: Encoding) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The STAC 1.1 item of a result, and the files of its assets."""
 
 import hashlib
-import json
 import logging
 import os
 import re
@@ -18,6 +17,7 @@ import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 
+from srstac.catalog.area import stac_outline, wrap
 from srstac.io.folder import Folder
 from srstac.output.cog import Encoding, Statistics, choose_encoding, measure, write_cog
 from srstac.output.picture import thumbnail
@@ -173,18 +173,9 @@ def _footprint(grid: GeoBox) -> Json:
     if grid.crs is None or not (grid.crs.geographic or grid.crs.projected):
         return {"geometry": None}
     outline = grid.extent.segmented(grid.extent.boundary.length / 16).to_crs("EPSG:4326").geom
-    points = shapely.get_coordinates(outline)
-    if points[:, 0].max() - points[:, 0].min() > 180:
-        points[:, 0] %= 360
-    outline = shapely.orient_polygons(shapely.Polygon(points.round(7)))
-    west, south, east, north = outline.bounds
-    if east > 180:  # GeoJSON cuts a shape at the antimeridian
-        beyond = shapely.clip_by_rect(outline, 180, -90, 360, 90)
-        parts = [shapely.clip_by_rect(outline, 0, -90, 180, 90)]
-        parts.append(shapely.transform(beyond, lambda xy: xy - (360, 0)))
-        outline = shapely.orient_polygons(shapely.union_all(parts))
-        west, east = (west + 180) % 360 - 180, east - 360
-    return {"geometry": json.loads(shapely.to_geojson(outline)), "bbox": [west, south, east, north]}
+    if grid.crs.geographic:  # PROJ may have wrapped its longitudes, or not
+        outline = shapely.segmentize(grid.extent.geom, 90)
+    return stac_outline(wrap(shapely.Polygon(shapely.get_coordinates(outline).round(7))))
 
 
 @dataclass(frozen=True, eq=False)

@@ -155,6 +155,7 @@ class Scene:
     sample_windows: Sequence[tuple[int, int, int, int]]  # clear ones; the same for any tile size
     read: Callable[[int, int, int, int], Tile]  # any window: top, left, height, width
     warnings: list[str] = field(default_factory=list)  # add to it, for the user and the item
+    has_parallax: bool = False  # beyond what `motion` follows; the anchor is then one frame
 
     def samples(self, limit: int | None = None) -> list[Tile]:
         """Reads the sample windows, or at most `limit` of them, spread over the scene."""

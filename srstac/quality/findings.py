@@ -21,6 +21,7 @@ Judgement = tuple[str, Verdict, str]  # a value, its verdict and a sentence
 
 LEAST_GAIN_DB = 0.1
 CLEAR_GAIN_DB = 0.5
+LEAST_DETAIL_KEPT = 0.85  # of what cubic interpolation keeps
 LEAST_POSITION_PX = 0.01
 HALO_LIMITS = (0.008, 0.016)  # good, and fair
 FRINGE_LIMITS = (0.1, 0.25)
@@ -70,7 +71,8 @@ def findings(record: Record) -> list[Finding]:
 
 def quality_warnings(record: Record) -> list[str]:
     """The findings that a run must say aloud."""
-    loud = ("held_out", "phases", "artefacts")
+    loud: tuple[str, ...] = ("held_out", "phases", "artefacts")
+    loud += ("resolution",) * bool(_smoothed(record))
     return [f.sentence for f in findings(record) if f.key in loud and f.verdict == "poor"]
 
 
@@ -105,12 +107,27 @@ def _held_out(record: Record) -> Judgement:
     )
     if min(check.gain_db, check.gain_over_mean_db) >= CLEAR_GAIN_DB:
         return value, "good", sentence
+    if check.gain_db >= CLEAR_GAIN_DB:
+        value += f", {check.gain_over_mean_db:+.1f} over their mean"
     if check.gain_over_mean_db < check.gain_db / 2:
         sentence += " A plain mean of the frames gains most of that, so little of it is new detail."
     return value, "fair", sentence
 
 
+def _smoothed(record: Record) -> float | None:
+    """The share of its input's contrast that the result has, if it has lost some."""
+    kept = [band.detail_kept for band in record.quality.bands.values() if band.detail_kept]
+    return median(kept) if kept and median(kept) < LEAST_DETAIL_KEPT else None
+
+
 def _resolution(record: Record) -> Judgement:
+    if kept := _smoothed(record):
+        sentence = (
+            f"The result is smoother than its input, with {kept:.0%} of a frame's contrast between "
+            "pixels. That may be noise or speckle averaged away; if the frames disagree, choose "
+            "one with --reference."
+        )
+        return f"{kept:.0%} of the input's contrast", "poor", sentence
     measured = [(b.resolution, n) for n, b in record.quality.bands.items() if b.resolution]
     if not measured:
         return "not measurable", "unknown", "The scene has too few clean, straight edges."
@@ -125,6 +142,7 @@ def _resolution(record: Record) -> Judgement:
         )
     value = f"{_length(found.before)} → {_length(found.after)}"
     if found.gain >= 0.1 and _artefacts(record)[1] == "poor":
+        value += ", with overshoot"
         return value, "poor", f"{sentence} Halos or fringes come with it, so it is overshoot."
     return value, _grade(-found.gain, good=-0.25, fair=-0.1), sentence
 
@@ -139,11 +157,13 @@ def _consistency(record: Record) -> Judgement:
     if not shares:
         return "not measured", "unknown", "No pixel could be compared with the input."
     of_contrast, of_noise, band = max(shares)
-    verdict = "good" if of_noise <= 1.5 else _grade(of_contrast, good=0.25, fair=0.5)
+    verdict = _grade(round(of_contrast, 2), good=0.25, fair=0.5)
     sentence = (
         f"Seen as the sensor would see it, the result differs from the frames by {of_contrast:.0%} "
         f"of the contrast between pixels, or {of_noise:.1f} times the noise (at worst, in {band})."
     )
+    if verdict != "good" and of_noise <= 1.5:
+        sentence += " The frames have little detail above their noise and change."
     return f"{of_contrast:.0%} of the contrast", verdict, sentence
 
 
@@ -158,22 +178,22 @@ def _position(record: Record) -> Judgement:
     )
     if error_px < LEAST_POSITION_PX:
         return f"under {LEAST_POSITION_PX} px", "good", sentence
-    value = f"{error_px:.2f} px" if metres is None else f"{_figure(metres)} m"
-    return value, _grade(error_px, good=0.05, fair=0.15), sentence
+    value = f"{error_px:.2f} px" + ("" if metres is None else f", {_figure(metres)} m")
+    return value, _grade(round(error_px, 2), good=0.05, fair=0.15), sentence
 
 
 def _phases(record: Record) -> Judgement:
     if (phases := record.quality.phases) is None:
         sentence = "With one frame, finer detail comes from the method's prior or a guide band."
         return "one frame", "unknown", sentence
-    verdict = _grade(record.scale - phases.supported_scale, good=0.25, fair=0.5)
+    verdict = _grade(record.scale - round(phases.supported_scale, 1), good=0.25, fair=0.5)
     sentence = (
         f"The frames' sub-pixel shifts support a scale of about {phases.supported_scale:.1f}, "
         f"and {record.scale} was asked for."
     )
     if verdict == "poor":
         sentence += " The rest comes from the method's prior: add frames, or lower the scale."
-    return f"{phases.coverage:.0%}", verdict, sentence
+    return f"×{phases.supported_scale:.1f} of ×{record.scale}", verdict, sentence
 
 
 def _uncertainty(record: Record) -> Judgement:
@@ -185,7 +205,7 @@ def _uncertainty(record: Record) -> Judgement:
         f"A pixel's expected error is {share:.0%} of the contrast between input pixels. "
         "The uncertainty layer shows where it is larger."
     )
-    return f"{share:.0%} of the contrast", _grade(share, good=0.5, fair=1), sentence
+    return f"{share:.0%} of the contrast", _grade(round(share, 2), good=0.5, fair=1), sentence
 
 
 def _artefacts(record: Record) -> Judgement:
@@ -208,6 +228,8 @@ def _artefacts(record: Record) -> Judgement:
         value += f", fringes {fringes:.0%}"
         sentence += f" Its fine detail has {f'{fringes:.0%}' if fringes >= 0.005 else 'no'} more "
         sentence += "colour than the input's."
+    if allowance > 1:
+        value += f" (×{allowance} allowed for new detail)"
     if not fair:
         sentence += " That is sharper than the input supports: lower --sharpness, or raise --mtf."
     return value, "good" if good else "fair" if fair else "poor", sentence

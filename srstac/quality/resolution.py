@@ -26,6 +26,8 @@ SIGMA_PER_WIDTH = float(np.sqrt(-2 * np.log(MTF_THRESHOLD)) / np.pi)
 MAX_RESIDUAL_BEFORE, MAX_RESIDUAL_AFTER = 0.1, 0.25  # a sharper image shows more texture
 SOFT = 1.75  # an edge this many times as wide as the blur, or a usual one, is a ramp on the ground
 MIN_EDGES = 10
+SHARPEST_PX = 0.5  # a pixel's own area blurs more than this
+COMPARED_FRAMES = 3
 MIN_SHARP_SHARE = 0.2  # with fewer, the sharp edges may be only the luckiest of the soft ones
 SIGMA_BINS_PX = np.geomspace(0.04, 1.6, 161)
 
@@ -121,6 +123,23 @@ def gradient_sums(strip: Residuals) -> Sums:
     return {"gradients": np.array([*totals, strip.counted.sum(axis=(1, 2)) * scale**2])}
 
 
+def contrast_sums(strip: Residuals, reference: int | None) -> Sums:
+    """Steps between neighbouring input pixels, in a few real frames' splines and in the result."""
+    count = len(strip.raw)
+    frames = range(0, count, -(-count // COMPARED_FRAMES)) if reference is None else [reference]
+    own, totals = gradients(block_mean(strip.pixels, strip.scale)), 0
+    for frame in frames:
+        clear = np.isfinite(gradients(strip.raw[frame])) & strip.counted[:, :-1, :-1]
+        cubic = block_mean(upsample(strip.values[frame], strip.scale), strip.scale)
+        pair = np.stack([gradients(cubic), own])
+        totals += (pair * clear).sum(axis=(2, 3), dtype=float)
+    return {"contrasts": np.asarray(totals)}
+
+
+def detail_kept(sums: Sums, band: int) -> float | None:
+    return figure(ratio(*sums["contrasts"][::-1, band])) if "contrasts" in sums else None
+
+
 def average_gradients(sums: Sums, band: int, enlargement: int) -> list[float | None]:
     """Before and after. Interpolation spreads each step over `enlargement` output pixels."""
     before, after, count = sums["gradients"][:, band] if "gradients" in sums else np.zeros(3)
@@ -157,13 +176,17 @@ def resolution(sums: Sums, band: int, scale: int, pixel_m: float | None) -> Reso
     if (edges := counts[0].sum()) < max(MIN_EDGES, MIN_SHARP_SHARE * sums["clean_edges"][band]):
         return None
     before_px, after_px = (_median_sigma_px(row) / SIGMA_PER_WIDTH for row in counts)
-    after_px = max(after_px, 1 / scale)  # no grid holds a bar that is narrower than its pixel
+    if before_px < SHARPEST_PX:  # such edges were drawn, not seen
+        return None
+    # No grid holds a bar that is narrower than its pixel. The gain stays, as far as that allows.
+    widening = max(1 / before_px, 1)
+    after_px = max(after_px, 1 / (scale * widening))
     frequencies = np.linspace(0, scale / 2, 21)
 
     def width(px: float) -> Width:
         mtf = MTF_THRESHOLD ** ((2 * px * frequencies) ** 2)
-        metres = figure(px * pixel_m) if pixel_m else None
-        return Width(px=significant(px), metres=metres, mtf=mtf.round(3).tolist())
+        metres = figure(px * widening * pixel_m) if pixel_m else None
+        return Width(px=significant(px * widening), metres=metres, mtf=mtf.round(3).tolist())
 
     return Resolution(
         before=width(before_px),

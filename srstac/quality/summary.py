@@ -23,6 +23,8 @@ from srstac.quality.metrics import Sums, added, figure, ratio, significant
 from srstac.quality.resolution import (
     artefact_sums,
     average_gradients,
+    contrast_sums,
+    detail_kept,
     edge_sums,
     fringes,
     gradient_sums,
@@ -48,6 +50,7 @@ def measure_tile(
         parts += [
             consistency_sums(strip, np.sqrt(np.diag(light.detail))),
             gradient_sums(strip),
+            contrast_sums(strip, scene.reference),
             artefact_sums(strip.anchor, strip.pixels, strip.counted),
             edge_sums(strip, light.noise, sigmas_px, scene.reference),
         ]
@@ -92,6 +95,7 @@ def _band_quality(grid: MeasuredGrid, band: int) -> BandQuality:
         gradient_before=before,
         gradient_after=after,
         resolution=resolution(sums, band, scene.scale, pixel_m),
+        detail_kept=detail_kept(sums, band),
         halo=halo(sums, band),
         uncertainty=figure(np.sqrt(ratio(sums["variance"], sums["seen"])[band])),
     )

@@ -27,7 +27,6 @@ from srstac.windows import Tiling, Window
 
 LEAST_BYTES, MOST_BYTES = 32 * 2**20, 1024 * 2**20
 NEIGHBOURHOOD_PX = 640  # two tiles and their halos, which are read at about the same time
-MASK_BAND = 0  # in place of a band's index: GDAL's own mask of the whole file
 
 _TIFF, _JPEG_2000 = "GTiff", "JP2OpenJPEG"
 _MAX_BANDS_TOGETHER = 16
@@ -95,6 +94,7 @@ class Blocks:
         )  # fmt: skip
 
     def read(self, index: int, window: Window) -> NDArray[Any]:
+        """Of a band, or with its index negated, of GDAL's mask of it."""
         found = self._cached(index, window)
         if any(values is None for values in found.values()):
             with _cache.lock:
@@ -155,10 +155,7 @@ class Blocks:
             for block, part in zip(row, parts, strict=True):
                 place = tuple((span.start, span.stop) for span in part.slices())
                 for band in self.together if index in self.together else [index]:
-                    if band == MASK_BAND:
-                        values = file.read_masks(1, window=place)
-                    else:
-                        values = file.read(band, window=place)
+                    values = (file.read if band > 0 else file.read_masks)(abs(band), window=place)
                     decoded.append((band, block, part, values))
 
         decoded: list[tuple[int, Window, Window, NDArray[Any]]] = []
@@ -173,7 +170,7 @@ class Blocks:
     def _fetch(self, index: int, parts: Sequence[Window]) -> bytes | None:
         """Downloads a row of blocks. Of JPEG 2000, returns a file that holds only those."""
         remote, lane = self._remote, str(parts[0].top // self.decoded.tile_shape[0])
-        if self.driver == _TIFF and index != MASK_BAND:
+        if self.driver == _TIFF and index > 0:
             remote.fetch(self._with_file(partial(self._spans, index, parts)), lane)
         elif self.driver == _JPEG_2000 and remote.has_ranges and (stream := _codestream(remote)):
             height, width = stream.tile_shape

@@ -1,8 +1,8 @@
 """`as_stack`: arrays that a user loaded with odc-stac, rioxarray or by hand, as a stack."""
 
+import logging
 import re
 from collections.abc import Hashable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,44 +11,40 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 from odc.geo.xr import ODCExtensionDa
 
-from srstac.catalog.sensors import MaskProfile, Sensor, clearness, normal_name
 from srstac.errors import UsageError
-from srstac.plugin.profiles import profiles
+from srstac.stack.array_values import physical_bands
 from srstac.stack.model import ATTRIBUTE, SOURCE, FrameSource, StackMetadata, grid_coords
 
 _SPATIAL = (("y", "x"), ("latitude", "longitude"), ("lat", "lon"))
 _BAND_DIMS = ("band", "bands", "variable")
-_KEPT = ("common_name", "units", "mtf", "mtf_source", "fitted_mtf", "auxiliary")
 _PER_BAND = {"long_name": "band_name", "scales": "scale_factor", "offsets": "add_offset"}
-_NODATA = ("nodata", "_FillValue", "missing_value")
+_NO_NAME = re.compile(r"band_(data|\d+)|stackstac.*")
 _CHUNK_PIXELS = 1024
+
+logger = logging.getLogger(__name__)
 
 
 def as_stack(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """`data` in the format of `srstac.stack.model`, without reading or resampling a pixel.
+    """`data` in the format of `srstac.stack.model`, without resampling a pixel.
 
     Bands are variables, or lie along a dimension "band". Declared nodata, scale and offset are
-    applied, and a band named like a cloud mask (SCL, QA_PIXEL, Fmask) masks the others.
+    applied, and a cloud mask (SCL, QA_PIXEL, Fmask) masks the others. A few windows are read
+    where only the values can tell what a mask or a scale means.
     """
     if not isinstance(data, xr.Dataset | xr.DataArray):
         raise UsageError(f"Expected an xarray Dataset or DataArray, not {type(data).__name__}.")
     if _is_stack(data):
         return _restored(data)
     bands = _bands(data)
-    grid, flips = _grid(next(iter(bands.values())))
+    warnings: list[str] = []
+    grid, flips = _grid(next(iter(bands.values())), warnings)
     bands = {name: band.isel(flips) for name, band in bands.items()}
-    first = next(iter(bands.values()))
-    masks = {name: mask for name in bands if (mask := _mask_named(name))}
-    if len(masks) == len(bands):
-        raise UsageError("The data holds only a cloud mask. Load the bands beside it.")
-    hidden = [_apply(_hides, bands[name], bool, mask=mask) for name, mask in masks.items()]
-    variables, radiometry = {}, {}
-    for name, band in bands.items():
-        if name not in masks:
-            variables[name], radiometry[name] = _physical(name, band, hidden)
-    coords = _frame_coords(first)
+    variables, radiometry = physical_bands(data, bands, grid.crs is not None, warnings)
+    for warning in warnings:
+        logger.warning("%s", warning)
+    coords = _frame_coords(next(iter(bands.values())))
     frames = {name: FrameSource(radiometry=radiometry) for name in coords["id"][1]}
-    attributes = {ATTRIBUTE: StackMetadata(frames=frames).model_dump_json()}
+    attributes = {ATTRIBUTE: StackMetadata(frames=frames, warnings=warnings).model_dump_json()}
     stack = xr.Dataset(variables, coords | grid_coords(grid), attributes)
     # Windows of an array in memory are quicker to cut than to schedule.
     return stack.compute() if all(x.variable._in_memory for x in _arrays(data)) else stack
@@ -130,6 +126,9 @@ def _split(array: xr.DataArray, prefixed: bool) -> dict[str, xr.DataArray]:
     bands = {}
     for index, label in enumerate(array[dim].values):
         band = array.isel({dim: index}, drop=True)
+        if "common_name" in array.coords:  # stackstac's
+            common = np.broadcast_to(array["common_name"].values, array.sizes[dim])[index]
+            band = band.assign_attrs({"common_name": common} if isinstance(common, str) else {})
         # rioxarray keeps one value for each band of the file, and numbers the bands from 1.
         is_numbered = dim in array.coords and array[dim].dtype.kind in "iu"
         for source, target in _PER_BAND.items():
@@ -144,15 +143,15 @@ def _split(array: xr.DataArray, prefixed: bool) -> dict[str, xr.DataArray]:
 
 
 def _name(band: xr.DataArray, label: Any, is_alone: bool, prefixed: bool) -> str:
+    is_named = band.name is not None and not _NO_NAME.fullmatch(str(band.name))
     if isinstance(label, str):
-        return str(band.name) if is_alone and band.name else str(label)
-    is_named = band.name is not None and not re.fullmatch(r"band_(data|\d+)", str(band.name))
+        return str(band.name) if is_alone and is_named else str(label)
     if is_alone and is_named:
         return str(band.name)
     if band.attrs.get("band_name"):
         return str(band.attrs["band_name"])
     if is_alone:
-        return str(band.name or "image")
+        return "image" if str(band.name).startswith("stackstac") else str(band.name or "image")
     return f"{band.name}_{label}" if prefixed else f"band{label}"
 
 
@@ -169,9 +168,11 @@ def _with_time(band: xr.DataArray) -> xr.DataArray:
     return band.transpose("time", "y", "x")
 
 
-def _grid(band: xr.DataArray) -> tuple[GeoBox, dict[str, slice]]:
+def _grid(band: xr.DataArray, warnings: list[str]) -> tuple[GeoBox, dict[str, slice]]:
     """The north-up grid, and the flips that put the pixels on it."""
-    crs = ODCExtensionDa(band).crs
+    crs: Any = ODCExtensionDa(band).crs
+    if crs is None and "epsg" in band.coords and band["epsg"].size == 1:
+        crs = f"EPSG:{band['epsg'].item()}"
     shape = (band.sizes["y"], band.sizes["x"])
     if "x" not in band.coords or "y" not in band.coords:
         if crs is not None:
@@ -182,9 +183,37 @@ def _grid(band: xr.DataArray) -> tuple[GeoBox, dict[str, slice]]:
         return GeoBox(shape, Affine.scale(abs(step_x), -step_y), None), {}
     west = min(first_x, float(band.x[-1])) - abs(step_x) / 2
     north = max(first_y, float(band.y[-1])) + abs(step_y) / 2
+    east_by, north_by = _to_centres(band, warnings)
+    west, north = west + east_by, north + north_by
     flips = {"y": slice(None, None, -1 if step_y > 0 else 1)}
     flips["x"] = slice(None, None, -1 if step_x < 0 else 1)
     return GeoBox(shape, Affine(abs(step_x), 0, west, 0, -abs(step_y), north), crs), flips
+
+
+def _to_centres(band: xr.DataArray, warnings: list[str]) -> tuple[float, float]:
+    """stackstac's x and y are corners by default. Its transform outlasts slicing, and tells."""
+    stated: Any = band.attrs.get("transform", getattr(band.attrs.get("spec"), "transform", None))
+    is_stackstac = "epsg" in band.coords and "spatial_ref" not in band.coords
+    steps = abs(_axis(band.x)[0]), -abs(_axis(band.y)[0])
+    try:
+        a, _, c, _, e, f = map(float, stated[:6])
+    except (TypeError, ValueError):
+        if not is_stackstac:
+            return 0, 0
+        (a, e), c, f = steps, 0, 0  # it snaps its edges to multiples of a pixel
+    if a and e and np.allclose((a, e), steps, rtol=1e-6):
+        phases = np.array([(float(band.x[0]) - c) / a, (float(band.y[0]) - f) / e])
+        distances = np.abs(phases - phases.round())
+        if distances.max() < 0.01:
+            return a / 2, e / 2
+        if distances.min() > 0.49:
+            return 0, 0
+    if is_stackstac:
+        warnings.append(
+            "The array's transform does not tell whether x and y are corners or centres, and they "
+            "are taken as centres. Load it with xy_coords='center'."
+        )
+    return 0, 0
 
 
 def _axis(axis: xr.DataArray) -> tuple[float, float]:
@@ -196,50 +225,6 @@ def _axis(axis: xr.DataArray) -> tuple[float, float]:
     if not step or not np.allclose(np.diff(values), step, rtol=0.05, atol=0):
         raise UsageError(f"The axis {axis.name} is unevenly spaced. Put it on a regular grid.")
     return float(step), float(values[0])
-
-
-def _physical(
-    name: str, band: xr.DataArray, hidden: list[xr.Variable]
-) -> tuple[xr.Variable, dict[str, Any]]:
-    attrs = band.attrs
-    scale = float(attrs.get("scale_factor", attrs.get("scale", 1)))
-    offset = float(attrs.get("add_offset", attrs.get("offset", 0)))
-    nodata = [attrs[key] for key in _NODATA if attrs.get(key) is not None]
-    values = _apply(_scaled, band, np.float32, scale=scale, offset=offset, nodata=nodata)
-    for mask in hidden:
-        values = values.where(~mask)
-    values.attrs = _described(name) | {key: attrs[key] for key in _KEPT if key in attrs}
-    why = "as given" if (scale, offset) == (1, 0) else "declared in the array's attributes"
-    return values, {"scale": scale, "offset": offset, "why": why}
-
-
-def _described(name: str) -> dict[str, Any]:
-    """A common name, where the name is one. B04 is red for one sensor and NIR for another."""
-    known = {band for sensor in profiles("sensors", Sensor).values() for band in sensor.bands}
-    plain = normal_name(name)
-    return {"common_name": plain} if plain in known else {}
-
-
-def _apply(function: Any, band: xr.DataArray, dtype: Any, **arguments: Any) -> xr.Variable:
-    mapped = band.data.map_blocks(partial(function, **arguments), dtype=dtype)
-    return xr.Variable(band.dims, mapped)
-
-
-def _scaled(stored: Any, scale: float, offset: float, nodata: list[float]) -> Any:
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = np.multiply(stored, scale, dtype=np.float32) + np.float32(offset)
-    values[np.isin(stored, np.ravel(nodata)) | np.isinf(values)] = np.nan
-    return values
-
-
-def _hides(stored: Any, mask: MaskProfile) -> Any:
-    return clearness(mask, stored) != 1
-
-
-def _mask_named(name: str) -> MaskProfile | None:
-    """The last mask with such a band, as the first may need an item to vouch for it."""
-    known = reversed(profiles("masks", MaskProfile).values())
-    return next((m for m in known if normal_name(name) in map(normal_name, m.bands)), None)
 
 
 def _frame_coords(band: xr.DataArray) -> dict[str, Any]:

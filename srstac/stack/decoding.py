@@ -3,15 +3,18 @@
 So credentials reach every request, and a request that fails is known to have failed.
 """
 
+import errno
 import io
 import os
 import threading
 import uuid
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from contextvars import Context
 from functools import cache, partial
+from itertools import product
+from pathlib import Path
 from typing import Any, TypeVar
 
 import rasterio
@@ -22,6 +25,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 
+from srstac.errors import ReadError
 from srstac.io.access import Location
 from srstac.io.hrefs import is_remote
 from srstac.io.remote import HEADER_BYTES, RemoteFile
@@ -83,6 +87,30 @@ def with_file(
         del _streams[name]
         if failures:  # whatever the decoder made of the missing bytes
             raise failures[0] from None
+
+
+def check_whole(path: Path) -> None:
+    """GDAL says nothing if the disk fills while it closes a GeoTIFF."""
+
+    def is_whole(file: Any) -> bool:
+        size, (height, width) = path.stat().st_size, file.block_shapes[0]
+        rows, cols = -(-file.height // height), -(-file.width // width)
+        trailer = 4 * (file.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG")
+        for band, row, col in product(file.indexes, range(rows), range(cols)):
+            start, length = (
+                int(file.get_tag_item(f"BLOCK_{tag}_{col}_{row}", "TIFF", band) or 0)
+                for tag in ("OFFSET", "SIZE")
+            )
+            if not (start and length and start + length + trailer <= size):
+                return False
+        file.read(window=file.block_window(1, rows - 1, cols - 1))
+        return True
+
+    # In a COG the overviews come first, so they are there if the full image is.
+    with suppress(ReadError):
+        if with_file(Location(str(path)), "", is_whole, "GTiff"):
+            return
+    raise OSError(errno.ENOSPC, f"{path.name} was cut short, so the disk is probably full")
 
 
 def _in_gdal(

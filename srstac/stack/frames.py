@@ -2,143 +2,42 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
-from itertools import product
 from typing import Any
 
 import numpy as np
 import shapely
-from numpy.typing import NDArray
-from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import Area, polygons_of
 from srstac.catalog.items import cloud_percent, swapped, touches
+from srstac.catalog.missing import Flags
 from srstac.errors import NoFramesError, ReadError, of_frame
 from srstac.io.access import connections_to, provider_of
 from srstac.parallel import reader_threads
+from srstac.stack.coverage import (
+    ClearFraction,
+    Sample,
+    fills_a_gap,
+    gap_fillers,
+    is_measured,
+    measure_clear,
+)
 from srstac.stack.granules import (
     Granule,
     candidates_for,
     cover,
+    file_grids,
     group_overpasses,
     unusable_reference,
+    usual_crs,
 )
-from srstac.stack.grid import (
-    check_size,
-    covering,
-    crs_of,
-    extent_of,
-    fetch_ahead,
-    phase_on,
-    pixel_size_ratio,
-    place,
-)
-from srstac.stack.layers import FileLayer, MaskLayer
-from srstac.stack.raster import mapped
-
-_WHOLE_PIXELS = 1024  # a longer side is sampled
-_SAMPLES, _SAMPLE_PIXELS = 6, 128  # along such a side
+from srstac.stack.grid import crs_of, extent_of, pixel_size_ratio
 
 _MAX_MEASURED = 256  # acquisitions; beyond, the items' cloud cover decides which
-
 _SIZE_TOLERANCE = 1.2
-
-
-@dataclass(frozen=True)
-class ClearFraction:
-    clear: float  # share of the area
-    cloud_percent: float | None  # of what the frame covers; the item's figure without a mask
-
-
-def measure_clear(granules: list[Granule], band: str, area: Area | None) -> ClearFraction:
-    """Without a mask, the valid pixels of `band` count. Without an area, the first granule's."""
-    if granules[0].mask_band is None and granules[0].is_remote(band):  # too dear for a rank
-        return _unmasked(_covered_share(granules, area), granules[0])
-    layers: list[FileLayer] = [granule.mask_layer or granule.layer(band) for granule in granules]
-    lattice = layers[0].plane.raster.grid
-    if area is not None and area.crs is not None and lattice.crs is None:
-        raise ReadError("It has no CRS, so no area can be found in it. Leave the area out.")
-    whole = (area or extent_of(lattice)).to(crs_of(lattice))
-    if not whole.is_empty:
-        check_size(covering(lattice, whole.bounds))
-    extents = [extent_of(layer.plane.raster.grid).to(crs_of(lattice)) for layer in layers]
-    covered = whole & shapely.union_all(extents)
-    if not covered.area:
-        return ClearFraction(0.0, None)
-    grid = covering(lattice, covered.bounds)
-    clear, seen, total = _count(layers, grid, covered)
-    if not seen and max(grid.shape.yx) > _WHOLE_PIXELS:  # its data may lie between the samples
-        clear = seen = 1
-    share = covered.area / whole.area * clear / max(total, 1)
-    if isinstance(layers[0], MaskLayer):
-        return ClearFraction(share, 100 * (1 - clear / seen) if seen else None)
-    return _unmasked(share, granules[0])
-
-
-def _unmasked(seen_share: float, granule: Granule) -> ClearFraction:
-    """Only the granule's own cloud cover is known, and even an overcast one may have a gap here."""
-    cloud = cloud_percent(granule.item)
-    return ClearFraction(seen_share * max(1 - (cloud or 0) / 100, 0.01), cloud)
-
-
-def _covered_share(granules: list[Granule], area: Area | None) -> float:
-    outlines = [granule.footprint for granule in granules]
-    if area is None or area.crs is None or None in outlines:
-        return 1.0
-    return float((area.lonlat & shapely.union_all(outlines)).area / area.lonlat.area)
-
-
-def _count(layers: list[FileLayer], grid: GeoBox, shape: shapely.Geometry) -> tuple[int, int, int]:
-    """Pixels of the shape: clear ones, seen ones, and all."""
-    placed = [place(layer, grid, phase_on(layer.plane.raster, grid) or (0, 0)) for layer in layers]
-    clear = seen = total = 0
-    windows = _windows(grid, shape)
-    for each, window in product(placed, windows):
-        fetch_ahead(each, *window)
-    for rows, cols in windows:
-        inside = _inside(shape, grid[rows, cols])
-        best = np.full(inside.shape, np.nan, np.float32)
-        for each in placed:
-            where, values = each.read(rows, cols)
-            is_mask = isinstance(each.layer, MaskLayer)
-            best[where] = np.fmax(best[where], values if is_mask else values * 0 + 1)
-        clear += int(np.sum(inside & (best > 0.5)))
-        seen += int(np.sum(inside & ~np.isnan(best)))
-        total += int(np.sum(inside))
-    return clear, seen, total
-
-
-def _inside(shape: shapely.Geometry, grid: GeoBox) -> NDArray[np.bool_]:
-    """The pixels in the shape, to about a hundredth of the grid; all, if it is too thin for any."""
-    step = max(grid.shape.yx) // 128 + 1
-    axes = (np.minimum(np.arange(0, size, step) + step / 2, size - 0.5) for size in grid.shape.xy)
-    centres = mapped(grid.transform, *np.meshgrid(*axes))
-    inside: NDArray[np.bool_] = shapely.intersects_xy(shape, *centres)
-    inside |= ~inside.any()
-    return inside.repeat(step, 0).repeat(step, 1)[: grid.height, : grid.width]
-
-
-def _windows(grid: GeoBox, shape: shapely.Geometry) -> list[tuple[slice, slice]]:
-    windows = product(_spans(grid.height), _spans(grid.width))
-    touching = [w for w in windows if (extent_of(grid[w]).shape & shape).area]
-    if touching:
-        return touching
-    # Small, scattered polygons can slip between the samples.
-    points = shapely.get_coordinates(shapely.point_on_surface(shapely.get_parts(shape)))
-    centres = [~grid.transform @ tuple(point) for point in points[: _SAMPLES**2]]
-    return [(_around(row, grid.height), _around(col, grid.width)) for col, row in centres]
-
-
-def _spans(size: int) -> list[slice]:
-    if size <= _WHOLE_PIXELS:
-        return [slice(0, size)]
-    return [_around(size * (n + 0.5) / _SAMPLES, size) for n in range(_SAMPLES)]
-
-
-def _around(centre: float, size: int) -> slice:
-    start = max(int(centre) - _SAMPLE_PIXELS // 2, 0)
-    return slice(start, min(start + _SAMPLE_PIXELS, size))
+_RESAMPLED_WORTH = 0.75  # of a frame that is as clear, and on the grid
 
 
 @dataclass(eq=False)
@@ -146,6 +45,7 @@ class Acquisition:
     """One acquisition: a granule, or the tiles of one pass in the order that they are laid."""
 
     granules: list[Granule]
+    spares: list[Granule] = field(default_factory=list)  # of that pass; they may fill gaps
     clear_fraction: ClearFraction = field(default_factory=lambda: ClearFraction(0.0, None))
 
     @property
@@ -164,7 +64,9 @@ class FrameSelector:
     max_frames: int
     max_cloud: float | None
     dropped: dict[str, str]  # the reason, by granule
+    crs: str | None = None  # of the stack, if it is not the first frame's
     unreadable: dict[str, ReadError] = field(default_factory=dict)  # by granule
+    _foreign: set[Granule] = field(default_factory=set)  # in another CRS
 
     def choose(self, granules: list[Granule], reference: str | None) -> list[Acquisition]:
         """The frames with their files open: the reference or else the best, then by merit."""
@@ -186,17 +88,56 @@ class FrameSelector:
             overpasses = [
                 near for members in overpasses if (near := self._in_area(members, wanted))
             ]
-        frames = [
-            Acquisition(cover(members, self.area, _only(wanted, members), self.dropped))
-            for members in overpasses
-        ]
+        self._choose_crs([s for members in overpasses for s in members], wanted)
+        frames = []
+        for members in overpasses:
+            first = _only(wanted, members)
+            tiles = cover(members, self.area, first, self.dropped, self._foreign)
+            frames.append(Acquisition(tiles, [s for s in members if s not in tiles]))
         if len(frames) <= self.max_frames:  # any of them may be opened, so they need not wait
             self._fetch_headers(frames)
         ranked = self._ranked(frames, exempt)
         self._fetch_headers(ranked[: self.max_frames])
         lead = self._lead(ranked, wanted)
         rest = [frame for frame in ranked if frame is not lead and frame.name not in self.dropped]
-        return self._fill([lead], rest)
+        return self._fill([lead], rest if reference else self._gaps_first(lead, rest))
+
+    def _choose_crs(self, granules: list[Granule], wanted: list[Granule]) -> None:
+        """The one in which the fewest frames need resampling."""
+        grids = file_grids(granules, self.bands[0], only_if_mixed=True)
+        if self.crs is None and grids:
+            self.crs = usual_crs({s: grids[s] for s in wanted if s in grids} or grids, self.area)
+        self._foreign = {s for s, grid in grids.items() if crs_of(grid) != self.crs}
+
+    def _gaps_first(self, lead: Acquisition, rest: list[Acquisition]) -> list[Acquisition]:
+        """The clearest frames may all miss one part, such as the side of another orbit."""
+        if not 1 < self.max_frames <= len(rest) or lead.clear_fraction.clear >= 1:
+            return rest
+        assert self.area is not None
+        granule, band = lead.granules[0], self.bands[0]
+        lattice = (granule.mask_layer or granule.layer(band)).plane.raster.grid
+        sample = Sample.of(lattice, self.area.on(crs_of(lattice)), edges=True)
+
+        def clear(frame: Acquisition) -> Flags:
+            with suppress(ReadError):  # opening it will say so
+                return sample.clear(frame.granules, band)
+            return np.zeros(sum(inside.sum() for inside in sample.inside), bool)
+
+        first = [rest[n - 1] for n in gap_fillers(map(clear, [lead, *rest]), self.max_frames)]
+        return first + [frame for frame in rest if frame not in first]
+
+    def _join(self, frame: Acquisition) -> None:
+        """Adds the spares that hold pixels which the frame lacks."""
+        spares, frame.spares = frame.spares, []
+        for spare in spares if self.area else ():
+            assert self.area is not None
+            try:
+                is_needed = fills_a_gap(spare, frame.granules, self.bands[0], self.area)
+                if is_needed and not mismatch([spare], frame.granules[0], self.bands):
+                    frame.granules.append(spare)
+                    del self.dropped[spare.name]
+            except ReadError as error:
+                self.unreadable[spare.name], self.dropped[spare.name] = error, str(error)
 
     def _in_area(self, granules: list[Granule], exempt: Sequence[Granule] = ()) -> list[Granule]:
         if self.area is None or self.area.crs is None:
@@ -227,6 +168,8 @@ class FrameSelector:
         """The usable frames, clearest first; among equals, the nearest to nadir and in time."""
 
         def assess(frame: Acquisition) -> None:
+            if is_measured(frame.granules[0], self.bands[0]):
+                self._join(frame)
             frame.clear_fraction = measure_clear(frame.granules, self.bands[0], self.area)
 
         usable = []
@@ -240,7 +183,7 @@ class FrameSelector:
                 usable.append(frame)
         times = sorted(frame.time for frame in usable)
         middle = exempt[0].time if exempt else times[len(times) // 2] if times else None
-        return sorted(usable, key=lambda frame: _merit(frame, middle or frame.time))
+        return sorted(usable, key=lambda frame: _merit(frame, middle or frame.time, self._foreign))
 
     def _lead(self, ranked: list[Acquisition], wanted: list[Granule]) -> Acquisition:
         """The best frame that opens, among those with a wanted granule if any is wanted."""
@@ -276,6 +219,7 @@ class FrameSelector:
             granule.fetch_headers(self.bands)
 
     def _open(self, frame: Acquisition) -> None:
+        self._join(frame)
         for granule in frame.granules:
             for band in self.bands:
                 granule.layer(band)
@@ -325,10 +269,11 @@ def _within_reach(area: Area, granules: list[Granule]) -> Area:
     return area if reach.covers(area.lonlat) else Area(polygons_of(area.lonlat & reach))
 
 
-def _merit(frame: Acquisition, middle: datetime) -> tuple[Any, ...]:
+def _merit(frame: Acquisition, middle: datetime, foreign: set[Granule]) -> tuple[Any, ...]:
     off_nadir = frame.granules[0].item.properties.get("view:off_nadir")
     angle = abs(off_nadir) if isinstance(off_nadir, int | float) else 0
-    return -round(frame.clear_fraction.clear, 3), angle, abs(frame.time - middle), frame.name
+    worth = frame.clear_fraction.clear * (_RESAMPLED_WORTH if frame.granules[0] in foreign else 1)
+    return -round(worth, 3), angle, abs(frame.time - middle), frame.name
 
 
 def _only(wanted: list[Granule], members: list[Granule]) -> Granule | None:

@@ -6,9 +6,9 @@ Each acquisition counts once: copies are dropped, and the granules of one overpa
 import math
 import re
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from collections import Counter
+from collections.abc import Container, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from difflib import get_close_matches
@@ -16,9 +16,11 @@ from functools import cache, cached_property, partial
 from itertools import takewhile
 from typing import Any
 
+import numpy as np
 import pystac
 import shapely
 from numpy.typing import NDArray
+from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import Area
 from srstac.catalog.bands import (
@@ -33,14 +35,23 @@ from srstac.catalog.calibration import baseline_of, choose_conversion, number
 from srstac.catalog.conversion import BandFacts, Linear
 from srstac.catalog.items import footprint, period_of
 from srstac.catalog.period import Period, as_utc
-from srstac.catalog.sensors import VIEW_FIELDS, MaskProfile, Product, Sensor, product_of
+from srstac.catalog.sensors import (
+    VIEW_FIELDS,
+    MaskProfile,
+    Product,
+    Sensor,
+    choose_mask,
+    product_of,
+)
 from srstac.catalog.sentinel1 import POLARISATIONS, incidence
 from srstac.errors import NoFramesError, ReadError, TransientError, UsageError
 from srstac.io.access import Access, locate
 from srstac.io.hrefs import is_remote
 from srstac.io.remote import RemoteFile
-from srstac.stack.layers import BandLayer, MaskLayer, Plane
-from srstac.stack.raster import Raster, stated_crs
+from srstac.parallel import reader_threads
+from srstac.stack.grid import crs_of, extent_of
+from srstac.stack.layers import BandLayer, MaskLayer, Plane, looks_like_alpha
+from srstac.stack.raster import Raster
 
 INCIDENCE = "incidence_deg"
 _INCIDENCE_BANDS = (INCIDENCE, "local_incidence_angle", "incidence_angle", "angle")
@@ -49,10 +60,11 @@ _PROCESSING_TIMES = (
     "s2:generation_time", "processing:datetime", "landsat:product_generated",
     "s1:processing_datetime", "odc:processing_datetime", "created",
 )  # fmt: skip
+_CRS_FIELDS = ("proj:code", "proj:epsg", "proj:wkt2")
+_WITNESSES = 3
+_NEAR_TIE = 0.8
 _SAME_TILE_OVERLAP = 0.9
 _SLIVER_SHARE = 1e-6
-
-_reader: ContextVar[str | None] = ContextVar("reader", default=None)
 
 
 @dataclass(frozen=True)
@@ -63,17 +75,7 @@ class ReadOptions:
     radiometry: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     decibels: bool = False
     access: Access = field(default_factory=Access)
-    reader: str = field(default_factory=lambda: _reader.get() or uuid.uuid4().hex)
-
-
-@contextmanager
-def reading_as(reader: str) -> Iterator[None]:
-    """The loads that are made under one name share what they download."""
-    earlier = _reader.set(reader)
-    try:
-        yield
-    finally:
-        _reader.reset(earlier)
+    reader: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
 @dataclass(eq=False)
@@ -121,11 +123,6 @@ class Granule:
         band = self.find(name)
         return common_name_of(band, self.sensor) if band else None
 
-    def crs(self, name: str) -> str | None:
-        """The item's word for it, or else the file's."""
-        band = self.find(name)
-        return (band and stated_crs(band.fields)) or self.plane(name).raster.crs
-
     def layer(self, name: str) -> BandLayer:
         if name not in self._layers:
             evidence = self._evidence(name)
@@ -148,14 +145,15 @@ class Granule:
         return BandLayer(self.plane(beside), angle) if angle else None
 
     @cached_property
-    def mask_band(self) -> tuple[StoredBand, MaskProfile] | None:
+    def mask_band(self) -> tuple[StoredBand, list[MaskProfile]] | None:
         return find_mask(self.item, self.bands) if self.options.mask else None
 
     @property  # a cached one would hold one lock for all granules, before Python 3.12
     def mask_layer(self) -> MaskLayer | None:
         if self._mask_layer is None and self.mask_band is not None:
-            band, mask = self.mask_band
-            self._mask_layer = MaskLayer(Plane(self._raster(band), band.index), mask)
+            band, masks = self.mask_band
+            plane = Plane(self._raster(band), band.index)
+            self._mask_layer = MaskLayer(plane, *choose_mask(band.label, masks, plane.sample))
         return self._mask_layer
 
     def plane(self, name: str) -> Plane:
@@ -168,7 +166,26 @@ class Granule:
             nodata = {0}
         if not nodata and self.product.nodata is not None:
             nodata = {self.product.nodata}
-        return Plane(raster, band.index, tuple(filter(math.isfinite, nodata)))
+        kind = np.dtype(raster.bands[band.index - 1].dtype).kind
+        codes = () if band.is_picture else self.product.missing
+        if kind == "f" and nodata - {0}:  # someone's own values, in which 0 may be one
+            codes = tuple(filter(None, codes))
+        if self.common_name(name) in POLARISATIONS and kind != "i":  # which would hold dB
+            codes += (0,)
+        alpha = self._transparency(band, raster)
+        is_declared = bool(nodata or alpha or raster.masks[band.index - 1])
+        may_have_collar = not is_declared and (raster.crs is not None or kind != "f")
+        finite = tuple(filter(math.isfinite, nodata))
+        return Plane(raster, band.index, finite, codes, alpha, may_have_collar)
+
+    def _transparency(self, band: StoredBand, raster: Raster) -> int | None:
+        """GDAL tags the fourth band of any 8-bit GeoTIFF as alpha, NAIP's near infrared too."""
+        if raster.alpha in (None, band.index) or self.sensor.name == "naip":
+            return None
+        for listed in (x for x in self.bands if (x.key, x.index) == (band.key, raster.alpha)):
+            if named := {*listed.own_names, listed.declared_common_name} - {""}:
+                return raster.alpha if named & {"alpha", "mask"} else None
+        return raster.alpha if looks_like_alpha(raster) else None
 
     def _raster(self, band: StoredBand) -> Raster:
         if band.key not in self._rasters:
@@ -178,6 +195,11 @@ class Granule:
         count = len(raster.bands)
         if not 1 <= band.index <= count:
             raise ReadError(f"{raster.location} has no band {band.index}. Correct the item.")
+        if band.is_inherited and band.count not in (count, count - bool(raster.alpha)):
+            raise ReadError(
+                f"{raster.location} has {count} bands, and its item lists {band.count}. "
+                "List each asset's own bands."
+            )
         if count > 1 and not band.count:
             raise UsageError(
                 f"The asset {band.key} holds {count} bands, which its item does not name. "
@@ -219,7 +241,7 @@ def unknown_band(name: str, granules: Sequence[Granule]) -> UsageError:
     others = labels(band for band, common in zip(data, commons, strict=True) if not common)
     known = list(dict.fromkeys([*filter(None, commons), *others]))
     close = get_close_matches(name.lower(), known, 1)
-    return UsageError(
+    return NotAmongItemsError(
         f"No item has a band {name!r}. "
         + (f"Did you mean {close[0]}? " if close else "")
         + f"{granule.name} has: {', '.join(known) or 'no image asset'}."
@@ -239,11 +261,18 @@ def group_overpasses(granules: Iterable[Granule]) -> list[list[Granule]]:
 
 
 def cover(
-    members: list[Granule], area: Area | None, first: Granule | None, dropped: dict[str, str]
+    members: list[Granule],
+    area: Area | None,
+    first: Granule | None,
+    dropped: dict[str, str],
+    foreign: Container[Granule] = (),
 ) -> list[Granule]:
-    """The granules of one pass that the area needs. Those that add nothing go into `dropped`."""
+    """The granules of one pass that the area needs by their footprints, the `foreign` ones last.
+
+    The others go into `dropped`.
+    """
     tiles: list[Granule] = []
-    for granule in sorted(members, key=lambda granule: granule is not first):
+    for granule in sorted(members, key=lambda granule: (granule is not first, granule in foreign)):
         twin = next((tile for tile in tiles if _overlap(tile, granule) > _SAME_TILE_OVERLAP), None)
         if twin is None:
             tiles.append(granule)
@@ -252,7 +281,9 @@ def cover(
     if area is None or area.crs is None or len(tiles) == 1:
         return tiles
     whole = rest = area.lonlat
-    tiles.sort(key=lambda tile: (tile is not first, -round(_share(tile, whole, whole), 2)))
+    tiles.sort(
+        key=lambda tile: (tile is not first, tile in foreign, -round(_share(tile, whole, whole), 2))
+    )
     needed: list[Granule] = []
     for tile in tiles:
         if needed and _share(tile, rest, whole) < _SLIVER_SHARE:
@@ -261,6 +292,47 @@ def cover(
             needed.append(tile)
             rest = rest - tile.footprint
     return needed
+
+
+def file_grids(
+    granules: Sequence[Granule], band: str, *, only_if_mixed: bool = False
+) -> dict[Granule, GeoBox]:
+    """The grid of each granule that has the band and can be read.
+
+    Of those whose items state the same place, one file is asked. `only_if_mixed` asks none if all
+    state one CRS.
+    """
+    places: dict[tuple[str, ...], list[Granule]] = {}
+    for granule in granules:
+        if stored := granule.find(band):
+            crs = next((stored.fields[k] for k in _CRS_FIELDS if k in stored.fields), "")
+            outline = granule.footprint and np.round(granule.footprint.bounds, 4)
+            place = stored.fields.get("proj:transform") or outline
+            key = str(crs), str(place), str(stored.fields.get("proj:shape"))
+            places.setdefault(key, []).append(granule)
+    stated = {crs for crs, *_ in places}
+    if only_if_mixed and (len(places) == 1 or (len(stated) == 1 and "" not in stated)):
+        return {}
+
+    def ask(members: list[Granule]) -> GeoBox | None:
+        for granule in members[:_WITNESSES]:
+            with suppress(ReadError):  # loading will say so
+                return granule.plane(band).raster.grid
+        return None
+
+    found = zip(places.values(), reader_threads().map(ask, places.values()), strict=True)
+    return {granule: grid for members, grid in found if grid is not None for granule in members}
+
+
+def usual_crs(grids: Mapping[Granule, GeoBox], area: Area | None) -> str | None:
+    """The one that most of the area is seen in. Near ties go by name, so that runs agree."""
+    shares: Counter[str | None] = Counter()
+    for grid, count in Counter(grids.values()).items():
+        seen = 1.0
+        if area and area.crs and grid.crs:
+            seen = (extent_of(grid).lonlat & area.lonlat).area / area.lonlat.area
+        shares[crs_of(grid)] += round(1000 * seen) * count
+    return min((crs for crs, x in shares.items() if x >= _NEAR_TIE * max(shares.values())), key=str)
 
 
 def _instrument(granule: Granule) -> tuple[Any, ...]:
@@ -311,8 +383,8 @@ def _share(granule: Granule, part: shapely.Geometry, whole: shapely.Geometry) ->
     )
 
 
-class UnknownReferenceError(UsageError):
-    """In a grid of items this is no mistake: a pass may miss a cell."""
+class NotAmongItemsError(UsageError):
+    """In a grid or a series this is no mistake: a cell or a period may lack a pass or a band."""
 
 
 def unusable_reference(name: str, dropped: dict[str, str]) -> NoFramesError:
@@ -337,4 +409,4 @@ def candidates_for(
             ]
         nearest = sorted(granules, key=lambda granule: abs(granule.time - period.start))[:5]
     choices = ", ".join(f"{granule.name} ({granule.time.date()})" for granule in nearest)
-    raise UnknownReferenceError(f"No frame has the id or date {reference!r}. There are: {choices}.")
+    raise NotAmongItemsError(f"No frame has the id or date {reference!r}. There are: {choices}.")

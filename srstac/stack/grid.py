@@ -4,19 +4,21 @@ A file is put on a grid pixel for pixel wherever that is possible, and resampled
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import shapely
 from affine import Affine
 from odc.geo.geobox import GeoBox
+from shapely.affinity import translate
 
-from srstac.catalog.area import Area
+from srstac.catalog.area import Area, is_in_degrees
 from srstac.catalog.conversion import Pixels
 from srstac.errors import UsageError
 from srstac.io import limits
-from srstac.stack.layers import BandLayer, FileLayer
+from srstac.stack.layers import BandLayer, FileLayer, MaskLayer
 from srstac.stack.raster import Floats, Raster, mapped
 from srstac.windows import Window
 
@@ -30,11 +32,18 @@ Offset = tuple[float, float]  # rows, columns
 _TOLERANCE_PIXELS = 1e-3
 _NODE_PIXELS = 16  # positions are exact on a lattice this wide, and bilinear in between
 _KERNEL_PIXELS = 5
+_NO_WINDOW = Window(0, 0, 0, 0)
 _NOTHING = (np.s_[0:0, 0:0], np.empty((0, 0), np.float32))
 
 
 def extent_of(grid: GeoBox) -> Area:
     return Area(shapely.box(*grid.boundingbox), crs_of(grid))
+
+
+def ground_of(grids: Iterable[GeoBox], crs: str | None) -> shapely.Geometry:
+    """What these grids cover, in a CRS."""
+    shapes = [extent_of(grid).to(crs) for grid in set(grids)]
+    return shapely.union_all([translate(x, turn) for x in shapes for turn in _turns(crs)])
 
 
 def covering(lattice: GeoBox, bounds: Bounds, *, inside: bool = False) -> GeoBox:
@@ -173,8 +182,17 @@ def fetch_ahead(placed: Placed, rows: slice, cols: slice) -> None:
 def focused(placed: Placed, grid: GeoBox) -> Placed:
     """The same, keeping of its file's blocks only what lies on the grid."""
     source = placed.source(slice(0, grid.height), slice(0, grid.width))
-    plane = placed.layer.plane.within(Window.of(*source) if source else Window(0, 0, 0, 0))
-    return replace(placed, layer=replace(placed.layer, plane=plane))
+    layer = placed.layer
+    layer = replace(layer, plane=layer.plane.within(Window.of(*source) if source else _NO_WINDOW))
+    if source and isinstance(layer, BandLayer) and layer.mask:
+        under = Window.of(*layer.mask.under(layer.plane.raster.transform, *source))
+        layer = replace(layer, mask=_focused_mask(layer.mask, under))
+    return replace(placed, layer=layer)
+
+
+@lru_cache(maxsize=1024)  # one for all bands, which then share what it hides
+def _focused_mask(mask: MaskLayer, focus: Window) -> MaskLayer:
+    return replace(mask, plane=mask.plane.within(focus))
 
 
 def corner_on(raster: Raster, grid: GeoBox) -> Offset | None:
@@ -196,13 +214,38 @@ def phase_on(raster: Raster, grid: GeoBox) -> Offset | None:
     return _tidy(down), _tidy(across)
 
 
-def place(layer: FileLayer, grid: GeoBox, offset: Offset) -> Placed:
-    """The layer for a frame whose pixel i lies at i + offset on the grid."""
+def place(layer: FileLayer, grid: GeoBox, offset: Offset) -> list[Placed]:
+    """The layer for a frame whose pixel i lies at i + offset on the grid.
+
+    A file in degrees lies at each turn of 360° too, so it may meet the grid twice.
+    """
+    raster, whole = layer.plane.raster, (slice(0, grid.height), slice(0, grid.width))
+    found = []
+    for turn in _turns(raster.crs):
+        moved = replace(raster, transform=Affine.translation(turn, 0) @ raster.transform)
+        found.append(_placed(_with_raster(layer, moved) if turn else layer, grid, offset))
+    return found if len(found) == 1 else [x for x in found if x.source(*whole)] or found[:1]
+
+
+def _placed(layer: FileLayer, grid: GeoBox, offset: Offset) -> Placed:
     if corner := corner_on(layer.plane.raster, grid):
         top, left = corner[0] - offset[0], corner[1] - offset[1]
         if max(abs(top - round(top)), abs(left - round(left))) < 2 * _TOLERANCE_PIXELS:
             return Aligned(layer, round(top), round(left))
     return Resampled(layer, grid, offset)
+
+
+def _with_raster(layer: FileLayer, raster: Raster) -> FileLayer:
+    """Its mask moves along."""
+    if isinstance(layer, BandLayer) and layer.mask:
+        mask, step = layer.mask.plane.raster, raster.transform @ ~layer.plane.raster.transform
+        moved = replace(layer.mask.plane, raster=replace(mask, transform=step @ mask.transform))
+        layer = replace(layer, mask=replace(layer.mask, plane=moved))
+    return replace(layer, plane=replace(layer.plane, raster=raster))
+
+
+def _turns(crs: str | None) -> tuple[int, ...]:
+    return (0, -360, 360) if is_in_degrees(crs) else (0,)
 
 
 def pixel_size_ratio(raster: Raster, grid: GeoBox) -> float:

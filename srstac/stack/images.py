@@ -9,7 +9,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pystac
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
@@ -23,7 +22,8 @@ from srstac.io import limits
 from srstac.io.access import Location
 from srstac.io.documents import decode, read_bytes
 from srstac.stack import filenames
-from srstac.stack.decoding import with_file
+from srstac.stack.decoding import check_whole, with_file
+from srstac.stack.layers import looks_like_alpha
 from srstac.stack.raster import Raster
 
 logger = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ def read_image(path: Path, reader: str, given_bands: Sequence[str]) -> ImageFile
 
     def describe(file: Any) -> ImageFile:
         in_name = _band_in_path(path) if file.count == 1 else None
-        bands = _band_names(file, path, in_name, given_bands)
+        bands = _band_names(file, raster, in_name, given_bands)
         time = filenames.time_of(path, file.tags() | file.tags(ns="IMAGERY"))
         return ImageFile(path, raster, bands, time, filenames.shot_of(path, in_name))
 
@@ -109,7 +109,8 @@ def _band_in_path(path: Path) -> str | None:
     return filenames.band_in(path.stem) or (in_folder if in_folder == path.parent.name else None)
 
 
-def _band_names(file: Any, path: Path, in_name: str | None, given: Sequence[str]) -> list[str]:
+def _band_names(file: Any, raster: Raster, in_name: str | None, given: Sequence[str]) -> list[str]:
+    path = Path(raster.location.href)
     if re.fullmatch(r"QM\d+", path.stem):
         return ["qm"]
     if given and not (in_name and len(given) > 1):
@@ -125,21 +126,13 @@ def _band_names(file: Any, path: Path, in_name: str | None, given: Sequence[str]
     if colours == ["palette"]:
         raise UsageError(f"{path.name} holds a colour table, not values. Save it as RGB or grey.")
     if colours == ["red", "green", "blue", "undefined"] or (
-        colours == ["red", "green", "blue", "alpha"] and not _is_transparency(file)
+        colours == ["red", "green", "blue", "alpha"] and not looks_like_alpha(raster)
     ):
         logger.info("Taking the fourth band of %s as near infrared; --bands overrides.", path.name)
         return ["red", "green", "blue", "nir"]
     if "undefined" in colours or len(set(colours)) < file.count:
         return [f"channel{number}" for number in file.indexes]
     return colours
-
-
-def _is_transparency(file: Any) -> bool:
-    """GDAL calls the fourth band of any 8-bit GeoTIFF alpha, NAIP's near infrared too."""
-    if file.driver != "GTiff":
-        return True
-    values = file.read(4, out_shape=(min(file.height, 256), min(file.width, 256)))
-    return bool(np.isin(values, (0, values.max())).mean() > 0.95)
 
 
 def convert_netcdf(path: Path, folder: Path) -> list[Path]:
@@ -195,6 +188,7 @@ def _convert_variable(source: str, band: str, path: Path, folder: Path) -> Itera
                 copy.scales, copy.offsets = [file.scales[index - 1]], [file.offsets[index - 1]]
                 copy.units, copy.descriptions = [file.units[index - 1] or ""], [name]
                 copy.update_tags(**{"datetime": time.isoformat()} if time else {})
+            check_whole(target)
             yield target
 
 

@@ -21,7 +21,7 @@ import numpy as np
 import pystac
 import shapely
 
-from srstac.catalog.area import Area
+from srstac.catalog.area import Area, stac_outline
 from srstac.catalog.period import Period
 from srstac.catalog.search import names
 from srstac.catalog.sensors import Sensor, camera_fields, camera_in, sensor_of
@@ -154,13 +154,7 @@ def _locate(item: pystac.Item, raster: Raster) -> None:
     outline = Area(shapely.MultiPoint(points).convex_hull, raster.crs).lonlat
     if outline.is_empty:
         raise UsageError(f"{raster.location} lies outside its own CRS. Correct its georeference.")
-    outline = shapely.orient_polygons(outline.simplify(outline.length * 1e-5))
-    item.geometry = shapely.geometry.mapping(outline)
-    west, south, east, north = outline.bounds
-    if east - west > 180 and len(parts := shapely.get_parts(outline)) > 1:
-        edges = shapely.bounds(parts)  # across the antimeridian, west is the greater
-        west, east = float(edges[:, 0].max()), float(edges[:, 2].min())
-    item.bbox = [west, south, east, north]
+    item.geometry, item.bbox = stac_outline(outline.simplify(outline.length * 1e-5)).values()
 
 
 def import_files(

@@ -9,8 +9,8 @@ from affine import Affine
 from numpy.typing import NDArray
 
 from srstac.catalog.conversion import Conversion, Pixels
+from srstac.catalog.missing import RUN_PX, in_runs, is_coded
 from srstac.catalog.sensors import MaskProfile, clearness
-from srstac.io.hrefs import is_remote
 from srstac.stack.raster import Raster
 from srstac.windows import Window
 
@@ -24,15 +24,22 @@ class Plane:
     raster: Raster
     index: int
     nodata: tuple[float, ...] = ()
+    codes: tuple[float, ...] = ()  # its product's, for saturation and defects
+    alpha: int | None = None  # the band that holds its transparency
+    may_have_collar: bool = False  # nothing says what is missing, so long runs of black are
 
     def read(self, rows: slice, cols: slice) -> tuple[NDArray[Any], Any]:
         """Stored values, and where they are missing."""
-        stored, missing = self.raster.read(self.index, rows, cols)
-        for value in self.nodata:
-            missing = missing | (stored == value)
-        if stored.dtype.kind == "f":
-            missing = missing | ~np.isfinite(stored)
-        return stored, missing
+        stored, hidden = self.raster.read(self.index, rows, cols)
+        missing, window = is_coded(stored, (*self.nodata, *self.codes)), Window.of(rows, cols)
+        if self.alpha:
+            missing |= self.raster.blocks.read(self.alpha, window) == 0
+        if self.may_have_collar and not stored.all():
+            around = window.grown(RUN_PX - 1).overlap(Window(0, 0, *self.raster.shape))
+            bands = {self.index, *self.raster.blocks.together} - {self.raster.alpha}
+            black = [self.raster.blocks.read(i, around) == 0 for i in bands or [self.index]]
+            missing |= in_runs(np.logical_and.reduce(black))[window.slices(around)]
+        return stored, missing | hidden
 
     def fetch_ahead(self, rows: slice, cols: slice) -> None:
         self.raster.blocks.fetch_ahead(self.index, Window.of(rows, cols))
@@ -47,7 +54,7 @@ class Plane:
         height, width = self.raster.shape
         for down, across in ((2, 2), (1, 1), (3, 3), (1, 3), (3, 1)):
             stored, missing = self.read(_around(height, down / 4), _around(width, across / 4))
-            valid: NDArray[Any] = stored[~np.broadcast_to(missing, stored.shape)]
+            valid: NDArray[Any] = stored[~missing]
             if valid.size:
                 break
         return valid
@@ -57,6 +64,7 @@ class Plane:
 class MaskLayer:
     plane: Plane
     mask: MaskProfile
+    warning: str | None = None
 
     def fetch_ahead(self, rows: slice, cols: slice) -> None:
         self.plane.fetch_ahead(rows, cols)
@@ -90,9 +98,8 @@ class BandLayer:
     mask: MaskLayer | None = None
 
     @property
-    def is_remote(self) -> bool:
-        planes = [self.plane, self.mask.plane] if self.mask else [self.plane]
-        return any(is_remote(plane.raster.location.href) for plane in planes)
+    def planes(self) -> list[Plane]:
+        return [self.plane, self.mask.plane] if self.mask else [self.plane]
 
     def fetch_ahead(self, rows: slice, cols: slice) -> None:
         self.plane.fetch_ahead(rows, cols)
@@ -123,6 +130,14 @@ def _hidden_bits(
         return None
     hidden = np.logical_or.reduce([hidden.take(taps - left, 1) for taps in taps_x])
     return np.packbits(np.logical_or.reduce([hidden.take(taps - top, 0) for taps in taps_y]), 1)
+
+
+def looks_like_alpha(raster: Raster) -> bool:
+    assert raster.alpha is not None
+    if raster.blocks.driver != "GTiff":
+        return True
+    values = Plane(raster, raster.alpha).sample()
+    return bool(np.isin(values, (0, values.max(initial=0))).mean() > 0.9)
 
 
 def _taps(window: range, step: float, start: float, size: int) -> NDArray[np.intp]:

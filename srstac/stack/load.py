@@ -4,13 +4,13 @@ import logging
 import math
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pystac
-import shapely
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
@@ -33,9 +33,10 @@ from srstac.stack.grid import (
     Resampled,
     crs_of,
     dimension_suffixes,
-    extent_of,
     focused,
+    ground_of,
     phase_on,
+    pixel_size_ratio,
     place,
     stack_grids,
 )
@@ -50,6 +51,7 @@ from srstac.stack.model import (
     source_coordinate,
 )
 from srstac.stack.mosaic import BandReader
+from srstac.stack.partition import Partition
 
 logger = logging.getLogger(__name__)
 
@@ -109,21 +111,28 @@ def load(
     """
     if max_frames < 1:
         raise UsageError(f"max_frames is {max_frames}. Give 1 or more.")
-    area = area_from(bbox, aoi)
-    items = [items] if isinstance(items, pystac.Item) else list(items)
-    wanted = list(names(bands)) or default_bands(items)
-    options = ReadOptions(mask, _overrides(radiometry, wanted), decibels, access or Access())
+    listed = [items] if isinstance(items, pystac.Item) else list(items)
+    part = items if isinstance(items, Partition) else Partition("", listed)
+    area = area_from(bbox, aoi) or part.extent
+    wanted = list(names(bands)) or default_bands(listed)
+    options = ReadOptions(
+        mask, _overrides(radiometry, wanted), decibels, access or Access(), part.reader
+    )
     dropped: dict[str, str] = {}
-    found = granules_of(items, options)
+    found = granules_of(listed, options)
     granules = _with_bands(found, wanted, dropped)
 
     clear_cache()
     selector = FrameSelector(wanted, area, max_frames, checked_percent(max_cloud), dropped)
+    if part.anchor:
+        selector.crs = part.anchor.plane(wanted[0]).raster.crs
     named = reference.isoformat() if isinstance(reference, date) else reference
     lead, *others = selector.choose(granules, named)
     frames = sorted([lead, *others], key=lambda frame: frame.time)
     assert selector.area is not None
-    stack, warnings = _assemble(frames, lead.granules[0], wanted, selector.area)
+    home = _home(part.anchor, [lead, *others], wanted, selector.crs)
+    grids = _grids(frames, home, wanted, selector.area, part.extent)
+    stack, warnings = _assemble(frames, lead.granules[0], grids)
     for error in dict.fromkeys(selector.unreadable.values()):
         logger.warning("Dropping %s", error)
     if dropped:
@@ -132,13 +141,12 @@ def load(
         )
     for warning in warnings:
         logger.warning("%s", warning)
-    crs = lead.granules[0].plane(wanted[0]).raster.crs
     metadata = StackMetadata(
         frames={frame.name: _source_of(frame, wanted) for frame in frames},
         dropped=dropped,
         transient=[k for k, e in selector.unreadable.items() if isinstance(e, TransientError)],
         reference=lead.name if named else None,
-        aoi=None if aoi is None else selector.area.to(crs).wkt,
+        aoi=None if aoi is None else selector.area.on(crs_of(grids[wanted[0]])).wkt,
         warnings=warnings,
     )
     stack.coords[SOURCE] = source_coordinate(metadata.frames.values())
@@ -204,11 +212,11 @@ def _overrides(
 
 
 def _assemble(
-    frames: Sequence[Acquisition], lead: Granule, bands: Sequence[str], area: Area
+    frames: Sequence[Acquisition], lead: Granule, grids: Mapping[str, GeoBox]
 ) -> tuple[xr.Dataset, list[str]]:
-    """The stack on the lattices of `lead`, and what the user should know about it."""
+    """The stack, and what the user should know about it."""
+    bands, grids = list(grids), dict(grids)
     layers = {band: [[s.layer(band) for s in frame.granules] for frame in frames] for band in bands}
-    grids = _grids(frames, lead, bands, area)
     attributes = {band: _attributes(lead, band) for band in bands}
     if INCIDENCE not in bands and (angles := _incidence(frames, lead, bands[0])):
         layers[INCIDENCE], grids[INCIDENCE] = angles, grids[bands[0]]
@@ -228,11 +236,14 @@ def _assemble(
             for axis, along in zip("yx", np.transpose(offsets[suffix]), strict=True):
                 coords[f"offset_{axis}{suffix}"] = ("time", along)
         mosaics[band] = [
-            (frame.name, [focused(place(layer, grid, offset), grid) for layer in tiles])
+            (frame.name, [focused(x, grid) for layer in tiles for x in place(layer, grid, offset)])
             for frame, tiles, offset in zip(frames, layers[band], offsets[suffix], strict=True)
         ]
     placed = [(name, x) for mosaic in mosaics.values() for name, files in mosaic for x in files]
-    cache_bytes = _working_bytes(each.layer.plane for _, each in placed) // len(frames)
+    planes = (
+        plane for _, x in placed if isinstance(x.layer, BandLayer) for plane in x.layer.planes
+    )
+    cache_bytes = _working_bytes(planes) // len(frames)
     variables = {}
     for band, suffix in suffixes.items():
         grid, dims = grids[band], ("time", f"y{suffix}", f"x{suffix}")
@@ -265,16 +276,37 @@ def _source_of(frame: Acquisition, bands: Sequence[str]) -> FrameSource:
     )
 
 
+def _home(
+    anchor: Granule | None, frames: Sequence[Acquisition], bands: Sequence[str], crs: str | None
+) -> Granule:
+    """The granule whose lattices the stack takes. The best frame comes first."""
+    granules = [granule for frame in frames for granule in frame.granules]
+    with suppress(ReadError):
+        if anchor and all(map(anchor.find, bands)):
+            sizes = (
+                pixel_size_ratio(anchor.plane(x).raster, granules[0].plane(x).raster.grid)
+                for x in bands
+            )
+            if all(abs(size - 1) < 0.2 for size in sizes):
+                return anchor
+    return next((x for x in granules if x.plane(bands[0]).raster.crs == crs), granules[0])
+
+
 def _grids(
-    frames: Sequence[Acquisition], lead: Granule, bands: Sequence[str], area: Area
+    frames: Sequence[Acquisition],
+    home: Granule,
+    bands: Sequence[str],
+    area: Area,
+    fixed: Area | None,
 ) -> dict[str, GeoBox]:
-    lattices = {band: lead.plane(band).raster.grid for band in bands}
+    lattices = {band: home.plane(band).raster.grid for band in bands}
     if len({lattice.crs for lattice in lattices.values()}) > 1:
-        raise ReadError(f"The bands of {lead.name} differ in CRS. Load them one by one.", lead.name)
+        raise ReadError(f"The bands of {home.name} differ in CRS. Load them one by one.", home.name)
     crs = crs_of(lattices[bands[0]])
-    extents = {s.plane(bands[0]).raster.grid for frame in frames for s in frame.granules}
-    seen = shapely.union_all([extent_of(grid).to(crs) for grid in extents])
-    return stack_grids(lattices, (area.to(crs) & seen).bounds)
+    seen = ground_of((s.plane(bands[0]).raster.grid for x in frames for s in x.granules), crs)
+    if (shape := fixed.on(crs) if fixed else area.on(crs) & seen).is_empty:
+        raise NoFramesError("No file covers the area, though its item says so. Check the area.")
+    return stack_grids(lattices, shape.bounds)
 
 
 def _offset(tiles: list[BandLayer], grid: GeoBox) -> Offset:
@@ -321,6 +353,8 @@ def _warnings(
                 yield NOT_TERRAIN_CORRECTED
             if layer.plane.raster.contradicts_item:
                 yield "Some items state another grid than their files have. The files' is used."
+        if granule.mask_layer and granule.mask_layer.warning:
+            yield granule.mask_layer.warning
         if granule.item.properties.get("srstac:simulated"):
             yield "The frames are simulated, not observed."
         if granule.options.mask and granule.mask_band is None and cloud_percent(granule.item):

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from odc.geo.geobox import GeoBox
 
 from srstac.catalog.conversion import Pixels
 from srstac.errors import ReadError, of_frame
+from srstac.io.hrefs import is_remote
 from srstac.io.remote import stop_fetching
 from srstac.stack.blocks import grow_cache
 from srstac.stack.grid import Aligned, Placed, Slices, fetch_ahead
@@ -21,6 +23,7 @@ from srstac.windows import Window
 
 Mosaics = Sequence[tuple[str, list[Placed]]]  # each frame's name and files
 
+_reads, _GOLDEN = count(), 0.618
 _PROJECTION = "https://stac-extensions.github.io/projection/v2.0.0/schema.json"
 
 
@@ -46,7 +49,8 @@ class BandReader:
 
     @cached_property
     def is_remote(self) -> bool:
-        return any(layer.is_remote for layer in self.layers(range(len(self.frames))))
+        planes = (x for layer in self.layers(range(len(self.frames))) for x in layer.planes)
+        return any(is_remote(plane.raster.location.href) for plane in planes)
 
     def layers(self, frames: Iterable[int]) -> list[BandLayer]:
         found = (placed.layer for index in frames for placed in self.frames[index][1])
@@ -58,9 +62,11 @@ class BandReader:
             return _through_odc(frames, self.grid, window)
         # Nothing to join or reproject, and odc's bookkeeping would double the time.
         values = np.full((len(frames), *window[2:]), np.nan, np.float32)
-        for plane, (name, (placed,)) in zip(values, frames, strict=True):
+        # Threads that want the same blocks start at different frames, and share the decoding.
+        for index in np.roll(range(len(frames)), int(next(_reads) * _GOLDEN * len(frames))):
+            name, (placed,) = frames[index]
             where, pixels = _read(name, placed, window)
-            plane[where] = pixels
+            values[index][where] = pixels
         return values
 
 

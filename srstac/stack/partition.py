@@ -4,25 +4,27 @@ An area that is larger than one source tile is cut into cells on the tiles' own 
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from datetime import datetime
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pyproj
 import pystac
 import shapely
+from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import Area, polygons_of
-from srstac.errors import ReadError
-from srstac.stack.granules import Granule, cover, group_overpasses
-from srstac.stack.grid import extent_of
+from srstac.stack.granules import Granule, cover, file_grids, group_overpasses, usual_crs
+from srstac.stack.grid import crs_of, extent_of, ground_of
 
 LARGEST_SINGLE = 1.25  # in tiles; footprints are rough, and a small mosaic is better left whole
 
 PERIODS = {"month": "%Y-%m", "week": "%G-W%V"}
 CANDIDATES_PER_FRAME = 3  # the nearest acquisitions may be the cloudy ones
+_RECENT_PLACES = 64  # that a grid is compared with, so that planning stays linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,36 +43,19 @@ def cut_into_cells(granules: Sequence[Granule], band: str, area: Area | None) ->
     wanted = polygons_of(area.lonlat & shapely.union_all(outlines))
     if wanted.is_empty or shapely.covers(shapely.envelope(outlines), wanted).any():
         return whole
-    zones = _by_projection([granule for granule in granules if granule.find(band)], band)
-    sides = {crs: _tile_side(members, band, crs) for crs, members in zones.items()}
-    if all(_side(Area(wanted).to(crs)) <= LARGEST_SINGLE * sides[crs] for crs in zones):
+    zones: dict[str, list[Granule]] = {}
+    sides: dict[str, float] = {}  # a footprint may be a sliver of its tile, so the files tell
+    for granule, grid in file_grids(granules, band).items():
+        if crs := crs_of(grid):
+            zones.setdefault(crs, []).append(granule)
+            sides[crs] = max(sides.get(crs, 0), _side(extent_of(grid).shape))
+    if all(_side(Area(wanted).on(crs)) <= LARGEST_SINGLE * sides[crs] for crs in zones):
         return whole
     return [
         cell
-        for crs, share in _shares(zones, wanted).items()
-        for cell in _squares(Area(share).to(crs), crs, _round_down(sides[crs]), zones[crs])
+        for crs, share in _shares(dict(sorted(zones.items())), wanted).items()
+        for cell in _squares(Area(share).to(crs), crs, _round_down(sides[crs]), granules)
     ]
-
-
-def _by_projection(granules: Sequence[Granule], band: str) -> dict[str, list[Granule]]:
-    zones: dict[str, list[Granule]] = {}
-    for granule in granules:
-        try:
-            if crs := granule.crs(band):
-                zones.setdefault(crs, []).append(granule)
-        except ReadError:  # every cell's load will say so
-            continue
-    return dict(sorted(zones.items()))
-
-
-def _tile_side(granules: Sequence[Granule], band: str, crs: str) -> float:
-    """In the projection's units. A footprint may be a sliver of its tile, so a file is asked."""
-    for granule in sorted(granules, key=lambda granule: -shapely.area(granule.footprint)):
-        try:
-            return _side(extent_of(granule.plane(band).raster.grid).to(crs))
-        except ReadError as error:
-            failure = error
-    raise failure
 
 
 def _shares(
@@ -117,50 +102,106 @@ def _round_down(length: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Partition:
+    """The items of one output, as `load` takes them."""
+
     name: str  # for messages; empty if it is all that was found
     items: Sequence[pystac.Item]
+    reader: str = field(default_factory=lambda: uuid.uuid4().hex)  # loads of one share downloads
     cell: Area | None = None  # in place of the area that was asked for
     reference: str | None = None
     period: str | None = None  # of a series
+    anchor: Granule | None = None  # whose lattices the grid takes
+    extent: Area | None = None  # that the grid covers, whatever the frames do
+
+    def __iter__(self) -> Iterator[pystac.Item]:
+        return iter(self.items)
 
 
 def partition(
     granules: Sequence[Granule], band: str, area: Area | None, every: str | None, max_frames: int
 ) -> list[Partition]:
-    return [
-        Partition(
-            ", ".join(filter(None, (cell.name, period))),
-            list({id(granule.item): granule.item for granule in members}.values()),
-            cell.area if cell.name else None,
-            reference,
-            period,
-        )
-        for cell in cut_into_cells(granules, band, area)
-        for period, members, reference in _periods(cell, every, max_frames)
-    ]
+    parts = []
+    for cell in cut_into_cells(granules, band, area):
+        grids = file_grids(cell.granules, band) if cell.name or every else {}
+        homes = _homes(grids, cell)
+        foreign = {s for s, grid in grids.items() if cell.area and s not in homes[0].granules}
+        for period, members, shown in _periods(cell, every, max_frames, foreign):
+            own = [shown] if shown and not cell.area else members
+            home = next((x for x in homes if cell.area or not x.granules.isdisjoint(own)), None)
+            part = Partition(
+                name=", ".join(filter(None, (cell.name, period))),
+                items=list({id(granule.item): granule.item for granule in members}.values()),
+                reader=granules[0].options.reader,
+                cell=cell.area if cell.name else None,
+                reference=shown.name if shown else None,
+                period=period,
+                anchor=home.anchor if home else None,
+                extent=home.extent if home and every else None,
+            )
+            parts.append(part)
+    return parts
+
+
+class _Home(NamedTuple):
+    """One grid for all items of a place."""
+
+    anchor: Granule
+    extent: Area
+    granules: set[Granule]  # that are at home on it
+
+
+def _homes(grids: Mapping[Granule, GeoBox], cell: GridCell) -> list[_Home]:
+    """One for an area. Without one, one for each place that the granules show."""
+    by_grid: dict[GeoBox, list[Granule]] = {}
+    for granule, grid in grids.items():
+        by_grid.setdefault(grid, []).append(granule)
+    ranked = sorted(by_grid, key=lambda grid: -len(by_grid[grid]))
+    groups: list[list[GeoBox]] = []
+    if cell.area and grids:
+        crs = cell.area.crs if cell.name else usual_crs(grids, cell.area)
+        groups = [[grid for grid in ranked if crs_of(grid) == crs] or ranked]
+    for grid in () if cell.area else ranked:
+        if group := next((x for x in groups[-_RECENT_PLACES:] if _is_same_place(x[0], grid)), None):
+            group.append(grid)
+        else:
+            groups.append([grid])
+
+    def home(group: list[GeoBox]) -> _Home:
+        crs = crs_of(group[0])
+        shape = shapely.union_all([extent_of(grid).shape for grid in group if crs_of(grid) == crs])
+        if cell.area:
+            shape = cell.area.on(crs) & ground_of(ranked, crs)
+        members = {granule for grid in group for granule in by_grid[grid]}
+        return _Home(by_grid[group[0]][0], Area(polygons_of(shape), crs), members)
+
+    return list(map(home, groups))
+
+
+def _is_same_place(one: GeoBox, other: GeoBox) -> bool:
+    a, b = extent_of(one).shape, extent_of(other).to(crs_of(one))
+    return (one.crs is None) == (other.crs is None) and (a & b).area > (a | b).area / 2
 
 
 def _periods(
-    cell: GridCell, every: str | None, max_frames: int
-) -> Iterator[tuple[str | None, Sequence[Granule], str | None]]:
+    cell: GridCell, every: str | None, max_frames: int, foreign: set[Granule]
+) -> Iterator[tuple[str | None, Sequence[Granule], Granule | None]]:
     """Each period's name, its granules, and the one to show if it is not a composite."""
     if every is None:
         yield None, cell.granules, None
         return
     overpasses = group_overpasses(cell.granules)
     if every == "acquisition":
-        for members in overpasses:
-            shown = cover(members, cell.area, None, {})[0]
-            nearest = _nearest(overpasses, members[0].time)[: CANDIDATES_PER_FRAME * max_frames]
-            others = [granule for group in nearest if group is not members for granule in group]
-            yield shown.name, [*members, *others], shown.name
+        count = CANDIDATES_PER_FRAME * max_frames
+        times = np.array([members[0].time.timestamp() for members in overpasses])
+        for index, members in enumerate(overpasses):
+            shown = cover(members, cell.area, None, {}, foreign)[0]
+            start = max(index - count, 0)
+            nearest = np.abs(times[start : index + count] - times[index]).argsort(kind="stable")
+            others = [s for n in nearest[:count] + start if n != index for s in overpasses[n]]
+            yield shown.name, [*members, *others], shown
         return
     periods: dict[str, list[Granule]] = {}
     for members in overpasses:
         periods.setdefault(members[0].time.strftime(PERIODS[every]), []).extend(members)
     for period, members in periods.items():
         yield period, members, None
-
-
-def _nearest(overpasses: list[list[Granule]], time: datetime) -> list[list[Granule]]:
-    return sorted(overpasses, key=lambda members: abs(members[0].time - time))

@@ -11,13 +11,13 @@ from affine import Affine
 from numpy.typing import NDArray
 from odc.geo.geobox import GeoBox
 from rasterio.crs import CRS
-from rasterio.enums import MaskFlags
+from rasterio.enums import ColorInterp, MaskFlags
 
 from srstac.catalog.area import LONLAT, transformer
 from srstac.catalog.conversion import FileFacts
 from srstac.errors import ReadError
 from srstac.io.access import Location
-from srstac.stack.blocks import MASK_BAND, Blocks
+from srstac.stack.blocks import Blocks
 from srstac.stack.decoding import with_file
 from srstac.windows import Window
 
@@ -33,7 +33,8 @@ class Raster:
     gcps: Floats | None  # rows of x, y, column, row
     bands: tuple[FileFacts, ...]
     nodata: tuple[float | None, ...]
-    has_mask_band: bool
+    masks: tuple[int | None, ...]  # by band: the band whose GDAL mask it has, if any
+    alpha: int | None  # the band that is tagged as transparency
     contradicts_item: bool
 
     @classmethod
@@ -54,7 +55,10 @@ class Raster:
                 gcps,
                 tuple(FileFacts(dtype, file.shape, *rest) for dtype, *rest in facts),
                 file.nodatavals,
-                file.mask_flag_enums[0] == [MaskFlags.per_dataset],
+                tuple(map(_mask_of, file.indexes, file.mask_flag_enums)),
+                next(
+                    (i for i, x in enumerate(file.colorinterp, 1) if x == ColorInterp.alpha), None
+                ),
                 gcps is None and stated is not None and not _is_close(stated, transform),
             )
 
@@ -62,8 +66,8 @@ class Raster:
 
     def read(self, index: int, rows: slice, cols: slice) -> tuple[NDArray[Any], Any]:
         """Stored values, and where the file's own mask band hides them (False without one)."""
-        window = Window.of(rows, cols)
-        hidden = self.has_mask_band and self.blocks.read(MASK_BAND, window) == 0
+        window, mask = Window.of(rows, cols), self.masks[index - 1]
+        hidden = mask is not None and self.blocks.read(-mask, window) == 0
         return self.blocks.read(index, window), hidden
 
     @property
@@ -108,6 +112,13 @@ class Raster:
 def mapped(transform: Affine, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     a, b, c, d, e, f = transform[:6]
     return a * x + b * y + c, d * x + e * y + f
+
+
+def _mask_of(index: int, flags: list[MaskFlags]) -> int | None:
+    """None where the mask only repeats the band's nodata, or an alpha that may be data."""
+    if flags in ([MaskFlags.all_valid], [MaskFlags.nodata]) or MaskFlags.alpha in flags:
+        return None
+    return 1 if MaskFlags.per_dataset in flags else index
 
 
 def _georeference(file: Any, declared: dict[str, Any]) -> tuple[Affine, str | None, Floats | None]:

@@ -18,7 +18,7 @@ from srstac.errors import UsageError
 from srstac.io.access import Access, trusting
 from srstac.plugin.registry import choices
 from srstac.stack.convert import as_stack
-from srstac.stack.granules import ReadOptions, reading_as
+from srstac.stack.granules import ReadOptions
 from srstac.stack.load import MAX_FRAMES, Scaling, default_bands, granules_of, load
 from srstac.stack.model import ATTRIBUTE, StackMetadata, find_frame
 from srstac.stack.partition import Partition, partition
@@ -83,17 +83,24 @@ class Source:
         return list(search(origin, **filters, access=self._access))
 
     def load(
-        self, guide: Sequence[str] = (), items: Sequence[pystac.Item] = (), **changes: Any
+        self,
+        guide: Sequence[str] = (),
+        part: Partition | Sequence[pystac.Item] = (),
+        **changes: Any,
     ) -> xr.Dataset:
-        """The stack of the chosen bands and then the guide's, from these items or from all."""
+        """The stack of the chosen bands and then the guide's, from a part of the items or all."""
         if isinstance(self.origin, xr.Dataset | xr.DataArray):
             return _showing(as_stack(self.origin), self.selection.get("reference"))
+        if not isinstance(part, Partition):
+            part = Partition("", part or self.items, self._reader)
         options = {k: v for k, v in self.selection.items() if k not in _SEARCH_ONLY} | changes
         options["access"] = self._access
-        items = items or self.items
-        bands = [*(names(options.pop("bands", None)) or default_bands(items)), *guide]
-        with reading_as(self._reader):
-            return load(items, bands, **options)
+        if part.reference:
+            options["reference"] = part.reference
+        if part.cell:
+            options |= {"bbox": None, "aoi": part.cell}
+        bands = [*(names(options.pop("bands", None)) or default_bands(self.items)), *guide]
+        return load(part, bands, **options)
 
     def partitions(self, every: str | None) -> list[Partition]:
         """The inputs of each item: one, or a grid for a large area, and a series of either."""
@@ -102,12 +109,6 @@ class Source:
         band = (names(option("bands")) or default_bands(self.items))[0]
         area = area_from(option("bbox"), option("aoi"))
         return partition(granules, band, area, every, self.max_frames)
-
-    def load_partition(self, guide: Sequence[str], part: Partition) -> xr.Dataset:
-        changes: dict[str, Any] = {"reference": part.reference} if part.reference else {}
-        if part.cell:
-            changes |= {"bbox": None, "aoi": part.cell}
-        return self.load(guide, part.items, **changes)
 
     @cached_property
     def _reader(self) -> str:

@@ -115,3 +115,8 @@ def test_an_area_keeps_its_size_across_the_antimeridian(west, width):
     for area in (Area.from_bbox((west, 10, east, 11)), read_aoi(ring)):
         assert area.shape.area == pytest.approx(width)
         assert shapely.box(-180, 10, 180, 11).covers(area.shape)
+
+
+def test_wkt_that_is_nested_without_end_is_refused():
+    with pytest.raises(UsageError, match="nested over 32 deep"):
+        read_aoi("GEOMETRYCOLLECTION(" * 100_000 + "POINT(1 2)" + ")" * 100_000)

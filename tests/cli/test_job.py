@@ -34,6 +34,16 @@ FLAGS = """catalog.json -c s2 --bbox 11.5,46.25,11.75,46.5 --datetime 2024-06-01
 --header X-Name:Zoë -o dense=off -o strength=1e-4 -o refine=false"""
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("ids: " + "[" * 100_000, "nest"), ("ids: [" + "a," * 400_000, "over 300,000")],
+    ids=["deep", "long"],
+)
+def test_a_job_past_a_limit_is_refused(job, text, cause):
+    with pytest.raises(UsageError, match=cause):
+        job(text)
+
+
 def parsed(*arguments):
     return produce.run.make_context("run", list(map(str, arguments))).params
 

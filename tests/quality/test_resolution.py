@@ -36,8 +36,9 @@ def test_edges_of_known_blur_are_measured_within_a_tenth(before_px, after_px, sc
     method = Shows(blurred_squares(after_px, scale, degrees))
     record = measured(frame(before_px, degrees=degrees), method, "EPSG:32633", scale=scale)
     found = record.quality.bands["b0"].resolution
-    assert found.before.metres == pytest.approx(10 * width_px(before_px), rel=0.05)
-    assert found.after.metres == pytest.approx(10 * width_px(after_px), rel=0.05)
+    metres = 10 * max(1 / width_px(before_px), 1)  # no input is finer than its pixels
+    assert found.before.metres == pytest.approx(metres * width_px(before_px), rel=0.05)
+    assert found.after.metres == pytest.approx(metres * width_px(after_px), rel=0.05)
     assert found.gain + 1 == pytest.approx(before_px / after_px, rel=0.07)
     mtf = np.exp(-2 * (np.pi * after_px * np.array(found.frequencies)) ** 2)
     assert found.after.mtf == pytest.approx(mtf, abs=0.03)
@@ -55,6 +56,21 @@ def test_bicubic_does_not_improve_it(sigma_px, scale):
 def test_it_is_never_finer_than_the_output_pixel():
     record = measured(frame(0.5), Shows(blurred_squares(0.1, 2)))
     assert record.quality.bands["b0"].resolution.after.px == 0.5
+
+
+def test_edges_that_are_sharper_than_a_pixel_allows_give_no_figure():
+    assert measured(frame(0.1), "bicubic").quality.bands["b0"].resolution is None
+
+
+def test_a_misfit_is_graded_by_the_share_that_is_shown():
+    record = measured(frame(0.5), "bicubic")
+    band = record.quality.bands["b0"]
+    for share, verdict in ((0.2, "good"), (0.37, "fair"), (0.94, "poor")):
+        band.noise = band.misfit = share * band.contrast
+        assert (findings(record)[2].value[:3], findings(record)[2].verdict) == (
+            f"{share:.0%}",
+            verdict,
+        )
 
 
 def test_metres_follow_the_units_of_the_crs():

@@ -123,3 +123,58 @@ def test_a_reference_that_was_selected_away_is_forgotten(stack):
 def test_what_is_no_image_is_refused(data, cause):
     with pytest.raises(UsageError, match=cause):
         as_stack(data)
+
+
+def stackstac_like(values=RED, centre=0):
+    coords = {
+        "band": ["B04"], "common_name": ("band", ["red"]), "epsg": 32633,
+        "y": CORNER[1] - 10 * (np.arange(6) + centre),
+        "x": CORNER[0] + 10 * (np.arange(8) + centre),
+    }  # fmt: skip
+    attrs = {"crs": "epsg:32633", "transform": GRID}
+    return xr.DataArray([values], coords, ("band", "y", "x"), "stackstac-0a1b", attrs)
+
+
+@pytest.mark.parametrize("centre", [0, 0.5])
+def test_from_stackstac_with_corners_or_centres(centre):
+    array = stackstac_like(centre=centre)
+    assert_is_red(as_stack(array).B04)
+    assert as_stack(array).B04.common_name == "red"
+    assert as_stack(array[:, 2:, 3:]).x[0] == CORNER[0] + 35
+    assert "xy_coords" in StackMetadata.of(as_stack(array[:, ::2, ::2])).warnings[0]
+
+
+def test_from_stackstac_without_its_attributes():
+    array = stackstac_like().drop_attrs().assign_coords(x=np.arange(8) * 10, y=-np.arange(6) * 10)
+    grid = grid_of(as_stack(array).B04)
+    assert (grid.crs, grid.transform[:6]) == ("EPSG:32633", (10, 0, 0, 0, -10, 0))
+
+
+def test_attributes_that_arithmetic_has_outdated_are_not_applied_again():
+    counts = np.round(reflectance((20, 30)) * 1e4 + 1000)
+    counts[:, :4] = 0
+    attrs = {"scale_factor": 1e-4, "add_offset": -0.1, "nodata": 0}
+    right = np.where(counts, counts * 1e-4 - 0.1, np.nan)
+    for values, is_doubted in ((counts, False), (counts * 1e-4 - 0.1, True)):
+        stack = as_stack(xr.DataArray(values, dims=("y", "x"), name="red", attrs=attrs))
+        assert_allclose(stack.red[0], right, atol=1e-6)
+        assert ("red" in "".join(StackMetadata.of(stack).warnings)) == is_doubted
+    median = xr.DataArray(counts[:, 4:] + 0.5, dims=("y", "x"), name="red", attrs=attrs)
+    assert_allclose(as_stack(median).red[0], right[:, 4:], atol=1e-4)
+
+
+@pytest.mark.parametrize("scl", [4e-4, 4.5, 22280, 1, True])
+def test_a_mask_that_is_not_what_its_name_says_is_refused(scl):
+    data = xr.Dataset({"red": (("y", "x"), RED), "SCL": (("y", "x"), np.full(RED.shape, scl))})
+    with pytest.raises(UsageError, match="values of SCL"):
+        as_stack(data)
+
+
+def test_the_sensor_tells_a_band_its_codes_and_its_mask():
+    fmask = np.where(STORED > 3000, 4, 0).astype("uint8")
+    stored = np.where(STORED, STORED, 12000).astype("int16")
+    data = xr.Dataset({"B04": (("y", "x"), stored), "Fmask": (("y", "x"), fmask)})
+    stack = as_stack(data.assign_coords(id="HLS.S30.T33TWN"))
+    assert stack.B04.common_name == "red"
+    assert_allclose(stack.B04[0], np.where(stored > 3000, np.nan, stored))
+    assert not StackMetadata.of(stack).warnings

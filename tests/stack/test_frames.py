@@ -50,8 +50,8 @@ def test_without_a_mask_the_scenes_own_cloud_cover_counts(tmp_path):
 
 
 def test_a_large_area_is_ranked_from_samples(tmp_path, monkeypatch):
-    monkeypatch.setattr("srstac.stack.frames._WHOLE_PIXELS", 10)
-    monkeypatch.setattr("srstac.stack.frames._SAMPLE_PIXELS", 2)
+    monkeypatch.setattr("srstac.stack.coverage._WHOLE_PIXELS", 10)
+    monkeypatch.setattr("srstac.stack.coverage._SAMPLE_PIXELS", 2)
     assert load(make_item(tmp_path, "a", cloudy(np.s_[25:]))).clear == 0.5
     sliver = np.where(np.arange(100) < 3, RED, np.nan)
     assert 0 < load(make_item(tmp_path, "b", {"red": sliver})).clear < 0.03

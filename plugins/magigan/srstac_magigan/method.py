@@ -164,7 +164,9 @@ class Magigan(Method[MagiganOptions, MagiganState]):
     def _matches_densely(self, scene: Scene, samples: list[Observations]) -> bool:
         if self.options.dense == "off" or len(scene.frames) == 1:
             return False
-        return self.options.dense == "on" or unfollowed_motion(samples, scene.radiometry) > PARALLAX
+        if self.options.dense == "on" or scene.has_parallax:
+            return True
+        return unfollowed_motion(samples, scene.radiometry) > PARALLAX
 
     def _matcher(self, scene: Scene, facts: dict[str, Any]) -> StackMatcher:
         from srstac_magigan.layers import from_arrays

@@ -1,0 +1,42 @@
+"""Whether views differ by more motion than a smooth field follows, as over hills and towns."""
+
+from typing import Any
+
+import cv2
+import numpy as np
+
+from srstac.imaging.arrays import Floats
+from srstac.imaging.filters import fill_gaps, smooth
+
+LEAST_PX = 0.75
+LEAST_SIDE_PX = 32
+MIN_LIKENESS, MIN_GAIN = 0.7, 0.25  # of the local correlation, once the motion is followed
+
+
+def displaced_share(fixed: Floats, moving: Floats) -> float | None:
+    """The share of two registered (y, x) images that plainly matches a pixel or more away.
+
+    Noise and change do not: optical flow finds some motion in them, but no likeness.
+    """
+    both = np.isfinite(fixed) & np.isfinite(moving)
+    if min(fixed.shape) < LEAST_SIDE_PX or both.mean() < 0.25:
+        return None
+    pair = fill_gaps(np.stack([fixed, moving]))
+    pair = smooth(pair, 0.6) - smooth(pair, 6.0)
+    pair /= np.sqrt(smooth(pair**2, 12.0)) + np.float32(1e-20)
+    matcher = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+    matcher.setFinestScale(0)
+    first, second = np.clip(128 + 40 * pair, 0, 255).astype(np.uint8)
+    flow = matcher.calc(first, second, np.empty(0))
+
+    detail = pair - smooth(pair, 2.0)
+    rows, cols = np.indices(fixed.shape, np.float32)
+    moved: Any = cv2.remap(detail[1], cols + flow[..., 0], rows + flow[..., 1], cv2.INTER_LINEAR)
+    before, after = (_correlation(detail[0], other) for other in (detail[1], moved))
+    is_far = np.hypot(flow[..., 0], flow[..., 1]) > LEAST_PX
+    return float((is_far & (after > np.maximum(MIN_LIKENESS, before + MIN_GAIN)))[both].mean())
+
+
+def _correlation(one: Floats, other: Floats) -> Floats:
+    shared, first, second = smooth(np.stack([one * other, one * one, other * other]), 4.0)
+    return np.asarray(shared / (np.sqrt(first * second) + np.float32(1e-20)))
