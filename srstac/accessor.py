@@ -55,8 +55,8 @@ class Accessor:
     def evaluate(self, truth: Any = None, *, finer_band: bool = False) -> Evaluation:
         return srstac.evaluate(self._data, truth, finer_band=finer_band)
 
-    def write(self, out: str | Path) -> pystac.Item:
-        return srstac.write(self._data, out)
+    def write(self, out: str | Path, **options: Any) -> pystac.Item:
+        return srstac.write(self._data, out, **options)
 
     def plot(self) -> "Figure":
         """The window of the input that a result carries, before and after, under one stretch."""

@@ -1,6 +1,7 @@
 """`run` and `super_resolve`: from imagery to results."""
 
 import logging
+import shlex
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,13 +16,14 @@ from srstac.catalog.area import area_from
 from srstac.catalog.search import names
 from srstac.engine.execute import execute, execute_lazily
 from srstac.engine.outline import outline
-from srstac.engine.settings import Job, Settings, job_digest
+from srstac.engine.settings import FileFormat, Job, Settings, job_digest
 from srstac.engine.store import TileStore
 from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
 from srstac.io.hrefs import redact
 from srstac.output.catalog import CATALOG, OutputCatalog, scratch_folder, write_item
 from srstac.output.item import file_stem
 from srstac.output.reading import read_record
+from srstac.output.single_file import OutputFile
 from srstac.output.versions import Versions
 from srstac.parallel import Threads, Workers, start_workers
 from srstac.plugin import Method
@@ -50,6 +52,8 @@ class _RunOptions(Selection, total=False):
     workers: int | None
     client: Any
     overwrite: bool
+    compress: Literal["zstd", "deflate"]
+    keep_dtype: bool
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,8 @@ def run(
     workers: int | None = None,
     client: Any = None,
     overwrite: bool = False,
+    compress: Literal["zstd", "deflate"] = "zstd",
+    keep_dtype: bool = False,
     dry_run: bool = False,
     **selection: Unpack[Selection],
 ) -> list[RunResult] | Json:
@@ -90,12 +96,15 @@ def run(
     `method` to `device` are as in `super_resolve`.
 
     Args:
-        source: What `search` takes, or items.
-        out: The catalog to add to: a folder, or an s3://, gs:// or az:// URL.
+        source: What `search` takes, items, or what `import_files` takes.
+        out: The catalog to add to: a folder, or an s3://, gs:// or az:// URL. A name such
+            as "sharp.tif" gives one multi-band COG, with its item beside it.
         every: Makes a time series, with an item for each such period.
         workers: Processes on this machine, in place of a thread for each core.
         client: A `distributed.Client` or a scheduler's address, whose workers can reach `out`.
         overwrite: Makes finished items again, and replaces them.
+        compress: "deflate" is slower, and older software reads it.
+        keep_dtype: Stores the bands in the input's type, scale and offset, clipped to its range.
         dry_run: Only returns the frames and sizes, as `--dry-run --json` prints them.
         **selection: Arguments of `search` and `load`, such as `bbox`, `datetime` and `bands`.
 
@@ -106,6 +115,7 @@ def run(
     settings = Settings(
         method=method, scale=scale, options=options or {}, guide=list(names(guide)), mtf=mtf,
         psf=psf, sharpness=sharpness, tile_size=tile_size, device=device,
+        file_format=FileFormat(compress, keep_dtype).checked(),
     )  # fmt: skip
     imagery = Source(source, selection)
     if imagery.is_stack:  # its id would follow from its files, whatever was done to its pixels
@@ -121,10 +131,14 @@ def run(
     if not out or dry_run:
         return outline(parts, partial(_job, settings, imagery), imagery)
     with start_workers(workers, client) as pool:
+        if file := OutputFile.at(out):
+            return [_run_into(file, settings, imagery, parts, pool, overwrite)]
         catalog = OutputCatalog.open(out)
         if any(part.name for part in parts):
             catalog = _with_collection(catalog, parts, selection, settings, every)
-        return _run_all(settings, imagery, parts, catalog, every, pool, overwrite)
+        done = _run_all(settings, imagery, parts, catalog, every, pool, overwrite)
+    logger.info("To see %s: srstac report %s", "them" if done[1:] else "it", shlex.quote(str(out)))
+    return done
 
 
 def super_resolve(
@@ -190,7 +204,40 @@ def super_resolve(
 
 
 def _job(settings: Settings, imagery: Source, part: Partition) -> Job:
-    return settings.job(imagery.load(settings.guide, part))
+    offered = imagery.own_guide if not settings.guide and settings.takes_guide else []
+    stack = imagery.load(settings.guide or offered, part)
+    if len({band.shape for band in stack.values()}) > 1:
+        settings = replace(settings, guide=settings.guide or offered)
+    else:  # a file with all its bands on one grid has nothing finer
+        stack = stack.drop_vars(set(offered) - set(imagery.bands))
+    return settings.job(stack, named=imagery.named_bands)
+
+
+def _run_into(
+    file: OutputFile,
+    settings: Settings,
+    imagery: Source,
+    parts: Sequence[Partition],
+    workers: Workers,
+    overwrite: bool,
+) -> RunResult:
+    if len(parts) > 1:
+        raise UsageError(
+            f"This run makes {len(parts)} items, and a file holds one. Give --out a folder."
+        )
+    started, job = time.perf_counter(), _job(settings, imagery, parts[0])
+    if item := file.find(digest := job_digest(job), overwrite):
+        done = RunResult(item, None)
+    else:
+        scratch = file.folder / f".srstac-{digest}"
+        with reporter(True) as report:
+            result = execute(job, TileStore(scratch), workers, report)
+        item = file.write(result, record_of(result), job.file_format)
+        scratch.remove()
+        done = RunResult(item, time.perf_counter() - started)
+    logger.info("%s", _summary(done))
+    logger.info("To see it, open it in a GIS: qgis %s", shlex.quote(file.folder.href(file.name)))
+    return done
 
 
 def _run_all(
@@ -261,7 +308,9 @@ def _finished_item(
                 catalog.remove(earlier)
             elif twin := catalog.find(digest):
                 return twin, True
-            return write_item(result, record, catalog, scratch, workers, report), True
+            return write_item(
+                result, record, catalog, scratch, workers, job.file_format, report
+            ), True
 
     name = as_good(job.ids)
     if not name and earlier and not overwrite and not versions.record(earlier).incomplete:
@@ -302,7 +351,7 @@ def _how(settings: Settings, selection: Mapping[str, Any]) -> tuple[str, list[An
     how += [selection.get("decibels", False), selection.get("mask", True)]
     if settings.sharpness != 1:  # so that a stored collection keeps its name
         how.append(settings.sharpness)
-    return method, how
+    return method, how + settings.file_format.unusual
 
 
 def _with_collection(
@@ -329,7 +378,7 @@ def _summary(done: RunResult) -> str:
         return f"Already there: {done.item.self_href}\n  {again}"
     height, width = done.item.properties["proj:shape"]
     lines = [
-        f"Wrote {done.item.self_href}",
+        f"Wrote {data.href if (data := done.item.assets.get('data')) else done.item.self_href}",
         f"{width} x {height} pixels, {record.quality.valid_share:.0%} with data, from "
         f"{counted(len(record.frames), 'frame')} ({record.quality.mean_support:.1f} behind a "
         f"pixel), in {done.seconds:.1f} s",

@@ -1,6 +1,6 @@
 """Areas on the Earth, in any CRS and on both sides of the antimeridian.
 
-They are read from a bbox, GeoJSON, WKT, GeoPackage, Shapefile, KML or a Python geometry.
+They are read from a bbox, GeoJSON, Esri JSON, WKT, GeoPackage, Shapefile, KML or a Python geometry.
 """
 
 import json
@@ -9,8 +9,9 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,8 @@ from srstac.io.documents import parse_json, read_bytes
 LONLAT = "EPSG:4326"
 BboxLike = str | Sequence[float]
 
+DEFAULT_SIZE = "5km"
+_METRES = {"m": 1, "km": 1000, "mi": 1609.344}
 _WORLD = shapely.box(-180, -90, 180, 90)
 
 _NO_BRACKETS = bytes(set(range(256)) - set(b"()"))
@@ -157,22 +160,57 @@ def _unwrapped(polygon: shapely.Polygon) -> shapely.Polygon:
                              interleaved=False)  # fmt: skip
 
 
-def _four_numbers(bbox: BboxLike) -> list[float]:
-    parts: Any = bbox
-    if isinstance(bbox, str):
-        parts = re.split(r"\s*[,;]\s*|\s+", bbox.replace("−", "-").strip("[]() \t\r\n"))
+def _numbers(text: BboxLike) -> list[float]:
+    """Empty unless all are finite."""
+    parts: Any = text
+    if isinstance(text, str):
+        parts = re.split(r"\s*[,;]\s*|\s+", text.replace("−", "-").strip("[]() \t\r\n"))
     try:
         numbers = [float(part) for part in parts]
     except (TypeError, ValueError):
-        numbers = []
+        return []
+    return numbers if all(map(math.isfinite, numbers)) else []
+
+
+def _four_numbers(bbox: BboxLike) -> list[float]:
+    numbers = _numbers(bbox)
     if len(numbers) == 6:  # with heights
         numbers = [*numbers[:2], *numbers[3:5]]
-    if len(numbers) != 4 or not all(map(math.isfinite, numbers)):
+    if len(numbers) != 4:
         raise UsageError(
             f"The bbox {bbox!r} is not four numbers. Write west,south,east,north in degrees, "
             "such as -76.1,37.6,-76.0,37.7"
         )
     return numbers
+
+
+def bbox_around(
+    point: str | Sequence[float] | None, size: str | float | None, bbox: BboxLike | None, aoi: Any
+) -> BboxLike | None:
+    """The square around `point`, or without one, `bbox`."""
+    if point is None:
+        if size is not None:
+            raise UsageError("A size needs its middle. Give --point LON,LAT.")
+        return bbox
+    if bbox is not None or aoi is not None:
+        raise UsageError("Give only one of a point, a bbox and an AOI.")
+    if len(numbers := _numbers(point)) != 2 or abs(numbers[0]) > 360 or abs(numbers[1]) > 90:
+        raise UsageError(
+            f"The point {point!r} is not longitude,latitude in degrees, such as 11.3,46.5"
+        )
+    (lon, lat), half_m = numbers, _metres(DEFAULT_SIZE if size is None else size) / 2
+    xs, ys, _ = pyproj.Geod(ellps="WGS84").fwd(
+        [lon] * 4, [lat] * 4, [270, 180, 90, 0], [half_m] * 4
+    )
+    return [xs[0], ys[1], xs[2], ys[3]]
+
+
+def _metres(size: str | float) -> float:
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(km|m|mi)", str(size).strip().lower())
+    metres = float(found[1]) * _METRES[found[2]] if found else size
+    if isinstance(metres, str) or not 0 < metres < 1e7:
+        raise UsageError(f"The size {size!r} is no length. Write it with its unit, as 5km or 800m.")
+    return metres
 
 
 def area_from(bbox: BboxLike | None, aoi: Any) -> Area | None:
@@ -215,11 +253,22 @@ def _from_file(path: Path, name: str) -> Area:
     if path.suffix.lower() in _BINARY_FORMATS:
         return _from_layers(path, name)
     data = read_bytes(Location(str(path)))
-    # Only labels can be in another code page, and they are not used.
-    text = data.decode(json.detect_encoding(data), "replace").replace("\ufffd", "?")
+    text = _any_code_page(data)
     if not text.strip():
         raise UsageError(f"{name} is empty. Export it again.")
     return _from_text(text, name)
+
+
+def _any_code_page(data: bytes) -> str:
+    """Only labels can be in another one, and they are not used."""
+    with suppress(UnicodeDecodeError):
+        return data.decode(json.detect_encoding(data))
+    # In Shift JIS, GBK and Big5 a character's second byte may be a backslash, which JSON escapes.
+    for encoding in ("cp932", "gb18030", "big5"):
+        with suppress(ValueError, RecursionError):
+            json.loads(text := data.decode(encoding))
+            return text
+    return data.decode(json.detect_encoding(data), "replace").replace("\ufffd", "?")
 
 
 def _from_text(text: str, name: str) -> Area:
@@ -241,7 +290,17 @@ def _from_geojson(document: Any, crs: Any, name: str) -> Area:
     if isinstance(declared, dict):
         fields = declared["properties"]
         declared = fields.get("name") or f"EPSG:{fields['code']}"
-    return _checked(list(_geometries(document)), crs or declared, name)
+    return _checked(list(_geometries(document)), crs or declared or _esri_crs(document), name)
+
+
+def _esri_crs(node: Any) -> str | None:
+    """On the document, or else on its first geometry."""
+    if not isinstance(node, dict):
+        return None
+    if not (system := node.get("spatialReference")):
+        return _esri_crs(node.get("geometry") or next(iter(node.get("features") or []), None))
+    code = system.get("latestWkid") or system.get("wkid")
+    return f"{'ESRI' if int(code) > 32767 else 'EPSG'}:{code}" if code else str(system["wkt"])
 
 
 def _geometries(node: Any) -> Iterator[shapely.Geometry]:
@@ -252,6 +311,11 @@ def _geometries(node: Any) -> Iterator[shapely.Geometry]:
         yield from _geometries(list(node["features"]))
     elif "geometry" in node:
         yield from _geometries(node["geometry"] or [])
+    elif "rings" in node:  # Esri's, in which a ring within another is a hole
+        rings = (polygons_of(shapely.Polygon([xy[:2] for xy in ring])) for ring in node["rings"])
+        yield reduce(shapely.symmetric_difference, rings, shapely.Polygon())
+    elif "xmin" in node:
+        yield shapely.box(*(node[key] for key in ("xmin", "ymin", "xmax", "ymax")))
     else:
         yield shapely.geometry.shape(node)
 

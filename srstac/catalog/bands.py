@@ -119,6 +119,19 @@ def usual_bands(item: pystac.Item, sensor: Sensor) -> list[str]:
     bands = stored_bands(item)
     if usual := [name for name in sensor.usual if find_band(bands, sensor, name)]:
         return usual
+    return _data_bands(item, bands)
+
+
+def all_bands(item: pystac.Item, sensor: Sensor) -> list[str]:
+    """Those that show the ground. A pan band only guides them."""
+    bands = stored_bands(item)
+    if known := [name for name in sensor.all or sensor.bands if find_band(bands, sensor, name)]:
+        return known
+    data = _data_bands(item, bands)
+    return [name for name in data if name.lower() != "pan"] or data
+
+
+def _data_bands(item: pystac.Item, bands: list[StoredBand]) -> list[str]:
     mask = find_mask(item, bands)
     data = [band for band in bands if not mask or band != mask[0]]
     return labels([band for band in data if not band.is_picture] or data)

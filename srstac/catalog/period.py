@@ -12,6 +12,19 @@ PeriodLike = str | date | Sequence[Moment]
 
 _EARLIEST, _LATEST = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 _TICK = timedelta(microseconds=1)
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june", "july", "august", "september",
+    "october", "november", "december",
+)  # fmt: skip
+_NAMED_MONTH = re.compile(
+    r"(?:(?<!\d)(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[ -]?)?(?P<month>[a-z]{3,9})\.?[ -]?"
+    r"(?:(?P<later>\d\d?)(?:st|nd|rd|th)?,? )?(?P<year>\d{4})\b",
+    re.I,
+)
+
+
+class AmbiguousDateError(UsageError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -24,7 +37,7 @@ class Period:
     @classmethod
     def parse(cls, value: PeriodLike) -> "Period":
         ends: Sequence[Moment] = (
-            value.split("/") if isinstance(value, str)
+            _in_iso(value).split("/") if isinstance(value, str)
             else [value] if isinstance(value, date)
             else value
         )  # fmt: skip
@@ -32,6 +45,8 @@ class Period:
             if len(ends) not in (1, 2):
                 raise ValueError
             period = cls(_span(ends[0])[0], _span(ends[-1])[1])
+        except AmbiguousDateError:
+            raise
         except (ValueError, OverflowError):
             raise UsageError(
                 f"{value!r} is not a date or period. Write it as 2024, 2024-06, 2024-06-15, "
@@ -56,9 +71,37 @@ def as_utc(moment: datetime) -> datetime:
     return moment.replace(tzinfo=UTC) if moment.tzinfo is None else moment.astimezone(UTC)
 
 
+def _in_iso(text: str) -> str:
+    """With its dates as YYYY-MM-DD, however they were typed."""
+
+    def day_first(found: re.Match[str]) -> str:
+        day, sign, month, year = found.groups()
+        if sign != "." and int(day) <= 12 and int(day) != int(month):  # with dots, the day is first
+            if int(month) <= 12:
+                raise AmbiguousDateError(
+                    f"The date {found[0]} is ambiguous: it could be {year}-{month:0>2}-{day:0>2} "
+                    f"or {year}-{day:0>2}-{month:0>2}. Write one of those."
+                )
+            day, month = month, day
+        return f"{year}-{month:0>2}-{day:0>2}"
+
+    def named(found: re.Match[str]) -> str:
+        word, day = found["month"].lower(), found["day"] or found["later"]
+        month = next((n for n, name in enumerate(_MONTHS, 1) if name.startswith(word)), None)
+        return f"{found['year']}-{month:02}{f'-{day:0>2}' if day else ''}" if month else found[0]
+
+    def year_first(found: re.Match[str]) -> str:
+        return "-".join(part.zfill(2) for part in re.split("[/.]", found[0]))
+
+    if not re.match(r"\s*(\d{4}|\.\./\d{4})", text):
+        text = re.sub(r"(?<![\d:-])(\d\d?)([./-])(\d\d?)\2(\d{4})\b", day_first, text)
+    text = _NAMED_MONTH.sub(named, text)
+    return re.sub(r"(?<![\d.:])\d{4}([/.])\d\d?(\1\d\d?)?(?!\d)", year_first, text)
+
+
 def _span(moment: Moment) -> tuple[datetime, datetime]:
     """The first and last instant of what `moment` names."""
-    text = moment.isoformat() if isinstance(moment, date) else str(moment or "").strip()
+    text = moment.isoformat() if isinstance(moment, date) else _in_iso(str(moment or "").strip())
     if text in ("", ".."):
         return _EARLIEST, _LATEST
     parts = re.fullmatch(r"(\d{4})(?:-(\d\d?)(?:-(\d\d?))?)?", text)

@@ -13,7 +13,7 @@ from typing import Any
 import pystac
 import shapely
 
-from srstac.catalog.area import BboxLike, area_from
+from srstac.catalog.area import BboxLike, area_from, bbox_around
 from srstac.catalog.items import Query, cloud_percent, footprint, period_of, swapped
 from srstac.catalog.period import Period, PeriodLike
 from srstac.catalog.static import walk
@@ -34,6 +34,8 @@ def search(
     collections: str | Sequence[str] | None = None,
     bbox: BboxLike | None = None,
     aoi: Any = None,
+    point: str | Sequence[float] | None = None,
+    size: str | float | None = None,
     datetime: PeriodLike | None = None,
     ids: str | Sequence[str] | None = None,
     max_cloud: float | None = None,
@@ -47,6 +49,8 @@ def search(
         collections: Collection ids.
         bbox: West, south, east and north in degrees.
         aoi: Polygons: a file, GeoJSON or WKT text, a GeoJSON dict or a geometry object.
+        point: Longitude and latitude of the middle of a square area.
+        size: That square's side, in metres or as "5km", which is the default.
         datetime: Such as "2024", "2024-06/2024-08", "2024-06-15/.." or a pair of datetimes.
         ids: Item ids.
         max_cloud: The highest cloud cover of the whole scene, in percent.
@@ -58,12 +62,8 @@ def search(
     >>> len(srstac.search(SAMPLE, datetime="2015/.."))
     1
     """
-    query = Query(
-        names(collections),
-        names(ids),
-        area_from(bbox, aoi),
-        None if datetime is None else Period.parse(datetime),
-        checked_percent(max_cloud),
+    query = query_of(
+        collections, ids, bbox_around(point, size, bbox, aoi), aoi, datetime, max_cloud
     )
     href = source_href(source)
     root = Location(href, trusting(access or Access(), href), provider_at(href))
@@ -80,6 +80,27 @@ def search(
         logger.warning("These ids match nothing: %s.", ", ".join(sorted(missing)))
     found.sort(key=lambda item: (period_of(item).start, item.id))
     return pystac.ItemCollection(found, clone_items=False)
+
+
+def query_of(
+    collections: str | Sequence[str] | None,
+    ids: str | Sequence[str] | None,
+    bbox: BboxLike | None,
+    aoi: Any,
+    datetime: PeriodLike | None,
+    max_cloud: float | None = None,
+) -> Query:
+    period = None if datetime is None else Period.parse(datetime)
+    return Query(
+        names(collections), names(ids), area_from(bbox, aoi), period, checked_percent(max_cloud)
+    )
+
+
+def among(items: Sequence[pystac.Item], query: Query, source: str) -> list[pystac.Item]:
+    """As `search`, of items that are at hand."""
+    if not (found := _matching(items, query)):
+        raise NoFramesError(explain_empty(Location(source), query, lambda _: items))
+    return sorted(found, key=lambda item: (period_of(item).start, item.id))
 
 
 def names(value: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -107,7 +128,9 @@ def source_href(source: str | os.PathLike[str]) -> str:
                 break
             return str(candidate.absolute())
     if os.path.lexists(path):
-        raise UsageError(f"{text} is not a STAC catalog. `srstac import` makes one from images.")
+        raise UsageError(
+            f"{text} is no STAC catalog. `srstac run` takes images, and `import` makes one."
+        )
     close = get_close_matches(text, providers(), 1)
     raise UsageError(
         f"{redact(text)} is no file, provider, or http, https or s3 URL. "

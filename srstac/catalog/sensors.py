@@ -42,6 +42,8 @@ class Sensor(Profile):
     match: Conditions = Field(default_factory=list)
     properties: dict[str, Any] = Field(default_factory=dict)  # that `import` gives its items
     usual: tuple[str, ...] = ("blue", "green", "red", "nir")
+    all: tuple[str, ...] = ()  # what `--bands all` means; by default all of an item's data
+    guide: tuple[str, ...] = ("pan",)  # what then guides the coarser bands
     bands: dict[str, BandProfile] = Field(default_factory=dict)  # by common name
     mtf: float | None = Field(default=None, gt=0, lt=1)
     mtf_source: MtfSource = "assumed"

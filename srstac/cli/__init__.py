@@ -1,5 +1,6 @@
 """The `srstac` command. Each subcommand parses, calls one function of `srstac` and prints."""
 
+import io
 import logging
 import sys
 from difflib import get_close_matches
@@ -16,6 +17,12 @@ logger = logging.getLogger(__name__)
 
 class _Commands(click.Group):
     """Forgives typing slips, and turns our errors into one line."""
+
+    def main(self, *args: Any, **options: Any) -> Any:
+        for stream in (sys.stdout, sys.stderr):  # on Windows a pipe has an old code page
+            if isinstance(stream, io.TextIOWrapper) and "utf" not in stream.encoding.lower():
+                stream.reconfigure(errors="replace")
+        return super().main(*args, **options)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         names = self.list_commands(ctx)

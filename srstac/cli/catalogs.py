@@ -82,8 +82,8 @@ def _without_tokens(node: Any) -> Any:
 def import_files(out: Path, moment: str | None, **arguments: Any) -> None:
     """Make a catalog of your own image files.
 
-    FILES are GeoTIFF, JPEG 2000, PNG, JPEG or NetCDF files, or folders of them. They stay where
-    they are; the catalog refers to them.
+    FILES are GeoTIFF, JPEG 2000, PNG, JPEG, NetCDF or Zarr, or folders or archives of them. Images
+    stay where they are; the catalog refers to them.
     """
     from srstac.catalog.bands import labels, stored_bands
     from srstac.catalog.sensors import sensor_of

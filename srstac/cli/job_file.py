@@ -34,7 +34,11 @@ def read_job(href: str, access: Access) -> dict[str, Any]:
     if len(data) > MAX_BYTES:
         raise UsageError(f"{name} is too large for a job file, at over 16 MB. Check the path.")
     try:
-        job = _parse(decode(data, name))
+        try:
+            job = _parse(decode(data, name))
+        except ReadError:  # another code page does no harm in a comment
+            if "\\ufffd" in json.dumps(job := _parse(data.decode(errors="replace"))):
+                raise
     except ReadError as error:
         raise UsageError(str(error)) from None
     except (ValueError, RecursionError) as error:

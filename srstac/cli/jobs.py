@@ -20,8 +20,18 @@ logger = logging.getLogger(__name__)
 PREFIX = "SRSTAC_"
 # Kubernetes sets these for each service, such as one named srstac-scheduler.
 _SERVICE_VARIABLE = re.compile(r"_(SERVICE_HOST|PORT)(_|$)")
-_SEPARATORS = {"bbox": ",", "guide": ",", "datetime": "/"}  # of single values that have parts
-_RIVALS = ({"bbox", "aoi"}, {"workers", "scheduler"}, {"every", "reference"})
+_SEPARATORS = {
+    "bbox": ",",
+    "point": ",",
+    "guide": ",",
+    "datetime": "/",
+}  # of single values that have parts
+_RIVALS = (
+    {"bbox", "aoi", "point"},
+    {"bbox", "aoi", "size"},
+    {"workers", "scheduler"},
+    {"every", "reference"},
+)
 
 Layer = dict[str, Any]  # by parameter name, the text or texts that its flag would be given
 
@@ -46,7 +56,7 @@ class _JobCommand(click.Command):
         flags = {name: v for name, v in parsed.items() if isinstance(v, str | list | bool)}
         if ctx.resilient_parsing or "help" in flags:
             return super().parse_args(ctx, args)
-        keys = {key: param for param in self.params for key in _keys(param)}
+        keys = {key: param for param in self.params if param.nargs > 0 for key in _keys(param)}
         given = _over(_from_variables(ctx, keys), flags)
         if href := given.get("job"):
             given = _over(_from_file(ctx, keys, href, given), given)

@@ -52,8 +52,12 @@ _SEARCH = [
     click.option("-c", "--collection", "collections", metavar="ID", help="Collections.", **_LIST),
     click.option("--bbox", metavar="W,S,E,N", help="The area, in degrees."),
     click.option(
-        "--aoi", metavar="FILE", help="The area: GeoJSON, WKT, GeoPackage, Shapefile or KML."
+        "--aoi",
+        metavar="FILE",
+        help="The area: GeoJSON, Esri JSON, WKT, GeoPackage, Shapefile or KML.",
     ),
+    click.option("--point", metavar="LON,LAT", help="The area: the middle of a square."),
+    click.option("--size", metavar="LENGTH", help="That square's side. [default: 5km]"),
     click.option("--datetime", metavar="RANGE", help="Such as 2024, 2024-06/2024-08 or 2024-06/.."),
     click.option("--ids", metavar="ID,...", help="Only these items.", **_LIST),
     header_option("An HTTP header for the source's host. Or SRSTAC_HEADERS, one a line."),
@@ -63,7 +67,11 @@ _SEARCH = [
 ]
 _LOAD = [
     click.option(
-        "--bands", metavar="NAME,...", help="Common or native names. [default: usual]", **_LIST
+        "--bands",
+        metavar="NAME,...",
+        help="Common or native names, rgb, or all. "
+        "[default: blue, green, red and nir; of radar, each polarisation]",
+        **_LIST,
     ),
     click.option("--reference", metavar="ID|DATE", help="The acquisition that the result shows."),
     click.option(
@@ -118,8 +126,8 @@ _SETTINGS = [
     ),
     click.option("--tile-size", type=int, help="In input pixels. It sets the memory used."),
     click.option(
-        "--device", type=click.Choice(["auto", "cpu", "gpu"]), default="auto", show_default=True,
-        help="Where to compute.",
+        "--device", type=click.Choice(["auto", "cpu", "gpu"], False), default="auto",
+        show_default=True, help="Where to compute.",
     ),
 ]  # fmt: skip
 

@@ -22,6 +22,7 @@ from srstac.progress import counted
 @job_options
 @click.command("run")
 @selection_options
+@click.argument("more_files", nargs=-1, metavar="[FILE]...")
 @click.option("--method", default="auto", show_default=True, help="See `srstac methods`.")
 @click.option(
     "-o", "--option", "options", multiple=True, metavar="KEY=VALUE", callback=parse_options,
@@ -29,7 +30,7 @@ from srstac.progress import counted
 )  # fmt: skip
 @settings_options
 @click.option(
-    "--every", type=click.Choice(["month", "week", "acquisition"]),
+    "--every", type=click.Choice(["month", "week", "acquisition"], False),
     help="Make a time series, with an item for each.",
 )  # fmt: skip
 @click.option(
@@ -39,19 +40,37 @@ from srstac.progress import counted
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
 @click.option(
     "--out", metavar="DIR|URL",
-    help="The catalog to add to: a folder, s3://, gs:// or az://.  [required]",
+    help="The catalog to add to: a folder, s3://, gs:// or az://. Or one file, NAME.tif.  "
+    "[required]",
 )  # fmt: skip
+@click.option(
+    "--compress", type=click.Choice(["zstd", "deflate"], False), default="zstd", show_default=True,
+    help="deflate is slower, and older software reads it.",
+)  # fmt: skip
+@click.option("--keep-dtype", is_flag=True, help="Store bands in the input's type and scale.")
 @click.option("--overwrite", is_flag=True, help="Make finished items again, and replace them.")
 @click.option("--dry-run", is_flag=True, help="Print the frames and sizes, and stop.")
 @click.option("--json", "as_json", is_flag=True, help="Print the written items on stdout.")
-def run(out: str | None, scheduler: str | None, as_json: bool, **arguments: Any) -> None:
-    """Super-resolve an area of a catalog into COGs and STAC items.
+def run(
+    source: str,
+    more_files: tuple[str, ...],
+    out: str | None,
+    scheduler: str | None,
+    as_json: bool,
+    **arguments: Any,
+) -> None:
+    """Super-resolve a catalog or image files into COGs and STAC items.
+
+    SOURCE is a provider, a STAC API or catalog, or files: images, folders, globs, zip and tar
+    archives, NetCDF and Zarr.
 
     Running the same command again skips what is finished, down to the tile.
     """
     if not (out or arguments["dry_run"]):
         raise click.MissingParameter(param_hint="'--out'", param_type="option")
-    done = srstac.run(out=out, client=scheduler, **arguments)
+    done = srstac.run(
+        [source, *more_files] if more_files else source, out=out, client=scheduler, **arguments
+    )
     if isinstance(done, dict):
         click.echo(json.dumps(done, indent=2) if as_json else _outline(done))
     elif as_json:

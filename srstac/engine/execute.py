@@ -174,6 +174,7 @@ def _used_frame(plan: Plan, measured: Sequence[MeasuredGrid], frame: int) -> Use
             dy, dx = (round(float(shift), 3) + 0.0 for shift in means[index % len(means)])
             shifts[band.name] = (dy, dx)
             radiometry[band.name] = source.radiometry.get(band.name, {}) | {
+                **({"data_type": kind} if (kind := source.data_types.get(band.name)) else {}),
                 "matched_gain": significant(light.gain[frame, index]),
                 "matched_bias": significant(light.bias[frame, index]),
             }

@@ -1,16 +1,19 @@
 """From a stack and a method to the plan of a run: all that is decided once for the scene."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import entry_points, version
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import shapely
 from threadpoolctl import threadpool_limits
 
 from srstac.engine.blur import STATED
+from srstac.engine.detail import DetailTransfer
 from srstac.engine.reader import (
     Alignment,
     BandGroup,
@@ -30,6 +33,9 @@ from srstac.plugin import Frame, Method, Scene
 from srstac.schema import digest_of
 from srstac.windows import Tiling, Window
 
+MAX_TILE_SAMPLES = 12_000_000  # 32 frames of 4 bands in the usual tile
+LEAST_TILE_PX = 64
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -39,21 +45,31 @@ class Plan:
 
 
 def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan:
-    dropped, grids = dict(unreadable), []
+    dropped, grids = dict(unreadable), list[GridPlan]()
     prepared = prepare_scenes(job, dropped, job.method.needs.scales)
     finest, finest_group = prepared[0]
     for scene, group in prepared:
         state, ratio = job.method.prepare(scene), finest_group.nesting_in(group)[0]
+        enlargement, transfer = job.scale * ratio // scene.scale, None
+        tile_px = usual_px = job.tile_size or job.method.needs.tile_px
+        if grids and enlargement > 1 and (names := _sharpened_guide(job, finest_group)):
+            sharpened = partial(grids[0].finished, names)
+            transfer = DetailTransfer.fit(scene, sharpened, job.psfs[names[0]], enlargement)
+            tile_px = job.tile_size or tile_px * 2 // max(enlargement, 2)  # for the same memory
+        tile_px = job.tile_size or min(tile_px, _affordable_px(scene, job.method.needs.halo_px))
         grid = GridPlan(
             method=job.method,
             state=state,
             scene=scene,
             group=group,
-            tiling=Tiling.of(scene.shape, job.tile_size or job.method.needs.tile_px),
-            store=store / _plan_digest(job.method, scene, state),
+            tiling=Tiling.of(scene.shape, tile_px),
+            store=store / _plan_digest(job.method, scene, state, *{tile_px} - {usual_px}),
             ratio=ratio,
-            enlargement=job.scale * ratio // scene.scale,
-            is_restrained=_is_restrained(job, group),
+            enlargement=enlargement,
+            transfer=transfer,
+            is_restrained=_is_restrained(
+                job, group, cast(TileReader, scene.read).guide is not None
+            ),
             is_finest=scene is finest,
             aoi=shapely.from_wkt(job.metadata.aoi),
             preview=Preview.of(finest),
@@ -62,11 +78,18 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
     return Plan(job, grids, dropped)
 
 
+def _affordable_px(scene: Scene, halo_px: int) -> int:
+    """Many frames and bands make a tile smaller, so that it takes no more memory."""
+    side = math.sqrt(MAX_TILE_SAMPLES / (len(scene.frames) * len(scene.bands))) - 2 * halo_px
+    return max(int(side) // 8 * 8, LEAST_TILE_PX)
+
+
 def prepare_scenes(
     job: Job, dropped: dict[int, str], scales: Sequence[int]
 ) -> list[tuple[Scene, BandGroup]]:
     """One for each grid, the finest first. Adds the frames that it leaves out to `dropped`."""
     groups = group_bands(job.stack, job.bands, job.psfs)
+    groups[0] = groups[0].at_corner_of(groups[-1])
     usable = [frame for frame in groups[0].frames if frame not in dropped]
     finest = groups[0].only(usable)
     base, windows = _choose_base(job, finest)
@@ -125,7 +148,7 @@ def _prepare(
     scales: Sequence[int],
 ) -> tuple[Scene, BandGroup]:
     ratio, inset = finest.nesting_in(group)
-    if any(inset):
+    if any(inset):  # of three grids, which no one corner serves
         raise UsageError(
             f"The grids of {finest.bands[0].name!r} and {group.bands[0].name!r} do not share a "
             "corner. Run these bands separately, or use the finer one as a guide."
@@ -135,7 +158,10 @@ def _prepare(
         windows = [
             Window(t // ratio, x // ratio, -(-h // ratio), -(-w // ratio)) for t, x, h, w in windows
         ]
-    scale = max(s for s in scales if job.scale * ratio % s == 0)
+    fitting = [s for s in scales if job.scale * ratio % s == 0]
+    if _sharpened_guide(job, finest):  # the method goes as far as the guide's own pixels
+        fitting = [s for s in fitting if ratio % s == 0] or fitting
+    scale = max(fitting)
     group = group.only(alignment.frames)
     with threadpool_limits(1):
         radiometry = calibrate(group, alignment, windows)
@@ -161,6 +187,11 @@ def _prepare(
     return scene, group
 
 
+def _sharpened_guide(job: Job, finest: BandGroup) -> list[str]:
+    names = [band.name for band in finest.bands]
+    return list(job.guide) if set(job.guide) <= set(names) else []
+
+
 def _alignment_warnings(job: Job, alignment: Alignment) -> Iterator[str]:
     if names := [job.ids[frame] for frame in alignment.unregistered]:
         yield (
@@ -176,20 +207,24 @@ def _alignment_warnings(job: Job, alignment: Alignment) -> Iterator[str]:
         )
 
 
-def _is_restrained(job: Job, group: BandGroup) -> bool:
+def _is_restrained(job: Job, group: BandGroup, is_guided: bool) -> bool:
     """Not where the user states the blur, nor for detail from a guide or radar's speckle."""
     return (
         job.method.needs.restraint
-        and not job.guide
+        and not is_guided
         and not any(band.units in RADAR_UNITS for band in group.bands)
         and not any(job.blur[band.name].source in STATED for band in group.bands)
     )
 
 
 def _guide(job: Job, group: BandGroup, frame: int) -> BandGroup | None:
-    if not job.guide:
+    """None too for the guide's own grid, if there is a coarser one."""
+    grids = {job.stack[name].dims for name in job.bands}
+    if not job.guide or (
+        len(grids) > 1 and job.stack[job.guide[0]].dims == group.variables[0].dims
+    ):
         return None
-    guide, *others = group_bands(job.stack, job.guide, job.psfs)
+    guide, *others = group_bands(job.stack, job.guide, job.guide_psfs)
     if others:
         raise UsageError("The guide bands differ in resolution. Name bands of one resolution.")
     if abs(guide.grid.transform.a) > 0.75 * abs(group.grid.transform.a):
@@ -210,7 +245,7 @@ def _auxiliary(job: Job, group: BandGroup) -> BandGroup | None:
     return groups[0].only(group.frames) if groups else None
 
 
-def _plan_digest(method: Method[Any, Any], scene: Scene, state: Any) -> str:
+def _plan_digest(method: Method[Any, Any], scene: Scene, state: Any, *unusual: int) -> str:
     """Of what else could make a finished tile unfit: the software, and what was measured."""
     return digest_of(
         _versions(type(method).__module__),
@@ -218,6 +253,7 @@ def _plan_digest(method: Method[Any, Any], scene: Scene, state: Any) -> str:
         [frame.id for frame in scene.frames],
         [rounded(x) for x in (scene.motion.nodes_px, scene.radiometry.gain)],
         json.dumps(method.describe(state), default=str),
+        *unusual,
     )
 
 

@@ -21,7 +21,7 @@ from srstac.imaging.registration import Estimator, Samples, register, whole_pixe
 from srstac.parallel import map_on_cores
 from srstac.plugin import Band, Guide, Tile
 from srstac.stack.lazy import fetch_ahead
-from srstac.stack.model import grid_of, read_window
+from srstac.stack.model import grid_of, read_window, refine
 from srstac.windows import Window
 
 WINDOW_PX = 128
@@ -60,6 +60,14 @@ class BandGroup:
             windows = [hull]  # the tiles need it all, and neighbouring blocks share a request
         for window, band in product(windows, self.variables):
             fetch_ahead(band, self.frames, window)
+
+    def at_corner_of(self, coarser: "BandGroup") -> "BandGroup":
+        """Its inset, such as that of Landsat's pan, becomes an offset of all its frames."""
+        ratio, inset = self.nesting_in(coarser)
+        if not any(inset):
+            return self
+        grid = refine(coarser.grid, ratio)
+        return replace(self, grid=grid, grid_offsets_px=self.grid_offsets_px + inset)
 
     def nesting_in(self, coarser: "BandGroup") -> tuple[int, tuple[float, float]]:
         """How many of these pixels span one of the other's, and their inset in own pixels."""

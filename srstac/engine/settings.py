@@ -5,7 +5,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -30,6 +30,21 @@ RADAR_UNITS = ("linear power", "dB")
 _FREQUENCIES = np.array([0.1, 0.3, 0.5])
 
 
+class FileFormat(NamedTuple):
+    compress: str = "zstd"
+    keep_dtype: bool = False
+
+    def checked(self) -> "FileFormat":
+        if self.compress not in ("zstd", "deflate"):
+            raise UsageError(f"Unknown compression {self.compress!r}. Choose from: zstd, deflate.")
+        return self
+
+    @property
+    def unusual(self) -> list[Any]:
+        """For digests, to which the default adds nothing."""
+        return [] if self == FileFormat() else list(self)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
     stack: xr.Dataset
@@ -40,11 +55,13 @@ class Job:
     bands: Sequence[str]
     guide: Sequence[str]
     psfs: Mapping[str, Psf]
+    guide_psfs: Mapping[str, Psf]
     blur: Mapping[str, Blur]
     sharpness: float
     reference: int | None
     tile_size: int | None
     device: str
+    file_format: FileFormat
 
     @property
     def ids(self) -> list[str]:
@@ -64,8 +81,11 @@ class Settings:
     sharpness: float = 1.0
     tile_size: int | None = None
     device: str = "auto"
+    file_format: FileFormat = field(default_factory=FileFormat)
 
     def __post_init__(self) -> None:
+        if isinstance(self.method, str):
+            object.__setattr__(self, "method", self.method.strip().lower())
         if self.tile_size is not None and self.tile_size < MIN_TILE_SIZE_PX:
             raise UsageError(
                 f"A tile size of {self.tile_size} is too small. Give {MIN_TILE_SIZE_PX} or more."
@@ -82,36 +102,55 @@ class Settings:
         if self.method != AUTO:
             self._checked(self.method)
 
-    def job(self, data: xr.Dataset | xr.DataArray, reference: str | int | None = None) -> Job:
+    @property
+    def takes_guide(self) -> bool:
+        return self.method == AUTO or self._checked(self.method).needs.guide != "no"
+
+    def job(
+        self,
+        data: xr.Dataset | xr.DataArray,
+        reference: str | int | None = None,
+        named: Sequence[str] = (),
+    ) -> Job:
+        """A guide is no output, unless it is also among the `named` bands."""
         stack = as_stack(data)
-        metadata, bands = StackMetadata.of(stack), output_bands(stack, self.guide)
+        only_guides = [name for name in self.guide if name not in named]
+        metadata, bands = StackMetadata.of(stack), output_bands(stack, only_guides)
         method, reason = self.method, None
         if method == AUTO:
             method, reason = choose_method(stack, bands, self.guide)
             logger.info("Chose %s: %s", method, reason)
         made = self._checked(method)
+        if made.needs.guide == "required" and set(bands) & set(self.guide):
+            raise UsageError(
+                f"{made.name} cannot sharpen its own guide. Leave that out of --bands."
+            )
         psfs, blur = self._blurs(stack, bands, made.needs.whole_blur)
+        guide_psfs = {}
+        for name in self.guide:  # which is taken as sharp as it is
+            guide_psfs[name], own = choose_blur(stack[name], None, self.mtf)
+            blur.setdefault(name, Blur(mtf=own.mtf, source=own.source))
         return Job(
             stack=stack, metadata=metadata, method=made, method_reason=reason, scale=self.scale,
             bands=bands, guide=self.guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
             reference=find_frame(stack, metadata.reference if reference is None else reference),
-            tile_size=self.tile_size, device=self.device,
+            tile_size=self.tile_size, device=self.device, guide_psfs=guide_psfs,
+            file_format=self.file_format,
         )  # fmt: skip
 
     def _blurs(
         self, stack: xr.Dataset, bands: Sequence[str], whole: bool
     ) -> tuple[dict[str, Psf], dict[str, Blur]]:
-        """A band's coarser pixels have further to go. A guide is taken as sharp as it is."""
+        """A band's coarser pixels have further to go, but only up to a guide that is sharpened."""
         measured = read_psfs(Path(self.psf), [stack[name] for name in bands]) if self.psf else {}
         sizes = {name: abs(grid_of(stack[name]).transform.a) for name in bands}
         psfs, blur = {}, {}
         for name, size in sizes.items():
-            scale = None if whole else self.scale * round(size / min(sizes.values()))
+            ratio = round(size / min(sizes.values()))
+            is_relayed = ratio > 1 and not sizes.keys().isdisjoint(self.guide)
+            scale = None if whole else ratio if is_relayed else self.scale * ratio
             settings = scale, self.mtf, measured.get(name), self.sharpness
             psfs[name], blur[name] = choose_blur(stack[name], *settings)
-        for name in self.guide:
-            psfs[name], own = choose_blur(stack[name], None, self.mtf)
-            blur[name] = Blur(mtf=own.mtf, source=own.source)
         return psfs, blur
 
     def _checked(self, method: str | Algorithm[Any]) -> Algorithm[Any]:
@@ -142,7 +181,8 @@ def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str])
     if guide:
         kinds = {stack[name].attrs.get("common_name", name) for name in guide}
         # The network is best at making something of a guide that is unlike the bands.
-        method = "scsr" if is_radar or kinds & BROAD_BANDS else "magigan"
+        is_broad = kinds & BROAD_BANDS and set(bands).isdisjoint(guide)
+        method = "scsr" if is_radar or is_broad else "magigan"
         return method, f"it takes most detail from the finer {', '.join(guide)}."
     if is_radar:
         return "fourier", "the bands are radar, and it models their speckle."
@@ -156,7 +196,7 @@ def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str])
 
 def job_digest(job: Job) -> str:
     """Of the inputs and the options. It ends the item's id."""
-    options, stack = job.method.options, job.stack
+    options, stack, psfs = job.method.options, job.stack, {**job.guide_psfs, **job.psfs}
     grids = {name: grid_of(stack[name]) for name in [*job.bands, *job.guide]}
     return digest_of(
         job.method.name,
@@ -166,7 +206,7 @@ def job_digest(job: Job) -> str:
         job.reference,
         job.guide,
         job.tile_size,
-        {n: rounded(p.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, p in job.psfs.items()},
+        {n: rounded(p.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, p in psfs.items()},
         {name: [str(g.crs), g.transform[:6], g.shape.yx] for name, g in grids.items()},
         job.ids,
         [str(time) for time in stack["time"].values],
@@ -174,6 +214,7 @@ def job_digest(job: Job) -> str:
         job.metadata.aoi,
         # A stated blur means what it always did, so such a run keeps its id and its stored tiles.
         *(name for name, blur in job.blur.items() if blur.source not in STATED),
+        *job.file_format.unusual,
     )
 
 

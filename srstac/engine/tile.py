@@ -9,12 +9,13 @@ import numpy as np
 import shapely
 from rasterio.features import geometry_mask
 
+from srstac.engine.detail import DetailTransfer
 from srstac.engine.held_out import HeldOutCheck
 from srstac.engine.reader import BandGroup, TileReader, red_band
 from srstac.engine.restraint import without_fringes, without_halos, without_negatives
 from srstac.engine.store import StoredImage, TileResult, TileStore
 from srstac.errors import SrstacError
-from srstac.imaging import Mask, block_mean, block_repeat, crop, upsample
+from srstac.imaging import Floats, Mask, block_mean, block_repeat, crop, upsample
 from srstac.plugin import Method, Reconstruction, Scene, Tile
 from srstac.quality.consistency import Residuals, support
 from srstac.quality.summary import measure_tile
@@ -59,6 +60,7 @@ class GridPlan:
     store: TileStore
     ratio: int  # the finest grid's input pixels to one of these
     enlargement: int  # what interpolation has to add where the method's scales fall short
+    transfer: DetailTransfer | None  # which then does that in interpolation's place
     is_restrained: bool  # whether its fringes and halos are taken out
     is_finest: bool  # only that grid has layers and the held-out check
     aoi: shapely.Geometry | None
@@ -88,6 +90,16 @@ class GridPlan:
         result = self._held_out_checks()[task]() if isinstance(task, str) else self._tile(task)
         self.store.save(task, result)
         return replace(result, images={}), False
+
+    def finished(self, names: Sequence[str], window: Window) -> Floats:
+        """These bands in a window of the output, NaN beyond it. Makes the tiles that it lacks."""
+        inside = window.overlap(Window(0, 0, *self.scene.shape).scaled(self.factor))
+        for tile in self.tiling.touching(inside.coarsened(self.factor)):
+            self.run(tile)
+        pixels = np.full((len(names), *window[2:]), np.nan, np.float32)
+        for plane, name in zip(pixels, names, strict=True):
+            plane[inside.slices(window)] = self.image(f"fine/{name}", self.factor)(inside)
+        return pixels
 
     def image(self, name: str, factor: int) -> StoredImage:
         return StoredImage(self.store, name, self.tiling, factor)
@@ -123,7 +135,9 @@ class GridPlan:
             images[f"fine/{name}"] = np.where(shown, crop(values, halo_px * factor), nodata)
 
         pixels = result.pixels
-        if self.enlargement > 1:
+        if self.transfer:
+            pixels = self.transfer(pixels, core.grown(halo_px).scaled(factor))
+        elif self.enlargement > 1:
             pixels = upsample(pixels, self.enlargement)
         pixels = without_negatives(pixels, tile, scene.reference)
         for band, values, valid in zip(scene.bands, pixels, seen, strict=True):

@@ -19,6 +19,7 @@ import pystac
 import xarray as xr
 from pydantic import BaseModel, ValidationError
 
+from srstac.engine.settings import FileFormat
 from srstac.errors import ReadError, UsageError, WriteError
 from srstac.io import folder_at
 from srstac.io.folder import Folder
@@ -31,8 +32,11 @@ from srstac.output.item import (
     item_path,
     make_item,
     schema,
+    to_bytes,
 )
 from srstac.output.reading import read_item
+from srstac.output.single_file import OutputFile
+from srstac.output.visual import stretch_of
 from srstac.parallel import Threads, Workers, core_count
 from srstac.progress import Report, counted, tracked, unreported
 from srstac.schema import Comparison, Json, Record, digest_of
@@ -47,6 +51,7 @@ MAX_WRITERS = 4  # each holds a few rows of blocks
 
 WORLD = [-180.0, -90.0, 180.0, 90.0]
 
+STRETCH = "stretch.json"
 DROPPED = "srstac:dropped"
 COMPARISONS = "comparisons.json"
 
@@ -113,6 +118,17 @@ class OutputCatalog:
                 "%s went into no item; %s says why.", counted(len(reasons), "source"), where
             )
 
+    def shared(self, stretch: list[Json]) -> list[Json]:
+        """The stretch of a collection's first item holds for all."""
+        if not self.collection:
+            return stretch
+        # In a file of its own, as a collection is not valid before it has an item.
+        self.folder.update(
+            STRETCH, lambda content: content or to_bytes({"format_version": 1, "bands": stretch})
+        )
+        first: list[Json] = json.loads(self.folder.read(STRETCH) or b"")["bands"]
+        return first if [x["band"] for x in first] == [x["band"] for x in stretch] else stretch
+
     def with_links(self, item: Json) -> Json:
         """The item with the links to its parents."""
         above = [("root", f"../{CATALOG}"), ("parent", f"../{self._name}")]
@@ -170,10 +186,6 @@ class OutputCatalog:
         )
 
 
-def to_bytes(document: Json) -> bytes:
-    return (json.dumps(document, indent=2, allow_nan=False) + "\n").encode()
-
-
 def _link(rel: str, href: str) -> Json:
     kind = "application/geo+json" if rel == "item" else "application/json"
     return {"rel": rel, "href": href, "type": kind}
@@ -184,28 +196,40 @@ def _with(document: Json, link: Json) -> Json:
     return document if is_there else document | {"links": [*document["links"], link]}
 
 
-def write(result: xr.Dataset, out: str | Path) -> pystac.Item:
+def write(
+    result: xr.Dataset,
+    out: str | Path,
+    *,
+    compress: str = "zstd",
+    keep_dtype: bool = False,
+    overwrite: bool = False,
+) -> pystac.Item:
     """Writes a result of `super_resolve` as COGs and an item of the catalog `out`/catalog.json.
 
     `out` is a folder, or an s3://, gs:// or az:// URL. Earlier items are never touched: as a
     result can be edited, its pixels are part of the item's id. Returns the item, with absolute
     hrefs. If the pixels were edited or cut, it says so in `srstac:warnings`.
 
+    An `out` such as "sharp.tif" gives one multi-band COG, with the item beside it. `overwrite`
+    lets it replace another. `compress` and `keep_dtype` are as in `run`.
+
     >>> result = srstac.super_resolve(srstac.load(srstac.search(SAMPLE), "swir16"), "bicubic")
     >>> list(srstac.write(result, "sharp").get_assets(role="data"))
     ['swir16']
     """
-    record, catalog = checked_record(result), OutputCatalog.open(out)
+    record, form = checked_record(result), FileFormat(compress, keep_dtype).checked()
     for warning in record.warnings[len(record_of(result).warnings) :]:
         logger.warning("%s", warning)
     result = with_layers(result)
-    record.digest = digest_of(record.digest, _content(result))
+    record.digest = digest_of(record.digest, _content(result), *form.unusual)
+    if file := OutputFile.at(out):
+        return file.find(record.digest, overwrite) or file.write(result, record, form)
+    catalog = OutputCatalog.open(out)
     if not (name := catalog.find(record.digest)):
         scratch = scratch_folder(catalog, uuid.uuid4().hex)
         try:
-            name = write_item(
-                result, record, catalog, scratch, Threads(min(core_count(), MAX_WRITERS))
-            )
+            writers = Threads(min(core_count(), MAX_WRITERS))
+            name = write_item(result, record, catalog, scratch, writers, form)
         finally:
             scratch.remove()
     return read_item(catalog.folder, item_path(name))
@@ -222,13 +246,14 @@ def write_item(
     catalog: OutputCatalog,
     scratch: Folder,
     workers: Workers,
+    form: FileFormat,
     report: Report = unreported,
 ) -> str:
     """Writes the files, then the item, then its link. Returns the item's id."""
     name = item_id(record)
     grid = grid_of(next(iter(result.data_vars.values())).transpose(..., "y", "x"))
     with (catalog.folder / name).staged(scratch) as draft:
-        keys = list(writer := AssetWriter(result, draft))
+        keys = list(writer := AssetWriter(result, draft, catalog.shared(stretch_of(result)), form))
         with closing(workers.map(writer, keys)) as written:
             assets = dict(zip(keys, tracked(written, report, "Writing", len(keys)), strict=True))
         item = catalog.with_links(make_item(result, record, grid, assets))

@@ -1,10 +1,11 @@
 """The STAC 1.1 item of a result, and the files of its assets."""
 
 import hashlib
+import json
 import logging
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -18,25 +19,22 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import stac_outline, wrap
+from srstac.catalog.fields import EO_NAMES, EXTENSIONS, RENDER, older_fields
+from srstac.engine.settings import FileFormat
 from srstac.io.folder import Folder
 from srstac.output.cog import Encoding, Statistics, choose_encoding, measure, write_cog
 from srstac.output.picture import thumbnail
+from srstac.output.visual import VISUAL, visual_of
 from srstac.schema import Json, Record
 from srstac.stack.blocks import clear_cache
 from srstac.stack.model import PREVIEWS, UNCERTAINTY, grid_of
-from srstac.stack.results import record_of
+from srstac.stack.results import record_of, stored_as
 
 logger = logging.getLogger(__name__)
 
 SCHEMA_FILE = "srstac-v1.schema.json"
-EXTENSIONS = ("projection/v2.0.0", "raster/v2.0.0", "file/v2.1.0", "processing/v1.2.0")
 KEPT_ATTRIBUTES = ("title", "description", "platform", "constellation")
 COG = "image/tiff; application=geotiff; profile=cloud-optimized"
-EO_NAMES = {
-    "pan", "coastal", "blue", "green", "green05", "yellow", "red", "rededge", "rededge071",
-    "rededge075", "rededge078", "nir", "nir08", "nir09", "cirrus", "swir16", "swir22", "lwir",
-    "lwir11", "lwir12",
-}  # fmt: skip
 
 WRITE_CACHE_BYTES = 64 * 2**20
 
@@ -64,47 +62,57 @@ def file_asset(path: Path, media_type: str, role: str) -> Json:
 
 
 def raster_asset(
-    path: Path, array: xr.DataArray, grid: GeoBox, encoding: Encoding, statistics: Statistics | None
+    path: Path,
+    role: str,
+    bands: Sequence[Json],
+    encodings: Sequence[Encoding],
+    statistics: Sequence[Statistics | None],
 ) -> Json:
-    names = array[array.dims[0]].values if array.ndim == 3 else [array.name]
-    bands: list[Json] = [{"name": str(name)} for name in names]
-    if array.attrs.get("common_name") in EO_NAMES:
-        bands[0]["eo:common_name"] = array.attrs["common_name"]
-    role = "metadata" if array.attrs.get("auxiliary") else "data"
-    if array.name in PREVIEWS:
-        role = "overview"
-    asset = file_asset(path, COG, role) | {
-        "title": array.attrs.get("long_name"),
-        "bands": bands,
-        **(_projection(grid) if array.name in (*PREVIEWS, UNCERTAINTY) else {}),
-        "data_type": encoding.dtype,
-        "nodata": "nan" if isnan(encoding.nodata) else encoding.nodata,
-        "unit": array.attrs.get("units"),
-        "raster:scale": encoding.scale,
-        "raster:offset": 0,
-        "statistics": statistics and asdict(statistics),
+    """What all its bands share stands on the asset."""
+    entries = []
+    for band, encoding, figures in zip(bands, encodings, statistics, strict=True):
+        fields = {
+            "name": band["name"],
+            "eo:common_name": band.get("common_name")
+            if band.get("common_name") in EO_NAMES
+            else None,
+            "data_type": encoding.dtype,
+            "nodata": "nan" if isnan(encoding.nodata) else encoding.nodata,
+            "unit": band.get("units"),
+            "raster:scale": encoding.scale,
+            "raster:offset": encoding.offset or 0,
+            "statistics": figures and asdict(figures),
+        }
+        entries.append({key: value for key, value in fields.items() if value is not None})
+    shared = {
+        key: value
+        for key, value in entries[0].items()
+        if key not in ("name", "eo:common_name") and all(x.get(key) == value for x in entries)
     }
-    return {key: value for key, value in asset.items() if value is not None}
+    own = [{key: value for key, value in x.items() if key not in shared} for x in entries]
+    asset = file_asset(path, COG, role) | {"bands": own} | shared
+    return asset | older_fields(asset)
 
 
 def make_item(result: xr.Dataset, record: Record, grid: GeoBox, assets: dict[str, Json]) -> Json:
-    extensions = list(EXTENSIONS)
+    extensions = [EXTENSIONS[prefix] for prefix in ("proj", "file", "processing")]
     if any("eo:common_name" in band for a in assets.values() for band in a.get("bands", [])):
-        extensions.append("eo/v2.0.0")
+        extensions.append(EXTENSIONS["eo"])
+    pictures = {key: asset for key, asset in assets.items() if VISUAL in asset["roles"]}
+    renders = {k: {"assets": [k], "title": x["title"], "nodata": 0} for k, x in pictures.items()}
     sources = dict.fromkeys(href for frame in record.frames for href in frame.hrefs)
     count = len(record.frames)
     return {
         "type": "Feature",
         "stac_version": "1.1.0",
-        "stac_extensions": [
-            f"https://stac-extensions.github.io/{name}/schema.json" for name in extensions
-        ],
+        "stac_extensions": extensions + [RENDER] * bool(renders),
         "id": item_id(record),
         **_footprint(grid),
         "properties": {
             **_times(record),
             **{k: result.attrs[k] for k in KEPT_ATTRIBUTES if k in result.attrs},
             **_projection(grid),
+            **({"renders": renders} if renders else {}),
             "processing:lineage": (
                 f"{count} frame{'s' * (count > 1)} super-resolved x{record.scale} by "
                 f"{record.method}. A finer grid is not finer resolution: see srstac:quality."
@@ -166,7 +174,11 @@ def _projection(grid: GeoBox) -> Json:
         "proj:shape": [grid.height, grid.width],
         "proj:transform": list(grid.transform[:6]),
     }
-    return fields | ({"proj:wkt2": grid.crs.wkt} if grid.crs and not epsg else {})
+    return (
+        fields
+        | older_fields(fields)
+        | ({"proj:wkt2": grid.crs.wkt} if grid.crs and not epsg else {})
+    )
 
 
 def _footprint(grid: GeoBox) -> Json:
@@ -182,6 +194,8 @@ def _footprint(grid: GeoBox) -> Json:
 class AssetWriter:
     result: xr.Dataset
     folder: Folder
+    stretch: Sequence[Json]
+    form: FileFormat
 
     @property
     def rasters(self) -> list[str]:
@@ -191,7 +205,7 @@ class AssetWriter:
     def __iter__(self) -> Iterator[str]:
         """The assets' keys."""
         yield from self.rasters
-        yield "thumbnail_" if "thumbnail" in self.rasters else "thumbnail"
+        yield from (f"{key}_" if key in self.rasters else key for key in (VISUAL, "thumbnail"))
 
     def __call__(self, key: str) -> Json:
         clear_cache()
@@ -199,17 +213,51 @@ class AssetWriter:
             rasterio.env.set_gdal_config("GDAL_CACHEMAX", WRITE_CACHE_BYTES)
         with self.folder.temporary_dir() as scratch_dir:
             if key in self.rasters:
-                (array, grid), path = self._raster(key), scratch_dir / f"{self._stem(key)}.tif"
-                statistics = measure(array.variable)
-                encoding = choose_encoding(array.variable, statistics)
-                write_cog(array.variable, grid, encoding, path)
-                asset = raster_asset(path, array, grid, encoding, statistics)
+                asset = self._write_raster(key, path := scratch_dir / f"{self._stem(key)}.tif")
+            elif key.startswith(VISUAL):
+                is_taken = VISUAL in (file_stem(name).lower() for name in self.rasters)
+                asset = self._write_visual(
+                    path := scratch_dir / f"{VISUAL}{'.8bit' * is_taken}.tif"
+                )
             else:
                 path = scratch_dir / "thumbnail.png"
                 thumbnail(self.result).save(path, compress_level=3)
                 asset = file_asset(path, "image/png", "thumbnail")
             self.folder.move_in(path)
         return asset
+
+    def _write_raster(self, key: str, path: Path) -> Json:
+        array, grid = self._raster(key)
+        is_data = not array.attrs.get("auxiliary") and key not in PREVIEWS
+        stored = stored_as(record_of(self.result)).get(key) if self.form.keep_dtype else None
+        statistics = measure(array.variable)
+        names = array[array.dims[0]].values if array.ndim == 3 else [key]
+        bands = [array.attrs | {"name": str(name)} for name in names]
+        encodings = [choose_encoding(array.variable, statistics, stored)] * len(bands)
+        write_cog(array.variable, grid, encodings, bands, path, self.form.compress)
+        role = "data" if is_data else "metadata"
+        asset = raster_asset(path, role, bands, encodings, [statistics] * len(bands))
+        asset |= _projection(grid) if key in (*PREVIEWS, UNCERTAINTY) else {}
+        return asset | ({"title": title} if (title := array.attrs.get("long_name")) else {})
+
+    def _write_visual(self, path: Path) -> Json:
+        """Its bands have no common names, or a reader might take them for the data."""
+        names = [each["band"] for each in self.stretch]
+        colours = ("red", "green", "blue") if len(names) == 3 else ("gray",)
+        bands = [{"name": f"{VISUAL}_{colour}", "common_name": colour} for colour in colours]
+        grid, encodings = (
+            grid_of(self.result[names[0]].transpose("y", "x")),
+            [Encoding("uint8", 0)] * len(names),
+        )
+        write_cog(
+            visual_of(self.result, self.stretch), grid, encodings, bands, path, self.form.compress
+        )
+        plain = [{"name": band["name"]} for band in bands]
+        asset = raster_asset(path, VISUAL, plain, encodings, [None] * len(names))
+        return asset | {
+            "title": f"Picture of {', '.join(names)}",
+            "srstac:stretch": list(self.stretch),
+        }
 
     def _raster(self, key: str) -> tuple[xr.DataArray, GeoBox]:
         array = self.result[key]
@@ -230,6 +278,10 @@ class AssetWriter:
         stems = [file_stem(name).lower() for name in self.rasters]
         is_unique = len(set(stems)) == len(stems)
         return file_stem(key) if is_unique else f"{self.rasters.index(key)}-{file_stem(key)}"
+
+
+def to_bytes(document: Json) -> bytes:
+    return (json.dumps(document, indent=2, allow_nan=False) + "\n").encode()
 
 
 def item_path(name: str) -> str:

@@ -1,5 +1,6 @@
 """`open` and `open_series`: written results as xarray datasets again."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from functools import partial, reduce
@@ -22,6 +23,7 @@ from srstac.io import file_at, folder_at
 from srstac.io.documents import decode, parse_json
 from srstac.io.folder import Folder
 from srstac.output.item import KEPT_ATTRIBUTES
+from srstac.output.visual import VISUAL
 from srstac.schema import FORMAT_VERSION, Json, Record
 from srstac.stack.lazy import Chunks, PlaneReader, Repeated, chunked, lazy_planes
 from srstac.stack.model import ATTRIBUTE, PREVIEWS, SUPPORT, grid_coords
@@ -94,8 +96,9 @@ def find_items(place: str | Path, superseded: bool = False) -> list[pystac.Item]
 
     Those that a later one has `superseded` count only if asked for, or if there is no other.
     """
-    if str(place).endswith(".json"):
-        folder, names = file_at(place)[0], [file_at(place)[1]]
+    beside = re.sub(r"\.tiff?$", ".json", str(place), flags=re.I)  # a single file's item
+    if beside.endswith(".json") and (beside == str(place) or not _is_catalog(place)):
+        folder, names = file_at(beside)[0], [file_at(beside)[1]]
     else:
         folder = folder_at(place)
         names = ["catalog.json", "collection.json", f"{str(folder).rpartition('/')[2]}.json"]
@@ -104,6 +107,10 @@ def find_items(place: str | Path, superseded: bool = False) -> list[pystac.Item]
     if not (items := list(_walk(folder, name, set()))):
         raise UsageError(f"{place} holds no result of srstac. Make one with `srstac run`.")
     return [item for item in items if superseded or not item.properties.get("deprecated")] or items
+
+
+def _is_catalog(place: str | Path) -> bool:
+    return bool(folder_at(place).read("catalog.json", slice(0, 1)))
 
 
 def read_item(folder: Folder, name: str) -> pystac.Item:
@@ -132,7 +139,7 @@ def read_result(item: pystac.Item) -> xr.Dataset:
     variables, coords = {}, dict[str, Any](grid_coords(grid))
     for key, asset in item.assets.items():
         fields = item.properties | asset.to_dict()
-        if "bands" not in asset.extra_fields:
+        if "bands" not in asset.extra_fields or VISUAL in fields["roles"]:
             continue
         names = [band["name"] for band in fields["bands"]]
         if key in PREVIEWS:
@@ -140,8 +147,9 @@ def read_result(item: pystac.Item) -> xr.Dataset:
             axes = grid_coords(_grid(fields), f"_{key}")
             coords |= {dims[0]: names, **{dim: axes[dim].variable for dim in dims[1:]}}
             coords[key] = _variable(fields, dims, _grid(fields))
-        elif names == [key]:
-            variables[key] = _variable(fields, ("y", "x"), grid)
+        elif names == [key] or "data" in fields["roles"]:
+            for index, band in enumerate(fields["bands"]):
+                variables[band["name"]] = _variable(fields | band, ("y", "x"), grid, index)
         else:
             variables[key], coords["band"] = _variable(fields, ("band", "y", "x"), grid), names
     return xr.Dataset(variables, coords, attrs)
@@ -192,20 +200,20 @@ def _grid(fields: Json) -> GeoBox:
     return GeoBox(tuple(fields["proj:shape"]), Affine(*fields["proj:transform"][:6]), crs)
 
 
-def _variable(fields: Json, dims: tuple[str, ...], grid: GeoBox) -> xr.Variable:
-    is_count = fields["data_type"] == "uint8" and fields["raster:scale"] == 1
+def _variable(fields: Json, dims: tuple[str, ...], grid: GeoBox, first: int = 0) -> xr.Variable:
+    is_count = fields["data_type"] == "uint8" and "data" not in fields["roles"]
     planes: list[PlaneReader] = [
         partial(_read_band, fields["href"], index, is_count)
-        for index in range(len(fields["bands"]))
+        for index in range(first, len(fields["bands"]))
     ]
     if (factor := grid.width // _grid(fields).width) > 1:
         planes = [Repeated(plane, factor) for plane in planes]
     variable = lazy_planes(dims, planes, grid.shape.yx, "u1" if is_count else "f4")
     attrs = {
-        "common_name": fields["bands"][0].get("eo:common_name") if len(dims) == 2 else None,
+        "common_name": fields.get("eo:common_name") if len(dims) == 2 else None,
         "long_name": fields.get("title") if "data" not in fields["roles"] else None,
         "units": fields.get("unit"),
-        "auxiliary": 1 if "metadata" in fields["roles"] else None,
+        "auxiliary": 1 if "metadata" in fields["roles"] and "y" in dims else None,
     }
     variable.attrs = {key: value for key, value in attrs.items() if value is not None}
     variable.encoding = {"grid_mapping": "spatial_ref"} if "y" in dims else {}

@@ -19,8 +19,8 @@ import xarray as xr
 from odc.geo.geobox import GeoBox
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
+from srstac.catalog.fields import EO_NAMES
 from srstac.errors import UsageError, WriteError
-from srstac.output.item import EO_NAMES
 from srstac.progress import quietly
 from srstac.quality.simulation import (
     Kind,
@@ -31,8 +31,10 @@ from srstac.quality.simulation import (
     SimulationSettings,
     sharp_image_of,
 )
+from srstac.stack.decoding import check_whole
+from srstac.stack.files import holds_images
 from srstac.stack.images import read_image
-from srstac.stack.importer import Hints, holds_images, image_items, make_item
+from srstac.stack.importer import Hints, image_items, make_item
 from srstac.stack.source import Selection, Source, SourceLike
 
 logger = logging.getLogger(__name__)
@@ -132,7 +134,7 @@ def _sharp_stack(source: SourceLike, selection: Selection) -> xr.Dataset:
     if isinstance(source, str | os.PathLike) and holds_images(os.fspath(source)):
         if any(map(selection.get, ("collections", "ids", "datetime"))):
             raise UsageError("-c, --ids and --datetime search catalogs. For files: --reference.")
-        source = image_items(os.fspath(source), Hints())
+        source = image_items(os.fspath(source), Hints())  # a sharp image needs no band names
     with quietly(logging.INFO):  # that all frames but one go unused is no news
         return Source(source, selection).load(max_frames=1)
 
@@ -245,6 +247,7 @@ def _write_image(
         file.write(pixels)
         file.descriptions = list(bands)
         file.units = [attrs.get("units", "") for attrs in bands.values()]
+    check_whole(path)
 
 
 def _save(item: pystac.Item, folder: Path, links: list[dict[str, str]]) -> None:

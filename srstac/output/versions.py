@@ -12,8 +12,8 @@ from functools import partial
 
 import pystac
 
-from srstac.output.catalog import OutputCatalog, to_bytes
-from srstac.output.item import item_path
+from srstac.output.catalog import OutputCatalog
+from srstac.output.item import item_path, to_bytes
 from srstac.output.reading import read_item, read_record
 from srstac.schema import Json, Record
 from srstac.stack.partition import PERIODS

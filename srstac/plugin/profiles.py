@@ -1,4 +1,4 @@
-"""Profiles: what is known about providers, sensors, products and masks, kept as TOML."""
+"""Profiles: what is known about providers, sensors, products, masks and layouts, kept as TOML."""
 
 import logging
 import os
@@ -15,7 +15,7 @@ from srstac.errors import UsageError
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-_KINDS = {"providers", "sensors", "products", "masks"}
+_KINDS = {"providers", "sensors", "products", "masks", "layouts"}
 
 _PACKAGE = Path(__file__).parents[1]
 _IN_WHEEL = _PACKAGE / "_catalogs"

@@ -124,6 +124,7 @@ def _entries() -> list[tuple[EntryPoint, str]]:
 
 
 def _find(name: str) -> type[Method[Any, Any]]:
+    name = name.strip().lower()
     registry = discover(only=name)
     if name not in registry.methods and (own := [m for n, m in registry.problems if n == name]):
         raise UsageError(own[-1])

@@ -33,9 +33,9 @@ from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Floats, block_repeat, fill_gaps
 from srstac.io.hrefs import absolute, is_remote, redact
 from srstac.progress import quietly
+from srstac.stack.files import holds_images, is_image
 from srstac.stack.grid import extent_of
-from srstac.stack.images import is_image
-from srstac.stack.importer import Hints, holds_images, image_items
+from srstac.stack.importer import Hints, image_items
 from srstac.stack.load import load
 from srstac.stack.model import StackMetadata, grid_of, read_window
 from srstac.stack.raster import mapped

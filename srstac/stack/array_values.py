@@ -173,7 +173,7 @@ def _mask(
 
 
 def _hides(stored: NDArray[Any], mask: MaskProfile, band: str) -> NDArray[np.bool_]:
-    is_binary = stored.dtype == bool or (1 in mask.cloud_classes and np.nanmax(stored) == 1)
+    is_binary = stored.dtype == bool or (mask.name == "scl" and np.nanmax(stored) == 1)
     any_bits = mask.model_copy(update={"unused_bits": ()})
     if (mask.cloud_classes or mask.cloud_bits) and (is_binary or not any_bits.could_hold(stored)):
         raise UsageError(

@@ -43,7 +43,10 @@ def as_stack(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     for warning in warnings:
         logger.warning("%s", warning)
     coords = _frame_coords(next(iter(bands.values())))
-    frames = {name: FrameSource(radiometry=radiometry) for name in coords["id"][1]}
+    types = {name: str(bands[name].dtype) for name in variables}
+    frames = {
+        name: FrameSource(radiometry=radiometry, data_types=types) for name in coords["id"][1]
+    }
     attributes = {ATTRIBUTE: StackMetadata(frames=frames, warnings=warnings).model_dump_json()}
     stack = xr.Dataset(variables, coords | grid_coords(grid), attributes)
     # Windows of an array in memory are quicker to cut than to schedule.

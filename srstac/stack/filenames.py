@@ -19,15 +19,19 @@ _DATE = re.compile(
 )
 _DAY_OF_YEAR = re.compile(r"(?<!\d)((?:19|20)\d\d)([0-3]\d\d)(?:T(\d\d)(\d\d)(\d\d))?(?!\d)")
 _ACQUISITION_TAGS = (
-    "acquisitiondatetime", "acquisition_date", "sensing_time", "product_start_time",
-    "time_coverage_start", "datetime", "date", "exif_datetimeoriginal",
+    "acquisitiondatetime", "acquisition_date", "date_acquired", "sensing_time",
+    "product_start_time", "time_coverage_start", "datetime", "date", "exif_datetimeoriginal",
+)  # fmt: skip
+_NAMING_TAGS = (
+    "system", "system-index", "system_index", "system-id", "product_id", "landsat_product_id",
+    "spacecraft_name", "spacecraft_id",
 )  # fmt: skip
 _WRITING_TAGS = ("tifftag_datetime", "exif_datetime")  # often when the file was made
 _SENSORS = {
     r"HLS\.S30\.": "hls-s30",
-    r"HLS\.L30\.|L[CO]0[89]_": "landsat-oli",
-    r"L[TE]0[457]_": "landsat-tm",
-    r"S2[A-D]_|T\d\d[A-Z]{3}_\d{8}T": "sentinel-2",
+    r"HLS\.L30\.|L[CO]0[89][_/]|L[CO]8\d{13}|LANDSAT_[89]": "landsat-oli",
+    r"L[TE]0[457][_/]|L[TE][457]\d{13}": "landsat-tm",
+    r"S2[A-D]_|T\d\d[A-Z]{3}_\d{8}T|\d{8}T\d{6}_T\d\d[A-Z]{3}|Sentinel-?2[A-D]|COPERNICUS/S2": "sentinel-2",
     r"S1[A-D][_-]": "sentinel-1",
     r"MISR": "misr",
     r"PROBA.?V": "proba-v",
@@ -66,8 +70,12 @@ def shot_of(path: Path, band: str | None) -> tuple[Path, str]:
 
 def time_of(path: Path, tags: Mapping[str, str]) -> datetime | None:
     known = {name.lower().rpartition("#")[2]: value for name, value in tags.items()}
+    # Earth Engine's system:time_start, which GDAL cuts at its colon.
+    if epoch := re.search(r"time_start\W+(\d{12,13})\b", str(known)):
+        return datetime.fromtimestamp(int(epoch[1]) / 1000, UTC)
     texts = [
         *(known.get(tag, "") for tag in _ACQUISITION_TAGS),
+        *(known.get(tag, "") for tag in _NAMING_TAGS),
         path.stem,
         *(folder.name for folder in path.parents[:2]),
         *(known.get(tag, "") for tag in _WRITING_TAGS),
@@ -93,14 +101,24 @@ def time_in(text: str) -> datetime | None:
     return None
 
 
-def sensor_in(name: str, bands: list[str]) -> str | None:
+def sensor_in(name: str, bands: list[str], is_one_file: bool = False) -> str | None:
     for pattern, sensor in _SENSORS.items():
         if re.search(rf"(?<![a-z0-9])(?:{pattern})", name, re.I):
             return sensor
     known = {band.lower() for band in bands}
     if known & {"vv", "vh", "hh", "hv"}:
         return "sentinel-1"
-    return "sentinel-2" if known & {"b8a", "scl"} or {"b04", "b08"} <= known else None
+    if known & {"b8a", "scl", "qa60", "b12"} or {"b04", "b08"} <= known:
+        return "sentinel-2"
+    # Landsat's B8 is pan, which no file holds with its colours.
+    if is_one_file and {"b4", "b8"} <= known:
+        return "sentinel-2"
+    return "landsat-oli" if known & {"sr_b6", "st_b10"} else None
+
+
+def names_in(tags: Mapping[str, str]) -> str:
+    """What the tags call the image and its satellite."""
+    return " ".join(value for name, value in tags.items() if name.lower() in _NAMING_TAGS)
 
 
 def natural_order(path: Path) -> list[str]:
@@ -110,9 +128,11 @@ def natural_order(path: Path) -> list[str]:
 
 @cache
 def _band_pattern() -> re.Pattern[str]:
-    words = {band for mask in profiles("masks", MaskProfile).values() for band in mask.bands}
+    masks = profiles("masks", MaskProfile).values()
+    words = {band for mask in masks for band in mask.bands} - {"clouds"}  # too common a word
     for sensor in profiles("sensors", Sensor).values():
         words |= {word for name, band in sensor.bands.items() for word in (name, *band.aliases)}
+    words -= {"yellow", "rededge"}
     named = "|".join(map(re.escape, sorted(words, key=len, reverse=True)))
     native = r"(?:S[RT]_)?B(?:and_?)?\d\d?A?|QA_[A-Z]+|red[-_ ]?edge(?:[-_ ]?\d(?!\d))?"
     return re.compile(rf"(?<![a-z0-9])({native}|{named})(?![a-z0-9])", re.I)

@@ -34,7 +34,7 @@ from srstac.catalog.bands import (
 from srstac.catalog.calibration import baseline_of, choose_conversion, number
 from srstac.catalog.conversion import BandFacts, Linear
 from srstac.catalog.items import footprint, period_of
-from srstac.catalog.period import Period, as_utc
+from srstac.catalog.period import AmbiguousDateError, Period, as_utc
 from srstac.catalog.sensors import (
     VIEW_FIELDS,
     MaskProfile,
@@ -400,6 +400,8 @@ def candidates_for(
         raise unusable_reference(reference, dropped)
     try:
         period = Period.parse(reference)
+    except AmbiguousDateError:
+        raise
     except UsageError:
         nearest = granules[:5]
     else:

@@ -25,6 +25,7 @@ from srstac.windows import Window
 Bounds = tuple[float, float, float, float]
 
 _SLACK_PIXELS = 1e-3
+_NESTING_TOLERANCE = 0.01
 
 Slices = tuple[slice, slice]
 Offset = tuple[float, float]  # rows, columns
@@ -61,6 +62,7 @@ def stack_grids(lattices: Mapping[str, GeoBox], bounds: Bounds) -> dict[str, Geo
 
     All start at a corner of the coarsest, as far as their lattices allow: Landsat's pan is inset.
     """
+    lattices = {name: _nested(x, next(iter(lattices.values()))) for name, x in lattices.items()}
     by_size: dict[tuple[float, float], GeoBox] = {}
     for lattice in lattices.values():
         by_size.setdefault(_size(lattice), lattice)
@@ -74,6 +76,18 @@ def stack_grids(lattices: Mapping[str, GeoBox], bounds: Bounds) -> dict[str, Geo
         for lattice in others
     }
     return {name: grids[_size(lattice)] for name, lattice in lattices.items()}
+
+
+def _nested(lattice: GeoBox, first: GeoBox) -> GeoBox:
+    """A GIS leaves pixels of 29.9976 and 15.0004 m. The second then become 14.9988 m."""
+    own, other = np.array([lattice.transform[:6], first.transform[:6]])[:, [0, 4]]
+    ratios = np.maximum(own / other, other / own)
+    if not 1e-9 < np.abs(ratios / ratios.round() - 1).max() < _NESTING_TOLERANCE:
+        return lattice
+    a, e = np.where(own / other > 1, other * ratios.round(), other / ratios.round())
+    return GeoBox(
+        lattice.shape, Affine(a, 0, lattice.transform.c, 0, e, lattice.transform.f), lattice.crs
+    )
 
 
 def check_size(grid: GeoBox) -> None:

@@ -10,6 +10,7 @@ import tempfile
 import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
 from functools import cache
@@ -22,34 +23,36 @@ import pystac
 import shapely
 
 from srstac.catalog.area import Area, stac_outline
+from srstac.catalog.conversion import Linear
+from srstac.catalog.fields import EO_NAMES, EXTENSIONS, older_fields
 from srstac.catalog.period import Period
 from srstac.catalog.search import names
 from srstac.catalog.sensors import Sensor, camera_fields, camera_in, sensor_of
-from srstac.errors import UsageError, WriteError
-from srstac.io.access import Location, providers
+from srstac.errors import SrstacError, UsageError, WriteError
+from srstac.io.access import Location
 from srstac.io.documents import read_json
-from srstac.io.hrefs import absolute, is_remote
+from srstac.io.folder import writing
+from srstac.io.hrefs import absolute
 from srstac.plugin.profiles import profiles
+from srstac.progress import counted
 from srstac.stack import filenames
+from srstac.stack.converted import convert_clouds, convert_netcdf, convert_zarr
+from srstac.stack.files import CONVERTED, NETCDF, find_files, refuse_hdf_eos
+from srstac.stack.granules import Granule, ReadOptions
+from srstac.stack.grid import extent_of
 from srstac.stack.images import (
-    NETCDF,
+    UNNAMED,
     ImageFile,
+    NoImageryError,
     add_landsat,
     add_sentinel1,
-    convert_netcdf,
-    find_files,
-    is_image,
     read_image,
 )
+from srstac.stack.layouts import Shot, imagery_among
 from srstac.stack.raster import Raster, mapped
 
 UNDATED = datetime(1970, 1, 1, tzinfo=UTC)
 
-_EXTENSIONS = {  # by the prefix of their fields
-    "proj": "projection/v2.0.0",
-    "raster": "raster/v2.0.0",
-    "view": "view/v1.0.0",
-}
 _MEDIA_TYPES = {
     ".tif": pystac.MediaType.GEOTIFF,
     ".tiff": pystac.MediaType.GEOTIFF,
@@ -74,6 +77,7 @@ class Hints:
     time: datetime | None = None
     radiometry: tuple[float, float] | None = None
     nodata: float | None = None
+    asked: tuple[str, ...] | None = None  # the bands that a run is to make
 
 
 def make_item(images: list[ImageFile], hints: Hints) -> pystac.Item:
@@ -88,7 +92,10 @@ def make_item(images: list[ImageFile], hints: Hints) -> pystac.Item:
     _locate(item, images[0].raster)
 
     bands = [band for image in images for band in image.bands]
-    if sensor := hints.sensor or filenames.sensor_in(f"{stem} {folder.name}", bands):
+    listings = [image.listed for image in images if image.listed]
+    title = f"{images[0].titles} {stem} {folder.name}"
+    sensor = hints.sensor or next((x.layout.sensor for x in listings), None)
+    if sensor := sensor or filenames.sensor_in(title, bands, is_one_file=len(images) == 1):
         item.properties |= profiles("sensors", Sensor)[sensor].properties
     if baseline := re.search(r"_N(\d\d)(\d\d)_R\d{3}_", str(images[0].path)):
         item.properties["s2:processing_baseline"] = f"{baseline[1]}.{baseline[2]}"
@@ -99,15 +106,14 @@ def make_item(images: list[ImageFile], hints: Hints) -> pystac.Item:
         item.properties["platform"] = f"sentinel-{platform[1].lower()}"
     if camera := camera_in(stem, sensor_of(item)):
         item.properties |= camera_fields(camera, sensor_of(item))
+    for listed in listings:
+        item.properties |= listed.properties
+        item.properties |= {"srstac:cloud_mask": listed.band} if listed.image.cloud_bands else {}
+    item.datetime = filenames.time_in(item.properties.pop("datetime", "")) or time
     add_landsat(item, images)
     add_sentinel1(item, images)
     item.datetime = hints.time or item.datetime or time
-    text = json.dumps([item.properties, *(asset.extra_fields for asset in item.assets.values())])
-    item.stac_extensions = [
-        f"https://stac-extensions.github.io/{name}/schema.json"
-        for prefix, name in _EXTENSIONS.items()
-        if f'"{prefix}:' in text
-    ]
+    declare_extensions(item)
     return item
 
 
@@ -170,7 +176,7 @@ def import_files(
     """Adds an item for each acquisition to `out`/catalog.json. The same files replace theirs.
 
     Args:
-        files: GeoTIFF, JPEG 2000, PNG, JPEG or NetCDF files, or folders. They stay where they are.
+        files: Images, NetCDF or Zarr, and folders, globs or archives of them. Images stay in place.
         sensor: Such as "sentinel-2" or "misr". By default it is told from the names.
         bands: The names of each file's bands, in order.
         datetime: When all the files were taken.
@@ -181,7 +187,6 @@ def import_files(
     >>> len(srstac.import_files(red, "mine", bands="red", datetime="2024-06-01"))
     1
     """
-    places = [Path(files)] if isinstance(files, str | Path) else list(map(Path, files))
     time = Period.parse(datetime).start if datetime else None
     hints = Hints(sensor, names(bands), time, radiometry, nodata)
     sensors = profiles("sensors", Sensor)
@@ -190,13 +195,10 @@ def import_files(
     out = Path(out).expanduser().resolve()
     try:
         catalog = _open_catalog(out)
-        shots = shots_of(find_files(places, out), out, hints)
-        cameras = {camera_in(stem, sensors["misr"]) for _, stem in shots} - {None}
-        if hints.sensor is None and len(cameras) >= 3:
-            hints = replace(hints, sensor="misr")
-        _check_burst([images[0] for images in shots.values()])
-        items = [make_item(images, hints) for images in shots.values()]
-        _date(items, first_day=len(catalog["links"]) - 1)
+        items = _items_of(files, out, hints)
+        date_in_order(items, first_day=len(catalog["links"]) - 1)
+        for item in items:
+            _describe_values(item)
         _save(catalog, items, out)
     except OSError as error:
         raise WriteError(
@@ -205,15 +207,137 @@ def import_files(
     return items
 
 
-def shots_of(paths: list[Path], out: Path, hints: Hints) -> dict[tuple[Path, str], list[ImageFile]]:
-    reader = uuid.uuid4().hex
-    shots: dict[tuple[Path, str], list[ImageFile]] = defaultdict(list)
-    for path in paths:
-        is_netcdf = path.suffix.lower() in NETCDF
-        for file in convert_netcdf(path, out / "converted") if is_netcdf else [path]:
-            image = read_image(file, reader, hints.bands)
-            shots[image.shot].append(image)
-    return shots
+def _items_of(
+    files: str | Path | Iterable[str | Path], out: Path, hints: Hints
+) -> list[pystac.Item]:
+    places = [Path(files)] if isinstance(files, str | os.PathLike) else list(map(Path, files))
+    shots = _paired_with_pan(_shots_of(find_files(places, out), out / CONVERTED, hints))
+    cameras = {camera_in(stem, profiles("sensors", Sensor)["misr"]) for _, stem in shots} - {None}
+    if hints.sensor is None and len(cameras) >= 3:
+        hints = replace(hints, sensor="misr")
+    _check_burst([images[0] for images in shots.values()])
+    return [make_item(images, hints) for images in shots.values()]
+
+
+def _shots_of(paths: list[Path], converted: Path, hints: Hints) -> dict[Shot, list[ImageFile]]:
+    reader, shots = uuid.uuid4().hex, defaultdict[Shot, list[ImageFile]](list)
+    imagery, masks, refusals = imagery_among(paths), [], []
+    if passed := [path.name for path in paths if path not in imagery and path.suffix != ".gml"]:
+        logger.info(
+            "Passing over %s that are no imagery, such as %s.",
+            counted(len(passed), "file"),
+            passed[0],
+        )
+    for path, listed in imagery.items():
+        if listed and listed.image.cloud_bands:
+            masks.append((path, listed))
+            continue
+        for file in _readable(path, converted):
+            try:
+                image = _named(read_image(file, reader, hints.bands, listed), hints)
+                shots[image.shot].append(image)
+            except NoImageryError as error:
+                refusals.append(error)
+    for path, listed in masks:
+        if images := shots.get(listed.shot):
+            target = converted / f"{listed.shot[1]}_{listed.shot[0].name}_clouds.tif"
+            convert_clouds(path, listed.image.cloud_bands, images[0].raster.grid, target)
+            images.append(read_image(target, reader, (), listed))
+    if not shots:
+        raise refusals[0] if refusals else UsageError("These files hold only masks. Add the bands.")
+    # Beside georeferenced files a plain picture is a preview, and a mask alone is no frame.
+    real = {
+        shot: images
+        for shot, images in shots.items()
+        if images[0].raster.crs
+        and not all(map(filenames.is_mask, (b for x in images for b in x.bands)))
+    }
+    return real or shots
+
+
+def _readable(path: Path, converted: Path) -> Iterable[Path]:
+    if path.is_dir():
+        return convert_zarr(path, converted)
+    refuse_hdf_eos(path)
+    return convert_netcdf(path, converted) if path.suffix.lower() in NETCDF else [path]
+
+
+def _named(image: ImageFile, hints: Hints) -> ImageFile:
+    """A run's `--bands` names the bands of a file that does not name its own."""
+    count = len(image.bands)
+    if image.bands[0] == "gray" and hints.asked and len(hints.asked) == 1:
+        return replace(image, bands=list(hints.asked))
+    if not image.bands[0].startswith(UNNAMED) or (
+        hints.asked and hints.asked[0].startswith(UNNAMED)
+    ):
+        return image
+    if hints.asked and len(hints.asked) == count:
+        return replace(image, bands=list(hints.asked))
+    message = (
+        f"{image.path.name} does not tell which its {count} bands are. Name them all in order, "
+        "as in --bands blue,green,red,nir"
+    )
+    if hints.asked is not None:
+        raise UsageError(f"{message}, or pick some as --bands {UNNAMED}1,{UNNAMED}2")
+    logger.warning("%s; until then they are %s1 to %s%d.", message, UNNAMED, UNNAMED, count)
+    return image
+
+
+def _paired_with_pan(shots: dict[Shot, list[ImageFile]]) -> dict[Shot, list[ImageFile]]:
+    """A lone band of the same time and ground, with far finer pixels, is the colours' pan."""
+    colours = defaultdict[datetime | None, list[list[ImageFile]]](list)
+    for images in shots.values():
+        bands = [band.lower() for image in images for band in image.bands]
+        if len(bands) > 2 and "pan" not in bands:
+            colours[images[0].time].append(images)
+    paired = dict(shots)
+    for shot, (pan, *others) in shots.items():
+        if others or [band.lower() for band in pan.bands] not in (["pan"], ["gray"]):
+            continue
+        partners = [x for x in colours[pan.time] if _is_pan_of(pan.raster, x[0].raster)]
+        if len(partners) == 1:
+            colours[pan.time].remove(partners[0])
+            partners[0].append(replace(paired.pop(shot)[0], bands=["pan"]))
+    return paired
+
+
+def _is_pan_of(pan: Raster, colours: Raster) -> bool:
+    if pan.crs is None or pan.crs != colours.crs:
+        return False
+    a, b = (extent_of(raster.grid).shape for raster in (pan, colours))
+    is_finer = abs(colours.transform.a) > 1.5 * abs(pan.transform.a)
+    return bool(is_finer and (a & b).area > 0.8 * (a | b).area)
+
+
+def _describe_values(item: pystac.Item) -> None:
+    """States the common names and scales that our profiles know, for other readers."""
+    granule = Granule(item.id, item, sensor_of(item), ReadOptions(mask=False))
+    stated = []
+    for band in granule.bands:
+        name, fields = f"{band.key}.{band.index}", dict[str, Any]()
+        if (common := granule.common_name(name)) in EO_NAMES:
+            fields["eo:common_name"] = common
+        with suppress(SrstacError):  # a run will say so
+            scaling, nodata = granule.layer(name).conversion, granule.plane(name).nodata
+            if (
+                isinstance(scaling, Linear)
+                and (scaling.scale, scaling.offset) != (1, 0)
+                and not scaling.warning
+            ):
+                fields |= {"raster:scale": scaling.scale, "raster:offset": scaling.offset}
+                fields |= {"unit": scaling.units} if scaling.units else {}
+            fields |= {"nodata": nodata[0]} if nodata and common else {}
+        stated.append((item.assets[band.key].extra_fields["bands"][band.index - 1], fields))
+    for entry, fields in stated:
+        entry.update(fields | entry)
+    for asset in item.assets.values():
+        asset.extra_fields |= older_fields(asset.extra_fields)
+    declare_extensions(item)
+
+
+def declare_extensions(item: pystac.Item) -> None:
+    text = json.dumps([item.properties, *(asset.extra_fields for asset in item.assets.values())])
+    item.stac_extensions = [url for prefix, url in EXTENSIONS.items() if f'"{prefix}:' in text]
 
 
 def _check_burst(images: list[ImageFile]) -> None:
@@ -227,7 +351,7 @@ def _check_burst(images: list[ImageFile]) -> None:
         )
 
 
-def _date(items: list[pystac.Item], first_day: int) -> None:
+def date_in_order(items: list[pystac.Item], first_day: int = 0) -> None:
     undated = [item for item in items if item.datetime == UNDATED]
     for day, item in enumerate(undated, first_day):
         item.datetime = UNDATED + timedelta(days=day)
@@ -295,26 +419,16 @@ def _write(path: Path, document: dict[str, Any]) -> None:
     draft.replace(path)
 
 
-def holds_images(place: str) -> bool:
-    """Whether `place` is a local image, or a folder that is no catalog."""
-    path = Path(place).expanduser()
-    if is_remote(place) or place in providers():
-        return False
-    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir may raise)
-        return not any((path / name).exists() for name in ("catalog.json", "collection.json"))
-    return is_image(path)
-
-
-def image_items(place: str, hints: Hints) -> list[pystac.Item]:
+def image_items(places: str | Path | Iterable[str | Path], hints: Hints) -> list[pystac.Item]:
     """An item for each acquisition, as `srstac import` would make it."""
     scratch = Path(tempfile.mkdtemp(dir=_scratch()))
-    shots = shots_of(find_files([Path(place)], scratch), scratch, hints)
-    return [make_item(images, hints) for images in shots.values()]
+    with writing(scratch):
+        return _items_of(places, scratch, hints)
 
 
 @cache
 def _scratch() -> str:
-    """Converted NetCDF is read lazily, so it stays until the process ends."""
+    """What is unpacked or converted is read lazily, so it stays until the process ends."""
     folder = tempfile.TemporaryDirectory(prefix="srstac-")
     atexit.register(folder.cleanup)
     return folder.name

@@ -44,6 +44,10 @@ class Plane:
     def fetch_ahead(self, rows: slice, cols: slice) -> None:
         self.raster.blocks.fetch_ahead(self.index, Window.of(rows, cols))
 
+    @property
+    def data_type(self) -> str:
+        return self.raster.bands[self.index - 1].dtype
+
     def within(self, focus: Window) -> "Plane":
         """The same, for a reader who wants little else than this window."""
         blocks = replace(self.raster.blocks, focus=focus)

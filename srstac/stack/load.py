@@ -14,8 +14,8 @@ import pystac
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
-from srstac.catalog.area import Area, BboxLike, area_from
-from srstac.catalog.bands import usual_bands
+from srstac.catalog.area import Area, BboxLike, area_from, bbox_around
+from srstac.catalog.bands import all_bands, usual_bands
 from srstac.catalog.items import cloud_percent
 from srstac.catalog.search import checked_percent, names
 from srstac.catalog.sensors import VIEW_FIELDS, sensor_of, split_views
@@ -58,6 +58,7 @@ logger = logging.getLogger(__name__)
 Scaling = tuple[float, float]
 
 MAX_FRAMES = 32
+RGB = ("red", "green", "blue")
 _COORDINATES = {"time", "id", "clear", SOURCE, "x", "y", "spatial_ref", "offset_x", "offset_y"}
 
 _KEPT_PROPERTIES = (
@@ -74,6 +75,8 @@ def load(
     *,
     bbox: BboxLike | None = None,
     aoi: Any = None,
+    point: str | Sequence[float] | None = None,
+    size: str | float | None = None,
     reference: str | date | None = None,
     max_frames: int = MAX_FRAMES,
     max_cloud: float | None = None,
@@ -89,9 +92,10 @@ def load(
 
     Args:
         items: What `search` found, or any STAC items.
-        bands: Common names, native names or asset keys. Default: the sensor's usual bands.
+        bands: Common names, native names or asset keys, "rgb" or "all". Default: the usual ones.
         bbox: West, south, east and north in degrees.
         aoi: Polygons, as for `search`. Without an area, the reference's grid or the best frame's.
+        point: With `size`, a square area, as for `search`.
         reference: The id or date of the acquisition that the result should show.
         max_frames: How many acquisitions to keep.
         max_cloud: The most cloud inside the area, in percent. The reference is exempt.
@@ -113,8 +117,8 @@ def load(
         raise UsageError(f"max_frames is {max_frames}. Give 1 or more.")
     listed = [items] if isinstance(items, pystac.Item) else list(items)
     part = items if isinstance(items, Partition) else Partition("", listed)
-    area = area_from(bbox, aoi) or part.extent
-    wanted = list(names(bands)) or default_bands(listed)
+    area = area_from(bbox_around(point, size, bbox, aoi), aoi) or part.extent
+    wanted = wanted_bands(bands, listed)
     options = ReadOptions(
         mask, _overrides(radiometry, wanted), decibels, access or Access(), part.reader
     )
@@ -153,11 +157,30 @@ def load(
     return chunked(stack.assign_attrs({ATTRIBUTE: metadata.model_dump_json()}), chunks)
 
 
-def default_bands(items: Sequence[pystac.Item]) -> list[str]:
-    """The usual bands of the newest item that has any."""
+def wanted_bands(bands: str | Sequence[str] | None, items: Sequence[pystac.Item]) -> list[str]:
+    """With "rgb" and "all" spelled out, and by default the usual ones."""
+    if not (asked := names(bands)):
+        return usual_bands((newest := _newest(items)).item, newest.sensor)
+    spelled = []
+    for name in asked:
+        if name.lower() not in ("rgb", "all") or name in (newest := _newest(items)).item.assets:
+            spelled.append(name)
+        else:
+            spelled += RGB if name.lower() == "rgb" else all_bands(newest.item, newest.sensor)
+    return list(dict.fromkeys(spelled))
+
+
+def own_guide(items: Sequence[pystac.Item]) -> list[str]:
+    """The sensor's finer bands, as far as the items have them."""
+    newest = _newest(items)
+    return [name for name in newest.sensor.guide if newest.find(name)]
+
+
+def _newest(items: Sequence[pystac.Item]) -> Granule:
+    """The last that has any image."""
     for granule in reversed(granules_of(items[-20:], ReadOptions())):
-        if bands := usual_bands(granule.item, granule.sensor):
-            return bands
+        if usual_bands(granule.item, granule.sensor):
+            return granule
     raise NoFramesError("The items hold no image asset. Choose another collection.")
 
 
@@ -270,6 +293,7 @@ def _source_of(frame: Acquisition, bands: Sequence[str]) -> FrameSource:
         items=[item.id for item in items],
         hrefs=[redact(href) for item in items if (href := item.get_self_href())],
         files_digest=digest_of([fingerprints(granule, bands) for granule in frame.granules]),
+        data_types={band: frame.granules[0].plane(band).data_type for band in bands},
         until=None if items[0].datetime else items[0].common_metadata.end_datetime,
         radiometry={band: radiometry(band) for band in bands},
         properties={name: fields[name] for name in _KEPT_PROPERTIES if name in fields},

@@ -55,6 +55,7 @@ class FrameSource(BaseModel):
     files_digest: str = ""  # changes with the files that are read, masks included
     until: datetime | None = None  # for an item that gives only a period, such as a mosaic
     radiometry: dict[str, dict[str, Any]] = {}  # by band: scale, offset and why
+    data_types: dict[str, str] = {}  # by band, as stored
     properties: dict[str, Any] = {}  # platform, constellation, instruments, view angles
 
 

@@ -14,11 +14,15 @@ from pydantic import ValidationError
 
 from srstac.errors import UsageError
 from srstac.imaging import Floats
-from srstac.schema import Record
+from srstac.schema import Json, Record
 from srstac.stack.model import ATTRIBUTE, KEPT_NAMES, read_window
 from srstac.windows import Window, tiles_of
 
 REFLECTANCE_STEP = 1e-4  # as it is stored
+_COLOURS = (
+    ("red", "green", "blue"), ("nir", "red", "green"), ("nir08", "red", "green"),
+    ("swir16", "nir", "red"), ("swir16", "nir08", "red"),
+)  # fmt: skip
 EDITED = "The quality and the uncertainty describe the result as it was before."
 
 
@@ -98,6 +102,11 @@ def _checksum(band: xr.DataArray) -> str:
     return f"{np.sum(sums, dtype=np.uint64):016x}"
 
 
+def stored_as(record: Record) -> dict[str, Json]:
+    """By band: the type and scale of the reference, or else of the first frame."""
+    return next(x for x in record.frames if record.reference in (None, x.id)).radiometry
+
+
 def band_names(data: xr.Dataset) -> list[str]:
     """Without the layers."""
     return [
@@ -112,12 +121,13 @@ def read_bands(data: xr.Dataset, names: Sequence[str], window: Window) -> Floats
 
 
 def display_bands(data: xr.Dataset) -> list[str]:
-    """Red, green and blue if they are there; else the first three bands, or the first."""
+    """True colour, or a usual false colour; else the first three bands, or the first."""
     names = {
         str(x.attrs.get("common_name", name)).lower(): str(name)
         for name, x in data.data_vars.items()
         if not x.attrs.get("auxiliary")
     }
-    if {"red", "green", "blue"} <= names.keys():
-        return [names["red"], names["green"], names["blue"]]
+    for colours in _COLOURS:
+        if names.keys() >= set(colours):
+            return [names[colour] for colour in colours]
     return list(names.values())[2::-1] if len(names) >= 3 else list(names.values())[:1]

@@ -1,4 +1,4 @@
-"""The imagery that a user names: a catalog, items or a stack, and the choice made of it."""
+"""The imagery that a user names: a catalog, files, items or a stack, and the choice made of it."""
 
 import os
 import uuid
@@ -11,19 +11,27 @@ from typing import Any, TypedDict
 import pystac
 import xarray as xr
 
-from srstac.catalog.area import BboxLike, area_from
+from srstac.catalog.area import BboxLike, area_from, bbox_around
 from srstac.catalog.period import PeriodLike
-from srstac.catalog.search import names, search, source_href
+from srstac.catalog.search import among, names, query_of, search, source_href
 from srstac.errors import UsageError
 from srstac.io.access import Access, trusting
 from srstac.plugin.registry import choices
 from srstac.stack.convert import as_stack
+from srstac.stack.files import holds_images
 from srstac.stack.granules import ReadOptions
-from srstac.stack.load import MAX_FRAMES, Scaling, default_bands, granules_of, load
+from srstac.stack.importer import Hints, date_in_order, image_items
+from srstac.stack.load import MAX_FRAMES, RGB, Scaling, granules_of, load, own_guide, wanted_bands
 from srstac.stack.model import ATTRIBUTE, StackMetadata, find_frame
 from srstac.stack.partition import Partition, partition
 
-SourceLike = str | os.PathLike[str] | pystac.Item | Iterable[pystac.Item] | xr.Dataset
+SourceLike = (
+    str
+    | os.PathLike[str]
+    | pystac.Item
+    | Iterable[pystac.Item | str | os.PathLike[str]]
+    | xr.Dataset
+)
 
 _SEARCH_ONLY = ("collections", "datetime", "ids")
 
@@ -34,6 +42,8 @@ class Selection(TypedDict, total=False):
     collections: str | Sequence[str] | None
     bbox: BboxLike | None
     aoi: Any
+    point: str | Sequence[float] | None
+    size: str | float | None
     datetime: PeriodLike | None
     ids: str | Sequence[str] | None
     bands: str | Sequence[str] | None
@@ -57,6 +67,11 @@ class Source:
             raise UsageError(
                 f"There is no argument {min(unknown)!r}. {choices(min(unknown), known)}"
             )
+        if not self.is_stack:  # from here on, a point is a bbox
+            chosen = dict(self.selection)
+            point, size = chosen.pop("point", None), chosen.pop("size", None)
+            chosen["bbox"] = bbox_around(point, size, chosen.get("bbox"), chosen.get("aoi"))
+            object.__setattr__(self, "selection", chosen)
         given = {name for name, value in self.selection.items() if value is not None}
         if self.is_stack and (late := given - {"reference"}):
             raise UsageError(
@@ -80,7 +95,27 @@ class Source:
         if not self.is_address:
             return [origin] if isinstance(origin, pystac.Item) else list(origin)
         filters: dict[str, Any] = {k: self.selection.get(k) for k in (*_SEARCH_ONLY, "bbox", "aoi")}
-        return list(search(origin, **filters, access=self._access))
+        if not self._is_files:
+            return list(search(origin, **filters, access=self._access))
+        asked = names(self.selection.get("bands"))
+        asked = RGB if asked == ("rgb",) else () if asked == ("all",) else asked
+        date_in_order(items := image_items(origin, Hints(asked=asked)))
+        return among(items, query_of(**filters), "the files")
+
+    @cached_property
+    def bands(self) -> list[str]:
+        return wanted_bands(self.selection.get("bands"), self.items)
+
+    @property
+    def named_bands(self) -> list[str]:
+        """Those that are written even if they guide."""
+        return self.bands if names(self.selection.get("bands")) else []
+
+    @property
+    def own_guide(self) -> list[str]:
+        """What guides without being asked to, where all bands are wanted."""
+        is_all = [name.lower() for name in names(self.selection.get("bands"))] == ["all"]
+        return own_guide(self.items) if is_all else []
 
     def load(
         self,
@@ -99,16 +134,15 @@ class Source:
             options["reference"] = part.reference
         if part.cell:
             options |= {"bbox": None, "aoi": part.cell}
-        bands = [*(names(options.pop("bands", None)) or default_bands(self.items)), *guide]
+        bands = [*wanted_bands(options.pop("bands", None), self.items), *guide]
         return load(part, bands, **options)
 
     def partitions(self, every: str | None) -> list[Partition]:
         """The inputs of each item: one, or a grid for a large area, and a series of either."""
         option = self.selection.get
         granules = granules_of(self.items, ReadOptions(access=self._access, reader=self._reader))
-        band = (names(option("bands")) or default_bands(self.items))[0]
         area = area_from(option("bbox"), option("aoi"))
-        return partition(granules, band, area, every, self.max_frames)
+        return partition(granules, self.bands[0], area, every, self.max_frames)
 
     @cached_property
     def _reader(self) -> str:
@@ -116,12 +150,19 @@ class Source:
 
     @property
     def is_address(self) -> bool:
-        return isinstance(self.origin, str | os.PathLike)
+        return isinstance(self.origin, str | os.PathLike) or self._is_files
+
+    @property
+    def _is_files(self) -> bool:
+        if isinstance(self.origin, str | os.PathLike):
+            return holds_images(os.fspath(self.origin))
+        listed = self.origin if isinstance(self.origin, list | tuple) else ()
+        return bool(listed) and all(isinstance(each, str | os.PathLike) for each in listed)
 
     @property
     def _access(self) -> Access:
         access: Access = self.selection.get("access") or Access()
-        if access.headers and isinstance(self.origin, str | os.PathLike):
+        if access.headers and isinstance(self.origin, str | os.PathLike) and not self._is_files:
             return trusting(access, source_href(self.origin))
         return access
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from rasterio.warp import transform_geom
 
 from srstac import UsageError
-from srstac.catalog.area import Area, read_aoi
+from srstac.catalog.area import Area, bbox_around, read_aoi
 
 FIELD = shapely.Polygon([(-76.1, 37.6), (-76.09, 37.6), (-76.095, 37.61)])
 GEOMETRY = shapely.geometry.mapping(FIELD)
@@ -120,3 +120,33 @@ def test_an_area_keeps_its_size_across_the_antimeridian(west, width):
 def test_wkt_that_is_nested_without_end_is_refused():
     with pytest.raises(UsageError, match="nested over 32 deep"):
         read_aoi("GEOMETRYCOLLECTION(" * 100_000 + "POINT(1 2)" + ")" * 100_000)
+
+
+@pytest.mark.parametrize("encoding", ["cp932", "gbk", "cp1252"])
+def test_a_label_in_any_code_page(tmp_path, encoding):
+    name = {"cp932": "能登表", "gbk": "昞地", "cp1252": "Zoë"}[encoding]  # some end in a backslash
+    feature = {"properties": {"name": name}, "geometry": shapely.box(1, 2, 3, 4).__geo_interface__}
+    (tmp_path / "a.json").write_bytes(json.dumps(feature, ensure_ascii=False).encode(encoding))
+    assert read_aoi(tmp_path / "a.json").shape.bounds == (1, 2, 3, 4)
+
+
+def test_esri_json():
+    rings = [list(shapely.box(*box).exterior.coords) for box in ((0, 0, 90, 90), (10, 10, 20, 20))]
+    system = {"spatialReference": {"wkid": 102100, "latestWkid": 3857}}
+    for document in (
+        {"rings": rings} | system,
+        {"features": [{"geometry": {"rings": rings}}]} | system,
+    ):
+        area = read_aoi(json.dumps(document))
+        assert (area.shape.area, area.crs) == (8000, "EPSG:3857")
+    envelope = {"xmin": 1, "ymin": 2, "xmax": 3, "ymax": 4, "spatialReference": {"wkid": 4326}}
+    assert read_aoi(envelope).shape.bounds == (1, 2, 3, 4)
+
+
+@pytest.mark.parametrize("size", [None, "5km", "5000 m", 5000])
+def test_a_square_around_a_point(size):
+    area = Area.from_bbox(bbox_around("15, 47", size, None, None)).to("EPSG:32633")
+    west, south, east, north = area.bounds
+    assert (east - west, north - south, west + east) == pytest.approx((5000, 5000, 1e6), rel=1e-3)
+    with pytest.raises(UsageError, match="with its unit"):
+        bbox_around("15,47", "5", None, None)

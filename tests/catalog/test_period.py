@@ -28,7 +28,7 @@ def test_periods_as_people_write_them(text, interval):
     assert str(Period.parse(text)) == interval
 
 
-@pytest.mark.parametrize("text", ["01/02/2024", "2024-13", "June", "2024/2023", "2024/06", "24"])
+@pytest.mark.parametrize("text", ["31/31/2024", "2024-13", "June", "2024/2023", "2024/13", "24"])
 def test_what_is_no_period_is_refused(text):
     with pytest.raises(UsageError, match="period"):
         Period.parse(text)
@@ -40,3 +40,29 @@ def test_a_shortened_time_holds_the_time_and_ends_where_the_next_begins(moment, 
     assert period.start <= moment.replace(tzinfo=UTC) <= period.end
     following = period.end + timedelta(microseconds=1)
     assert Period.parse(following.isoformat()[:length]).start == following
+
+
+@pytest.mark.parametrize(
+    ("typed", "clean"),
+    [
+        *((day, "2024-06-15") for day in ("2024/06/15", "2024.6.15", "15.06.2024", "15/06/2024")),
+        *(
+            (day, "2024-06-15")
+            for day in ("6/15/2024", "15 Jun 2024", "June 15th, 2024", "15-JUN-2024")
+        ),
+        ("03.04.2024", "2024-04-03"),
+        ("Sept 2024", "2024-09"),
+        ("2024/06", "2024-06"),
+        ("2024/2025", "2024-01/2025-12"),
+        ("2024/06/15/2024/08/31", "2024-06-15/2024-08-31"),
+        ("15.06.2024/31 Aug 2024", "2024-06-15/2024-08-31"),
+        ("../15.06.2024", "../2024-06-15"),
+    ],
+)
+def test_dates_as_people_type_them(typed, clean):
+    assert Period.parse(typed) == Period.parse(clean)
+
+
+def test_a_date_that_could_be_two_days_is_refused():
+    with pytest.raises(UsageError, match="ambiguous: it could be 2024-04-03 or 2024-03-04"):
+        Period.parse("03/04/2024")

@@ -170,3 +170,9 @@ def test_a_job_at_a_url_runs_in_the_working_directory(server, tmp_path, monkeypa
     result = CliRunner().invoke(main, absent)
     assert server.requests[-1].headers["Authorization"] == "secret"
     assert re.findall("404|secret", result.stderr) == ["404"]
+
+
+def test_a_windows_code_page_does_no_harm_in_a_comment(job):
+    assert job("source: a  # Zürich", encoding="cp1252") == parsed("a")
+    with pytest.raises(UsageError, match="Save it as UTF-8"):
+        job("source: Zürich", encoding="cp1252")

@@ -1,0 +1,87 @@
+"""A result as one multi-band COG, with its item beside it."""
+
+import json
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+import pystac
+import xarray as xr
+
+from srstac.engine.settings import FileFormat
+from srstac.errors import UsageError
+from srstac.io import LocalFolder, file_at, folder_at
+from srstac.io.folder import Folder
+from srstac.output.cog import FLOATS, choose_encoding, measure, write_cog
+from srstac.output.item import SCHEMA_FILE, make_item, raster_asset, to_bytes
+from srstac.output.reading import read_item
+from srstac.schema import Record
+from srstac.stack.lazy import lazy_planes
+from srstac.stack.model import grid_of, read_window
+from srstac.stack.results import band_names, stored_as
+
+
+@dataclass(frozen=True)
+class OutputFile:
+    folder: Folder
+    name: str
+
+    @classmethod
+    def at(cls, out: str | Path) -> "OutputFile | None":
+        """None unless it is named like a GeoTIFF. A folder of such a name stays a catalog."""
+        if not str(out).lower().endswith((".tif", ".tiff")):
+            return None
+        folder = folder_at(out)
+        if folder.path.is_dir() if isinstance(folder, LocalFolder) else folder.read("catalog.json"):
+            return None
+        return cls(*file_at(out))
+
+    @property
+    def item_name(self) -> str:
+        return PurePosixPath(self.name).with_suffix(".json").name
+
+    def find(self, digest: str, overwrite: bool) -> pystac.Item | None:
+        """The finished item with this digest. Refuses to lose any other file."""
+        content = self.folder.read(self.item_name)
+        try:
+            fields = json.loads(content or b"")["properties"]
+        except (ValueError, KeyError, TypeError):
+            fields = {}
+        has_image, is_same = (
+            self.folder.read(self.name, slice(0, 1)),
+            fields.get("srstac:digest") == digest,
+        )
+        if overwrite or (is_same and fields.get("srstac:incomplete")):
+            return None
+        if is_same and has_image:
+            return read_item(self.folder, self.item_name)
+        if (has_image or content) and not (is_same or fields.get("srstac:incomplete")):
+            taken = self.folder.href(self.name if has_image else self.item_name)
+            raise UsageError(f"{taken} exists. Choose another name, or pass --overwrite.")
+        return None
+
+    def write(self, result: xr.Dataset, record: Record, form: FileFormat) -> pystac.Item:
+        bands = [result[name].transpose("y", "x") for name in band_names(result)]
+        statistics = [measure(band.variable) for band in bands]
+        stored = stored_as(record) if form.keep_dtype else {}
+        encodings = [
+            choose_encoding(band.variable, figures, stored.get(str(band.name)))
+            for band, figures in zip(bands, statistics, strict=True)
+        ]
+        if len({encoding.dtype for encoding in encodings}) > 1:
+            encodings = [FLOATS] * len(bands)
+        grid, planes = grid_of(bands[0]), [partial(read_window, band.variable) for band in bands]
+        image = lazy_planes(("band", "y", "x"), planes, grid.shape.yx, np.float32)
+        described = [{"name": str(band.name), **band.attrs} for band in bands]
+        with self.folder.temporary_dir() as scratch_dir:
+            write_cog(
+                image, grid, encodings, described, path := scratch_dir / self.name, form.compress
+            )
+            asset = raster_asset(path, "data", described, encodings, statistics)
+            item = make_item(result, record, grid, {"data": asset})
+            item["links"] = [x for x in item["links"] if x["href"] != f"./{SCHEMA_FILE}"]
+            self.folder.remove(self.item_name)  # so that it never describes another image
+            self.folder.move_in(path)
+        self.folder.write(self.item_name, to_bytes(item))
+        return read_item(self.folder, self.item_name)

@@ -1,0 +1,175 @@
+"""GeoTIFF copies of what cannot be read as it lies: NetCDF, Zarr and products' cloud masks."""
+
+import json
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import shapely
+import xarray as xr
+from defusedxml.ElementTree import ParseError, parse
+from odc.geo.geobox import GeoBox
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.features import rasterize
+from xarray.coding.times import decode_cf_datetime
+
+from srstac.errors import ReadError, UsageError
+from srstac.stack import filenames
+from srstac.stack.convert import as_stack
+from srstac.stack.decoding import check_whole
+from srstac.stack.model import grid_of
+from srstac.windows import tiles_of
+
+_NOT_IMAGES = re.compile(r"quality|flag|(^|/)(lat|lon)(itude|gitude)?$|_bnds$", re.I)
+_TILED = {
+    "driver": "GTiff",
+    "tiled": True,
+    "compress": "zstd",
+    "zstd_level": 1,
+    "bigtiff": "if_safer",
+}
+_OUTLINE_PX = 2048  # at most, along a mask that is drawn from outlines
+
+
+def convert_zarr(path: Path, folder: Path) -> Iterator[Path]:
+    """One GeoTIFF for each time, with the bands as `super_resolve` would take them."""
+    from zarr.storage import LocalStore
+
+    documents = (x for name in (".zarray", "zarr.json") for x in path.rglob(name))
+    try:
+        if any(
+            "pickle" in str(json.loads(document.read_bytes())).lower() for document in documents
+        ):
+            raise ValueError("it holds a pickle, which could run any code")
+        data = xr.open_zarr(
+            LocalStore(path, read_only=True), consolidated=False, decode_coords="all"
+        )
+    except (OSError, ValueError, KeyError) as error:
+        raise ReadError(f"Cannot read {path}: {error}. Save it with xarray's to_zarr.") from None
+    stack = as_stack(data)
+    bands = [band for band in stack.values() if band.dims == next(iter(stack.values())).dims]
+    grid = grid_of(bands[0])
+    for index, time in enumerate(stack["time"].values):
+        target = folder / path.parent.name / f"{path.stem}_{index}.tif"
+        with _created(target, grid, len(bands), "float32", np.nan) as file:
+            for tile in tiles_of(grid.shape.yx, 1024):
+                values = np.stack([band.variable[index, *tile.slices()].values for band in bands])
+                file.write(values, window=tuple((x.start, x.stop) for x in tile.slices()))
+            file.descriptions = [str(band.name) for band in bands]
+            file.units = [str(band.attrs.get("units", "")) for band in bands]
+            file.update_tags(
+                **{"datetime": str(time)[:26]} if isinstance(time, np.datetime64) else {}
+            )
+        check_whole(target)
+        yield target
+
+
+def convert_clouds(path: Path, bands: Sequence[int], scene: GeoBox, target: Path) -> Path:
+    """1 under cloud: where one of these bands is set, or inside the outlines of a GML file."""
+    try:
+        if path.suffix == ".gml":
+            grid = scene.zoom_out(-(-max(scene.shape.yx) // _OUTLINE_PX))
+            outlines = [x for x in parse(path).iter() if x.tag.endswith("}Polygon")]
+            shapes = [shapely.Polygon(rings[0], rings[1:]) for rings in map(_rings, outlines)]
+            cloudy = rasterize(shapes, grid.shape.yx, transform=grid.transform, all_touched=True)
+        else:
+            with rasterio.open(path) as file:
+                grid = GeoBox(file.shape, file.transform, file.crs)
+                cloudy = np.any([file.read(n) for n in bands if n <= file.count], axis=0)
+    except (RasterioError, ParseError, ValueError, IndexError) as error:
+        raise ReadError(f"Cannot read the mask {path}: {error}. Fetch it again.") from None
+    with _created(target, grid, 1, "uint8", None) as file:
+        file.write(cloudy.astype(np.uint8), 1)
+    check_whole(target)
+    return target
+
+
+def _rings(polygon: Any) -> list[np.ndarray]:
+    lists = (x for x in polygon.iter() if x.tag.endswith("}posList"))
+    return [
+        np.array(x.text.split(), float).reshape(-1, int(x.get("srsDimension", 2)))[:, :2]
+        for x in lists
+    ]
+
+
+def _created(path: Path, grid: GeoBox, count: int, dtype: str, nodata: float | None) -> Any:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        return rasterio.open(
+            path, "w", count=count, dtype=dtype, nodata=nodata, height=grid.height,
+            width=grid.width, crs=grid.crs and grid.crs.wkt, transform=grid.transform, **_TILED,
+        )  # fmt: skip
+
+
+def convert_netcdf(path: Path, folder: Path) -> list[Path]:
+    """One GeoTIFF in `folder` for each variable and time. Known bands alone, if there are any."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+            variables = _variables(path)
+            bands = {source: filenames.band_in(_words(name)) for source, name in variables.items()}
+            chosen = {source: band for source, band in bands.items() if band} or variables
+            return [
+                target
+                for source, band in chosen.items()
+                for target in _convert_variable(source, band, path, folder)
+            ]
+    except RasterioError as error:
+        raise ReadError(f"Cannot convert {path}: {error}. Save it as GeoTIFF.") from None
+
+
+def _variables(path: Path) -> dict[str, str]:
+    with rasterio.open(path) as file:
+        if file.count:
+            return {str(path): file.tags(1).get("NETCDF_VARNAME", "gray")}
+        named = {source: source.rpartition(":")[2] for source in file.subdatasets}
+    variables = {
+        f'NETCDF:"{path}":{name}': name for name in named.values() if not _NOT_IMAGES.search(name)
+    }
+    if not variables:
+        raise UsageError(f"{path.name} holds no image variable. Check that it is gridded.")
+    return variables
+
+
+def _words(name: str) -> str:
+    """Red_Band_Radiance for /RedBand/Radiance."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=NIR)(?=[A-Z])|/", "_", name).strip("_")
+
+
+def _convert_variable(source: str, band: str, path: Path, folder: Path) -> Iterator[Path]:
+    with rasterio.open(source) as file:
+        profile = file.meta | {"driver": "GTiff", "count": 1, "tiled": True, "compress": "deflate"}
+        if file.crs is None and "lon#units" in file.tags():
+            profile["crs"] = "EPSG:4326"
+        for index in file.indexes:
+            time = _time(file, index, path)
+            suffix = f"_{time:%Y%m%dT%H%M%S}" if file.count > 1 else ""
+            stem = filenames.shot_of(path, filenames.band_in(path.stem))[1] + suffix
+            is_named = bool(filenames.band_in(band))
+            name = band if is_named else filenames.band_in(path.stem) or _words(band)
+            target = folder / path.parent.name / f"{stem}_{name}.tif"
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with rasterio.open(target, "w", **profile) as copy:
+                for _, window in copy.block_windows():
+                    copy.write(file.read(index, window=window), 1, window=window)
+                copy.scales, copy.offsets = [file.scales[index - 1]], [file.offsets[index - 1]]
+                copy.units, copy.descriptions = [file.units[index - 1] or ""], [name]
+                copy.update_tags(**{"datetime": time.isoformat()} if time else {})
+            check_whole(target)
+            yield target
+
+
+def _time(file: Any, index: int, path: Path) -> Any:
+    step = file.tags(index).get("NETCDF_DIM_time")
+    if step is not None and "time#units" in file.tags():
+        moment = decode_cf_datetime([float(step)], file.tags()["time#units"])[0]
+        return filenames.time_in(str(moment)[:26])
+    if file.count > 1:
+        raise UsageError(
+            f"{path.name} has a third dimension that is not time. Save one file for each camera, "
+            "with one variable for each band."
+        )
+    return filenames.time_of(path, file.tags())
