@@ -37,7 +37,7 @@ def test_all_of_sentinel_2_on_one_grid(tmp_path):
 @pytest.mark.parametrize("tile_size", [None, 16])
 def test_a_coarser_band_gets_the_detail_of_its_sharpened_guide(tmp_path, tile_size):
     bands = {"red": shoot(FINE[:1], 2)[0], "swir16": (shoot(FINE[1:2], 4)[0], 20)}
-    item = make_item(tmp_path, "a", bands)
+    item = make_item(tmp_path, "a", bands, properties={})  # so that the blur is the assumed one
     options = {"method": "scsr", "guide": "red", "tile_size": tile_size}
     both = srstac.open(srstac.run(item, tmp_path / "a", bands="red,swir16", **options)[0].item)
     alone = srstac.open(srstac.run(item, tmp_path / "b", bands="swir16", **options)[0].item)

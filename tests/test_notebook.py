@@ -175,8 +175,12 @@ def test_a_series_opens_as_one_cube_on_the_union_of_its_grids(tmp_path):
     assert (cube["red"].shape, cube["support"].dtype) == ((2, 102, 144), np.uint8)
     assert cube["red"].chunks
     assert list(cube["id"].values) == [june.item.id, july.item.id]
-    np.testing.assert_array_equal(cube["red"][1, 10:, 20:], srstac.open(july.item)["red"])
+    np.testing.assert_array_equal(cube["red"][1], srstac.open(july.item)["red"])
     assert np.isnan(cube["red"][1, :10]).all()
+    for item in items:  # each on its own grid
+        (apart,) = srstac.run(item, tmp_path / "apart", method="bicubic", every="month")
+    joined = srstac.open_series(tmp_path / "apart")["red"]
+    np.testing.assert_array_equal(joined[1, 10:, 20:], srstac.open(apart.item)["red"])
     with pytest.raises(srstac.UsageError, match="holds 2 results"):
         srstac.open(tmp_path / "out")
     srstac.run(items, tmp_path / "out", method="bicubic", scale=3, every="month")

@@ -128,9 +128,7 @@ def source_href(source: str | os.PathLike[str]) -> str:
                 break
             return str(candidate.absolute())
     if os.path.lexists(path):
-        raise UsageError(
-            f"{text} is no STAC catalog. `srstac run` takes images, and `import` makes one."
-        )
+        raise UsageError(f"{text} is no catalog. Give images to `srstac run` or `srstac import`.")
     close = get_close_matches(text, providers(), 1)
     raise UsageError(
         f"{redact(text)} is no file, provider, or http, https or s3 URL. "

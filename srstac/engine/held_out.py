@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
-from typing import cast
 
 import numpy as np
 
-from srstac.engine.reader import TileReader
 from srstac.imaging import Floats, ForwardModel, Mask, Observations
+from srstac.imaging.observations import observe
 from srstac.plugin import Scene, Tile
 from srstac.quality.findings import MIN_FRAMES
 from srstac.quality.held_out import MIN_CELLS, MIN_PIXELS, Block, prediction_sums
@@ -30,6 +29,7 @@ class HeldOutCheck:
     reconstruct: Callable[[Tile], Floats]
     tile_shape: tuple[int, int]
     halo_px: int
+    lead: int | None = None  # the frame that a composite follows
 
     def regions(self) -> list[list[Window]]:
         """The scene's clear windows in as many groups as the run can afford, the central first."""
@@ -53,8 +53,7 @@ class HeldOutCheck:
         scene, real = self.scene, tile.observations.raw
         clear = np.asarray(np.isfinite(real[..., *inner]).all(axis=1))
         worth = np.sqrt(scene.radiometry.reliability.mean(axis=1))
-        reader = cast(TileReader, scene.read)
-        rival = reader.alignment.lead if scene.reference is None else scene.reference
+        rival = self.lead if scene.reference is None else scene.reference
         if rival is None:  # the clearest, which a single-frame method would take
             rival = int(np.lexsort([worth, clear.mean(axis=(1, 2))])[-1])
         if len(cells := list(_cells(clear, worth, rival))) < MIN_CELLS:
@@ -64,7 +63,9 @@ class HeldOutCheck:
         hidden = real.copy()
         for frame, rows, cols in cells:
             hidden[..., *inner][frame, :, rows, cols] = np.nan
-        given = reader.observe(hidden, tile.observations.offsets_px)
+        given = observe(
+            hidden, tile.observations.offsets_px, scene.radiometry, scene.reference, self.lead
+        )
         pixels = self.reconstruct(replace(tile, observations=given))
         psfs = [band.psf for band in scene.bands]
         predicted = ForwardModel(psfs, scene.scale).predict(pixels, given.offsets_px)[..., *inner]

@@ -12,7 +12,7 @@ from odc.geo.geobox import GeoBox
 
 from srstac.catalog.sentinel1 import POLARISATIONS
 from srstac.errors import UsageError
-from srstac.imaging import Floats, Motion, Observations, Psf, Radiometry, interpolate
+from srstac.imaging import Floats, Motion, Psf, Radiometry, interpolate
 from srstac.imaging.filters import fill_gaps
 from srstac.imaging.observations import observe
 from srstac.imaging.parallax import displaced_share
@@ -268,17 +268,16 @@ class TileReader:
 
     def __call__(self, top: int, left: int, height: int, width: int) -> Tile:
         window = Window(top, left, height, width)
-        observations = self.observe(*_read_aligned(self.group, self.alignment, window))
+        raw, offsets_px = _read_aligned(self.group, alignment := self.alignment, window)
+        observations = observe(
+            raw, offsets_px, self.radiometry, alignment.reference, alignment.lead
+        )
         auxiliary = {}
         if self.auxiliary:
             pixels = self.auxiliary.read(window)
             auxiliary = {band.name: pixels[:, i] for i, band in enumerate(self.auxiliary.bands)}
         guide = self._read_guide(self.guide, window) if self.guide else None
         return Tile((top, left), self.scale, self.group.bands, observations, guide, auxiliary)
-
-    def observe(self, raw: Floats, offsets_px: Floats) -> Observations:
-        alignment = self.alignment
-        return observe(raw, offsets_px, self.radiometry, alignment.reference, alignment.lead)
 
     def fetch_ahead(self, window: Window) -> None:
         self.group.fetch_ahead([window.grown(ceil(np.abs(self.alignment.motion.nodes_px).max()))])

@@ -84,7 +84,8 @@ def _as_stored(stored: Json, statistics: Statistics | None) -> Encoding:
         return FLOATS  # it was, or no line leads back to its numbers
     encoding = Encoding(dtype.name, np.iinfo(dtype.name).min, stored["scale"], stored["offset"])
     low, high = (
-        encoding.scale * end + encoding.offset for end in (encoding.nodata, np.iinfo(dtype.name).max)
+        encoding.scale * end + encoding.offset
+        for end in (encoding.nodata, np.iinfo(dtype.name).max)
     )
     if statistics and not low <= statistics.minimum <= statistics.maximum <= high:
         logger.warning(

@@ -81,7 +81,8 @@ class StackMetadata(BaseModel):
 
 def source_coordinate(sources: Iterable[FrameSource]) -> xr.Variable:
     """Without what depends on the bands, so that stacks of other bands can still be merged."""
-    texts = [x.model_dump_json(exclude={"files_digest", "radiometry"}) for x in sources]
+    by_band = {"files_digest", "radiometry", "data_types"}
+    texts = [x.model_dump_json(exclude=by_band) for x in sources]
     return xr.Variable("time", np.array(texts, object))
 
 

@@ -104,7 +104,8 @@ def test_a_viewer_draws_the_result_in_colour(tmp_path):
 def test_a_series_of_unknown_units_is_stretched_alike(tmp_path):
     values = np.uint16(BANDS["nir"] * 1e4)
     items = [
-        make_item(tmp_path, f"d{k}", {"counts": values * k}, day=40 * k, properties={}) for k in (1, 2)
+        make_item(tmp_path, f"d{k}", {"counts": values * k}, day=40 * k, properties={})
+        for k in (1, 2)
     ]
     means = []
     for done in srstac.run(items, tmp_path / "out", method="bicubic", every="month"):

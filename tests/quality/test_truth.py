@@ -145,11 +145,14 @@ def test_gaps_in_the_truth_are_left_out_and_counted(truth):
 
 def test_undeclared_fill_is_pointed_out(truth):
     pixels = EXACT.copy()
-    pixels[:, :20, :20] = 0
-    assert "the one value 0. If that is fill" in truth_on(result_of(), truth(pixels)).notes[0]
-    assert score_against(result_of(), truth(pixels, fill=0)).scores.rmse == 0
-    with pytest.raises(UsageError, match="the one value -9999"):
-        truth_on(result_of(), truth(np.where(pixels, pixels, -9999)))
+    pixels[:, :20, :20] = 0.0625
+    assert "the one value 0.0625. If that is fill" in truth_on(result_of(), truth(pixels)).notes[0]
+    assert score_against(result_of(), truth(pixels, fill=0.0625)).scores.rmse == 0
+    with pytest.raises(UsageError, match="the one value -999"):
+        truth_on(result_of(), truth(np.where(pixels == 0.0625, -999, pixels)))
+    for usual in (0, -9999):
+        filled = np.where(pixels == 0.0625, usual, pixels)
+        assert score_against(result_of(), truth(filled)).scores.rmse == 0
 
 
 def test_other_units_are_refused_until_they_are_given_or_fitted(truth):
