@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+SMOKE := tests/test_all_bands.py tests/stack/test_products.py tests/stack/test_missing.py
 
-.PHONY: demo test test-slow test-services test-wheel test-container lint docs bench install lock
+.PHONY: demo test test-slow test-services test-wheel test-lowest test-container lint docs bench install lock
 
 demo: $(READY)
 	$(BIN)/srstac demo --out demo
@@ -10,7 +11,7 @@ demo: $(READY)
 test: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
-# Clusters, killed runs, CUDA lowering, and the report in Chromium, which .ci/services installs.
+# Clusters, killed runs, training, and the report in Chromium, which .ci/services installs.
 test-slow: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m 'slow and not services'
 
@@ -31,6 +32,13 @@ test-wheel: $(READY)
 	"$$scratch/env/bin/pip" install --quiet -c requirements.lock "$$scratch"/*.whl && \
 	(cd "$$scratch" && env/bin/srstac demo --out demo && test -s demo/before-after.png) && \
 	SRSTAC_WHEEL_ENV="$$scratch/env" $(BIN)/pytest -m slow tests/plugin/test_scaffold.py
+
+# The same with the lowest versions that pyproject.toml allows, which have wheels for Python 3.11.
+test-lowest:
+	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && $(PYTHON) -m venv "$$scratch" && \
+	"$$scratch/bin/pip" install --quiet --no-compile --no-deps -r tests/lowest.lock -e . && \
+	"$$scratch/bin/srstac" demo --out "$$scratch/demo" && \
+	"$$scratch/bin/pytest" -q $(SMOKE)
 
 # Needs root, buildah and debootstrap.
 test-container:
@@ -64,6 +72,7 @@ COMPILE := uv pip compile --quiet --python-version 3.11 --no-annotate \
 # pypiqe asks for opencv-python, which would overwrite the headless build.
 lock:
 	$(COMPILE) --universal --no-emit-package opencv-python --group dev -o requirements.lock
+	$(COMPILE) --resolution lowest-direct --group smoke -o tests/lowest.lock
 	for extra in cuda12 cuda13; do \
 		$(COMPILE) --extra $$extra --python-platform x86_64-manylinux_2_36 \
 			--constraint requirements.lock -o deploy/$$extra.lock && \

@@ -1,11 +1,13 @@
 import re
 
+import pytest
 from click.testing import CliRunner
 
 from srstac.cli import main
 from srstac.output.reading import find_items
 
 
+@pytest.mark.slow
 def test_the_demo_gains_over_bicubic_labels_what_is_simulated_and_names_its_report(tmp_path):
     result = CliRunner().invoke(main, ["demo", "--out", str(tmp_path)])
     assert float(re.search(r"abtv +([+-][\d.]+) dB", result.stdout)[1]) > 4.5

@@ -39,6 +39,7 @@ def test_every_jax_program_lowers_for_cuda(tmp_path):
     assert set(lowered) == set(places_that_compile()), "use the new program in tests/lowering.py"
 
 
+@pytest.mark.slow
 def test_jax_claims_no_gpu_memory_ahead():
     code = "import srstac.imaging.xla; from jaxlib import xla_client as c; "
     code += "assert c.generate_pjrt_gpu_plugin_options()['preallocate'] is False"

@@ -43,6 +43,7 @@ def current(tmp_path):
 
 @pytest.mark.parametrize("every", [None, "month"])
 @pytest.mark.parametrize("after_header", [False, True])
+@pytest.mark.slow
 def test_the_same_run_completes_an_item_and_never_spoils_it(
     run, server, tmp_path, every, after_header
 ):

@@ -43,6 +43,17 @@ def test_the_packages_that_are_imported_are_those_that_are_declared():
     assert imported == {re.match(r"[\w-]+", line)[0] for line in declared}
 
 
+def test_the_smoke_test_installs_the_declared_lower_bounds():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    locked = dict(re.findall(r"(.+)==(.+)", (ROOT / "tests/lowest.lock").read_text()))
+    bounds = dict(re.match(r"([\w-]+).*>=(.+)", line).groups() for line in declared)
+    assert {
+        name: locked[name]
+        for name, bound in bounds.items()
+        if not f"{locked[name]}.".startswith(f"{bound}.")
+    } == {}
+
+
 def test_the_files_that_the_architecture_names_exist():
     section = (
         (ROOT / "docs/architecture.md").read_text().partition("## One run")[2].partition("\n## ")[0]

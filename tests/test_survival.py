@@ -3,7 +3,6 @@
 import hashlib
 import os
 import re
-import resource
 import signal
 import subprocess
 import sys
@@ -140,6 +139,7 @@ def test_a_full_disk_loses_nothing(start, expected, tmp_path):
     """A limit on file size makes the system refuse writes: first of tiles, then of COGs."""
     for size in (20_000, 200_000):
         process = start(tmp_path)
+        resource = pytest.importorskip("resource")
         resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (size, size))
         assert "free space" in finish(process, 1)
         assert visible(tmp_path) == {}

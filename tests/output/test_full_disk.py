@@ -5,8 +5,11 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from tests.builders import write_catalog
+
+pytest.importorskip("resource")
 
 # A limit on the size of files holds for a whole process, so this gets its own.
 SWEEP = """
@@ -38,6 +41,7 @@ print(json.dumps([outcomes, run("cut") == whole]))
 """
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_limit(tmp_path):
     noise = np.random.default_rng(0).integers(1, 60_000, (260, 260), "uint16")
     write_catalog(tmp_path, [{"red": noise}], properties={})

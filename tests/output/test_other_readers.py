@@ -169,6 +169,7 @@ sys.exit(f"Open: {busy}" if busy else 0)
 
 
 @pytest.mark.skipif(not sys.platform.startswith("linux"), reason="it looks into /proc")
+@pytest.mark.slow
 def test_commands_as_on_windows(tmp_path):
     write_raster(tmp_path / "scène_red.tif", reflectance((96, 96)).astype("float32"))
     run = "run sim --method bicubic --out"

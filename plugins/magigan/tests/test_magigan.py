@@ -111,6 +111,7 @@ def test_a_probav_composite_leans_to_clear_frames_and_is_the_same_in_tiles():
     assert rms(pixels_of(tiled) - pixels_of(whole)) < 0.01 * rms(pixels_of(whole) - truth)
 
 
+@pytest.mark.slow
 def test_parallax_is_noticed_written_and_the_same_in_tiles():
     truth = ground((192, 384))
     hills = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(48, 96)), 5)

@@ -31,6 +31,7 @@ def train(tmp_path, monkeypatch):
     return invoke
 
 
+@pytest.mark.slow
 def test_training_lowers_the_loss_and_resumes_to_the_same_model(train, monkeypatch, tmp_path):
     args = [*SMALL, "--guide", "sharp", "--mtf", "0.3", "-osteps=90", "-oadversarial_steps=0"]
     monkeypatch.setattr(run, "CHECKPOINT_STEPS", 30)
