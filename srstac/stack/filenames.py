@@ -31,7 +31,8 @@ _SENSORS = {
     r"HLS\.S30\.": "hls-s30",
     r"HLS\.L30\.|L[CO]0[89][_/]|L[CO]8\d{13}|LANDSAT_[89]": "landsat-oli",
     r"L[TE]0[457][_/]|L[TE][457]\d{13}": "landsat-tm",
-    r"S2[A-D]_|T\d\d[A-Z]{3}_\d{8}T|\d{8}T\d{6}_T\d\d[A-Z]{3}|Sentinel-?2[A-D]|COPERNICUS/S2": "sentinel-2",
+    r"S2[A-D]_|Sentinel-?2[A-D]|COPERNICUS/S2": "sentinel-2",
+    r"T\d\d[A-Z]{3}_\d{8}T|\d{8}T\d{6}_T\d\d[A-Z]{3}": "sentinel-2",  # a tile and its time
     r"S1[A-D][_-]": "sentinel-1",
     r"MISR": "misr",
     r"PROBA.?V": "proba-v",
