@@ -18,6 +18,7 @@ AREA_PER_WINDOW_PX = 2_000_000  # a window costs a tile, so this holds it to 3% 
 MAX_WINDOWS = 9
 CELL_PX = 32
 MIN_CELLS_ACROSS = 3
+MANY_PLANES = 500  # of frames times bands; beyond, a smaller window saves memory
 MAX_WASTE = 5  # a tile this many times the window costs more than compiling for the window
 
 
@@ -35,7 +36,9 @@ class HeldOutCheck:
         """The scene's clear windows in as many groups as the run can afford, the central first."""
         if len(self.scene.frames) < MIN_FRAMES:
             return []
-        clear = self.scene.sample_windows
+        clear = np.array(self.scene.sample_windows)
+        if len(self.scene.frames) * len(self.scene.bands) > MANY_PLANES:
+            clear[:, 2:] = np.minimum(clear[:, 2:], MIN_CELLS_ACROSS * CELL_PX)
         count = np.clip(round(np.prod(self.scene.shape) / AREA_PER_WINDOW_PX), 1, MAX_WINDOWS)
         groups = np.array_split(clear, min(count, len(clear)))
         return [[Window(*w) for w in np.roll(g, -(len(g) // 2), axis=0).tolist()] for g in groups]
@@ -45,12 +48,13 @@ class HeldOutCheck:
         for window in region:
             # A hidden frame is a gap like a cloud, so the tile keeps the shape that was compiled.
             read = _as_tile(window, self.tile_shape).grown(self.halo_px)
-            if sums := self._check(self.scene.read(*read), window.slices(read)):
+            if sums := self._check(read, window.slices(read)):
                 return sums
         return {}
 
-    def _check(self, tile: Tile, inner: tuple[slice, slice]) -> Sums:
-        scene, real = self.scene, tile.observations.raw
+    def _check(self, read: Window, inner: tuple[slice, slice]) -> Sums:
+        scene, tile = self.scene, self.scene.read(*read)
+        real, offsets_px = tile.observations.raw, tile.observations.offsets_px
         clear = np.asarray(np.isfinite(real[..., *inner]).all(axis=1))
         worth = np.sqrt(scene.radiometry.reliability.mean(axis=1))
         rival = self.lead if scene.reference is None else scene.reference
@@ -60,17 +64,16 @@ class HeldOutCheck:
             return {}
 
         # All that is derived from the frames is derived again: anchor, light and trust.
-        hidden = real.copy()
+        hidden, real = real, real[..., *inner].copy()
         for frame, rows, cols in cells:
             hidden[..., *inner][frame, :, rows, cols] = np.nan
-        given = observe(
-            hidden, tile.observations.offsets_px, scene.radiometry, scene.reference, self.lead
-        )
-        pixels = self.reconstruct(replace(tile, observations=given))
+        given = observe(hidden, offsets_px, scene.radiometry, scene.reference, self.lead)
+        tile = replace(tile, observations=given)  # which frees those that saw everything
+        pixels = self.reconstruct(tile)
         psfs = [band.psf for band in scene.bands]
         predicted = ForwardModel(psfs, scene.scale).predict(pixels, given.offsets_px)[..., *inner]
         given = _within(given, inner)
-        return prediction_sums(scene, given, predicted, real[..., *inner], cells, rival)
+        return prediction_sums(scene, given, predicted, real, cells, rival)
 
 
 def _as_tile(window: Window, tile_shape: tuple[int, int]) -> Window:

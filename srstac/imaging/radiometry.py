@@ -52,21 +52,19 @@ def measure_radiometry(
 
     For a composite it is the frames' median light, and `base` only lends its statistics.
     """
-    parts = [on_grid(*window) for window in windows]
-    for part in parts:
-        part[..., -1, :] = np.nan  # keeps the windows apart once they are joined
-    joined = np.concatenate(parts, axis=-2)
     gap = np.full_like(windows[0][0][base, :, :1], np.nan)
     own = np.concatenate([part for raw, _ in windows for part in (raw[base], gap)], axis=-2)
     detail = _neighbour_covariance(own)
     contrast = np.sqrt(np.diag(detail))
     noise = np.hypot([estimate_noise(band) for band in own], MODEL_ERROR * contrast)
 
-    anchor = median(joined) if composite else joined[base]
-    compared = np.tile([1.0, 0, 0, 0], (*joined.shape[:2], 1))
-    for frame, band in np.ndindex(compared.shape[:2]):
-        if composite or frame != base:
-            compared[frame, band] = _compare(joined[frame, band], anchor[band])
+    compared = np.tile([1.0, 0, 0, 0], (*windows[0][0].shape[:2], 1))
+    for band in range(len(own)):
+        joined = _joined(windows, band)
+        anchor = median(joined) if composite else joined[base]
+        for frame, image in enumerate(joined):
+            if composite or frame != base:
+                compared[frame, band] = _compare(image, anchor)
     # A frame that the windows hardly show is taken to be like the others.
     gain, bias, misfit, change = np.moveaxis(
         np.where(np.isnan(compared), np.nan_to_num(median(compared)), compared), -1, 0
@@ -79,6 +77,17 @@ def measure_radiometry(
         reliability, noise = reliability / typical, noise / np.sqrt(typical)
     fields = (gain, bias, misfit, reliability, noise, detail)
     return Radiometry(*(np.asarray(field, np.float32) for field in fields))
+
+
+def _joined(windows: Sequence[tuple[Floats, Floats]], band: int) -> Floats:
+    """(frame, y, x): one band of all windows on the grid, with a row of NaN after each."""
+    parts = [
+        on_grid(raw[:, [band]], offsets_px[:, [min(band, offsets_px.shape[1] - 1)]])[:, 0]
+        for raw, offsets_px in windows
+    ]
+    for part in parts:
+        part[:, -1] = np.nan
+    return np.concatenate(parts, axis=1)
 
 
 def estimate_noise(image: Floats) -> float:

@@ -96,17 +96,21 @@ def find_items(place: str | Path, superseded: bool = False) -> list[pystac.Item]
 
     Those that a later one has `superseded` count only if asked for, or if there is no other.
     """
-    beside = re.sub(r"\.tiff?$", ".json", str(place), flags=re.I)  # a single file's item
-    if beside.endswith(".json") and (beside == str(place) or not _is_catalog(place)):
-        folder, names = file_at(beside)[0], [file_at(beside)[1]]
-    else:
-        folder = folder_at(place)
-        names = ["catalog.json", "collection.json", f"{str(folder).rpartition('/')[2]}.json"]
+    folder, names = entry_of(place)
     if not (name := next((name for name in names if folder.read(name, slice(0, 1))), None)):
         raise UsageError(f"There is no result at {place}. Give what --out was, or an item in it.")
     if not (items := list(_walk(folder, name, set()))):
         raise UsageError(f"{place} holds no result of srstac. Make one with `srstac run`.")
     return [item for item in items if superseded or not item.properties.get("deprecated")] or items
+
+
+def entry_of(place: str | Path) -> tuple[Folder, list[str]]:
+    """The folder of an output, and the names that its first document may have."""
+    beside = re.sub(r"\.tiff?$", ".json", str(place), flags=re.I)  # a single file's item
+    if beside.endswith(".json") and (beside == str(place) or not _is_catalog(place)):
+        return file_at(beside)[0], [file_at(beside)[1]]
+    folder = folder_at(place)
+    return folder, ["catalog.json", "collection.json", f"{str(folder).rpartition('/')[2]}.json"]
 
 
 def _is_catalog(place: str | Path) -> bool:

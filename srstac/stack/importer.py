@@ -204,6 +204,12 @@ def import_files(
         raise WriteError(
             f"Cannot write to {out}: {error.strerror}. Choose another --out."
         ) from None
+
+    for asset in (asset for item in items for asset in item.assets.values()):
+        if (listed := asset.extra_fields.get("bands")) and listed[0]["name"] == f"{UNNAMED}1":
+            request = _ask_for_bands(Path(asset.href).name, len(listed))
+            logger.warning("%s; until then they are %s1 and so on.", request, UNNAMED)
+            break
     return items
 
 
@@ -273,14 +279,19 @@ def _named(image: ImageFile, hints: Hints) -> ImageFile:
         return image
     if hints.asked and len(hints.asked) == count:
         return replace(image, bands=list(hints.asked))
-    message = (
-        f"{image.path.name} does not tell which its {count} bands are. Name them all in order, "
-        "as in --bands blue,green,red,nir"
-    )
     if hints.asked is not None:
-        raise UsageError(f"{message}, or pick some as --bands {UNNAMED}1,{UNNAMED}2")
-    logger.warning("%s; until then they are %s1 to %s%d.", message, UNNAMED, UNNAMED, count)
+        raise UsageError(
+            f"{_ask_for_bands(image.path.name, count)}, or pick some as --bands "
+            f"{UNNAMED}1,{UNNAMED}2"
+        )
     return image
+
+
+def _ask_for_bands(name: str, count: int) -> str:
+    return (
+        f"{name} does not tell which its {count} bands are. Name them all in order, as in "
+        "--bands blue,green,red,nir"
+    )
 
 
 def _paired_with_pan(shots: dict[Shot, list[ImageFile]]) -> dict[Shot, list[ImageFile]]:

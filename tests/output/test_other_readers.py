@@ -128,6 +128,7 @@ def test_one_file(source, tmp_path, through):
         assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
         red = file.read(3, masked=True).astype(float).filled(np.nan) * file.scales[2]
     assert_allclose([red, srstac.open(path).red], [result.red] * 2, atol=6e-5)
+    assert srstac.report(path) == str(tmp_path / "report.html")
     with pytest.raises(srstac.UsageError, match="--overwrite"):
         srstac.run(source, path, method="bicubic", scale=3)
     srstac.run(source, path, method="bicubic", scale=3, overwrite=True)

@@ -19,13 +19,13 @@ from markupsafe import Markup
 
 from srstac.catalog.search import names
 from srstac.errors import ReadError, UsageError
-from srstac.io import file_at, folder_at
+from srstac.io import file_at
 from srstac.io.folder import Folder
 from srstac.output.catalog import read_comparisons
 from srstac.output.html.charts import PLOT_HEIGHT, PLOT_WIDTH, thumbnail_uri
 from srstac.output.html.results import Group, ResultView, group
 from srstac.output.html.scenes import SceneView, make_scene
-from srstac.output.reading import find_items, read_record
+from srstac.output.reading import entry_of, find_items, read_record
 from srstac.parallel import reader_threads
 from srstac.quality.findings import findings, shows_gain
 from srstac.schema import Comparison, Finding
@@ -61,7 +61,7 @@ def report(
     >>> srstac.report("sharp").endswith("sharp/report.html")
     True
     """
-    folder = file_at(place)[0] if str(place).endswith(".json") else folder_at(place)
+    folder = entry_of(place)[0]
     destination, name = _destination(folder, out)
     problems: list[str] = []
     results = _results(place, names(ids), problems)
