@@ -28,7 +28,7 @@ WINDOW_PX = 128
 TRIES_PER_REGION = 5
 AT_ONCE_PX = 1536
 PARALLAX_SAMPLES = 3  # of the frames, and of the windows
-PARALLAX_SHARE = 0.05
+PARALLAX_SHARE = 0.12  # waves and traffic give real revisits up to 0.07
 
 
 @dataclass(frozen=True, eq=False)
