@@ -1,27 +1,31 @@
 """Fits the weights of the uncertainty on the training imagery, and prints them.
 
-python -m benchmarks.quality_calibration
+python -m benchmarks.quality_calibration [radar]
 
 Errors have heavy tails, so the fit is by the likelihood of Student's t. One factor then sets the
 share of the real pairs' errors within twice the uncertainty.
 """
 
 import logging
+import sys
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import compress, islice
 from unittest.mock import patch
 
 import numpy as np
 from scipy.optimize import minimize
 
+from benchmarks import radar_scenes
 from benchmarks import training_set as places
 from benchmarks.quality_scenes import BORDER, dates, probav
+from srstac import super_resolve
 from srstac.engine.settings import Settings
 from srstac.evaluation import FinerBandCheck
 from srstac.imaging import block_repeat, crop, smooth
 from srstac.quality import uncertainty
 from srstac.quality.consistency import MARGIN_PX
+from tests.shifted import pixels_of, stack_of
 
 IS_BENCHMARK = False
 
@@ -42,7 +46,8 @@ def with_terms(run, scale):
 
     with patch.object(uncertainty, "variance_terms", recorded):
         returned = run()
-    terms = [[b.get(name, 0) + 0 * b["lost_detail"] for b in bands] for name in uncertainty.WEIGHTS]
+    zeros = 0 * next(iter(bands[0].values()))
+    terms = [[band.get(name, 0) + zeros for band in bands] for name in uncertainty.WEIGHTS]
     terms = crop(smooth(np.array(terms), uncertainty.SPREAD_SIGMA_PX), MARGIN_PX)
     return returned, block_repeat(terms, scale)
 
@@ -85,6 +90,22 @@ def other_kinds():
         yield partial(of_case, method), [case.first(1) for case in dates(places.TRAINING, scale)]
 
 
+def of_radar(method, scale, case):
+    frames, truth = case
+    stack = stack_of(frames, ("vv", "vh"), units="linear power", mtf_source="assumed")
+    run = partial(super_resolve, stack, method, scale=scale, tile_size=256)
+    result, terms = with_terms(run, scale)
+    errors = pixels_of(result) - truth[:, : result.sizes["y"], : result.sizes["x"]]
+    terms = terms[..., : errors.shape[1], : errors.shape[2]]
+    return np.array([errors[BORDER], *(term[BORDER] for term in terms)])
+
+
+def radar_kinds():
+    for count, scale in ((1, 2), (3, 2), (10, 2), (20, 2), (10, 3)):
+        yield partial(of_radar, "fourier", scale), list(radar_scenes.series(count, scale))
+    yield partial(of_radar, "bicubic", 2), list(radar_scenes.series(1))
+
+
 def samples(kinds, rng):
     """(1 + term, pixel). All kinds count alike."""
     columns = []
@@ -97,6 +118,9 @@ def samples(kinds, rng):
 
 
 def fit(real, others):
+    """The weights of the terms that these have."""
+    is_used = np.hstack([real, others]).any(axis=1)
+    real, others = real[is_used], others[is_used]
     errors, terms = np.split(np.hstack([real, others]), [1])
 
     def cost(logs):
@@ -104,12 +128,16 @@ def fit(real, others):
         return np.mean(np.log(variance) + (FREEDOM + 1) * np.log1p(errors**2 / variance / FREEDOM))
 
     weights = np.exp(minimize(cost, np.full(len(terms), -1.0)).x)
-    return weights * np.quantile(real[0] ** 2 / (weights @ real[1:]), SHARE_WITHIN) / 4
+    weights *= np.quantile(real[0] ** 2 / (weights @ real[1:]), SHARE_WITHIN) / 4
+    return dict(zip(compress(uncertainty.WEIGHTS, is_used[1:]), weights, strict=True))
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     rng = np.random.default_rng(0)
-    fitted = fit(samples(real_kinds(), rng), samples(other_kinds(), rng))
-    for name, weight in zip(uncertainty.WEIGHTS, fitted, strict=True):
+    if sys.argv[1:] == ["radar"]:
+        fitted = fit(radar := samples(radar_kinds(), rng), radar[:, :0])
+    else:
+        fitted = fit(samples(real_kinds(), rng), samples(other_kinds(), rng))
+    for name, weight in fitted.items():
         print(f'"{name}": {weight:.2g},')

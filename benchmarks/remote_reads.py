@@ -28,10 +28,6 @@ from tests.servers import serving
 
 LATENCY_SECONDS = 0.1
 SIZE_PX, BLOCK_PX = 3000, 1024
-LOAD = (
-    "import sys, srstac; bands = [f'b{n}' for n in range(12)]; items = srstac.search(sys.argv[1]); "
-    "srstac.load(items, bands, aoi=sys.argv[2], max_frames=int(sys.argv[3])).compute()"
-)
 ODC = (
     "import json, sys, odc.stac, pystac; odc.stac.configure_rio(cloud_defaults=True); "
     "odc.stac.load(pystac.ItemCollection.from_file(sys.argv[1]), x=json.loads(sys.argv[2]), "
@@ -85,9 +81,9 @@ def measure(server, items, *command, max_files=None):
     )  # fmt: skip
 
 
-def run(server, items, *options, method="fourier"):
+def run(server, items, *options, method="fourier", max_files=None):
     command = [COMMAND, "run", "ITEMS", "--method", method, "--out", "out", *options]
-    return measure(server, items, *command)
+    return measure(server, items, *command, max_files=max_files)
 
 
 def area(start_px, size_px):
@@ -141,7 +137,7 @@ def series(server, catalog):
 
 
 def dates(server, catalog):
-    """Loaded into memory. Each file is one of the 32, under a name of its own."""
+    """Each file is one of the 32, under a name of its own."""
     first, costs = frames(server, catalog), {}
     for count in (25, 50, 100):
         items = []
@@ -153,8 +149,8 @@ def dates(server, catalog):
             for key, asset in item.assets.items():
                 asset.href += f"?{day}-{key}"
             items.append(item.to_dict())
-        command = sys.executable, "-c", LOAD, "ITEMS", area(896, 256).options[1], count
-        costs[count] = measure(server, items, *command, max_files=256)
+        options = "--bands", ",".join(f"b{band}" for band in range(12)), "--max-frames", count
+        costs[count] = run(server, items, *options, *area(896, 256).options, max_files=256)
     seconds = ", ".join(f"{cost.seconds:.0f}" for cost in costs.values())
     yield "100 dates: requests a file", costs[100].requests / 1300, 4
     yield "100 dates: peak GB", costs[100].peak_mb / 1024, 2

@@ -25,11 +25,12 @@ from srstac.engine.reader import (
     group_bands,
     read_samples,
 )
-from srstac.engine.settings import RADAR_UNITS, Job, rounded
+from srstac.engine.settings import Job, rounded
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan, Preview
 from srstac.errors import NoFramesError, UsageError
 from srstac.plugin import Frame, Method, Scene
+from srstac.plugin.interface import RADAR_UNITS
 from srstac.schema import digest_of
 from srstac.windows import Tiling, Window
 

@@ -14,6 +14,7 @@ from srstac.engine.blur import SHARPNESS_RANGE, STATED, choose_blur, read_psfs
 from srstac.errors import UsageError
 from srstac.imaging import Psf
 from srstac.plugin import Algorithm
+from srstac.plugin.interface import RADAR_UNITS
 from srstac.plugin.registry import create_method
 from srstac.schema import Blur, digest_of
 from srstac.stack.convert import as_stack
@@ -25,7 +26,6 @@ MIN_TILE_SIZE_PX = 16
 
 AUTO = "auto"
 BROAD_BANDS = {"pan", "nir"}  # finer ones that see the very light of coarser ones
-RADAR_UNITS = ("linear power", "dB")
 
 _FREQUENCIES = np.array([0.1, 0.3, 0.5])
 

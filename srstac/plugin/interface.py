@@ -89,6 +89,9 @@ class Algorithm(Generic[OptionsT]):
         return estimate_motion(pairs, shape)
 
 
+RADAR_UNITS = ("linear power", "dB")
+
+
 @dataclass(frozen=True)
 class Band:
     name: str

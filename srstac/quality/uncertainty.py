@@ -8,8 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from srstac.imaging import Floats, fill_gaps, smooth
+from srstac.imaging import Floats, block_mean, fill_gaps, smooth
 from srstac.plugin import Scene
+from srstac.plugin.interface import RADAR_UNITS
 from srstac.quality.consistency import Residuals
 from srstac.quality.metrics import significant
 from srstac.schema import Phases
@@ -23,11 +24,16 @@ WEIGHTS = {
     "noise": 0.36,
     "plain_noise": 9.1,
     "change": 7.2,
+    # Radar, whose errors are factors.
+    "radar_detail": 1.3,
+    "radar_unexplained": 0.2,
+    "speckle": 0.88,
 }
 PLAIN_SHARE = 0.15  # noise that is this much of the contrast's variance is no texture
 DETAIL_SIGMA_PX = 0.7
 SPREAD_SIGMA_PX = 0.8
 LIKENESS_SIGMA_PX = 1.5
+SPECKLE_SIGMA_PX = 2.0
 
 
 def uncertainty(compared: Residuals, residuals: Floats, scene: Scene, enlargement: int) -> Floats:
@@ -50,6 +56,9 @@ def variance_terms(
     is_composite = scene.reference is None and count > 1
     guide = None if compared.guide is None else _detail(smooth(fill_gaps(compared.guide), 0.4))
     for band, anchor in enumerate(compared.anchor):
+        if (units := scene.bands[band].units) in RADAR_UNITS:
+            yield _radar_terms(compared, band, units == "dB", scale)
+            continue
         trust, missed = compared.trust[:, band], residuals[:, band]
         weighted = trust * light.reliability[:, band, None, None]
         total = weighted.sum(axis=0) + np.float32(1e-6)
@@ -77,6 +86,24 @@ def variance_terms(
             plain = min(noise / light.detail[band, band], PLAIN_SHARE)
             terms["plain_noise"] = scale**2 * noise * plain
         yield terms
+
+
+def _radar_terms(compared: Residuals, band: int, is_in_db: bool, scale: int) -> dict[str, Floats]:
+    """Against the mean backscatter, without speckle. They are measured in dB."""
+
+    def in_db(values: Floats) -> Floats:
+        return values if is_in_db else 10 * np.log10(np.maximum(values, np.float32(1e-6)))
+
+    level = block_mean(compared.pixels[band], compared.scale)
+    missed = np.nan_to_num(in_db(compared.predicted[:, band]) - in_db(compared.raw[:, band]))
+    count = np.isfinite(compared.raw[:, band]).sum(axis=0, dtype=np.float32).clip(1)
+    terms = {
+        "radar_detail": smooth(_detail(in_db(level)) ** 2, LIKENESS_SIGMA_PX) * (scale - 1),
+        "radar_unexplained": (missed.sum(axis=0) / count) ** 2,
+        "speckle": smooth((missed**2).sum(axis=0) / count**2, SPECKLE_SIGMA_PX),
+    }
+    unit = np.float32(1) if is_in_db else (level * np.float32(np.log(10) / 10)) ** 2
+    return {name: term * unit for name, term in terms.items()}
 
 
 def _detail(images: Floats) -> Floats:

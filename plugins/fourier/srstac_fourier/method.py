@@ -6,13 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from srstac.imaging import Floats, Motion, Observations, Radiometry, WindowPair
+from srstac.imaging import (
+    Floats,
+    ForwardModel,
+    Motion,
+    Observations,
+    Radiometry,
+    WindowPair,
+    block_repeat,
+    crop,
+)
 from srstac.imaging.device import Device
 from srstac.imaging.steady import SteadyFrames, SteadyWindows
 from srstac.imaging.young import UPSAMPLING, young_motion
 from srstac.plugin import Method, Needs, Reconstruction, Scene, Tile
-from srstac_fourier.fusion import SpectralFusion
-from srstac_fourier.model import SpectralModel, ground_colour
+from srstac_fourier.fusion import FADE_PX, SpectralFusion
+from srstac_fourier.model import FINE_MTF, SpectralModel, ground_colour
 from srstac_fourier.noise import estimate_noise
 from srstac_fourier.options import FourierOptions
 from srstac_fourier.permittivity import Polarisations, as_frames, soil_layers
@@ -42,7 +51,7 @@ class Fourier(Method[FourierOptions, FourierState]):
     needs = Needs(halo_px=HALO_PX, gpu=True)
 
     def estimate_motion(self, pairs: Sequence[WindowPair], shape: tuple[int, int]) -> Motion | None:
-        motion = young_motion(pairs, shape)
+        motion = young_motion(pairs, shape) or super().estimate_motion(pairs, shape)
         if motion is None or self.options.shifts == "local":
             return motion
         return Motion.shift(np.round(motion.mean_px * UPSAMPLING) / UPSAMPLING, shape)
@@ -76,7 +85,10 @@ class Fourier(Method[FourierOptions, FourierState]):
             chosen = zip((o.only(frames) for o in observed), tiles, strict=True)
             speckle = speckle.lifted([windows.sample(o, t.origin) for o, t in chosen], fusion)
         state = FourierState(frames, windows, fusion, speckle, polarisations, {})
-        return replace(state, facts=_facts(scene, state))
+        facts = _facts(scene, state)
+        if speckle:
+            facts["equivalent_looks"] = self._looks(tiles[len(tiles) // 2], state, speckle)
+        return replace(state, facts=facts)
 
     def reconstruct(self, tile: Tile, state: FourierState) -> Reconstruction:
         def fuse(solve: Callable[[SteadyFrames], Floats], frames: Observations) -> Floats:
@@ -95,16 +107,32 @@ class Fourier(Method[FourierOptions, FourierState]):
         trust = np.zeros_like(observed.trust)
         trust[state.frames] = chosen.trust
         used = replace(tile.observations, trust=trust)
-        return Reconstruction(speckle.in_units(pixels) if speckle else pixels, layers, used)
+        if speckle:
+            sensor = ForwardModel([band.psf for band in tile.bands], tile.scale)
+            pixels = speckle.in_units(pixels, observed, sensor)
+        return Reconstruction(pixels, layers, used)
 
     def describe(self, state: FourierState) -> dict[str, Any]:
         return state.facts
 
+    def _looks(self, tile: Tile, state: FourierState, speckle: Speckle) -> dict[str, Any]:
+        """Of the clearest frame and of the result, in one sample window."""
+        raw, fade_px = tile.observations.raw, FADE_PX * (min(tile.observations.seen.shape[1:]) > 32)
+        clearest = np.isfinite(raw).sum(axis=(1, 2, 3)).argmax()
+        pixels = self.reconstruct(tile, replace(state, polarisations=None)).pixels
+        pixels = np.where(block_repeat(tile.observations.seen, tile.scale), pixels, np.nan)
+        before = speckle.looks(crop(raw[clearest], fade_px), 1)
+        after = speckle.looks(crop(pixels, fade_px * tile.scale), tile.scale)
+        pairs = zip(tile.bands, before, after, strict=True)
+        return {band.name: {"before": a, "after": b} for band, a, b in pairs}
+
     def _model(self, scene: Scene, radiometry: Radiometry) -> SpectralModel:
         psfs = [band.psf if self.options.kernel == "sensor" else None for band in scene.bands]
-        colour = ground_colour(radiometry.finest_detail, psfs, scene.scale)
+        # A radar's pixels can be far sharper than any camera's, and then so is its ground.
+        fine_mtf = max(FINE_MTF, scene.bands[0].psf.mtf * is_radar(scene.bands))
+        colour = ground_colour(radiometry.finest_detail, psfs, scene.scale, fine_mtf)
         noise = radiometry.noise.astype(float) ** 2 / radiometry.reliability
-        return SpectralModel(scene.scale, psfs, colour, noise)
+        return SpectralModel(scene.scale, psfs, colour, noise, fine_mtf)
 
 
 def _facts(scene: Scene, state: FourierState) -> dict[str, Any]:

@@ -20,21 +20,25 @@ class SpectralModel:
     psfs: Sequence[Psf | None]  # by band; None for the paper's kernel
     colour: Floats  # (band, band): the covariance of the ground's aliases, over `amplitude`²
     noise: Floats  # (frame, band): the variance of all that a frame does not share with the others
+    fine_mtf: float = FINE_MTF
 
 
 @lru_cache(maxsize=32)
-def amplitude(aliases: Aliases, psf: Psf | None = None) -> np.ndarray:
+def amplitude(aliases: Aliases, fine_mtf: float, psf: Psf | None = None) -> np.ndarray:
     """The typical size of each alias of the ground, after this blur: (alias, y, x)."""
     squared = aliases.squared
-    sharp = FINE_MTF ** (4 * squared / aliases.scale**2) / np.sqrt(squared + KNEE_CYCLES_PER_PX**2)
+    sharp = fine_mtf ** (4 * squared / aliases.scale**2) / np.sqrt(squared + KNEE_CYCLES_PER_PX**2)
     return np.asarray(sharp * aliases.transfer(psf) if psf else sharp, np.complex64)
 
 
-def ground_colour(detail: Floats, psfs: Sequence[Psf | None], scale: int) -> Floats:
+def ground_colour(
+    detail: Floats, psfs: Sequence[Psf | None], scale: int, fine_mtf: float = FINE_MTF
+) -> Floats:
     """The `colour` that gives neighbouring pixels' differences the covariance `detail`."""
     aliases = Aliases((32, 32), scale)
     fy, fx = aliases.base
     difference = 2 - np.cos(2 * np.pi * fy[:, None]) - np.cos(2 * np.pi * fx)
-    seen = [np.abs(amplitude(aliases, psf or Psf.gaussian(FOOTPRINT_MTF))) ** 2 for psf in psfs]
+    blurs = [psf or Psf.gaussian(FOOTPRINT_MTF) for psf in psfs]
+    seen = [np.abs(amplitude(aliases, fine_mtf, psf)) ** 2 for psf in blurs]
     unit = np.sqrt([np.mean(power.sum(axis=0) * difference) for power in seen])
     return np.asarray(detail / np.outer(unit, unit))

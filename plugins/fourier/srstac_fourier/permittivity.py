@@ -13,7 +13,6 @@ from srstac.imaging.young import young_motion
 from srstac.plugin import Layer, Scene, Tile, UsageError
 from srstac_fourier import oh
 from srstac_fourier.fusion import SpectralFusion
-from srstac_fourier.model import SpectralModel
 
 INCIDENCE = "incidence_deg"
 ROUGHNESS_SIGMA_PX = 4.0
@@ -106,7 +105,8 @@ class Polarisations:
         model = backscatter.model
         noise = (model.noise / np.diag(model.colour))[:, self.bands].reshape(-1, 1)
         psfs = [model.psfs[self.bands[0]]]
-        return replace(backscatter, model=SpectralModel(model.scale, psfs, np.ones((1, 1)), noise))
+        model = replace(model, psfs=psfs, colour=np.ones((1, 1)), noise=noise)
+        return replace(backscatter, model=model)
 
     def describe(self) -> dict[str, Any]:
         shift = None if self.shift_px is None else [round(float(d), 3) for d in self.shift_px]

@@ -32,7 +32,9 @@ class AliasSolver:
         self.aliases = aliases = Aliases(shape, model.scale)
         # In units of each band's own contrast, single precision is enough for any band's units.
         self.units = [float(np.sqrt(model.colour[band, band])) for band in bands]
-        self.gains = [device.put(amplitude(aliases, model.psfs[band])) for band in bands]
+        self.gains = [
+            device.put(amplitude(aliases, model.fine_mtf, model.psfs[band])) for band in bands
+        ]
         self.xp = array_namespace(self.gains[0])
         distinct = {offsets_px[:, band].tobytes(): offsets_px[:, band] for band in bands}
         sampling = Points if model.psfs[0] else Footprints
@@ -59,7 +61,7 @@ class AliasSolver:
     def fine_images(self, solution: Sequence[Array]) -> Array:
         """(band, y × scale, x × scale). Each phase of the fine grid is a frame without blur."""
         phases = Points(self.aliases, phases_px(self.model.scale), self.device)
-        sharp = self.device.put(amplitude(self.aliases))
+        sharp = self.device.put(amplitude(self.aliases, self.model.fine_mtf))
         planes = [self.to_pixels(phases.forward(sharp * u)) for u in solution]
         return self.xp.stack([interleave(band, self.model.scale) for band in planes])
 

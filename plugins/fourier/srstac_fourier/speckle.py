@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from srstac.imaging import (
     Floats,
+    ForwardModel,
     Observations,
     Radiometry,
+    block_repeat,
     crop,
     local_mean,
     measure_radiometry,
     observe,
+    smooth,
 )
 from srstac.imaging.steady import SteadyFrames
 from srstac.plugin import Band, Scene
@@ -23,6 +27,9 @@ NEPERS_PER_DB = np.float32(np.log(10) / 10)
 FLOOR_DB = -50
 LEAST_GROUND_SHARE = 0.25  # of the contrast, however much of it the speckle could explain
 LEAST_TRUST = 0.25
+SIGNIFICANCE = 1.5  # standard deviations of the speckle
+MOST_SAY = 3.0
+GROUND_SIGMA_PX, SPREAD_SIGMA_PX = 3.0, 0.4
 
 
 def is_radar(bands: Sequence[Band]) -> bool:
@@ -76,10 +83,51 @@ class Speckle:
                     counts[band] += agrees.sum()
         return replace(self, lift=np.log(ratios / counts))
 
-    def in_units(self, fused: Floats) -> Floats:
+    def in_units(self, fused: Floats, logs: Observations, sensor: ForwardModel) -> Floats:
         """From fused logarithms to each band's own units, with the mean power of the frames."""
-        logs = zip(fused + self.lift[:, None, None], self.units, strict=True)
-        return np.stack([np.exp(x) if units == POWER else x / NEPERS_PER_DB for x, units in logs])
+        power = np.exp(fused + self.lift[:, None, None])
+        shown = logs if self.reference is None else logs.only([self.reference])
+        clear = np.isfinite(shown.raw)
+        count = clear.sum(axis=0, dtype=np.float32)
+        real, predicted = (
+            np.sum(frames, axis=0, where=clear) / count.clip(1) + np.float32(1e-12)
+            for frames in (np.exp(shown.raw), sensor.predict(power, shown.offsets_px).clip(1e-9))
+        )
+
+        def enlarged(planes: Floats) -> Floats:
+            return smooth(block_repeat(planes, sensor.scale), SPREAD_SIGMA_PX * sensor.scale)
+
+        power *= enlarged(self._power_ratio(real, predicted, count))
+        floor = _floor(logs.values.mean(axis=0))
+        np.maximum(power, np.exp(enlarged(floor)), out=power)
+        bands = zip(power, self.units, strict=True)
+        return np.stack([x if units == POWER else 10 * np.log10(x) for x, units in bands])
+
+    def looks(self, image: Floats, scale: int) -> list[float]:
+        """By band, the equivalent number of looks. Texture makes it a lower bound."""
+        variances = _speckle_variance(_logarithm(image[None], self.units)[0], scale).clip(1e-6)
+        return [float(f"{1 / v + 0.5:.3g}") for v in variances]  # inverts the trigamma function
+
+    def _power_ratio(self, real: Floats, predicted: Floats, count: Floats) -> Floats:
+        """A Richardson–Lucy step, which gives bright targets the power that logarithms cost them.
+
+        Where speckle could explain a pixel's ratio, it takes that of the ground around it.
+        """
+        ratio, chance = (
+            real / predicted,
+            self.radiometry.noise[:, None, None] / count.clip(1) ** 0.5,
+        )
+        plain = 1 / (1 + (np.log(ratio) / (SIGNIFICANCE * chance)).clip(-100, 100) ** 4)
+        # By power, to keep its sum; but a target has no say over the ground.
+        typical = np.exp(local_mean(np.log(predicted), count.clip(0, 1), GROUND_SIGMA_PX))
+        weights = plain * np.minimum(predicted / typical, MOST_SAY) + np.float32(1e-6)
+        return np.asarray(plain * local_mean(ratio, weights, GROUND_SIGMA_PX) + (1 - plain) * ratio)
+
+
+def _floor(logs: Floats) -> Floats:
+    """Against rings: the darkest neighbour, and lower where the frames have a dark spot."""
+    depth = np.maximum(ndimage.median_filter(logs, (1, 3, 3)) - logs, 0)
+    return np.asarray(ndimage.minimum_filter(logs, (1, 3, 3)) - 2 * smooth(depth, 0.7))
 
 
 def _logarithm(raw: Floats, units: Sequence[str | None]) -> Floats:
@@ -90,13 +138,14 @@ def _logarithm(raw: Floats, units: Sequence[str | None]) -> Floats:
     return np.stack(logs, axis=1)
 
 
-def _speckle_variance(logs: Floats) -> Floats:
+def _speckle_variance(logs: Floats, scale: int = 1) -> Floats:
     """By band, the variance of ln power on the evenest ground.
 
     Products are oversampled, so speckle is not white, and the finest detail would understate it.
     """
     seen = np.isfinite(logs)
     values, weights = np.where(seen, logs, 0), seen.astype(np.float32)
-    variances = local_mean((values - local_mean(values, weights, 4.0)) ** 2, weights, 6.0)
+    squares = (values - local_mean(values, weights, 4.0 * scale)) ** 2
+    variances = local_mean(squares, weights, 6.0 * scale)
     bands = zip(variances, seen, strict=True)
     return np.array([np.quantile(v[s], 0.25) if s.any() else 0 for v, s in bands], np.float32)

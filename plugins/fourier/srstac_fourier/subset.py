@@ -19,7 +19,7 @@ def choose_frames(
     """
     aliases = Aliases((7, 7), model.scale)
     sharp, blurred = (
-        np.abs(amplitude(aliases, psf)).reshape(model.scale**2, -1).T.astype(float)
+        np.abs(amplitude(aliases, model.fine_mtf, psf)).reshape(model.scale**2, -1).T.astype(float)
         for psf in (None, model.psfs[0])
     )
     worth = clear * (np.diag(model.colour) / model.noise).mean(axis=1)

@@ -5,7 +5,7 @@ import pytest
 from srstac import UsageError, super_resolve
 from srstac.imaging.device import Device
 from srstac_fourier import oh
-from tests.shifted import SPREAD, frames_of, ground, pixels_of, record_of, rms, stack_of
+from tests.shifted import SIGMA_PX, SPREAD, frames_of, ground, pixels_of, record_of, rms, stack_of
 
 POWER = 0.05 * np.exp(25 * (ground((192, 192), bands=2) - 0.2))
 
@@ -110,3 +110,40 @@ def test_decibels_give_the_same_as_power():
     power = super_resolve(radar_stack(frames), "fourier", reference=0)
     decibels = super_resolve(radar_stack(10 * np.log10(frames), "dB"), "fourier", reference=0)
     assert rms(10 * np.log10(pixels_of(power)) - pixels_of(decibels)) < 0.15
+
+
+@pytest.mark.parametrize(("dates", "reference"), [(1, None), (6, None), (6, 0)])
+def test_a_bright_target_keeps_its_power_and_hardly_darkens_the_ground(dates, reference):
+    rows, cols = np.indices((96, 96)) - 47.75
+    spots = [np.exp(-((rows + y) ** 2 + (cols + x) ** 2) / (2 * SIGMA_PX**2)) for y, x in SPREAD]
+    frames = (frames_of(POWER, 2, noise=0) + 10 * np.array(spots)[:, None])[:dates]
+    frames *= np.random.default_rng(0).gamma(20, 1 / 20, frames.shape)
+    result = pixels_of(super_resolve(radar_stack(frames), "fourier", reference=reference))
+    shown = frames if reference is None else frames[reference]
+    assert 10 * np.log10(result.mean() / shown.mean()) == pytest.approx(0, abs=0.1)
+    distance = np.hypot(*np.indices(POWER.shape[1:]) - 96).round()
+    assert (
+        min(10 * np.log10(result / POWER)[:, distance == px].mean() for px in range(3, 12)) > -1.3
+    )
+
+
+def test_the_equivalent_number_of_looks():
+    frames = np.random.default_rng(0).gamma(5, 0.2, (8, 2, 96, 96))
+    looks = record_of(super_resolve(radar_stack(frames), "fourier"))["facts"]["equivalent_looks"]
+    assert looks["vv"]["before"] == pytest.approx(5, rel=0.1)
+    assert looks["vv"]["after"] > 8 * 5
+
+
+@pytest.mark.parametrize("units", ["linear power", "dB"])
+def test_twice_the_uncertainty_holds_most_errors(units):
+    convert = np.asarray if units == "linear power" else lambda power: 10 * np.log10(power)
+    result = super_resolve(radar_stack(convert(speckled()), units), "fourier", reference=0)
+    errors = np.abs(pixels_of(result) - convert(POWER))
+    assert 0.85 < np.mean(errors < 2 * result["uncertainty"].values) < 0.995
+
+
+def test_frames_that_youngs_estimator_cannot_place_get_the_default_one(monkeypatch):
+    monkeypatch.setattr("srstac_fourier.method.young_motion", lambda *_: None)
+    result = super_resolve(stack_of(frames_of(ground((192, 192)), 2)), "fourier", reference=0)
+    shifts = np.array([frame["shift_px"]["b0"] for frame in record_of(result)["frames"]])
+    assert shifts == pytest.approx(SPREAD, abs=0.05)
