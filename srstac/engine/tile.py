@@ -121,15 +121,15 @@ class GridPlan:
         scene, halo_px, factor = self.scene, self.method.needs.halo_px, self.factor
         tile = scene.read(*core.grown(halo_px))
         inside = self._inside(core, factor)
-        seen = crop(tile.observations.seen, halo_px)
         images = self.previews(tile, core)
-        if seen.any() and inside.any():
+        if tile.observations.seen.any() and inside.any():
             result = self._reconstruct(tile)
         else:
             result = Reconstruction(block_repeat(tile.observations.anchor, scene.scale))
 
         if result.observations is not None:
             tile = replace(tile, observations=result.observations)
+        seen = crop(tile.observations.seen, halo_px)
 
         def keep(name: str, values: np.ndarray, valid: Mask, nodata: float) -> None:
             shown = block_repeat(valid, factor) & inside
@@ -197,6 +197,7 @@ class GridPlan:
         else:
             if self.is_restrained:
                 contrasts = np.sqrt(np.diag(self.scene.radiometry.detail))
+                tile = replace(tile, observations=result.observations or tile.observations)
                 pixels = without_fringes(pixels, tile.observations.anchor, contrasts)
                 pixels = without_halos(pixels, tile)
             return replace(result, pixels=pixels)

@@ -5,11 +5,13 @@ from scipy.interpolate import RBFInterpolator, griddata
 from srstac import UsageError, super_resolve
 from srstac.imaging import Psf
 from srstac.imaging.phases import phases_px
+from srstac.stack.convert import as_stack
+from srstac.stack.model import StackMetadata
 from srstac_rbf.bank import apply_bank, filter_bank
 from srstac_rbf.edges import edge_shares
 from srstac_rbf.rules import Radial, inverse_distance, nearest
 from srstac_rbf.wiener import deblur
-from tests.shifted import cubic, frames_of, gain_db, ground, pixels_of, rms, stack_of
+from tests.shifted import SPREAD, cubic, frames_of, gain_db, ground, pixels_of, rms, stack_of
 
 RNG = np.random.default_rng(0)
 OFFSETS, VARIANCES = RNG.uniform(-0.5, 0.5, (4, 2)), np.array([1, 1, 2, 4.0])
@@ -109,3 +111,27 @@ def test_every_algorithm_beats_cubic(options):
 def test_the_iterative_rivals_refuse_a_gpu():
     with pytest.raises(UsageError, match="CPU only"):
         super_resolve(stack_of(FRAMES[:, None]), "rbf", options={"algorithm": "mle"}, device="gpu")
+
+
+@pytest.mark.parametrize("tile_size", [None, 32])
+def test_landsat_7s_stripes_are_filled_in_the_references_light_and_a_cloud_is_not(tile_size):
+    fine = ground((192, 192))
+    frames = frames_of(fine, 2, SPREAD[:4]) + np.float32([0, 0.03, -0.02, 0.05]).reshape(4, 1, 1, 1)
+    frames[1:] += np.linspace(0, 0.02, 96)  # haze
+    for index, frame in enumerate(frames):
+        frame[:, (np.arange(96) + 8 * index + 20) % 32 < 8] = np.nan
+    frames[0, :, 56:72, 60:] = np.nan
+    stack = as_stack(stack_of(frames))
+    metadata = StackMetadata.of(stack)
+    for source in metadata.frames.values():
+        source.properties = {"platform": "landsat-7"}
+    stack.attrs["srstac"] = metadata.model_dump_json()
+
+    result = super_resolve(stack, "rbf", reference=0, tile_size=tile_size)
+    errors = pixels_of(result) - fine
+    assert np.isnan(errors[:, 116:140, 124:]).all()
+    assert np.isfinite(errors[..., :100]).all()
+    assert rms(errors[:, 24:40, 8:-8]) < 1.3 * rms(errors[:, 40:56, 8:-8])
+    assert result["support"][24:40].max() == 3
+    unnamed = super_resolve(stack_of(frames), "rbf", reference=0)
+    assert np.isnan(pixels_of(unnamed)[:, 24:40]).all()

@@ -38,7 +38,7 @@ class ScsrTrainer(Trainer[ScsrTrainingOptions]):
 
 
 class Scsr(Method[ScsrOptions, ScsrState]):
-    """Sparse coding of one frame over learned dictionaries, with or without a finer guide band."""
+    """Sharpens one frame by a finer guide band, if there is one, and a learned dictionary."""
 
     name = "scsr"
     options_model = ScsrOptions
