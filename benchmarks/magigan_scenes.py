@@ -1,6 +1,6 @@
 """Stacks with a known truth, for magigan's benchmarks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -45,6 +45,7 @@ class Case:
     mtf: float
     reference: int | None = 0
     platform: str = "simulated"
+    rim_px: int = 8  # of the result, which is not scored
 
     def run(self, method="magigan", **options):
         bands = {f"b{i}": (("time", "y", "x"), b) for i, b in enumerate(self.frames.swapaxes(0, 1))}
@@ -68,24 +69,48 @@ def noisy_angles(rng):
     return angles(rng, noise=0.005)
 
 
-def shadowed_angles(rng):
-    """Each view but the first has shadows of its own on a fifth of the ground."""
-    for case in angles(rng):
-        blots = ndimage.gaussian_filter(rng.normal(size=case.frames[1:].shape), (0, 0, 5, 5))
-        shadows = ndimage.gaussian_filter(0.5 * (blots > 0.85 * blots.std()), (0, 0, 0.6, 0.6))
-        case.frames[1:] *= 1 - shadows
-        yield case
+def _over_ground(rng, view_of, light_of=lambda angle, shape: 1):
+    """Nine views of flat ground, as `view_of(image, angle)` shows it."""
+    for ground in sentinel2(GROUND_PX):
+        frames = []
+        for angle in ANGLES:
+            seen = view_of(ground[2] * light_of(angle, ground.shape[1:]), angle)
+            shift_px = rng.uniform(-0.5, 0.5, 2) * (angle != 0)
+            frames.append(shoot(seen[None], 4, shift_px) + rng.normal(0, 0.0005, (1, 94, 94)))
+        yield Case(np.array(frames, np.float32), ground[[2]], MTF)
+
+
+def _raised(mask, px_at_45, least_px=0):
+    """The ground under `mask` stands so high that it moves between the views."""
+
+    def view(image, angle):
+        rows = 4 * (px_at_45 * np.tan(np.radians(angle)) + least_px * np.sign(angle))
+        cover = ndimage.shift(mask.astype(float), (rows, 0), order=1)
+        return image + cover * (ndimage.shift(image, (rows, 0), mode="nearest") - image)
+
+    return view
+
+
+def terraces(rng):
+    """Steps in height: blocks of 12 pixels, as roofs and mesas are, that move by up to 4."""
+    blocks = np.kron(rng.random((8, 8)) < 0.4, np.ones((48, 48)))[:GROUND_PX, :GROUND_PX]
+    return _over_ground(rng, _raised(blocks, 1.4))
 
 
 def cloud_deck(rng):
-    """The middle of the scene floats so high that it moves by up to 9 pixels between views."""
-    for case in angles(rng):
-        middle = np.zeros(case.frames.shape[2:], bool)
-        middle[20:-20, 20:-20] = True
-        for frame, angle in zip(case.frames, ANGLES, strict=True):
-            rows = round(angle / 8)
-            frame[:] = np.roll(frame * middle, rows, 1) + frame * ~np.roll(middle, rows, 0)
-        yield case
+    """The middle floats so high that it moves by 10 to 12 pixels in every other view."""
+    view_of = _raised(np.pad(np.ones((GROUND_PX - 160,) * 2), 80), 0.6, 10)
+    return (replace(case, rim_px=80) for case in _over_ground(rng, view_of))
+
+
+def moving_shadows(rng):
+    """Sharp shadows of small clouds take 70% of the light from a third of each other view."""
+
+    def light(angle, shape):
+        blots = ndimage.gaussian_filter(rng.normal(size=shape), 16)
+        return 1 - 0.7 * (angle != 0) * (blots > 0.43 * blots.std())
+
+    return _over_ground(rng, _raised(np.pad(np.ones((GROUND_PX - 160,) * 2), 80), 0.7), light)
 
 
 def dates(rng):

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from benchmarks import magigan_scenes as scenes
+from srstac.imaging import crop
 from srstac.quality.metrics import correctness_shares
 
 PARTS = {
@@ -28,11 +29,9 @@ CASES = {
     "dates": PARTS | flipped(consistent=False, segments=True),
     "angles": PARTS | flipped(consistent=False, segments=True, dense="off"),
     "noisy_angles": {"both": {}} | flipped(denoise=True),
-    "shadowed_angles": {
-        "both": {"dense": "on"},
-        "deshadow=True": {"dense": "on", "deshadow": True},
-    },
-    "cloud_deck": {"both": {}} | flipped(seeds=False),
+    "moving_shadows": {"both": {"dense": "on"}, "deshadow": {"dense": "on", "deshadow": True}},
+    "cloud_deck": {"both": {"dense": "on"}, "seeds=False": {"dense": "on", "seeds": False}},
+    "terraces": {"both": {}} | flipped(segments=True),
 }
 
 
@@ -47,7 +46,7 @@ def aligned(truth, image, is_real):
 
 def scores(case, image, plain):
     truths = [aligned(case.truth, x, case.reference is None) for x in (image, plain)]
-    image, plain, truth, plain_truth = (x[:, 8:-8, 8:-8] for x in (image, plain, *truths))
+    image, plain, truth, plain_truth = (crop(x, case.rim_px) for x in (image, plain, *truths))
     gaps = 0 * (image + plain)
     errors = [
         np.nanmean((e + gaps) ** 2, axis=(1, 2)) for e in (plain - plain_truth, image - truth)

@@ -1,6 +1,7 @@
-"""Where EDRBF gains over RBF, and how rbf fills stripes like Landsat 7's in real series."""
+"""Where EDRBF gains over RBF, and what rbf makes of rotated grids and Landsat 7's stripes."""
 
 import logging
+import tempfile
 
 import numpy as np
 from scipy import ndimage
@@ -8,9 +9,19 @@ from scipy import ndimage
 from benchmarks.imagery import DATA, read, sentinel2
 from benchmarks.tables import print_table
 from benchmarks.training_set import make_stack
-from srstac import super_resolve
+from srstac import load, super_resolve
 from srstac.imaging import block_repeat, fill_gaps
-from tests.shifted import SPREAD, cubic, frames_of, pixels_of, rms, stack_of
+from tests.shifted import (
+    MTF,
+    SPREAD,
+    cubic,
+    frames_of,
+    gain_db,
+    pixels_of,
+    rms,
+    rotated_items,
+    stack_of,
+)
 
 PERIOD_PX, STRIPE_PX, DATES = 32, 8, 6
 
@@ -37,6 +48,16 @@ def edge_gains(truth, count):
     errors = np.array([cubic(frames[0], 2), *images]) - truth
     levels = 20 * np.log10([[rms(x[:, kind]) for kind in kinds_of(truth)] for x in errors])
     return levels[0] - levels[1:]
+
+
+def rotation_gains(truth, count, turned):
+    """Over cubic interpolation: resampled, as a computed stack is, and from the files' samples."""
+    with tempfile.TemporaryDirectory() as folder:
+        items = rotated_items(folder, truth, count, turned, 0.001)
+        stack = load(items, [f"b{band}" for band in range(len(truth))], reference="f0")
+        plain = cubic(stack.isel(time=0).to_array().values, 2)
+        results = (super_resolve(x, "rbf", mtf=MTF) for x in (stack.compute(), stack))
+        return [gain_db(pixels_of(result), plain, truth) for result in results]
 
 
 def stripe_gains(folder):
@@ -73,6 +94,12 @@ if __name__ == "__main__":
         for label, row in zip(("rbf", "edrbf"), gains, strict=True):
             table.append([f"`{label}`, {frame_count}", *(f"{gain:+.2f}" for gain in row)])
     print_table(["Frames", "Straight edges", "Corners and spots", "Calm ground", "All"], table)
+
+    table = []
+    for counts in ((2, 1), (4, 2), (8, 4), (8, 0)):
+        gains = np.mean([rotation_gains(truth, *counts) for truth in sentinel2(192)], axis=0)
+        table.append([*counts, *(f"{gain:+.2f}" for gain in gains)])
+    print_table(["Frames", "Rotated", "Resampled", "As they lie"], table)
 
     table = []
     for place in [*DATA.glob("series/sentinel2-*"), *sorted(DATA.glob("training/series/*"))]:

@@ -15,6 +15,7 @@ from benchmarks.scsr_scenes import SCRATCH, landsat, red_edge, reduced
 from benchmarks.tables import print_table
 from srstac.imaging.injection import on_output_grid
 from srstac_scsr.anchored import Anchored
+from srstac_scsr.guided import GuidedBand
 from tests.builders import write_raster
 from tests.shifted import cubic
 
@@ -97,7 +98,10 @@ def gdal(trial):
 
 
 def without_dictionary(trial):
-    with patch.object(Anchored, "detail", lambda self, fine, noise: 0):
+    with (
+        patch.object(Anchored, "detail", lambda self, fine, noise: 0),
+        patch.object(GuidedBand, "mended", lambda self, atoms: self.guided),
+    ):
         return trial.run()
 
 

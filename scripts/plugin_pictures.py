@@ -61,11 +61,20 @@ def guided(items):
     return cubic(stack["swir16"].values, 2), pixels_of(result)
 
 
+def realism(stack):
+    images = [cubic(np.concatenate([stack[name].values for name in COLOURS]), 4)]
+    for share in (0, 1):
+        result = srstac.super_resolve(stack, "magigan", scale=4, options={"realism": share})
+        images.append(pixels_of(result)[:3])
+    return [image[:, 480:, 480:] for image in images]
+
+
 if __name__ == "__main__":
     sample = srstac.search(ROOT / "catalogs/sample")
     real = srstac.load(sample, [*COLOURS, "nir"])
     colours = np.concatenate([real[name].values for name in COLOURS])
     save("abtv", *shifted_bands(colours))
     save("fourier", *radar(real["nir"].values))
+    save("magigan", *realism(real))
     save("rbf", *stripes(colours))
     save("scsr", *guided(sample))

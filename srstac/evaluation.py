@@ -18,7 +18,7 @@ from srstac.catalog.search import names, search
 from srstac.catalog.sensors import sensor_of
 from srstac.engine.blur import STATED
 from srstac.engine.execute import execute
-from srstac.engine.reader import clear_windows, group_bands
+from srstac.engine.groups import clear_windows, group_bands
 from srstac.engine.settings import Settings
 from srstac.engine.store import TileStore
 from srstac.errors import UsageError

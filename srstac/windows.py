@@ -23,6 +23,9 @@ class Window(NamedTuple):
         top, left, height, width = self
         return Window(top - margin, left - margin, height + 2 * margin, width + 2 * margin)
 
+    def moved(self, down: int, across: int) -> "Window":
+        return self._replace(top=self.top + down, left=self.left + across)
+
     def scaled(self, factor: int) -> "Window":
         return Window(*(value * factor for value in self))
 

@@ -4,8 +4,11 @@ import json
 
 import numpy as np
 import xarray as xr
+from pyproj import Transformer
 from scipy import ndimage
 from scipy.stats import norm
+
+from tests.builders import make_item
 
 MTF = 0.3
 SIGMA_PX = np.sqrt(-2 * np.log(MTF)) / np.pi
@@ -82,3 +85,25 @@ def sky(mtf, noise):
     )
     image = rows.T @ cols
     return (image / image.max() + 0.1 + rng.normal(0, noise, (60, 120))).astype("float32"), centres
+
+
+def rotated_items(folder, truth, count, turned, noise=0.0005):
+    """Frames at ×2 on a zone's edge. The last `turned` lie on the next zone's grid, 5° off."""
+    rng, size = np.random.default_rng(0), truth.shape[-1] // 2
+    corner, crs = (665_000, 6_650_000), "EPSG:32632"
+    to_next = Transformer.from_crs(crs, "EPSG:32633", always_xy=True)
+    items = []
+    for index in range(count):
+        shift = rng.uniform(-0.5, 0.5, (2, 1, 1)) * (index > 0)
+        own, own_crs, places = corner, crs, np.indices((size, size))
+        if index >= count - turned:
+            own = np.round(to_next.transform(*corner), -1) + np.array([-size, size]) // 5 * 10
+            rows, cols = np.indices((size * 3 // 2,) * 2) + 0.5
+            x, y = to_next.transform(own[0] + 10 * cols, own[1] - 10 * rows, direction="INVERSE")
+            own_crs, places = "EPSG:32633", np.array([corner[1] - y, x - corner[0]]) / 10 - 0.5
+        blurred = ndimage.gaussian_filter(truth, (0, 2 * SIGMA_PX, 2 * SIGMA_PX), mode="nearest")
+        where = (places + shift + 0.5) * 2 - 0.5
+        frame = [ndimage.map_coordinates(band, where, mode="nearest") for band in blurred]
+        bands = {f"b{n}": x + rng.normal(0, noise, x.shape) for n, x in enumerate(frame)}
+        items.append(make_item(folder, f"f{index}", bands, day=index, corner=own, crs=own_crs))
+    return items

@@ -16,7 +16,7 @@ import xarray as xr
 from pydantic import BaseModel, Field, FiniteFloat, ValidationError, field_validator
 from scipy import ndimage
 
-from srstac.engine.reader import BandGroup, group_bands
+from srstac.engine.groups import BandGroup, group_bands
 from srstac.errors import ReadError, SrstacError, UsageError, WriteError
 from srstac.imaging import Floats, Psf
 from srstac.imaging.stars import CHIP_REACH_PX, find_stars, fit_psf

@@ -79,7 +79,7 @@ def _bytes_to_download(job: Job) -> int:
     shown = [int(job.stack["clear"].values.argmax()) if job.reference is None else job.reference]
     planes: dict[tuple[str, int], Plane] = {}
     for name, reader in _readers(job).items():
-        is_single = job.method.needs.single_frame or name in job.guide
+        is_single = job.takes_one_frame or (name in job.guide and job.reference is not None)
         for layer in reader.layers(shown if is_single else range(len(job.ids))):
             for plane in layer.planes if all(layer.plane.raster.blocks.focus[2:]) else ():
                 index = 0 if plane.raster.blocks.together else plane.index
@@ -106,7 +106,7 @@ def _estimate(parts: Sequence[Partition], job_of: JobOf, max_frames: int) -> int
     for part in parts[:: -(-len(parts) // SAMPLED_PARTS)]:
         with suppress(NoFramesError, NotAmongItemsError, ReadError), quietly(logging.ERROR):
             job = job_of(part)
-            is_shared = part.reference and not job.method.needs.single_frame
+            is_shared = part.reference and not job.takes_one_frame
             sampled_bytes += _bytes_to_download(job) / (len(job.ids) if is_shared else 1)
             sampled_size += size(part)
     return round(sampled_bytes * sum(map(size, parts)) / sampled_size) if sampled_size else 0

@@ -12,19 +12,11 @@ import numpy as np
 import shapely
 from threadpoolctl import threadpool_limits
 
+from srstac.engine.alignment import Alignment, align, calibrate
 from srstac.engine.blur import STATED
 from srstac.engine.detail import DetailTransfer
-from srstac.engine.reader import (
-    Alignment,
-    BandGroup,
-    TileReader,
-    align,
-    calibrate,
-    clear_shares,
-    clear_windows,
-    group_bands,
-    read_samples,
-)
+from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
+from srstac.engine.reader import FrameGuide, MedianGuide, TileReader
 from srstac.engine.settings import Job, rounded
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan, Preview
@@ -94,7 +86,7 @@ def prepare_scenes(
     usable = [frame for frame in groups[0].frames if frame not in dropped]
     finest = groups[0].only(usable)
     base, windows = _choose_base(job, finest)
-    if job.method.needs.single_frame:
+    if job.takes_one_frame:
         finest = finest.only([base])
     composite = job.reference is None and len(finest.frames) > 1
 
@@ -116,7 +108,7 @@ def _choose_base(job: Job, group: BandGroup) -> tuple[int, list[Window]]:
         known = job.stack.coords.get("clear")
         shares = clear_shares(group) if known is None else known.values[group.frames]
         candidates = [group.frames[i] for i in np.argsort(-shares, kind="stable")]
-    is_single = job.method.needs.single_frame
+    is_single = job.takes_one_frame
     for frame in candidates:
         if windows := clear_windows(group.only([frame]) if is_single else group, frame):
             return frame, windows
@@ -166,8 +158,9 @@ def _prepare(
     group = group.only(alignment.frames)
     with threadpool_limits(1):
         radiometry = calibrate(group, alignment, windows)
-    guide = _guide(job, group, alignment.frames[alignment.base])
-    reader = TileReader(group, alignment, radiometry, scale, guide, _auxiliary(job, group))
+        guide = _guide(job, group, alignment, windows)
+    extras = guide, _auxiliary(job, group), job.method.needs.file_samples
+    reader = TileReader(group, alignment, radiometry, scale, *extras)
 
     sources = job.metadata.frames
     ids = [job.ids[frame] for frame in alignment.frames]
@@ -218,7 +211,9 @@ def _is_restrained(job: Job, group: BandGroup, is_guided: bool) -> bool:
     )
 
 
-def _guide(job: Job, group: BandGroup, frame: int) -> BandGroup | None:
+def _guide(
+    job: Job, group: BandGroup, alignment: Alignment, windows: Sequence[Window]
+) -> FrameGuide | MedianGuide | None:
     """None too for the guide's own grid, if there is a coarser one."""
     grids = {job.stack[name].dims for name in job.bands}
     if not job.guide or (
@@ -233,7 +228,10 @@ def _guide(job: Job, group: BandGroup, frame: int) -> BandGroup | None:
             f"The guide {guide.bands[0].name!r} is not finer than {group.bands[0].name!r}. "
             "Name a finer band, such as pan."
         )
-    return guide.only([frame])
+    # A trainer's guide is a truth, which a median would blur.
+    if alignment.composite and alignment.lead is None and isinstance(job.method, Method):
+        return MedianGuide.of(guide, group, alignment, windows)
+    return FrameGuide(guide.only([alignment.frames[alignment.base]]), *guide.nesting_in(group))
 
 
 def _auxiliary(job: Job, group: BandGroup) -> BandGroup | None:

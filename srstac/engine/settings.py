@@ -64,6 +64,11 @@ class Job:
     file_format: FileFormat
 
     @property
+    def takes_one_frame(self) -> bool:
+        needs = self.method.needs
+        return needs.single_frame and not (self.guide and needs.guided_series)
+
+    @property
     def ids(self) -> list[str]:
         return [str(name) for name in self.stack["id"].values]
 

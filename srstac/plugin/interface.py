@@ -66,6 +66,8 @@ class Needs:
     gpu: bool = False  # whether it can use one
     restraint: bool = True  # whether the engine is to take fringes and halos out of its result
     whole_blur: bool = False  # all of the sensor's, for a model that was trained to undo that
+    guided_series: bool = False  # with a guide it takes all frames, despite `single_frame`
+    file_samples: bool = False  # whether its tiles are to have them
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)
@@ -113,7 +115,7 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """Finer bands of the reference frame, over the same ground as a tile."""
+    """Finer bands over the same ground as a tile: the reference's, or the frames' median."""
 
     bands: Sequence[Band]
     pixels: Floats  # (band, y × ratio, x × ratio), NaN in the gaps
@@ -141,6 +143,9 @@ class Tile:
     observations: Observations
     guide: Guide | None
     auxiliary: Mapping[str, Floats]  # each (frame, y, x), such as "incidence_deg"
+    # If a frame had to be resampled onto the grid: `raw` and `offsets_px` as its files hold them.
+    # These offsets are (frame, band, 2, y, x), jump from pixel to pixel, and reach ±1.
+    file_samples: tuple[Floats, Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)

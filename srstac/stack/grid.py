@@ -161,6 +161,31 @@ class Resampled:
             np.copyto(values, sampled, where=inside & np.isnan(values))
         return np.s_[0 : x.shape[0], 0 : x.shape[1]], values
 
+    def samples(self, rows: slice, cols: slice) -> Pixels:
+        """(3, y, x): the file's pixel that lies in each pixel, and its offsets along y and x."""
+        height, width = self.layer.plane.raster.shape
+        grown = self._positions(*(slice(span.start, span.stop + 1) for span in (rows, cols)))
+        x, y = (axis[:-1, :-1] for axis in grown)
+        (x_down, x_across), (y_down, y_across) = (
+            (axis[1:, :-1] - axis[:-1, :-1], axis[:-1, 1:] - axis[:-1, :-1]) for axis in grown
+        )
+        row, col = np.round([y, x])
+        with np.errstate(all="ignore"):
+            area = y_down * x_across - y_across * x_down
+            dy = ((row - y) * x_across - (col - x) * y_across) / area
+            dx = ((col - x) * y_down - (row - y) * x_down) / area
+        # A sample that is nearest to two pixels counts only in the one that holds it.
+        held = (np.maximum(abs(dy), abs(dx)) <= 0.5) & (row >= 0) & (col >= 0)
+        held &= (row < height) & (col < width)
+        values = np.full(x.shape, np.nan, np.float32)
+        if held.any():
+            spans = _reach(row[held], height), _reach(col[held], width)
+            at = (
+                axis[held].astype(int) - s.start for axis, s in zip((row, col), spans, strict=True)
+            )
+            values[held] = self.layer.read(*spans)[*at]
+        return np.array([values, dy, dx], np.float32)
+
     def source(self, rows: slice, cols: slice) -> Slices | None:
         """About the file's pixels that a window is made from."""
         raster = self.layer.plane.raster

@@ -76,6 +76,18 @@ def fetch_ahead(variable: xr.Variable, planes: Sequence[int], window: Window) ->
         reader.fetch_ahead(chosen.tolist(), _span(rows), _span(cols))
 
 
+def read_unresampled(
+    variable: xr.Variable, planes: Sequence[int], window: Window
+) -> np.ndarray | None:
+    """As `BandReader.unresampled`. None too unless the variable is just as `load` made it."""
+    reader: Any = (source := source_of(variable)) and source.read
+    if source and source.shape == variable.shape and hasattr(reader, "unresampled"):
+        picks = source.picks(_indexed(variable).key.tuple)
+        if all((np.diff(pick) == 1).all() for pick in picks):
+            return reader.unresampled(planes, window)  # type: ignore[no-any-return]
+    return None
+
+
 def _indexed(variable: xr.Variable) -> Any:
     data: Any = variable._data  # xarray has no public way to look at it without loading it
     while isinstance(data, indexing.CopyOnWriteArray):

@@ -386,7 +386,7 @@ def _warnings(
     if resampled:
         yield (
             f"{len(resampled)} of {len(frames)} frames lie on another projection or lattice and "
-            "are resampled, which costs some of their detail."
+            "are resampled, which costs some of their detail with any method but rbf."
         )
 
 

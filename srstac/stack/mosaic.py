@@ -1,12 +1,12 @@
 """Reads a band of several frames. Each is a mosaic in which the first valid pixel counts."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
 from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pystac
@@ -17,10 +17,11 @@ from srstac.errors import ReadError, of_frame
 from srstac.io.hrefs import is_remote
 from srstac.io.remote import stop_fetching
 from srstac.stack.blocks import grow_cache
-from srstac.stack.grid import Aligned, Placed, Slices, fetch_ahead
+from srstac.stack.grid import Aligned, Placed, Resampled, Slices, fetch_ahead
 from srstac.stack.layers import BandLayer
 from srstac.windows import Window
 
+T = TypeVar("T")
 Mosaics = Sequence[tuple[str, list[Placed]]]  # each frame's name and files
 
 _reads, _GOLDEN = count(), 0.618
@@ -41,6 +42,23 @@ class BandReader:
             stop_fetching()
             raise
         return values[:, :: rows.step, :: cols.step]
+
+    def unresampled(self, frames: Sequence[int], window: Window) -> Pixels | None:
+        """(3, frame, y, x): the file's own sample in each pixel, and its offsets along y and x.
+
+        NaN for a frame that lies on the grid, and None if all do.
+        """
+        found, inside = None, window.overlap(Window(0, 0, *self.grid.shape.yx))
+        for number, (name, files) in enumerate(self.frames[index] for index in frames):
+            resampled = [placed for placed in files if isinstance(placed, Resampled)]
+            for placed in resampled[::-1] if len(resampled) == len(files) else ():
+                if found is None:
+                    found = np.full((3, len(frames), *window[2:]), np.nan, np.float32)
+                if all(inside[2:]):
+                    samples = _read(name, placed.samples, inside)
+                    part = found[:, number, *inside.slices(window)]
+                    np.copyto(part, samples, where=np.isfinite(samples[0]))
+        return found
 
     def fetch_ahead(self, frames: Sequence[int], rows: slice, cols: slice) -> None:
         for index in frames if self.is_remote else ():
@@ -65,7 +83,7 @@ class BandReader:
         # Threads that want the same blocks start at different frames, and share the decoding.
         for index in np.roll(range(len(frames)), int(next(_reads) * _GOLDEN * len(frames))):
             name, (placed,) = frames[index]
-            where, pixels = _read(name, placed, window)
+            where, pixels = _read(name, placed.read, window)
             values[index][where] = pixels
         return values
 
@@ -118,12 +136,12 @@ class _FileReader:
 
     def read(self, cfg: Any, part: GeoBox, **options: Any) -> tuple[Slices, Pixels]:
         top, left = self.window.top - part.transform.f, self.window.left + part.transform.c
-        return _read(self.frame, self.placed, Window(round(top), round(left), *part.shape.yx))
+        return _read(self.frame, self.placed.read, Window(round(top), round(left), *part.shape.yx))
 
 
-def _read(frame: str, placed: Placed, window: Window) -> tuple[Slices, Pixels]:
+def _read(frame: str, read: Callable[[slice, slice], T], window: Window) -> T:
     try:
-        return placed.read(*window.slices())
+        return read(*window.slices())
     except ReadError as error:
         failure = of_frame(error, frame)
     raise failure  # unchained, so that it can come back from a worker

@@ -8,7 +8,7 @@ import xarray as xr
 from affine import Affine
 
 import srstac
-from srstac.engine.reader import BandGroup
+from srstac.engine.groups import BandGroup
 from srstac.plugin import Reconstruction
 from srstac.plugin.profiles import CATALOGS
 from tests.builders import CORNER, make_item, write_catalog

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from srstac.engine.reader import regions
+from srstac.engine.groups import regions
 from srstac.engine.store import StoredImage, TileResult, TileStore
 from srstac.stack.lazy import lazy_planes
 from srstac.windows import Tiling, Window

@@ -84,6 +84,11 @@ class Magigan(Method[MagiganOptions, MagiganState]):
         refiner, preference, strength = None, None, STRENGTH
         if options.refine:
             model, refiner = self._refiner(scene, bool(samples[0].guide), shares, facts)
+            if options.realism:
+                scene.warnings.append(
+                    f"With realism={options.realism:g} fine detail is invented to look real. "
+                    "Do not measure or detect anything in it."
+                )
             strength = model.facts.get("smoothing", STRENGTH)
             if weights.PREFERENCE in model.arrays and scene.reference is None:
                 preference = Preference.of(observed, model.arrays[weights.PREFERENCE])
@@ -99,7 +104,7 @@ class Magigan(Method[MagiganOptions, MagiganState]):
             matches = [matcher(tile) for tile in samples]
             # Parallax had passed for change, so the frames are worth more than it seemed.
             base = int(shares.argmax()) if scene.reference is None else scene.reference
-            aligned = [(m.raw, m.offsets_px) for m in matches]
+            aligned = [(np.where(m.matched[:, None], m.raw, np.nan), m.offsets_px) for m in matches]
             radiometry = measure_radiometry(aligned, base, scene.reference is None)
         else:
             unused = ["deshadow", "seeds", "matching_weights"]
@@ -185,14 +190,14 @@ class Magigan(Method[MagiganOptions, MagiganState]):
     def _refiner(
         self, scene: Scene, guided: bool, shares: Floats, facts: dict[str, Any]
     ) -> tuple[StoredModel, "Refiner"]:
-        from srstac_magigan.refiner import Refiner, load_generator
+        from srstac_magigan.refiner import Refiner, load_networks
 
         path = self.options.weights or weights.shipped_refiner(scene, guided)
         model = weights.load(path, "refiner")
         facts |= {"weights": path.name, "weights_sha256": model.sha256}
         facts["weights_credit"] = model.training.get("credit", "")
-        generator = load_generator(model, str(path), scene.scale, self.options.realism)
-        return model, Refiner(generator, model.facts["layout"], shares)
+        networks = load_networks(model, str(path), scene.scale, self.options.realism)
+        return model, Refiner(*networks, self.options.realism, model.facts["layout"], shares)
 
     def _prior_weights(
         self, frames: Observations, matches: Matches | None, radiometry: Radiometry

@@ -31,7 +31,7 @@ class MagiganOptions(Options):
     refine: bool = True
     """Stage 5: the network. Without it, no learned prior shapes the pixels."""
     realism: float = Field(0, ge=0, le=1)
-    """The share of adversarially trained weights. More looks sharper, and invents more."""
+    """How much of the adversarially trained part to apply. More looks crisper, and invents."""
     consistent: bool = True
     """Undo what the network adds that the frames contradict."""
     weights: Path | None = None
@@ -47,10 +47,10 @@ class MagiganTrainingOptions(Options):
     """paper: only the fused image as input, batch normalisation, an 8-layer critic, and SGD."""
     learn: Literal["refiner", "matching"] = "refiner"
     """The generator of stage 5, or the shadow SVM and the descriptor of stages 1 and 2."""
-    steps: int = Field(10_000, ge=1)
-    """Batches to learn from."""
+    steps: int = Field(10_000, ge=0)
+    """Batches to learn from. With none, only `realism` is trained, for the model of --from."""
     adversarial_steps: int = Field(500, ge=0)
-    """Batches to train a copy against the critic. With none, the model has no `realism`."""
+    """Batches to train against the critic. With none, the model has no `realism`."""
     series: float | None = Field(None, ge=0, le=1)
     """The share of simulated examples with several frames. By default, less at a higher scale."""
     batch: int = Field(6, ge=1)

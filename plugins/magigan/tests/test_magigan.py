@@ -14,7 +14,7 @@ from srstac.plugin.model_file import save_model
 from srstac_magigan import weights
 from srstac_magigan.evidence import FRAME_FEATURES
 from srstac_magigan.method import Magigan
-from srstac_magigan.refiner import load_generator
+from srstac_magigan.refiner import load_networks
 from tests.builders import make_item
 from tests.shifted import (
     MTF,
@@ -86,6 +86,21 @@ def test_realism_adds_texture_that_the_frames_allow():
     assert gain_db(realistic, faithful, TRUTH) > -3
 
 
+def test_realism_steepens_edges_without_colour_or_a_pattern_and_says_so():
+    grey = ground((128, 128)) * np.reshape([1, 0.7], (2, 1, 1))
+    stack = stack_of(frames_of(grey, 4, [(0, 0)], noise=0))
+    results = [
+        srstac.super_resolve(stack, "magigan", scale=4, options={"realism": x}) for x in (0, 1)
+    ]
+    faithful, crisp = (pixels_of(result)[:, 8:-8, 8:-8] for result in results)
+    assert np.quantile(abs(np.diff(crisp)), 0.99) > 1.3 * np.quantile(abs(np.diff(faithful)), 0.99)
+    added = crisp - faithful
+    assert rms(0.7 * added[0] - added[1]) < 0.2 * rms(added[1])
+    assert rms(added[0].reshape(28, 4, 28, 4).mean(axis=(0, 2))) < 0.2 * rms(added[0])
+    said = [any("invented" in text for text in x.sr.record.warnings) for x in results]
+    assert said == [False, True]
+
+
 def test_without_fusion_only_the_reference_counts():
     result = run(fuse=False)
     assert result["support"].values.max() == 1
@@ -140,7 +155,7 @@ def test_the_state_can_travel_to_a_worker(monkeypatch):
 
 def test_frames_count_in_any_order_and_gaps_not_at_all():
     model = weights.load(weights.FOLDER / "x2.safetensors", "refiner")
-    pool = load_generator(model, "x2", 2, realism=0).pool
+    pool = load_networks(model, "x2", 2, realism=0)[0].pool
     frames = np.random.default_rng(0).normal(size=(1, 4, FRAME_FEATURES, 3, 3)).astype("float32")
     frames[:, :, 0] = np.reshape([1, 1, 1, 0], (4, 1, 1))
     assert np.allclose(pool(frames), pool(frames[:, [2, 0, 1]]), atol=1e-5)
@@ -151,7 +166,7 @@ def test_every_shipped_model_fits_its_network_and_names_its_data():
     assert [path.stem for path in paths] == ["proba-v-x3", "x2", "x3", "x4"]
     for path in paths:
         model = weights.load(path, "refiner")
-        assert load_generator(model, path.name, int(path.stem[-1]), 0.5).head.kernel.any()
+        assert load_networks(model, path.name, int(path.stem[-1]), 0.5)[0].head.kernel.any()
         assert model.training["credit"]
     assert sum(path.stat().st_size for path in weights.FOLDER.glob("*.safetensors")) < 10e6
 

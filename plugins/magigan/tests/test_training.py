@@ -6,6 +6,7 @@ from click.testing import CliRunner
 import srstac
 from srstac.cli import main
 from srstac.plugin import load_model
+from srstac_magigan import weights
 from srstac_magigan.evidence import DX, DY, FRAME_FEATURES, Evidence
 from srstac_magigan.generator import Architecture, Generator
 from srstac_magigan.learning import critic, examples, run
@@ -77,6 +78,17 @@ def test_the_papers_recipe_trains_on_simulated_frames(train, monkeypatch):
     arrays = load_model("model", "magigan").arrays
     assert not any("pool" in name or "gain" in name for name in arrays)
     assert not np.array_equal(arrays["faithful.head.kernel"], arrays["adversarial.head.kernel"])
+
+
+@pytest.mark.slow
+def test_realism_alone_can_be_trained(train):
+    assert "--from" in train("-osteps=0").stderr
+    start = weights.FOLDER / "x2.safetensors"
+    args = ["--from", str(start), "-osteps=0", "-oseries=0", "-obatch=1", "-oadversarial_steps=2"]
+    assert train(*args).exit_code == 0
+    before, after = (load_model(path, "magigan").arrays for path in (start, "model"))
+    assert all(np.array_equal(after[k], x) for k, x in before.items() if k.startswith("faithful"))
+    assert after["finisher.head.kernel"].any()
 
 
 def test_a_guide_of_another_scale_is_refused(train):

@@ -19,7 +19,8 @@ HALO_PX = 16
 class Windowed:
     windows: SteadyWindows
     interpolation: Interpolation
-    striped: tuple[Radiometry, int] | None  # the scene's light, and its reference
+    light: Radiometry
+    striped: int | None  # the reference, if it has stripes
 
 
 class Rbf(Method[RbfOptions, Windowed | Iteration]):
@@ -30,7 +31,9 @@ class Rbf(Method[RbfOptions, Windowed | Iteration]):
 
     @property
     def needs(self) -> Needs:
-        return Needs(halo_px=HALO_PX, gpu=self.options.algorithm not in ("mle", "ibp"))
+        algorithm = self.options.algorithm
+        is_usual = algorithm == "rbf" and self.options.basis == "gaussian"
+        return Needs(halo_px=HALO_PX, gpu=algorithm not in ("mle", "ibp"), file_samples=is_usual)
 
     def prepare(self, scene: Scene) -> Windowed | Iteration:
         options = self.options
@@ -39,17 +42,23 @@ class Rbf(Method[RbfOptions, Windowed | Iteration]):
         if options.algorithm == "mle" or options.algorithm == "ibp":
             psfs = [band.psf for band in scene.bands]
             return Iteration(options.algorithm, scene.scale, psfs, options.iterations)
-        striped = None
-        if (reference := striped_reference(scene)) is not None:
-            striped = scene.radiometry, reference
+        if (striped := striped_reference(scene)) is not None:
             scene.warnings.append("Landsat 7's stripes and other narrow gaps show the other dates.")
-        return Windowed(SteadyWindows.of(scene.motion), design(scene, options), striped)
+        windows = SteadyWindows.of(scene.motion)
+        return Windowed(windows, design(scene, options), scene.radiometry, striped)
 
     def reconstruct(self, tile: Tile, state: Windowed | Iteration) -> Reconstruction:
         if isinstance(state, Iteration):
             return Reconstruction(state(tile.observations))
-        frames = filled(tile.observations, *state.striped) if state.striped else tile.observations
-        pixels = state.windows.map(state.interpolation, frames, tile.origin, tile.scale, HALO_PX)
+        frames, solve = tile.observations, state.interpolation
+        if state.striped is not None:
+            frames = filled(frames, state.light, state.striped)
+        if tile.file_samples:
+            from srstac_rbf.scattered import from_scattered  # SciPy's solvers are slow to import
+
+            pixels = from_scattered(solve, frames, tile.file_samples, state.light)
+        else:
+            pixels = state.windows.map(solve, frames, tile.origin, tile.scale, HALO_PX)
         return Reconstruction(pixels, observations=frames)
 
     def describe(self, state: Windowed | Iteration) -> dict[str, Any]:

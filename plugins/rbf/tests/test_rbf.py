@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import RBFInterpolator, griddata
 
-from srstac import UsageError, super_resolve
+from srstac import UsageError, load, super_resolve
 from srstac.imaging import Psf
 from srstac.imaging.phases import phases_px
 from srstac.stack.convert import as_stack
@@ -11,7 +11,18 @@ from srstac_rbf.bank import apply_bank, filter_bank
 from srstac_rbf.edges import edge_shares
 from srstac_rbf.rules import Radial, inverse_distance, nearest
 from srstac_rbf.wiener import deblur
-from tests.shifted import SPREAD, cubic, frames_of, gain_db, ground, pixels_of, rms, stack_of
+from tests.shifted import (
+    MTF,
+    SPREAD,
+    cubic,
+    frames_of,
+    gain_db,
+    ground,
+    pixels_of,
+    rms,
+    rotated_items,
+    stack_of,
+)
 
 RNG = np.random.default_rng(0)
 OFFSETS, VARIANCES = RNG.uniform(-0.5, 0.5, (4, 2)), np.array([1, 1, 2, 4.0])
@@ -135,3 +146,17 @@ def test_landsat_7s_stripes_are_filled_in_the_references_light_and_a_cloud_is_no
     assert result["support"][24:40].max() == 3
     unnamed = super_resolve(stack_of(frames), "rbf", reference=0)
     assert np.isnan(pixels_of(unnamed)[:, 24:40]).all()
+
+
+@pytest.mark.parametrize("reference", ["f0", None])
+def test_frames_of_a_rotated_grid_keep_their_own_samples(tmp_path, reference):
+    truth = ground((128, 128), bands=2)
+    stack = load(rotated_items(tmp_path, truth, 5, 2), ["b0", "b1"], reference=reference)
+    resampled, whole, tiled = (
+        super_resolve(x, "rbf", mtf=MTF, tile_size=size)
+        for x, size in ((stack.compute(), None), (stack, None), (stack, 32))
+    )
+    if reference:  # a composite lies where its frames do in the median
+        assert gain_db(pixels_of(whole), pixels_of(resampled), truth) > 0.7
+    apart = rms(pixels_of(whole) - pixels_of(resampled))
+    assert rms(pixels_of(tiled) - pixels_of(whole)) < 0.05 * apart

@@ -1,37 +1,54 @@
 """The default: inject the guide, back-project all bands together, then add learned detail."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from srstac.imaging import Floats, ForwardModel, Mask, Radiometry, block_repeat, fill_gaps, smooth
+from srstac.imaging import (
+    Floats,
+    ForwardModel,
+    Mask,
+    Observations,
+    Radiometry,
+    block_repeat,
+    fill_gaps,
+    interpolate,
+    smooth,
+)
 from srstac.imaging.forward import BackProjection
 from srstac.imaging.injection import GuidePair, Injection
 from srstac.plugin import Scene, Tile
 from srstac_scsr import anchored_learning
 from srstac_scsr.anchored import FAMILY, Anchored
 from srstac_scsr.examples import collect, guide_examples, measure_light
+from srstac_scsr.guided import GuidedBand
 from srstac_scsr.patches import data_box
 
 GUIDE_PATCHES = 100_000
+GUIDE_WORTH = 2.0  # in frames
 
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    injection: Injection | None
-    projection: BackProjection
     dictionary: Anchored
+    alone: BackProjection  # of the bands themselves
     facts: dict[str, Any]
+    injection: Injection | None = None
+    projection: BackProjection | None = None  # of what the injection leaves
+    guided_atoms: Floats | None = None
 
     @classmethod
-    def of(cls, scene: Scene, guided: Sequence[Tile], dictionary: Anchored) -> "Joint":
+    def of(
+        cls, scene: Scene, guided: Sequence[Tile], dictionary: Anchored, atoms: Floats | None
+    ) -> "Joint":
         """`guided` holds sample windows if there is a guide."""
         sensor = ForwardModel([band.psf for band in scene.bands], scene.scale)
+        alone = BackProjection.wiener(sensor, scene.radiometry)
         facts: dict[str, Any] = {"atoms": FAMILY * len(dictionary.atoms)}
         if not guided:
-            return cls(None, BackProjection.wiener(sensor, scene.radiometry), dictionary, facts)
+            return cls(dictionary, alone, facts)
 
         pairs = [_pair(tile) for tile in guided]
         if not any(pair.usable.any() for pair in pairs):
@@ -45,26 +62,64 @@ class Joint:
             for band, share in zip(scene.bands, injection.explained, strict=True)
         }
         projection = BackProjection.wiener(sensor, _light_of_residuals(injection, guided, pairs))
-        return cls(injection, projection, anchored_learning.refit(dictionary, rows), facts)
+        dictionary = anchored_learning.refit(dictionary, rows)
+        return cls(dictionary, alone, facts, injection, projection, atoms)
 
     def __call__(self, tile: Tile) -> Floats:
-        frame = tile.observations
+        frames = tile.observations
         if self.injection is None:
-            return self._enlarge(frame.anchor, frame.seen)
-        start = self.injection(_pair(tile))
-        rest = self._enlarge(fill_gaps(_residual(tile, self.injection, start)), frame.seen)
-        return start + rest
+            fine = np.add(*self._enlarge(self.alone, frames.anchor, frames.seen))
+        elif self.guided_atoms is None:
+            fine = self._inject(tile)[0]
+        else:
+            fine = np.array([band.mended(self.guided_atoms) for band in self.guided_bands(tile)])
+        return self._with_series(fine, frames) if len(frames.values) > 1 else fine
 
-    def _enlarge(self, coarse: Floats, seen: Mask) -> Floats:
-        fine = self.projection(coarse)
+    def guided_bands(self, tile: Tile) -> Iterator[GuidedBand]:
+        assert self.injection is not None
+        frames, (fine, detail, residual) = tile.observations, self._inject(tile)
+        alone = self._enlarge(self.alone, frames.anchor, frames.seen)
+        by_band = fine, detail, *alone, frames.anchor, residual
+        for parts in zip(*by_band, self.injection.explained, self.alone.noise, strict=True):
+            yield GuidedBand(*parts)
+
+    def _inject(self, tile: Tile) -> tuple[Floats, Floats, Floats]:
+        """The fine image, the dictionary's part in it, and what the guide did not explain."""
+        assert self.injection is not None
+        assert self.projection is not None
+        start = self.injection(_pair(tile))
+        residual = fill_gaps(_residual(tile, self.injection, start))
+        rest, detail = self._enlarge(self.projection, residual, tile.observations.seen)
+        return start + rest + detail, detail, residual
+
+    def _enlarge(
+        self, projection: BackProjection, coarse: Floats, seen: Mask
+    ) -> tuple[Floats, Floats]:
+        """The back-projection, and the detail that it lacks."""
+        fine = projection(coarse)
         if (partly := seen.any(axis=0) & ~seen.all(axis=0)).any():
             # The smooth filling of one band's gap would blur the other bands there.
             near = np.minimum(4 * smooth(np.asarray(partly, np.float32), 1.0), 1)
             share = block_repeat(near, self.dictionary.scale)
-            fine += share * (self.projection.band_by_band(coarse) - fine)
-        wanted = fine[:, *data_box(seen, self.dictionary.scale)]
-        wanted += self.dictionary.detail(wanted, self.projection.noise)
-        return fine
+            fine += share * (projection.band_by_band(coarse) - fine)
+        detail, box = np.zeros_like(fine), data_box(seen, self.dictionary.scale)
+        detail[:, *box] = self.dictionary.detail(fine[:, *box], projection.noise)
+        return fine, detail
+
+    def _with_series(self, fine: Floats, frames: Observations) -> Floats:
+        """Back-projects what each date still shows, from where that date's pixels lie.
+
+        Only what the anchor cannot see is kept: in all else it is right, and they have changed.
+        """
+        projection, scale = self.projection or self.alone, self.dictionary.scale
+        sensor, added = projection.sensor, np.zeros_like(fine)
+        missed = frames.values - sensor.predict(fine, frames.offsets_px)
+        missed *= frames.weights / (frames.weights.sum(axis=0) + GUIDE_WORTH)
+        for residual, offsets_px in zip(missed, frames.offsets_px, strict=True):
+            if offsets_px.shape[-2:] != (1, 1):
+                offsets_px = block_repeat(offsets_px, scale)
+            added += interpolate(projection(residual), -scale * offsets_px)
+        return fine + added - projection(sensor.observe(added))
 
 
 def _pair(tile: Tile) -> GuidePair:

@@ -38,7 +38,7 @@ class ScsrTrainer(Trainer[ScsrTrainingOptions]):
 
 
 class Scsr(Method[ScsrOptions, ScsrState]):
-    """Sharpens one frame by a finer guide band, if there is one, and a learned dictionary."""
+    """Sharpens by a learned dictionary: one frame alone, or any number with a finer guide band."""
 
     name = "scsr"
     options_model = ScsrOptions
@@ -48,9 +48,14 @@ class Scsr(Method[ScsrOptions, ScsrState]):
     def needs(self) -> Needs:
         own = self.options.dictionary and load_model(self.options.dictionary, self.name)
         is_first_layout = bool(own and own.facts.get("layout") == 1)
+        is_joint = self.options.variant == "joint" or (
+            self.options.variant == "auto"
+            and (own.facts.get("variant") == "joint" if own else self.options.preset == "default")
+        )
         return Needs(
             scales=SCALES,
             single_frame=True,
+            guided_series=is_joint and not is_first_layout,
             guide="required" if self.options.variant in ("guide", *SUBSTITUTIONS) else "optional",
             restraint=not is_first_layout,
             whole_blur=is_first_layout,

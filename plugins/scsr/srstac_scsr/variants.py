@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from srstac.imaging import Floats
 from srstac.plugin import Scene, Tile, UsageError, load_model
 from srstac_scsr.dictionary import read_anchored, read_coupled, shipped
+from srstac_scsr.guided import SCALE
 from srstac_scsr.joint import Joint
 from srstac_scsr.luminance import is_rgb
 from srstac_scsr.options import PENALTY, SUBSTITUTIONS, ScsrOptions
@@ -43,7 +44,11 @@ def prepare(scene: Scene, options: ScsrOptions) -> tuple[Variant, dict[str, Any]
         model = model or shipped(name, scene.scale)
         facts["dictionary_sha256"] = model.sha256
         if name == "joint":
-            variant = Joint.of(scene, guided, read_anchored(model, scene.scale))
+            atoms = None
+            if guided and scene.scale == SCALE and model.facts.get("layout") != 1:
+                mending = shipped("guided", SCALE)
+                atoms, facts["guided_dictionary_sha256"] = mending.arrays["atoms"], mending.sha256
+            variant = Joint.of(scene, guided, read_anchored(model, scene.scale), atoms)
         else:
             variant = Paper.of(scene, name, read_coupled(model, name, scene.scale), options)
     return variant, facts | variant.facts

@@ -19,6 +19,7 @@ from srstac.plugin import Model, load_model
 from srstac.plugin.model_file import save_model
 from srstac_scsr import learning
 from srstac_scsr.dictionary import SHIPPED, read_anchored, read_coupled, shipped
+from srstac_scsr.guided import GuidedBand
 from srstac_scsr.method import Scsr
 from tests.builders import CORNER, make_item, save_catalog
 
@@ -297,3 +298,25 @@ def test_training_depends_on_the_seed_and_not_on_interruptions(train, monkeypatc
 def test_fine_tuning_adapts_a_shipped_dictionary(run, train):
     tuned = train("d", "--from", str(SHIPPED / "joint-x2.safetensors"), "-o", "patches=30000")
     assert error(run(dictionary=tuned)) < error(run())
+
+
+def test_the_guided_dictionary_mends_what_a_noisy_guide_adds(run, monkeypatch):
+    pixels, *place = pan()
+    guide = (pixels + np.random.default_rng(0).normal(0, 0.02, pixels.shape), *place)
+    mended = error(run(guide=guide))
+    monkeypatch.setattr(GuidedBand, "mended", lambda self, atoms: self.guided)
+    assert mended < 0.95 * error(run(guide=guide))
+
+
+@pytest.mark.parametrize("inset", [False, True])
+def test_a_guided_composite_takes_bands_and_guide_from_every_date(tmp_path, run, inset):
+    items = []
+    for day, gain in enumerate([1, 1.1, 0.9, 1]):
+        pixels, *place = pan(inset=inset)
+        coarse, pixels = gain * COARSE, gain * pixels
+        coarse[:, 10 * day : 10 * day + 10] = pixels[20 * day : 20 * day + 20] = np.nan
+        bands = dict(zip(RGB, coarse, strict=True)) | {"pan": (pixels, *place)}
+        items.append(make_item(tmp_path, str(day), bands, day=day, gsd=30, properties=LANDSAT))
+    result = srstac.super_resolve(srstac.load(items, [*RGB, "pan"]), guide=["pan"], mtf=MTF)
+    assert (result.sr.record.method, len(result.sr.record.frames)) == ("scsr", 4)
+    assert error(result[RGB].to_array().values) < 1.3 * error(run(guide=pan(inset=inset)))

@@ -1,24 +1,26 @@
-"""Training from start to end: for fidelity, and then a copy against the critic. Imports JAX."""
+"""Training from start to end: for fidelity, and then against the critic. Imports JAX."""
 
 import logging
 from dataclasses import asdict, replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 
 from srstac.imaging.xla import find_device
-from srstac.plugin import Model, Training
+from srstac.plugin import Model, Training, UsageError
+from srstac_magigan.finisher import Finisher
 from srstac_magigan.generator import Architecture, Generator
 from srstac_magigan.layers import from_arrays, to_arrays
 from srstac_magigan.learning import critic
-from srstac_magigan.learning.examples import Batches, Source
+from srstac_magigan.learning.examples import ROUND_STEPS, Batches, Source
 from srstac_magigan.learning.real import RealPairs
 from srstac_magigan.learning.run import Run
 from srstac_magigan.learning.simulation import SERIES_SHARE, SimulatedPairs
 from srstac_magigan.learning.steps import Learner, adversarial_step, fidelity_step, make_optimiser
 from srstac_magigan.options import MagiganTrainingOptions
-from srstac_magigan.weights import ADVERSARIAL, FAITHFUL, LAYOUT, PREFERENCE, check_model
+from srstac_magigan.weights import ADVERSARIAL, FAITHFUL, FINISHER, LAYOUT, PREFERENCE, check_model
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +29,8 @@ REAL_SHARE = 0.36  # of the examples, if there is also ground to simulate from
 
 
 def train(training: Training, options: MagiganTrainingOptions) -> Model:
+    if not (options.steps or training.start):
+        raise UsageError("With steps=0 there is no generator. Give --from a model, or more steps.")
     shape = _architecture(training, options)
     rng = np.random.default_rng([training.seed, 1])
     generator = Generator.untrained(shape, rng, normalised=options.is_paper)
@@ -47,19 +51,29 @@ def train(training: Training, options: MagiganTrainingOptions) -> Model:
         series = SERIES_SHARE[training.scale] if options.series is None else options.series
         simulated = SimulatedPairs(ground, training.scale, options.smoothing, shape.layout, series)
         sources.append((simulated, 1 - REAL_SHARE))
-    batches = Batches(sources, options.batch, options.steps, training.seed)
+    batches = Batches(sources, options.batch, options.steps or ROUND_STEPS, training.seed)
     run = Run(training, batches, shape.layout)
     with jax.default_device(find_device("auto")):
-        optimiser = make_optimiser(kind, options.learning_rate, options.steps)
-        start = Learner(generator, optimiser.init(generator))
-        step = partial(fidelity_step, optimiser)
-        generators = {FAITHFUL: run.phase("fidelity", step, start, options.steps).network}
+        if steps := options.steps:
+            optimiser = make_optimiser(kind, options.learning_rate, steps)
+            start = Learner(generator, optimiser.init(generator))
+            step = partial(fidelity_step, optimiser)
+            generator = run.phase("fidelity", step, start, steps).network
+        generators = {FAITHFUL: generator}
 
-        if steps := options.adversarial_steps:
-            optimiser = make_optimiser(kind, ADVERSARIAL_RATE * options.learning_rate, steps)
-            pair = tuple(Learner(n, optimiser.init(n)) for n in (generators[FAITHFUL], judge))
-            duel = partial(adversarial_step, optimiser)
-            generators[ADVERSARIAL] = run.phase("adversarial", duel, pair, steps)[0].network
+        def against_critic(name: str, network: Any, rate: float, frozen: Generator | None) -> Any:
+            optimiser = make_optimiser(kind, rate, options.adversarial_steps)
+            pair = tuple(Learner(n, optimiser.init(n)) for n in (network, judge))
+            duel = partial(adversarial_step, optimiser, frozen)
+            return run.phase(name, duel, pair, options.adversarial_steps)[0].network
+
+        if options.adversarial_steps and options.is_paper:
+            rate = ADVERSARIAL_RATE * options.learning_rate
+            generators[ADVERSARIAL] = against_critic(ADVERSARIAL, generator, rate, None)
+        elif options.adversarial_steps:
+            finisher = Finisher.untrained(rng)
+            finisher = against_critic(FINISHER, finisher, options.learning_rate, generator)
+            arrays |= to_arrays(finisher, FINISHER)
 
         sample = batches(0, rng)
         for name, generator in generators.items():

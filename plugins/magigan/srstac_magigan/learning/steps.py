@@ -1,19 +1,22 @@
 """The losses, the optimisers, and one step of each phase of training. Imports JAX."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from srstac.imaging import Array, block_repeat, crop
+from srstac_magigan.finisher import Faithful
 from srstac_magigan.generator import Generator
 from srstac_magigan.learning.critic import Critic
 from srstac_magigan.learning.examples import Example
 
-ADVERSARIAL_PULL = 0.4  # on each pixel, in units of the error that fusion leaves
+ADVERSARIAL_PULL = 0.3  # on each pixel, in units of the error that fusion leaves
 CONTENT_WEIGHT = 0.1
+STEEPNESS_WEIGHT, VARIATION_WEIGHT = 0.4, 0.15
+EDGE_BLOCK_PX = 8
 COLOUR_WEIGHT = 0.5
 EDGE_PX = 2  # of a patch on the output grid, where the generator lacks its surroundings
 WARM_UP = 0.03  # of the steps
@@ -70,35 +73,61 @@ _fidelity_gradient = jax.jit(
 
 
 def adversarial_step(
-    optimiser: Any, pair: tuple[Learner, Learner], batch: Example
+    optimiser: Any, frozen: Generator | None, pair: tuple[Learner, Learner], batch: Example
 ) -> tuple[tuple[Learner, Learner], Array]:
-    generator, critic = pair
-    loss, gradient, critic = _duel(optimiser, generator.network, critic, batch)
-    return (_stepped(generator, optimiser, gradient), critic), loss
+    """The first of the pair is a finisher for the `frozen` generator, or else a generator."""
+    (learner, critic), faithful = pair, None
+    if frozen is not None:
+        faithful = Faithful.of(batch.fused + np.asarray(_predicted(frozen, batch)), batch.contrast)
+    loss, gradient, judged = _duel(learner.network, critic.network, batch, faithful)
+    critic = _stepped(critic, optimiser, judged)
+    critic = critic._replace(network=_clipped(critic.network))
+    return (_stepped(learner, optimiser, gradient), critic), loss
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit
 def _duel(
-    optimiser: Any, generator: Generator, critic: Learner, batch: Example
-) -> tuple[Array, Generator, Learner]:
-    """The generator's loss and gradient, and the critic after its own step."""
-    added, pull_back = jax.vjp(lambda g: _added(g, batch), generator)
+    network: Any, critic: Critic, batch: Example, faithful: Faithful | None
+) -> tuple[Array, Any, Critic]:
+    """The network's loss and gradient, and the critic's gradient."""
+
+    def produce(network: Any) -> Array:
+        return _added(network, batch) if faithful is None else network(faithful) - batch.fused
+
+    added, pull_back = jax.vjp(produce, network)
     real, fake = _texture(batch.wanted, batch), _texture(added, batch)
-    critic = critic.stepped(optimiser, jax.grad(lambda c: c(fake) - c(real))(critic.network))
-    judge: Critic = critic.network.clipped()
 
     def content_loss(added: Array) -> Array:
-        wanted = judge.features(real)
-        missed = jnp.mean((judge.features(_texture(added, batch)) - wanted) ** 2)
-        return pixel_loss(added, batch) + CONTENT_WEIGHT * missed / (wanted.var() + 1e-6)
+        wanted = critic.features(real)
+        missed = jnp.mean((critic.features(_texture(added, batch)) - wanted) ** 2)
+        content = CONTENT_WEIGHT * missed / (wanted.var() + 1e-6)
+        return pixel_loss(added, batch) + content + _edge_loss(added, batch)
 
     loss, gradient = jax.value_and_grad(content_loss)(added)
     # A clipped critic has no natural scale, so only the direction of its advice is taken.
     units = batch.errors[..., None, None]
-    advice = jax.grad(lambda added: judge(_texture(added, batch)))(added) * units
+    advice = jax.grad(lambda added: critic(_texture(added, batch)))(added) * units
     advice /= jnp.sqrt(jnp.mean(advice**2)) + 1e-20
     (gradient,) = pull_back(gradient - 2 * ADVERSARIAL_PULL * advice / units / advice.size)
-    return loss, gradient, critic._replace(network=judge)
+    return loss, gradient, jax.grad(lambda c: c(fake) - c(real))(critic)
+
+
+def _edge_loss(added: Array, batch: Example) -> Array:
+    """The steepest slopes of each block are to be the truth's, with little variation elsewhere."""
+
+    def squared_slopes(added: Array) -> Array:
+        x = _image(added, batch)
+        return (crop(x, 4, 1, 0) - crop(x, 4)) ** 2 + (crop(x, 4, 0, 1) - crop(x, 4)) ** 2
+
+    def steepest(squared: Array) -> Array:
+        count = squared.shape[-1] // EDGE_BLOCK_PX
+        inner = squared[..., : count * EDGE_BLOCK_PX, : count * EDGE_BLOCK_PX]
+        blocks = inner.reshape(-1, count, EDGE_BLOCK_PX, count, EDGE_BLOCK_PX)
+        return ((blocks**2).mean(axis=(2, 4)) + 1e-6) ** 0.25
+
+    own, true = squared_slopes(added), steepest(squared_slopes(batch.wanted))
+    steepness = jnp.mean((steepest(own) - true) ** 2 / (1 + true**2 / 4))
+    return STEEPNESS_WEIGHT * steepness + VARIATION_WEIGHT * jnp.sqrt(own + 1e-3).mean()
 
 
 def _added(generator: Generator, batch: Example) -> Array:
@@ -106,9 +135,15 @@ def _added(generator: Generator, batch: Example) -> Array:
     return added * block_repeat(batch.contrast, generator.scale)
 
 
+_predicted, _clipped = jax.jit(_added), jax.jit(Critic.clipped)
+
+
+def _image(added: Array, batch: Example) -> Array:
+    """With what is added only where there is a truth to compare with."""
+    return (batch.fused + batch.known * added) / batch.errors[..., None, None]
+
+
 def _texture(added: Array, batch: Example) -> Array:
-    """What the critic is shown: each band's Laplacian, where there is a truth to compare with."""
-    x = (batch.fused + batch.known * added) / batch.errors[..., None, None]
-    around = sum(crop(x, 1, dy, dx) for dy, dx in ((0, 1), (1, 0), (0, -1), (-1, 0)))
-    laplacian = crop(x, 1) - around / 4
-    return laplacian.reshape(-1, *laplacian.shape[2:])
+    """What the critic is shown: the bands' mean Laplacian, so that its advice has no colour."""
+    x = _image(added, batch).mean(axis=1)
+    return crop(x, 1) - sum(crop(x, 1, dy, dx) for dy, dx in ((0, 1), (1, 0), (0, -1), (-1, 0))) / 4

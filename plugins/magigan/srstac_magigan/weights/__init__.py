@@ -8,6 +8,7 @@ from srstac.plugin import Model, Scene, StoredModel, UsageError, load_model
 LAYOUT = 2  # of a refiner's evidence and network. Files of layout 1 run as they always did
 MATCHING_LAYOUT = 1
 FAITHFUL, ADVERSARIAL, DESCRIPTOR, SVM = "faithful", "adversarial", "descriptor", "svm"
+FINISHER = "finisher"
 PREFERENCE = "preference"
 FOLDER = Path(__file__).parent
 MATCHING = FOLDER / "matching.safetensors"

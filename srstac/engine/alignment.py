@@ -1,0 +1,144 @@
+"""Where a scene's frames lie against each other, and in what light."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import ceil
+
+import numpy as np
+
+from srstac.catalog.sentinel1 import POLARISATIONS
+from srstac.engine.groups import BandGroup, red_band
+from srstac.imaging import Floats, Motion, Radiometry, interpolate
+from srstac.imaging.filters import fill_gaps
+from srstac.imaging.parallax import displaced_share
+from srstac.imaging.radiometry import measure_radiometry
+from srstac.imaging.registration import Estimator, Samples, register, whole_pixel_align
+from srstac.parallel import map_on_cores
+from srstac.windows import Window
+
+PARALLAX_SAMPLES = 3  # of the frames, and of the windows
+PARALLAX_SHARE = 0.12  # waves and traffic give real revisits up to 0.07
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    frames: Sequence[int]  # indices into the stack
+    base: int  # index into `frames`: the reference, or the frame that a composite starts from
+    composite: bool
+    motion: Motion  # nodes are (frame, band or 1, 2, rows, cols)
+    unregistered: Sequence[int]  # frames of the stack that only their georeferencing placed
+    fillers: Sequence[int]  # indices into `frames`: those that count only where no other saw
+    has_parallax: bool
+
+    @property
+    def lead(self) -> int | None:
+        """The frame that a composite follows, as a median of such views would be a smear."""
+        return self.base if self.composite and self.has_parallax else None
+
+    @property
+    def reference(self) -> int | None:
+        return None if self.composite else self.base
+
+    def on_coarser(self, group: BandGroup, finest: BandGroup) -> "Alignment":
+        """The same alignment for bands on a coarser grid, so that all bands agree."""
+        return self._on(group, finest, 1 / finest.nesting_in(group)[0], group.shape)
+
+    def on_finer(self, guide: BandGroup, group: BandGroup) -> "Alignment":
+        """The same for a guide, onto the grid that is nested in the group's."""
+        ratio, inset = guide.nesting_in(group)
+        guide = replace(guide, grid_offsets_px=guide.grid_offsets_px + inset)
+        return self._on(guide, group, ratio, (ratio * group.shape[0], ratio * group.shape[1]))
+
+    def _on(
+        self, target: BandGroup, source: BandGroup, factor: float, shape: tuple[int, int]
+    ) -> "Alignment":
+        own, other = (g.grid_offsets_px[self.frames, None, :, None, None] for g in (target, source))
+        nodes = self.motion.nodes_px
+        nodes = nodes[:, [(red_band(source) or 0) % nodes.shape[1]]]
+        return replace(self, motion=Motion((nodes - other) * factor + own, shape))
+
+
+def align(
+    group: BandGroup, survey: Samples, base: int, composite: bool, estimator: Estimator
+) -> tuple[Alignment, dict[int, str]]:
+    """Registers the group's frames to its frame `base`. Also returns why any were dropped."""
+    grid_offsets = group.grid_offsets_px[group.frames]
+    clear = np.asarray(np.isfinite(survey.windows).any(axis=2))
+    is_radar = all(band.canonical_name in POLARISATIONS for band in group.bands)
+    motions, dropped, unregistered = {}, {}, []
+    for frame, motion in enumerate(register(survey, base, red_band(group), estimator)):
+        overlap = (clear[:, frame] & clear[:, base]).any()
+        if motion is not None:
+            motions[frame] = motion
+        elif composite or (is_radar and overlap):  # its own georeferencing has to do
+            nominal = grid_offsets[frame] - grid_offsets[base]
+            motions[frame] = Motion.shift(nominal[None], group.shape)
+            unregistered.append(group.frames[frame])
+        elif overlap:
+            dropped[group.frames[frame]] = "could not be registered: no texture in common"
+        else:
+            dropped[group.frames[frame]] = "no clear pixels where the reference has them"
+
+    kept = list(motions)
+    nodes = Motion.stack(list(motions.values())).nodes_px
+    has_parallax = _has_parallax(survey, motions, base)
+    if composite and not has_parallax:  # what the frames' own georeferencing gives in the median
+        red = nodes[:, (red_band(group) or 0) % nodes.shape[1]]
+        misplaced = red - grid_offsets[kept, :, None, None]
+        is_placed = np.array([group.frames[frame] not in unregistered for frame in kept])
+        nodes = nodes - np.median(misplaced[is_placed], axis=0)
+    else:
+        nodes = nodes + grid_offsets[base, :, None, None]
+    alignment = Alignment(
+        frames=[group.frames[frame] for frame in kept],
+        base=kept.index(base),
+        composite=composite,
+        motion=Motion(nodes, group.shape),
+        unregistered=unregistered,
+        # Speckle hides a radar frame's texture, and its georeferencing is exact.
+        fillers=[]
+        if is_radar
+        else [n for n, k in enumerate(kept) if group.frames[k] in unregistered],
+        has_parallax=has_parallax,
+    )
+    return alignment, dropped
+
+
+def _has_parallax(survey: Samples, motions: Mapping[int, Motion], base: int) -> bool:
+    """Whether half of a few frames show the ground elsewhere than their motion has it."""
+    others = [frame for frame in motions if frame != base]
+    windows = range(0, len(survey.windows), ceil(len(survey.windows) / PARALLAX_SAMPLES))
+
+    def share(frame: int) -> float:
+        shares = []
+        for window in windows:
+            pair = survey.windows[window, [base, frame], :1]
+            place = (*survey.origins[window], *pair.shape[-2:])
+            shifts_px = (motions[k].over(*place)[:1] for k in (base, frame))
+            fixed, moving = (
+                np.where(np.isfinite(pixels), interpolate(fill_gaps(pixels), -shift), np.nan)[0]
+                for pixels, shift in zip(pair, shifts_px, strict=True)
+            )
+            shares.append(displaced_share(fixed, moving))
+        return float(np.mean([x for x in shares if x is not None] or [0]))
+
+    shares = map_on_cores(share, others[:: ceil(len(others) / PARALLAX_SAMPLES) or 1])
+    return bool(shares and np.median(shares) > PARALLAX_SHARE)
+
+
+def calibrate(group: BandGroup, alignment: Alignment, windows: Sequence[Window]) -> Radiometry:
+    group.fetch_ahead(windows)
+    samples = map_on_cores(lambda w: read_aligned(group, alignment, w), windows)
+    return measure_radiometry(
+        samples, alignment.base, alignment.composite and alignment.lead is None
+    )
+
+
+def read_aligned(group: BandGroup, alignment: Alignment, window: Window) -> tuple[Floats, Floats]:
+    shifts_px = alignment.motion.over(*window)
+    margin_px = int(np.abs(shifts_px).max() + 0.501)
+    raw, offsets_px = whole_pixel_align(group.read(window.grown(margin_px)), shifts_px, margin_px)
+    if fillers := list(alignment.fillers):
+        is_seen = np.isfinite(np.delete(raw, fillers, axis=0)).any(axis=0)
+        raw[fillers] = np.where(is_seen, np.nan, raw[fillers])
+    return raw, offsets_px

@@ -1,0 +1,159 @@
+"""A stack's bands by grid, and the windows of them that a run learns from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import product
+from math import ceil
+
+import numpy as np
+import xarray as xr
+from odc.geo.geobox import GeoBox
+
+from srstac.errors import UsageError
+from srstac.imaging import Floats, Psf
+from srstac.imaging.registration import Samples
+from srstac.parallel import map_on_cores
+from srstac.plugin import Band
+from srstac.stack.lazy import fetch_ahead, read_unresampled
+from srstac.stack.model import grid_of, read_window, refine
+from srstac.windows import Window
+
+WINDOW_PX = 128
+TRIES_PER_REGION = 5
+AT_ONCE_PX = 1536
+
+
+@dataclass(frozen=True, eq=False)
+class BandGroup:
+    """Bands that share a grid, for some of the stack's frames."""
+
+    bands: Sequence[Band]
+    variables: Sequence[xr.Variable]
+    grid: GeoBox
+    grid_offsets_px: Floats  # (frame of the stack, 2)
+    frames: Sequence[int]  # indices into the stack
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.height, self.grid.width
+
+    def only(self, frames: Sequence[int]) -> "BandGroup":
+        return replace(self, frames=list(frames))
+
+    def read(self, window: Window) -> Floats:
+        """(frame, band, y, x), NaN beyond the scene."""
+        self.fetch_ahead([window])
+        return np.stack(
+            [read_window(band[list(self.frames)], window) for band in self.variables], 1
+        )
+
+    def read_unresampled(self, window: Window) -> Floats | None:
+        """As `lazy.read_unresampled`, but (3, frame, band, y, x)."""
+        bands = [read_unresampled(band, self.frames, window) for band in self.variables]
+        found = [band for band in bands if band is not None]
+        return np.stack(found, 2) if len(found) == len(bands) else None
+
+    def fetch_ahead(self, windows: Sequence[Window]) -> None:
+        if len(windows) > 1 and max((hull := reduce(Window.hull, windows))[2:]) <= AT_ONCE_PX:
+            windows = [hull]  # the tiles need it all, and neighbouring blocks share a request
+        for window, band in product(windows, self.variables):
+            fetch_ahead(band, self.frames, window)
+
+    def at_corner_of(self, coarser: "BandGroup") -> "BandGroup":
+        """Its inset, such as that of Landsat's pan, becomes an offset of all its frames."""
+        ratio, inset = self.nesting_in(coarser)
+        if not any(inset):
+            return self
+        grid = refine(coarser.grid, ratio)
+        return replace(self, grid=grid, grid_offsets_px=self.grid_offsets_px + inset)
+
+    def nesting_in(self, coarser: "BandGroup") -> tuple[int, tuple[float, float]]:
+        """How many of these pixels span one of the other's, and their inset in own pixels."""
+        relative = ~self.grid.transform @ coarser.grid.transform
+        ratio = round(relative.a)
+        if ratio < 1 or not np.allclose([relative.a, relative.e], ratio, rtol=1e-4):
+            raise UsageError(
+                f"The pixels of {self.bands[0].name!r} do not divide those of "
+                f"{coarser.bands[0].name!r} evenly. Run these bands separately."
+            )
+        return ratio, (-round(relative.f, 4), -round(relative.c, 4))
+
+
+def group_bands(
+    stack: xr.Dataset, names: Sequence[str], psfs: Mapping[str, Psf]
+) -> list[BandGroup]:
+    """One group for each grid, the finest first."""
+    groups = []
+    for dims in dict.fromkeys(stack[name].dims for name in names):
+        arrays = {name: stack[name] for name in names if stack[name].dims == dims}
+        bands = [
+            Band(name, array.attrs.get("common_name"), array.attrs.get("units"), psfs[name])
+            for name, array in arrays.items()
+        ]
+        frames = range(stack.sizes["time"])
+        offsets = [stack.coords.get(f"offset_{dim}", np.zeros(len(frames))) for dim in dims[1:]]
+        variables = [array.variable for array in arrays.values()]
+        grid = grid_of(stack[bands[0].name])
+        groups.append(BandGroup(bands, variables, grid, np.column_stack(offsets), frames))
+    return sorted(groups, key=lambda group: abs(group.grid.transform.a))
+
+
+def regions(shape: tuple[int, int]) -> list[list[Window]]:
+    """The scene in 3 × 3 regions, or 5 × 5 if large; each as its windows, the central first."""
+    size = [n // max(1, round(n / WINDOW_PX)) for n in shape]
+    parts = [
+        np.array_split(np.arange(n // s) * s, min(n // s, 5 if n > 4096 else 3))
+        for n, s in zip(shape, size, strict=True)
+    ]
+
+    def central_first(rows: np.ndarray, cols: np.ndarray) -> list[Window]:
+        windows = [Window(int(top), int(left), *size) for top, left in product(rows, cols)]
+        return sorted(windows, key=lambda w: np.hypot(w.top - rows.mean(), w.left - cols.mean()))
+
+    return [central_first(rows, cols) for rows, cols in product(*parts)]
+
+
+def clear_shares(group: BandGroup) -> Floats:
+    """By frame, the share of pixels with data in the central windows."""
+    group.fetch_ahead(windows := [region[0] for region in regions(group.shape)])
+    return np.asarray(np.mean([_clear(group.read(w)) for w in windows], axis=0))
+
+
+def clear_windows(group: BandGroup, frame: int) -> list[Window]:
+    """A window in each region where this frame has data. Empty if it has none at all.
+
+    The group's other frames start to download, as they will be read in the same places.
+    """
+    alone = group.only([frame])
+
+    def best_of(windows: list[Window], enough: float) -> Window | None:
+        best, best_share = None, 0.0
+        for window in windows:
+            if (share := _clear(alone.read(window))[0]) > best_share:
+                best, best_share = window, share
+            if share > enough:
+                break
+        return best
+
+    candidates = regions(group.shape)
+    group.fetch_ahead([region[0] for region in candidates])
+    found = map_on_cores(lambda r: best_of(r[:: ceil(len(r) / TRIES_PER_REGION)], 0.5), candidates)
+    windows = [window for window in found if window]
+    # A river or a coast can slip between the tries.
+    return windows or [window for region in candidates if (window := best_of(region, 0))]
+
+
+def read_samples(group: BandGroup, windows: list[Window]) -> Samples:
+    group.fetch_ahead(windows)
+    pixels = np.stack(map_on_cores(group.read, windows))
+    return Samples(pixels, [window[:2] for window in windows], group.shape)
+
+
+def _clear(pixels: Floats) -> Floats:
+    return np.asarray(np.isfinite(pixels).mean(axis=(1, 2, 3)))
+
+
+def red_band(group: BandGroup) -> int | None:
+    names = [band.canonical_name for band in group.bands]
+    return names.index("red") if "red" in names else None
