@@ -2,8 +2,10 @@
 
 import logging
 import shlex
+import threading
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -18,16 +20,17 @@ from srstac.engine.execute import execute, execute_lazily
 from srstac.engine.outline import outline
 from srstac.engine.settings import FileFormat, Job, Settings, job_digest
 from srstac.engine.store import TileStore
-from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
+from srstac.errors import NoFramesError, ReadError, SrstacError, UsageError, WriteError
 from srstac.io.hrefs import redact
 from srstac.output.catalog import CATALOG, OutputCatalog, scratch_folder, write_item
 from srstac.output.item import file_stem
 from srstac.output.reading import read_record
 from srstac.output.single_file import OutputFile
 from srstac.output.versions import Versions
-from srstac.parallel import Threads, Workers, start_workers
+from srstac.output.whole import write_whole
+from srstac.parallel import Cluster, Threads, Workers, start_workers
 from srstac.plugin import Method
-from srstac.progress import counted, reporter
+from srstac.progress import counted, reporter, tracked
 from srstac.quality.findings import findings
 from srstac.schema import Json, digest_of
 from srstac.stack.granules import NotAmongItemsError
@@ -258,25 +261,37 @@ def _run_all(
     done, failures = [], []
     left_out = {item.id: "outside the area" for item in imagery.items}
     listed: set[str] = set()  # in an item that was made
-    for number, part in enumerate(parts, 1):
-        if part.name:
-            logger.info("Item %d of %d: %s", number, len(parts), part.name)
+    loading = threading.Lock()  # the parts share their items
+    is_crowded = len(parts) > 1 and isinstance(workers, Cluster)
+
+    def make(workers: Workers, number: int) -> RunResult | SrstacError:
+        part = parts[number]
         try:
-            started = time.perf_counter()
-            job = _job(settings, imagery, part)
+            with loading:
+                if part.name:
+                    logger.info("Item %d of %d: %s", number + 1, len(parts), part.name)
+                started, job = time.perf_counter(), _job(settings, imagery, part)
             versions = Versions(catalog, _subject(part, imagery, settings), every)
-            item, is_new = _finished_item(job, versions, workers, overwrite)
-            done.append(RunResult(item, time.perf_counter() - started if is_new else None))
-            listed |= {source.id for source in part.items}
-            logger.info("%s", _summary(done[-1]))
+            item, is_new = _finished_item(job, versions, workers, overwrite, not is_crowded)
         except (NoFramesError, NotAmongItemsError, ReadError) as error:
             if len(parts) == 1:
                 raise
-            logger.warning("Leaving out %s. %s", part.name, error)
-            failures.append(error)
-            left_out |= {source.id: f"{part.name} is left out: {error}" for source in part.items}
+            return error
+        return RunResult(item, time.perf_counter() - started if is_new else None)
+
+    with reporter(is_crowded) as report, closing(workers.share(make, range(len(parts)))) as made:
+        for result, part in zip(tracked(made, report, "Items", len(parts)), parts, strict=True):
+            if isinstance(result, RunResult):
+                done.append(result)
+                listed |= {source.id for source in part.items}
+                logger.info("%s", _summary(result))
+            else:
+                logger.warning("Leaving out %s. %s", part.name, result)
+                failures.append(result)
+                left_out |= {x.id: f"{part.name} is left out: {result}" for x in part.items}
     if done and catalog.collection:
         catalog.list_dropped({k: v for k, v in left_out.items() if k not in listed}, listed)
+        write_whole(catalog)
     if unread := [error for error in failures if isinstance(error, ReadError)]:
         raise ReadError(
             f"{len(unread)} of {len(parts)} items failed; running again tries only those. "
@@ -288,7 +303,7 @@ def _run_all(
 
 
 def _finished_item(
-    job: Job, versions: Versions, workers: Workers, overwrite: bool
+    job: Job, versions: Versions, workers: Workers, overwrite: bool, progress: bool
 ) -> tuple[pystac.Item, bool]:
     """The job's item, and whether it had to be made. A run that loses frames spoils no item."""
     catalog, digest = versions.catalog, job_digest(job)
@@ -299,7 +314,7 @@ def _finished_item(
         return versions.as_good(frames, only_complete=overwrite) if is_short else None
 
     def make() -> tuple[str, bool]:
-        with reporter(True) as report:
+        with reporter(progress) as report:
             result = execute(job, TileStore(scratch), workers, report)
             record = record_of(result)
             if kept := as_good([frame.id for frame in record.frames]):

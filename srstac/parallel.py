@@ -1,19 +1,21 @@
 """Who does the work: threads of this process, or the workers of a Dask cluster."""
 
 import ctypes
+import itertools
 import logging
 import os
 import threading
 from abc import ABC, abstractmethod
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import chain
 from operator import call
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from threadpoolctl import threadpool_limits
 
@@ -26,6 +28,9 @@ R = TypeVar("R")
 
 TASKS_PER_THREAD = 4  # in flight, so that the graph does not grow with the area
 MAX_BATCH = 16
+MAX_JOBS = 64  # at once
+
+_turns = itertools.count()
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
@@ -64,6 +69,12 @@ class Workers(ABC):
         (result,) = self.map(call, [function])
         return result
 
+    def share(
+        self, lead: Callable[["Workers", T], R], jobs: Sequence[T]
+    ) -> Generator[R, None, None]:
+        """Calls `lead` on this machine for each job, with workers for it. The results in order."""
+        return (lead(self, job) for job in jobs)
+
 
 @dataclass(frozen=True)
 class Threads(Workers):
@@ -83,6 +94,26 @@ class Threads(Workers):
 class Cluster(Workers):
     client: Any
     is_local: bool = False
+    priority: int = 0
+    _seats: list[str] = field(default_factory=list)  # a worker's address for each of its threads
+    _futures: WeakSet[Any] = field(default_factory=WeakSet)
+    _stopped: threading.Event = field(default_factory=threading.Event)
+
+    def share(self, lead: Callable[[Workers, T], R], jobs: Sequence[T]) -> Generator[R, None, None]:
+        """Several at once. Earlier ones go first, so that few have tiles waiting on the disk."""
+
+        def led(number: int) -> R:
+            return lead(replace(self, priority=-number), jobs[number])
+
+        with ThreadPoolExecutor(min(self._threads() + 2, MAX_JOBS), "srstac-job") as pool:
+            try:
+                yield from pool.map(led, range(len(jobs)))
+            except BaseException:
+                self._stopped.set()
+                pool.shutdown(wait=False, cancel_futures=True)
+                with suppress(Exception):  # a lost scheduler has cancelled them already
+                    self.client.cancel(list(self._futures))
+                raise
 
     def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
         from distributed import KilledWorker
@@ -90,10 +121,14 @@ class Cluster(Workers):
 
         try:
             # As a task's result it is made again if the worker that holds it dies.
-            shared = self.client.submit(Sealed(function).itself, pure=False)
+            shared = self._submit(Sealed(function).itself)
 
             def submit(batch: Sequence[T]) -> Any:
-                return self.client.submit(_open, shared, Sealed(batch), pure=False)
+                # Dask would send all to the worker that holds `shared`, and is slow to move them.
+                seats = self._seats.copy()
+                place = seats[next(_turns) % len(seats)] if seats else None
+                hint = {"workers": [place], "allow_other_workers": True} if place else {}
+                return self._submit(_open, shared, Sealed(batch), **hint)
 
             pending = _in_order(submit, batches(arguments, self._threads()), self._threads)
             with closing(pending):
@@ -111,8 +146,17 @@ class Cluster(Workers):
                 "The connection to the scheduler is lost. Run the same command again to resume."
             ) from error
 
+    def _submit(self, *task: Any, **hint: Any) -> Any:
+        future = self.client.submit(*task, pure=False, priority=self.priority, **hint)
+        self._futures.add(future)
+        if self._stopped.is_set():
+            future.cancel()
+            raise CancelledError
+        return future
+
     def _threads(self) -> int:
-        return max(sum(self.client.nthreads().values()), 1)
+        self._seats[:] = Counter(self.client.nthreads()).elements()
+        return max(len(self._seats), 1)
 
 
 @contextmanager

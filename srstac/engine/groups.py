@@ -15,8 +15,9 @@ from srstac.imaging import Floats, Psf
 from srstac.imaging.registration import Samples
 from srstac.parallel import map_on_cores
 from srstac.plugin import Band
-from srstac.stack.lazy import fetch_ahead, read_unresampled
+from srstac.stack.lazy import fetch_ahead
 from srstac.stack.model import grid_of, read_window, refine
+from srstac.stack.mosaic import reader_of
 from srstac.windows import Window
 
 WINDOW_PX = 128
@@ -42,15 +43,21 @@ class BandGroup:
         return replace(self, frames=list(frames))
 
     def read(self, window: Window) -> Floats:
-        """(frame, band, y, x), NaN beyond the scene."""
+        """(frame, band, y, x). NaN beyond the scene, unless that is a cell of a grid."""
         self.fetch_ahead([window])
-        return np.stack(
-            [read_window(band[list(self.frames)], window) for band in self.variables], 1
-        )
+        frames = list(self.frames)
+        bands = [
+            reader.window(frames, window)
+            if (reader := reader_of(band))
+            else read_window(band[frames], window)
+            for band in self.variables
+        ]
+        return np.stack(bands, 1)
 
     def read_unresampled(self, window: Window) -> Floats | None:
-        """As `lazy.read_unresampled`, but (3, frame, band, y, x)."""
-        bands = [read_unresampled(band, self.frames, window) for band in self.variables]
+        """As `BandReader.unresampled`, but (3, frame, band, y, x)."""
+        readers = map(reader_of, self.variables)
+        bands = [reader and reader.unresampled(self.frames, window) for reader in readers]
         found = [band for band in bands if band is not None]
         return np.stack(found, 2) if len(found) == len(bands) else None
 

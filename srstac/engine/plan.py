@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from srstac.engine.alignment import Alignment, align, calibrate
 from srstac.engine.blur import STATED
+from srstac.engine.borders import Borders, Relighting
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
 from srstac.engine.reader import FrameGuide, MedianGuide, TileReader
@@ -50,19 +51,21 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
             transfer = DetailTransfer.fit(scene, sharpened, job.psfs[names[0]], enlargement)
             tile_px = job.tile_size or tile_px * 2 // max(enlargement, 2)  # for the same memory
         tile_px = job.tile_size or min(tile_px, _affordable_px(scene, job.method.needs.halo_px))
+        reader = cast(TileReader, scene.read)
+        relighting = _relighting(job, reader)
+        unusual = [*{tile_px} - {usual_px}, *([rounded(relighting.nodes)] if relighting else [])]
         grid = GridPlan(
             method=job.method,
             state=state,
             scene=scene,
             group=group,
             tiling=Tiling.of(scene.shape, tile_px),
-            store=store / _plan_digest(job.method, scene, state, *{tile_px} - {usual_px}),
+            store=store / _plan_digest(job.method, scene, state, *unusual),
             ratio=ratio,
             enlargement=enlargement,
             transfer=transfer,
-            is_restrained=_is_restrained(
-                job, group, cast(TileReader, scene.read).guide is not None
-            ),
+            relighting=relighting,
+            is_restrained=_is_restrained(job, group, reader.guide is not None),
             is_finest=scene is finest,
             aoi=shapely.from_wkt(job.metadata.aoi),
             preview=Preview.of(finest),
@@ -90,14 +93,29 @@ def prepare_scenes(
         finest = finest.only([base])
     composite = job.reference is None and len(finest.frames) > 1
 
-    survey = read_samples(finest, windows)
+    borders = Borders(finest, job.metadata.stations if len(finest.frames) > 1 else {})
+    survey = read_samples(finest, [*windows, *borders.windows(windows[0][2:])])
     with threadpool_limits(1):  # frames run side by side, and BLAS's own threads would only spin
         alignment, unmatched = align(
             finest, survey, finest.frames.index(base), composite, job.method.estimate_motion
         )
+    if _meets_neighbours(job, alignment):
+        alignment = borders.in_place(alignment)
     dropped |= unmatched
     _check_enough(job, len(alignment.frames), dropped)
     return [_prepare(job, group, groups[0], alignment, windows, scales) for group in groups]
+
+
+def _meets_neighbours(job: Job, alignment: Alignment) -> bool:
+    """A result that shows one frame has that frame's light and position on both sides anyway."""
+    return bool(job.metadata.stations) and alignment.composite and alignment.lead is None
+
+
+def _relighting(job: Job, reader: TileReader) -> Relighting | None:
+    group, alignment = reader.group, reader.alignment
+    if not _meets_neighbours(job, alignment) or group.bands[0].units in RADAR_UNITS:
+        return None  # radar keeps its power
+    return Borders(group, job.metadata.stations).relighting(alignment, reader.radiometry)
 
 
 def _choose_base(job: Job, group: BandGroup) -> tuple[int, list[Window]]:
@@ -158,6 +176,9 @@ def _prepare(
     group = group.only(alignment.frames)
     with threadpool_limits(1):
         radiometry = calibrate(group, alignment, windows)
+        if _meets_neighbours(job, alignment):
+            borders = Borders(group, job.metadata.stations)
+            radiometry = borders.with_slivers(alignment, radiometry, windows)
         guide = _guide(job, group, alignment, windows)
     extras = guide, _auxiliary(job, group), job.method.needs.file_samples
     reader = TileReader(group, alignment, radiometry, scale, *extras)
@@ -244,7 +265,7 @@ def _auxiliary(job: Job, group: BandGroup) -> BandGroup | None:
     return groups[0].only(group.frames) if groups else None
 
 
-def _plan_digest(method: Method[Any, Any], scene: Scene, state: Any, *unusual: int) -> str:
+def _plan_digest(method: Method[Any, Any], scene: Scene, state: Any, *unusual: Any) -> str:
     """Of what else could make a finished tile unfit: the software, and what was measured."""
     return digest_of(
         _versions(type(method).__module__),

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 from rasterio.features import geometry_mask
 
+from srstac.engine.borders import Relighting
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, red_band
 from srstac.engine.held_out import HeldOutCheck
@@ -62,6 +63,7 @@ class GridPlan:
     ratio: int  # the finest grid's input pixels to one of these
     enlargement: int  # what interpolation has to add where the method's scales fall short
     transfer: DetailTransfer | None  # which then does that in interpolation's place
+    relighting: Relighting | None  # by which a cell meets its neighbours
     is_restrained: bool  # whether its fringes and halos are taken out
     is_finest: bool  # only that grid has layers and the held-out check
     aoi: shapely.Geometry | None
@@ -141,6 +143,8 @@ class GridPlan:
             pixels = self.transfer(pixels, core.grown(halo_px).scaled(factor))
         elif self.enlargement > 1:
             pixels = upsample(pixels, self.enlargement)
+        if self.relighting:
+            pixels = self.relighting(pixels, core.grown(halo_px))
         pixels = without_negatives(pixels, tile, scene.reference)
         for band, values, valid in zip(scene.bands, pixels, seen, strict=True):
             keep(band.name, values, valid, np.nan)

@@ -118,6 +118,9 @@ class OutputCatalog:
                 "%s went into no item; %s says why.", counted(len(reasons), "source"), where
             )
 
+    def set_assets(self, assets: Json) -> None:
+        self._edit(lambda found: found | {"assets": found.get("assets", {}) | assets})
+
     def shared(self, stretch: list[Json]) -> list[Json]:
         """The stretch of a collection's first item holds for all."""
         if not self.collection:

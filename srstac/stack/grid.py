@@ -218,9 +218,9 @@ def fetch_ahead(placed: Placed, rows: slice, cols: slice) -> None:
         placed.layer.fetch_ahead(*source)
 
 
-def focused(placed: Placed, grid: GeoBox) -> Placed:
-    """The same, keeping of its file's blocks only what lies on the grid."""
-    source = placed.source(slice(0, grid.height), slice(0, grid.width))
+def focused(placed: Placed, grid: GeoBox, margin_px: int) -> Placed:
+    """The same, keeping of its file's blocks only what lies on the grid and its margin."""
+    source = placed.source(*Window(0, 0, *grid.shape.yx).grown(margin_px).slices())
     layer = placed.layer
     layer = replace(layer, plane=layer.plane.within(Window.of(*source) if source else _NO_WINDOW))
     if source and isinstance(layer, BandLayer) and layer.mask:

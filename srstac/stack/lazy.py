@@ -76,16 +76,11 @@ def fetch_ahead(variable: xr.Variable, planes: Sequence[int], window: Window) ->
         reader.fetch_ahead(chosen.tolist(), _span(rows), _span(cols))
 
 
-def read_unresampled(
-    variable: xr.Variable, planes: Sequence[int], window: Window
-) -> np.ndarray | None:
-    """As `BandReader.unresampled`. None too unless the variable is just as `load` made it."""
-    reader: Any = (source := source_of(variable)) and source.read
-    if source and source.shape == variable.shape and hasattr(reader, "unresampled"):
-        picks = source.picks(_indexed(variable).key.tuple)
-        if all((np.diff(pick) == 1).all() for pick in picks):
-            return reader.unresampled(planes, window)  # type: ignore[no-any-return]
-    return None
+def is_whole(variable: xr.Variable) -> bool:
+    """Whether it is all of a `LazyArray`, in its order."""
+    if (indexed := _indexed(variable)) is None or indexed.array.shape != variable.shape:
+        return False
+    return all((np.diff(pick) == 1).all() for pick in indexed.array.picks(indexed.key.tuple))
 
 
 def _indexed(variable: xr.Variable) -> Any:

@@ -51,7 +51,7 @@ from srstac.stack.model import (
     source_coordinate,
 )
 from srstac.stack.mosaic import BandReader
-from srstac.stack.partition import Partition
+from srstac.stack.partition import MARGIN_PX, Partition
 
 logger = logging.getLogger(__name__)
 
@@ -127,16 +127,20 @@ def load(
     granules = _with_bands(found, wanted, dropped)
 
     clear_cache()
-    selector = FrameSelector(wanted, area, max_frames, checked_percent(max_cloud), dropped)
+    border = part.border
+    selector = FrameSelector(
+        wanted, border.reach if border else area, max_frames, checked_percent(max_cloud), dropped
+    )
     if part.anchor:
         selector.crs = part.anchor.plane(wanted[0]).raster.crs
     named = reference.isoformat() if isinstance(reference, date) else reference
     lead, *others = selector.choose(granules, named)
     frames = sorted([lead, *others], key=lambda frame: frame.time)
-    assert selector.area is not None
+    area = area if border else selector.area
+    assert area is not None
     home = _home(part.anchor, [lead, *others], wanted, selector.crs)
-    grids = _grids(frames, home, wanted, selector.area, part.extent)
-    stack, warnings = _assemble(frames, lead.granules[0], grids)
+    grids = _grids(frames, home, wanted, area, part.extent)
+    stack, warnings = _assemble(frames, lead.granules[0], grids, MARGIN_PX if border else 0)
     for error in dict.fromkeys(selector.unreadable.values()):
         logger.warning("Dropping %s", error)
     if dropped:
@@ -150,7 +154,8 @@ def load(
         dropped=dropped,
         transient=[k for k, e in selector.unreadable.items() if isinstance(e, TransientError)],
         reference=lead.name if named else None,
-        aoi=None if aoi is None else selector.area.on(crs_of(grids[wanted[0]])).wkt,
+        aoi=None if aoi is None else area.on(crs_of(grids[wanted[0]])).wkt,
+        stations=border.stations if border and area.crs == crs_of(grids[wanted[0]]) else {},
         warnings=warnings,
     )
     stack.coords[SOURCE] = source_coordinate(metadata.frames.values())
@@ -235,7 +240,7 @@ def _overrides(
 
 
 def _assemble(
-    frames: Sequence[Acquisition], lead: Granule, grids: Mapping[str, GeoBox]
+    frames: Sequence[Acquisition], lead: Granule, grids: Mapping[str, GeoBox], margin_px: int
 ) -> tuple[xr.Dataset, list[str]]:
     """The stack, and what the user should know about it."""
     bands, grids = list(grids), dict(grids)
@@ -259,7 +264,14 @@ def _assemble(
             for axis, along in zip("yx", np.transpose(offsets[suffix]), strict=True):
                 coords[f"offset_{axis}{suffix}"] = ("time", along)
         mosaics[band] = [
-            (frame.name, [focused(x, grid) for layer in tiles for x in place(layer, grid, offset)])
+            (
+                frame.name,
+                [
+                    focused(x, grid, margin_px)
+                    for layer in tiles
+                    for x in place(layer, grid, offset)
+                ],
+            )
             for frame, tiles, offset in zip(frames, layers[band], offsets[suffix], strict=True)
         ]
     placed = [(name, x) for mosaic in mosaics.values() for name, files in mosaic for x in files]
@@ -270,7 +282,7 @@ def _assemble(
     variables = {}
     for band, suffix in suffixes.items():
         grid, dims = grids[band], ("time", f"y{suffix}", f"x{suffix}")
-        reader = BandReader(grid, mosaics[band], cache_bytes)
+        reader = BandReader(grid, mosaics[band], cache_bytes, margin_px)
         array = LazyArray(reader, (len(frames), *grid.shape.yx), np.dtype(np.float32))
         encoding = {"grid_mapping": f"spatial_ref{suffix}"} if grid.crs else {}
         variables[band] = xr.Variable(dims, array.lazily(), attributes[band], encoding)

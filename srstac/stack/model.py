@@ -67,6 +67,7 @@ class StackMetadata(BaseModel):
     transient: list[str] = []  # those of them that were lost to a fault that may pass
     reference: str | None = None  # id of the frame that the user chose
     aoi: str | None = None  # WKT in the stack's CRS; the output is masked to it
+    stations: dict[str, list[tuple[float, float]]] = {}  # of a grid's cell, as in its `Border`
     warnings: list[str] = []
 
     @classmethod

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pystac
+import xarray as xr
 from odc.geo.geobox import GeoBox
 
 from srstac.catalog.conversion import Pixels
@@ -19,6 +20,7 @@ from srstac.io.remote import stop_fetching
 from srstac.stack.blocks import grow_cache
 from srstac.stack.grid import Aligned, Placed, Resampled, Slices, fetch_ahead
 from srstac.stack.layers import BandLayer
+from srstac.stack.lazy import is_whole, source_of
 from srstac.windows import Window
 
 T = TypeVar("T")
@@ -33,6 +35,18 @@ class BandReader:
     grid: GeoBox
     frames: Mosaics
     cache_bytes: int  # for a frame with all its bands, which are read in turn
+    margin_px: int  # around the grid, which `window` reads too
+
+    def window(self, frames: Sequence[int], window: Window) -> Pixels:
+        """(frame, y, x), NaN in gaps and beyond the margin."""
+        pixels = np.full((len(frames), *window[2:]), np.nan, np.float32)
+        if all((inside := self._readable(window))[2:]):
+            pixels[:, *inside.slices(window)] = self(frames, *inside.slices())
+            pixels[np.isinf(pixels)] = np.nan
+        return pixels
+
+    def _readable(self, window: Window) -> Window:
+        return window.overlap(Window(0, 0, *self.grid.shape.yx).grown(self.margin_px))
 
     def __call__(self, frames: Sequence[int], rows: slice, cols: slice) -> Pixels:
         self.fetch_ahead(frames, rows, cols)
@@ -48,7 +62,7 @@ class BandReader:
 
         NaN for a frame that lies on the grid, and None if all do.
         """
-        found, inside = None, window.overlap(Window(0, 0, *self.grid.shape.yx))
+        found, inside = None, self._readable(window)
         for number, (name, files) in enumerate(self.frames[index] for index in frames):
             resampled = [placed for placed in files if isinstance(placed, Resampled)]
             for placed in resampled[::-1] if len(resampled) == len(files) else ():
@@ -86,6 +100,12 @@ class BandReader:
             where, pixels = _read(name, placed.read, window)
             values[index][where] = pixels
         return values
+
+
+def reader_of(variable: xr.Variable) -> BandReader | None:
+    """If the variable is just as `load` made it."""
+    source = source_of(variable) if is_whole(variable) else None
+    return source.read if source and isinstance(source.read, BandReader) else None
 
 
 def _through_odc(frames: Mosaics, grid: GeoBox, window: Window) -> Pixels:

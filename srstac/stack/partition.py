@@ -5,7 +5,7 @@ An area that is larger than one source tile is cut into cells on the tiles' own 
 
 import math
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple
@@ -24,7 +24,16 @@ LARGEST_SINGLE = 1.25  # in tiles; footprints are rough, and a small mosaic is b
 
 PERIODS = {"month": "%Y-%m", "week": "%G-W%V"}
 CANDIDATES_PER_FRAME = 3  # the nearest acquisitions may be the cloudy ones
+MARGIN_PX = 96  # around a cell
+STATIONS_PER_SIDE = 4
 _RECENT_PLACES = 64  # that a grid is compared with, so that planning stays linear
+
+
+class Border(NamedTuple):
+    """Where a cell meets its neighbours, which find the same places without being asked."""
+
+    reach: Area  # the cell and the ground that it reads around itself
+    stations: dict[str, list[tuple[float, float]]]  # by side: x and y of points on it
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +41,7 @@ class GridCell:
     name: str | None  # None for an area that is not cut
     area: Area | None
     granules: Sequence[Granule]
+    border: Border | None = None
 
 
 def cut_into_cells(granules: Sequence[Granule], band: str, area: Area | None) -> list[GridCell]:
@@ -45,16 +55,25 @@ def cut_into_cells(granules: Sequence[Granule], band: str, area: Area | None) ->
         return whole
     zones: dict[str, list[Granule]] = {}
     sides: dict[str, float] = {}  # a footprint may be a sliver of its tile, so the files tell
-    for granule, grid in file_grids(granules, band).items():
+    margins: dict[str, float] = {}
+    for granule, grid in (grids := file_grids(granules, band)).items():
         if crs := crs_of(grid):
             zones.setdefault(crs, []).append(granule)
+            margins[crs] = MARGIN_PX * abs(grid.transform.a)
             sides[crs] = max(sides.get(crs, 0), _side(extent_of(grid).shape))
     if all(_side(Area(wanted).on(crs)) <= LARGEST_SINGLE * sides[crs] for crs in zones):
         return whole
     return [
         cell
         for crs, share in _shares(dict(sorted(zones.items())), wanted).items()
-        for cell in _squares(Area(share).to(crs), crs, _round_down(sides[crs]), granules)
+        for cell in _squares(
+            Area(share).to(crs),
+            crs,
+            _round_down(sides[crs]),
+            margins[crs],
+            map(grids.__getitem__, zones[crs]),
+            granules,
+        )
     ]
 
 
@@ -73,20 +92,50 @@ def _shares(
 
 
 def _squares(
-    share: shapely.Geometry, crs: str, side: float, granules: Sequence[Granule]
+    share: shapely.Geometry,
+    crs: str,
+    side: float,
+    margin: float,
+    at_home: Iterable[GeoBox],
+    granules: Sequence[Granule],
 ) -> Iterator[GridCell]:
     west, south, east, north = np.array(share.bounds) / side
+    loose = share.buffer(margin / MARGIN_PX, quad_segs=1)  # an edge on a square's side counts
+    # Beyond its own zone's files, a margin would have to be resampled.
+    ground = ground_of(at_home, crs).buffer(-margin / MARGIN_PX, join_style="mitre")
     outlines = shapely.STRtree([granule.footprint for granule in granules])
     rows, cols = (range(math.floor(a), math.ceil(b)) for a, b in ((south, north), (west, east)))
     for row, col in product(reversed(rows), cols):
         square = shapely.box(*np.array([col, row, col + 1, row + 1]) * side)
         area = Area(polygons_of(share & square), crs)
         if area.shape.area > 1e-7 * square.area:
-            near = sorted(outlines.query(area.lonlat, "intersects"))
+            around = area.shape.buffer(margin, join_style="mitre") & ground
+            reach = Area(polygons_of(around | area.shape), crs)
+            near = [granules[i] for i in sorted(outlines.query(reach.lonlat, "intersects"))]
             label = crs if len(crs) < 20 else "cell"
-            yield GridCell(
-                f"{label} {col * side:.10g} {row * side:.10g}", area, [granules[i] for i in near]
-            )
+            name = f"{label} {col * side:.10g} {row * side:.10g}"
+            yield GridCell(name, area, near, Border(reach, _stations(loose, square)))
+
+
+def _stations(
+    share: shapely.Geometry, square: shapely.Geometry
+) -> dict[str, list[tuple[float, float]]]:
+    """The ends of each side's part in the share, and the points between that divide it evenly."""
+    west, south, east, north = square.bounds
+    ends = {
+        "top": [(west, north), (east, north)],
+        "bottom": [(west, south), (east, south)],
+        "left": [(west, north), (west, south)],
+        "right": [(east, north), (east, south)],
+    }
+    stations = {}
+    for name, line in ends.items():
+        part = shapely.segmentize(
+            shapely.LineString(line), (east - west) / STATIONS_PER_SIDE * 1.01
+        )
+        if (part := part & share).length:
+            stations[name] = sorted(set(map(tuple, shapely.get_coordinates(part).tolist())))
+    return stations
 
 
 def _side(shape: shapely.Geometry) -> float:
@@ -108,6 +157,7 @@ class Partition:
     items: Sequence[pystac.Item]
     reader: str = field(default_factory=lambda: uuid.uuid4().hex)  # loads of one share downloads
     cell: Area | None = None  # in place of the area that was asked for
+    border: Border | None = None  # of that cell
     reference: str | None = None
     period: str | None = None  # of a series
     anchor: Granule | None = None  # whose lattices the grid takes
@@ -133,6 +183,7 @@ def partition(
                 items=list({id(granule.item): granule.item for granule in members}.values()),
                 reader=granules[0].options.reader,
                 cell=cell.area if cell.name else None,
+                border=cell.border,
                 reference=shown.name if shown else None,
                 period=period,
                 anchor=home.anchor if home else None,

@@ -1,0 +1,128 @@
+"""Makes a composite meet the neighbouring cells of a grid, without knowing anything of them.
+
+Both sides of a border read the same windows across it. There the frames' plain median has one
+light and one position, and each cell bends its own to that.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from srstac.engine.alignment import Alignment, read_aligned
+from srstac.engine.groups import BandGroup, red_band
+from srstac.imaging import Floats, Motion, Radiometry, measure_radiometry
+from srstac.imaging.motion import MAX_NODES, NEGLIGIBLE_PX
+from srstac.imaging.observations import median_frame
+from srstac.imaging.radiometry import median
+from srstac.windows import Window
+
+WINDOW_PX = 96
+LEAST_SHARE = 0.1  # of a window, that a frame has to show to count there
+THIN_SHARE = 0.5  # of the best frame's pixels; one with fewer takes its light from the others
+
+
+@dataclass(frozen=True, eq=False)
+class Borders:
+    group: BandGroup
+    stations: Mapping[str, Sequence[tuple[float, float]]]  # by side: x and y in the CRS
+
+    def windows(self, shape: Sequence[int] = (WINDOW_PX, WINDOW_PX)) -> list[Window]:
+        """One around each station."""
+        points = {point for points in self.stations.values() for point in points}
+        return [self._window(point, shape) for point in sorted(points)]
+
+    def in_place(self, alignment: Alignment) -> Alignment:
+        group, nodes = self.group.only(alignment.frames), alignment.motion.nodes_px
+        red = Motion(nodes[:, (red_band(group) or 0) % nodes.shape[1]], group.shape)
+        is_placed = ~np.isin(alignment.frames, alignment.unregistered)
+
+        def misplaced(window: Window) -> Floats | None:
+            there = _shows(group.read(window)) & is_placed
+            shifts_px = red.over(*window).mean(axis=(-2, -1)) - group.grid_offsets_px[group.frames]
+            return np.median(shifts_px[there], axis=0) if there.any() else None
+
+        if (field := self._field(misplaced)) is None:
+            return alignment
+        if np.ptp(field, axis=(1, 2)).max() < NEGLIGIBLE_PX:  # a plain shift is faster to undo
+            field = field.mean(axis=(1, 2), keepdims=True)
+        elif nodes.shape[-2:] != (1, 1):
+            field = _resized(field, nodes.shape[-2:])
+        return replace(alignment, motion=Motion(nodes - field, group.shape))
+
+    def with_slivers(
+        self, alignment: Alignment, light: Radiometry, windows: Sequence[Window]
+    ) -> Radiometry:
+        """A frame that the cell's own `windows` hardly show is matched to those that they do."""
+        samples = [read_aligned(self.group, alignment, window) for window in windows]
+        counts = sum(np.isfinite(raw).sum(axis=(1, 2, 3)) for raw, _ in samples)
+        if not (thin := counts < THIN_SHARE * np.max(counts)).any():
+            return light
+        samples += [read_aligned(self.group, alignment, x) for x in self.windows(windows[0][2:])]
+
+        def beside_others(raw: Floats, offsets_px: Floats) -> tuple[Floats, Floats]:
+            anchor = median_frame(light.level(raw)[~thin], offsets_px[~thin])
+            anchor = np.where(np.isfinite(raw[~thin]).any(axis=0), anchor, np.nan)
+            return np.array([anchor, *raw[thin]]), np.array([0 * offsets_px[0], *offsets_px[thin]])
+
+        matched = measure_radiometry([beside_others(*sample) for sample in samples], 0, False)
+        gain, bias = light.gain.copy(), light.bias.copy()
+        gain[thin], bias[thin] = matched.gain[1:], matched.bias[1:]
+        return replace(light, gain=gain, bias=bias)
+
+    def relighting(self, alignment: Alignment, light: Radiometry) -> "Relighting | None":
+        def gain_and_bias(window: Window) -> Floats | None:
+            raw, offsets_px = read_aligned(self.group, alignment, window)
+            seen = np.isfinite(raw).any(axis=0).all(axis=0)
+            if not (there := _shows(raw)).any() or not seen.any():
+                return None
+            plain, own = median(raw), median_frame(light.level(raw), offsets_px)
+            gain = np.median(light.gain[there], axis=0)
+            return np.column_stack([gain, plain[:, seen].mean(1) - gain * own[:, seen].mean(1)])
+
+        field = self._field(gain_and_bias)
+        return None if field is None else Relighting(field, self.group.shape)
+
+    def _window(self, point: tuple[float, float], shape: Sequence[int]) -> Window:
+        col, row = ~self.group.grid.transform @ point
+        return Window(round(row) - shape[0] // 2, round(col) - shape[1] // 2, *shape)
+
+    def _field(self, measure: Callable[[Window], Floats | None]) -> Floats | None:
+        """(..., rows, cols) over the cell. On a side it depends on that side's stations alone."""
+        found = {window: measure(window) for window in self.windows()}
+        rows, cols = np.meshgrid(*[np.linspace(0, 1, MAX_NODES)] * 2, indexing="ij")
+        distances = {"top": rows, "bottom": 1 - rows, "left": cols, "right": 1 - cols}
+        total, weights = np.zeros(()), np.zeros(())
+        for side, points in self.stations.items():
+            axis = int(side in ("top", "bottom"))
+            windows = sorted(self._window(point, (WINDOW_PX, WINDOW_PX)) for point in points)
+            if known := {
+                x[axis] + WINDOW_PX // 2: v for x in windows if (v := found[x]) is not None
+            }:
+                along = (rows, cols)[axis] * self.group.shape[axis]
+                shares = [np.interp(along, list(known), one) for one in np.eye(len(known))]
+                weight = 1 / (distances[side] + 1e-4) ** 2
+                total = total + weight * np.tensordot(list(known.values()), shares, (0, 0))
+                weights = weights + weight
+        return total / weights if weights.any() else None
+
+
+@dataclass(frozen=True, eq=False)
+class Relighting:
+    nodes: Floats  # (band, 2, rows, cols): a gain and a bias, bilinear in between
+    shape: tuple[int, int]  # of the scene
+
+    def __call__(self, pixels: Floats, window: Window) -> Floats:
+        """For a window of input pixels, on any finer grid."""
+        factor = pixels.shape[-1] // window.width
+        shape = (factor * self.shape[0], factor * self.shape[1])
+        fields = (Motion(band, shape).over(*window.scaled(factor)) for band in self.nodes)
+        return np.array([gain * x + bias for x, (gain, bias) in zip(pixels, fields, strict=True)])
+
+
+def _shows(raw: Floats) -> np.ndarray:
+    return np.asarray(np.isfinite(raw).mean(axis=(1, 2, 3)) > LEAST_SHARE)
+
+
+def _resized(field: Floats, shape: tuple[int, ...]) -> Floats:
+    return Motion(field, (shape[0], shape[1])).over(0, 0, *shape)
