@@ -1,5 +1,7 @@
 """The `srstac` command. Each subcommand parses, calls one function of `srstac` and prints."""
 
+import atexit
+import gc
 import io
 import logging
 import sys
@@ -22,6 +24,10 @@ class _Commands(click.Group):
         for stream in (sys.stdout, sys.stderr):  # on Windows a pipe has an old code page
             if isinstance(stream, io.TextIOWrapper) and "utf" not in stream.encoding.lower():
                 stream.reconfigure(errors="replace")
+        if not args and "args" not in options:  # the process is ours
+            # Imports make a million objects that stay. Looking through them took 1.5 s of a run.
+            gc.set_threshold(50_000)
+            atexit.register(gc.freeze)
         return super().main(*args, **options)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:

@@ -57,7 +57,7 @@ class BandGroup:
     def read_unresampled(self, window: Window) -> Floats | None:
         """As `BandReader.unresampled`, but (3, frame, band, y, x)."""
         readers = map(reader_of, self.variables)
-        bands = [reader and reader.unresampled(self.frames, window) for reader in readers]
+        bands = [reader.unresampled(self.frames, window) if reader else None for reader in readers]
         found = [band for band in bands if band is not None]
         return np.stack(found, 2) if len(found) == len(bands) else None
 

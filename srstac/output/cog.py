@@ -132,10 +132,11 @@ def write_cog(
             file.write(np.stack(list(planes)), window=where)
     check_whole(plain)
     is_count = bands[0]["name"] == SUPPORT
-    rasterio.shutil.copy(
-        plain, path, driver="COG", blocksize=BLOCK_PX, compress=compress, level=1, predictor="yes",
-        bigtiff="if_safer", resampling="nearest" if is_count else "average",
-    )  # fmt: skip
+    with rasterio.Env(COG_TMP_COMPRESSION="NONE"):  # packing draft overviews took half of the time
+        rasterio.shutil.copy(
+            plain, path, driver="COG", blocksize=BLOCK_PX, compress=compress, level=1,
+            predictor="yes", bigtiff="if_safer", resampling="nearest" if is_count else "average",
+        )  # fmt: skip
     check_whole(path)
 
 

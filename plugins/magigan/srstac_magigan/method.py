@@ -185,7 +185,9 @@ class Magigan(Method[MagiganOptions, MagiganState]):
             if options.seeds:
                 form = Descriptor.untrained(np.random.default_rng(0))
                 descriptor = from_arrays(form, weights.DESCRIPTOR, model.arrays)
-        return StackMatcher(scene.motion, scene.radiometry, scene.reference, svm, descriptor)
+        return StackMatcher(
+            scene.motion, scene.radiometry, scene.reference, svm, descriptor, scene.device
+        )
 
     def _refiner(
         self, scene: Scene, guided: bool, shares: Floats, facts: dict[str, Any]

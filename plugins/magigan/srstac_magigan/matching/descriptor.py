@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from srstac.imaging import Array, Floats
+from srstac.imaging.xla import find_device
 from srstac_magigan.layers import Conv
 
 RADIUS_PX = 7
@@ -37,13 +38,15 @@ class Descriptor(eqx.Module):
         vectors = self.dense(jnp.concatenate(outputs, axis=1))
         return vectors / jnp.sqrt((vectors**2).sum(axis=1, keepdims=True) + 1e-12)
 
-    def describe(self, image: Floats, corners: np.ndarray) -> Floats:
+    def describe(self, image: Floats, corners: np.ndarray, device: str = "cpu") -> Floats:
         """The vectors at rows of (y, x), in batches of one size so that one program serves."""
         windows = np.lib.stride_tricks.sliding_window_view(
             np.pad(image, RADIUS_PX, "reflect"), _DISC.shape
         )
         padded = np.pad(corners, [(0, -len(corners) % BATCH), (0, 0)]).reshape(-1, BATCH, 2)
-        return np.concatenate([_run(self, windows[y, x]) for y, x in padded.mT])[: len(corners)]
+        with jax.default_device(find_device(device)):
+            vectors = [_run(self, windows[y, x]) for y, x in padded.mT]
+        return np.concatenate(vectors)[: len(corners)]
 
 
 _run = jax.jit(Descriptor.__call__)

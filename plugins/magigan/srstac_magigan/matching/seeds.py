@@ -17,7 +17,9 @@ MAX_DISTANCE = 0.9  # squared, between unit vectors
 REACH_PX = 12  # the tiles' halo has to hold the ground that a match points to
 
 
-def find_seeds(fixed: Floats, moving: Floats, descriptor: "Descriptor") -> Floats:
+def find_seeds(
+    fixed: Floats, moving: Floats, descriptor: "Descriptor", device: str = "cpu"
+) -> Floats:
     """Rows of (y, x, dy, dx), as `match_densely` takes them."""
     filled = fill_gaps(np.stack([fixed, moving]))
     there, here = (
@@ -25,7 +27,8 @@ def find_seeds(fixed: Floats, moving: Floats, descriptor: "Descriptor") -> Float
     )
     if min(len(there), len(here)) < NEIGHBOURS:
         return np.empty((0, 4))
-    known, asked = descriptor.describe(filled[0], there), descriptor.describe(filled[1], here)
+    known = descriptor.describe(filled[0], there, device)
+    asked = descriptor.describe(filled[1], here, device)
     cv2.setRNGSeed(0)  # FLANN's trees are random
     index = cv2.flann.Index(known, {"algorithm": 1, "trees": 2})
     nearest, distances = index.knnSearch(asked, NEIGHBOURS, params={"checks": 64})

@@ -61,6 +61,7 @@ class StackMatcher:
     reference: int | None
     svm: Floats | None  # None leaves shadows as they are
     descriptor: "Descriptor | None"  # None grows only from the smooth motion
+    device: str = "cpu"  # of the descriptor
     patterns: Patterns | None = None
 
     def fitted(self, samples: Sequence[Tile]) -> "StackMatcher":
@@ -109,7 +110,7 @@ class StackMatcher:
         top, left = np.mod(origin, LATTICE_PX)
         widths = ((top, 0), (left, 0))
         fixed, moving = (np.pad(x, widths, constant_values=np.nan) for x in (fixed, moving))
-        seeds = find_seeds(fixed, moving, self.descriptor) if self.descriptor else None
+        seeds = self.descriptor and find_seeds(fixed, moving, self.descriptor, self.device)
         found = match_densely(fixed, moving, seeds, np.pad(guess_px, ((0, 0), *widths), "edge"))
         is_lit = smooth(lights[1], 1.0) > 0.97  # a shadow lends its motion, but not its pixels
         return DenseMotion(found.shifts_px[:, top:, left:], found.matched[top:, left:] & is_lit)
