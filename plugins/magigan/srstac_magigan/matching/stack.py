@@ -110,7 +110,7 @@ class StackMatcher:
         top, left = np.mod(origin, LATTICE_PX)
         widths = ((top, 0), (left, 0))
         fixed, moving = (np.pad(x, widths, constant_values=np.nan) for x in (fixed, moving))
-        seeds = self.descriptor and find_seeds(fixed, moving, self.descriptor, self.device)
+        seeds = find_seeds(fixed, moving, self.descriptor, self.device) if self.descriptor else None
         found = match_densely(fixed, moving, seeds, np.pad(guess_px, ((0, 0), *widths), "edge"))
         is_lit = smooth(lights[1], 1.0) > 0.97  # a shadow lends its motion, but not its pixels
         return DenseMotion(found.shifts_px[:, top:, left:], found.matched[top:, left:] & is_lit)
