@@ -58,3 +58,10 @@ def to_host(array: Array) -> Floats:
 
 def _single(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, np.complex64 if np.iscomplexobj(values) else np.float32)
+
+
+def fft_for(array: Array) -> Any:
+    """The transforms for its kind of array. On the CPU SciPy's take half the time of NumPy's."""
+    from scipy import fft
+
+    return fft if isinstance(array, np.ndarray) else array_namespace(array).fft

@@ -6,7 +6,7 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from srstac.imaging import Array, Floats
-from srstac.imaging.device import Device
+from srstac.imaging.device import Device, fft_for
 from srstac.imaging.phases import interleave, phases_px
 from srstac_fourier.aliases import Aliases, Footprints, Points
 from srstac_fourier.hermitian import Factors
@@ -66,10 +66,10 @@ class AliasSolver:
         return self.xp.stack([interleave(band, self.model.scale) for band in planes])
 
     def to_spectra(self, planes: Array) -> Array:
-        return self.xp.fft.rfftn(planes, axes=(-2, -1), norm="ortho")
+        return fft_for(planes).rfftn(planes, axes=(-2, -1), norm="ortho")
 
     def to_pixels(self, spectra: Array) -> Array:
-        return self.xp.fft.irfftn(spectra, s=self.aliases.shape, axes=(-2, -1), norm="ortho")
+        return fft_for(spectra).irfftn(spectra, s=self.aliases.shape, axes=(-2, -1), norm="ortho")
 
     def _normal_matrix(self) -> list[Array]:
         """Unknowns are ordered by band, then alias. Only the prior joins the bands."""

@@ -3,23 +3,22 @@
 from functools import lru_cache
 
 import numpy as np
-from array_api_compat import array_namespace
 from scipy.fft import next_fast_len
 
 from srstac.imaging import Array, Floats, Psf
-from srstac.imaging.device import beside
+from srstac.imaging.device import beside, fft_for
 
 FADE_PX = 6
 
 
 def deblur(image: Array, psf: Psf, scale: int, damping: float) -> Array:
     """For a fine image (y, x) around zero, which is faded out over its outer `FADE_PX`."""
-    xp, (height, width) = array_namespace(image), image.shape
+    fft, (height, width) = fft_for(image), image.shape
     shape = next_fast_len(height, real=True), next_fast_len(width, real=True)
     down, across = (beside(image, _fade(size, scale)) for size in (height, width))
-    spectrum = xp.fft.rfftn(image * down[:, None] * across, s=shape, axes=(0, 1), norm="ortho")
+    spectrum = fft.rfftn(image * down[:, None] * across, s=shape, axes=(0, 1), norm="ortho")
     spectrum *= beside(image, _inverse(psf, shape, scale, damping))
-    return xp.fft.irfftn(spectrum, s=shape, axes=(0, 1), norm="ortho")[:height, :width]
+    return fft.irfftn(spectrum, s=shape, axes=(0, 1), norm="ortho")[:height, :width]
 
 
 @lru_cache(maxsize=32)
