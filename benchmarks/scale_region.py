@@ -69,7 +69,7 @@ def busy_share(folder):
 
 
 def speed_up(folder):
-    items, arguments = region(folder, 2, 3, 1000, 4, ["blue", "green", "red", "nir"])
+    items, arguments = region(folder, 2, 2, 1000, 4, ["blue", "green", "red", "nir"])
     seconds = []
     for cores in ([0], [0, 1]):
         with cluster(cores) as (address, _):
