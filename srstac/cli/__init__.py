@@ -25,7 +25,7 @@ class _Commands(click.Group):
             if isinstance(stream, io.TextIOWrapper) and "utf" not in stream.encoding.lower():
                 stream.reconfigure(errors="replace")
         if not args and "args" not in options:  # the process is ours
-            # Imports make a million objects that stay. Looking through them took 1.5 s of a run.
+            # Imports make many objects that stay, and looking through them slows a short run.
             gc.set_threshold(50_000)
             atexit.register(gc.freeze)
         return super().main(*args, **options)

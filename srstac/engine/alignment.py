@@ -36,8 +36,18 @@ class Alignment:
         return self.base if self.composite and self.has_parallax else None
 
     @property
+    def is_median(self) -> bool:
+        """Whether the result has the light and place of the frames' median, not of one frame."""
+        return self.composite and not self.has_parallax
+
+    @property
     def reference(self) -> int | None:
         return None if self.composite else self.base
+
+    def over(self, window: Window) -> tuple[Floats, int]:
+        """The shifts in a window, and the margin that holds every sample nearest to it."""
+        shifts_px = self.motion.over(*window)
+        return shifts_px, int(np.abs(shifts_px).max() + 0.501)
 
     def on_coarser(self, group: BandGroup, finest: BandGroup) -> "Alignment":
         """The same alignment for bands on a coarser grid, so that all bands agree."""
@@ -129,14 +139,11 @@ def _has_parallax(survey: Samples, motions: Mapping[int, Motion], base: int) -> 
 def calibrate(group: BandGroup, alignment: Alignment, windows: Sequence[Window]) -> Radiometry:
     group.fetch_ahead(windows)
     samples = map_on_cores(lambda w: read_aligned(group, alignment, w), windows)
-    return measure_radiometry(
-        samples, alignment.base, alignment.composite and alignment.lead is None
-    )
+    return measure_radiometry(samples, alignment.base, alignment.is_median)
 
 
 def read_aligned(group: BandGroup, alignment: Alignment, window: Window) -> tuple[Floats, Floats]:
-    shifts_px = alignment.motion.over(*window)
-    margin_px = int(np.abs(shifts_px).max() + 0.501)
+    shifts_px, margin_px = alignment.over(window)
     raw, offsets_px = whole_pixel_align(group.read(window.grown(margin_px)), shifts_px, margin_px)
     if fillers := list(alignment.fillers):
         is_seen = np.isfinite(np.delete(raw, fillers, axis=0)).any(axis=0)

@@ -108,7 +108,7 @@ def prepare_scenes(
 
 def _meets_neighbours(job: Job, alignment: Alignment) -> bool:
     """A result that shows one frame has that frame's light and position on both sides anyway."""
-    return bool(job.metadata.stations) and alignment.composite and alignment.lead is None
+    return bool(job.metadata.stations) and alignment.is_median
 
 
 def _relighting(job: Job, reader: TileReader) -> Relighting | None:
@@ -250,7 +250,7 @@ def _guide(
             "Name a finer band, such as pan."
         )
     # A trainer's guide is a truth, which a median would blur.
-    if alignment.composite and alignment.lead is None and isinstance(job.method, Method):
+    if alignment.is_median and isinstance(job.method, Method):
         return MedianGuide.of(guide, group, alignment, windows)
     return FrameGuide(guide.only([alignment.frames[alignment.base]]), *guide.nesting_in(group))
 

@@ -94,8 +94,7 @@ class TileReader:
             self.guide.group.fetch_ahead([window.scaled(self.guide.ratio)])
 
     def _file_samples(self, window: Window, raw: Floats) -> tuple[Floats, Floats] | None:
-        shifts_px = self.alignment.motion.over(*window)
-        margin_px = int(np.abs(shifts_px).max() + 0.501)
+        shifts_px, margin_px = self.alignment.over(window)
         if (found := self.group.read_unresampled(window.grown(margin_px))) is None:
             return None
         (values, offsets_px), *strays = (

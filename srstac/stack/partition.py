@@ -55,11 +55,11 @@ def cut_into_cells(granules: Sequence[Granule], band: str, area: Area | None) ->
         return whole
     zones: dict[str, list[Granule]] = {}
     sides: dict[str, float] = {}  # a footprint may be a sliver of its tile, so the files tell
-    margins: dict[str, float] = {}
+    pixel_sizes: dict[str, float] = {}
     for granule, grid in (grids := file_grids(granules, band)).items():
         if crs := crs_of(grid):
             zones.setdefault(crs, []).append(granule)
-            margins[crs] = MARGIN_PX * abs(grid.transform.a)
+            pixel_sizes[crs] = abs(grid.transform.a)
             sides[crs] = max(sides.get(crs, 0), _side(extent_of(grid).shape))
     if all(_side(Area(wanted).on(crs)) <= LARGEST_SINGLE * sides[crs] for crs in zones):
         return whole
@@ -70,7 +70,7 @@ def cut_into_cells(granules: Sequence[Granule], band: str, area: Area | None) ->
             Area(share).to(crs),
             crs,
             _round_down(sides[crs]),
-            margins[crs],
+            pixel_sizes[crs],
             map(grids.__getitem__, zones[crs]),
             granules,
         )
@@ -95,21 +95,21 @@ def _squares(
     share: shapely.Geometry,
     crs: str,
     side: float,
-    margin: float,
+    pixel_size: float,
     at_home: Iterable[GeoBox],
     granules: Sequence[Granule],
 ) -> Iterator[GridCell]:
     west, south, east, north = np.array(share.bounds) / side
-    loose = share.buffer(margin / MARGIN_PX, quad_segs=1)  # an edge on a square's side counts
+    loose = share.buffer(pixel_size, quad_segs=1)  # an edge on a square's side counts
     # Beyond its own zone's files, a margin would have to be resampled.
-    ground = ground_of(at_home, crs).buffer(-margin / MARGIN_PX, join_style="mitre")
+    ground = ground_of(at_home, crs).buffer(-pixel_size, join_style="mitre")
     outlines = shapely.STRtree([granule.footprint for granule in granules])
     rows, cols = (range(math.floor(a), math.ceil(b)) for a, b in ((south, north), (west, east)))
     for row, col in product(reversed(rows), cols):
         square = shapely.box(*np.array([col, row, col + 1, row + 1]) * side)
         area = Area(polygons_of(share & square), crs)
         if area.shape.area > 1e-7 * square.area:
-            around = area.shape.buffer(margin, join_style="mitre") & ground
+            around = area.shape.buffer(MARGIN_PX * pixel_size, join_style="mitre") & ground
             reach = Area(polygons_of(around | area.shape), crs)
             near = [granules[i] for i in sorted(outlines.query(reach.lonlat, "intersects"))]
             label = crs if len(crs) < 20 else "cell"

@@ -1,4 +1,4 @@
-"""Super-resolution of one frame with coupled dictionaries, guided or not."""
+"""Super-resolution with coupled dictionaries, guided or not."""
 
 from srstac.plugin import hookimpl
 from srstac_scsr.method import Scsr
