@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from srstac.imaging.arrays import Floats, Mask
-from srstac.imaging.filters import fill_gaps, interpolate, on_grid, smooth
+from srstac.imaging.filters import fill_gaps, interpolate, local_mean, on_grid, smooth
 from srstac.imaging.radiometry import Radiometry, median
 
 LIGHT_SIGMA_PX = 2.5  # a difference smoother than this is light or haze, not ground
@@ -99,18 +99,8 @@ def _match(difference: Floats, usable: Mask, tolerance: Floats) -> tuple[Floats,
     if (usable == usable[0]).all():
         usable = usable[:1]  # one plane of weights then serves all bands
     trust = clear = usable.astype(np.float32)
-    spare, detail = 1e-3 * clear, np.empty_like(difference)
     for _ in range(2):  # the second pass keeps a changed field from tinting its surroundings
-        weights, misfit = trust + spare, np.zeros_like(clear[0])
-        shares = 1 / (smooth(weights, LIGHT_SIGMA_PX) + np.float32(1e-12))
-        for band, own in enumerate(detail):  # in place, a plane at a time stays in the cache
-            plane = band % len(clear)
-            light = smooth(np.multiply(difference[band], weights[plane], out=own), LIGHT_SIGMA_PX)
-            light *= shares[plane]
-            np.subtract(difference[band], light, out=own)
-            own *= clear[plane]
-            misfit += np.divide(np.square(own, out=light), tolerance[band], out=light)
-        trust = clear / (
-            1 + (smooth(misfit, TRUST_SIGMA_PX) / (len(detail) * TRUST_TOLERANCE)) ** 2
-        )
+        detail = (difference - local_mean(difference, trust + 1e-3 * clear, LIGHT_SIGMA_PX)) * clear
+        misfit = smooth((detail**2 / tolerance).mean(axis=0), TRUST_SIGMA_PX)
+        trust = clear / (1 + (misfit / TRUST_TOLERANCE) ** 2)
     return detail, trust

@@ -35,12 +35,8 @@ class Factors:
         """M⁻¹ wanted, for (n, ...). Overwrites it."""
         xp = array_namespace(wanted)
         for j, column in enumerate(self.lower):
-            for i, plane in enumerate(xp.unstack(column), j + 1):  # which stays in the cache
-                wanted[i, ...] -= plane * wanted[j, ...]
+            wanted[j + 1 :, ...] -= column * wanted[j, ...]
         for j, column in reversed(list(enumerate(self.lower))):
-            # Conjugated, so that the many planes of L need not be.
-            solved = xp.conj(wanted[j, ...]) * self.inverse_diagonal[j]
-            for i, plane in enumerate(xp.unstack(column), j + 1):
-                solved -= plane * wanted[i, ...]
-            wanted[j, ...] = solved
-        return xp.conj(wanted)
+            known = xp.sum(xp.conj(column) * wanted[j + 1 :, ...], axis=0)
+            wanted[j, ...] = wanted[j, ...] * self.inverse_diagonal[j] - known
+        return wanted

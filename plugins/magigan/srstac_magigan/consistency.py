@@ -37,4 +37,4 @@ def keep_to_frames(
         excess = (missed - missed.clip(-limit, limit)) * frames.seen
         added += excess
         missed -= ForwardModel(fusion.psfs, 1).predict(excess, offsets_px)[0]
-    return image + upsample(added, scale)
+    return image + upsample(added, scale) if added.any() else image

@@ -19,7 +19,7 @@ _compiling = Lock()
 
 
 def tree(network: type[T]) -> type[T]:
-    """For a dataclass of layers."""
+    """For a dataclass of layers. Whoever imports this has the layers registered too."""
     return register_dataclass(network)
 
 
