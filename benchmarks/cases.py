@@ -30,6 +30,7 @@ class Trial:
     stack: xr.Dataset
     score: Callable  # of a result: dB over the baseline, one for each of the case's columns
     settings: dict = field(default_factory=dict)  # for `super_resolve`
+    truth: RealTruth | None = None  # where that is a finer band
 
 
 def loaded(frames, names, gsd_m, properties, reference="frame-0", finer=None):
@@ -55,7 +56,8 @@ def against_finer_band(frames, fine, is_landsat, guide=None):
     names, *sensor = (GREEN_AND_RED, 30, LANDSAT) if is_landsat else (NEAR_INFRARED, 20, SENTINEL2)
     truth = RealTruth.of(frames[0], fine)
     stack = loaded(frames, names, *sensor, finer=guide)
-    return Trial(stack, lambda x: [truth.gain_db(pixels_of(x, names))], {"guide": [*(guide or ())]})
+    settings = {"guide": [*(guide or ())]}
+    return Trial(stack, lambda x: [truth.gain_db(pixels_of(x, names))], settings, truth)
 
 
 def last_band_under(coarse_path, fine_path, shape):

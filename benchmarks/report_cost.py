@@ -7,11 +7,10 @@ import json
 import tempfile
 from pathlib import Path
 
-from benchmarks.scale_area import SIZES_PX
 from benchmarks.scale_input import catalog_of, command_cost
 from benchmarks.tables import print_table
 
-ITEMS = 1000
+SIZES_PX, ITEMS = (1536, 4860), 1000
 
 
 def multiply(folder):
@@ -28,7 +27,7 @@ def multiply(folder):
 
 
 def row(name, out, *arguments):
-    seconds, peak_mb = command_cost(*arguments)
+    seconds, _, peak_mb = command_cost(*arguments)
     page_mb = (out / "report.html").stat().st_size / 2**20
     return [name, f"{seconds:.1f}", f"{peak_mb:.0f}", f"{page_mb:.1f}"]
 

@@ -16,8 +16,8 @@ def row(name, method):
     (size_px, dates), (more_px, more_dates) = PAIRS[name]
     with catalog_of(size_px, dates=dates) as small, catalog_of(more_px, dates=more_dates) as large:
         cost(small, method)  # fills the caches of compiled code, which would flatter the ratio
-        seconds, peak_mb = cost(small, method)
-        more_seconds, more_mb = cost(large, method, "--max-frames", str(more_dates))
+        seconds, _, peak_mb = cost(small, method)
+        more_seconds, _, more_mb = cost(large, method, "--max-frames", str(more_dates))
     times = f"{seconds:.0f} → {more_seconds:.0f}", f"{more_seconds / seconds:.1f}"
     peaks = f"{peak_mb:.0f} → {more_mb:.0f}", f"{more_mb / peak_mb:.2f}"
     return name, f"`{method}`", *times, *peaks

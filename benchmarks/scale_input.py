@@ -12,9 +12,16 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 COMMAND = Path(sys.executable).with_name("srstac")
 BANDS = ("blue", "green", "red", "nir")
+
+
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    peak_mb: float
 
 
 @contextmanager
@@ -36,7 +43,7 @@ def cost(source, method, *more):
 
 
 def command_cost(*arguments):
-    """Wall seconds and peak MB of the command's own process."""
+    """Of the command's own process."""
     start = time.perf_counter()
     child = subprocess.Popen(
         [COMMAND, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
@@ -45,7 +52,9 @@ def command_cost(*arguments):
     _, status, usage = os.wait4(child.pid, 0)
     if status:
         sys.exit(messages)
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+    return Cost(
+        time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    )
 
 
 def _write(folder, size_px, block_px, dates):
@@ -73,7 +82,8 @@ def _write(folder, size_px, block_px, dates):
         for key, asset in item.assets.items():
             gsd, dtype = (20, "uint8") if key == "scl" else (10, "uint16")
             stored = read(Path(asset.href))[0].astype(dtype)
-            stored = np.pad(stored, (0, size_px * 10 // gsd - len(stored)), "wrap")
+            side_px = size_px * 10 // gsd
+            stored = np.pad(stored, (0, max(side_px - len(stored), 0)), "wrap")[:side_px, :side_px]
             layout = {"blocksize": block_px, "compress": "deflate", "predictor": "yes", "level": 1}
             write_raster(asset.href, stored, gsd=gsd, driver="COG", overviews="none", **layout)
     save_catalog(folder, items)

@@ -1,6 +1,9 @@
 """The command that runs the benchmarks. The benchmarks themselves are no tests."""
 
+import os
 import shutil
+import subprocess
+import sys
 
 import pytest
 from click.testing import CliRunner
@@ -47,3 +50,17 @@ def test_a_whole_name_runs_that_benchmark_alone(run):
 def test_a_miss_or_a_wrong_name_is_an_error(run):
     assert (run("misses").exit_code, run("tool").exit_code) == (1, 2)
     assert [line.split(":")[0] for line in run("--list").stdout.splitlines()] == [*MODULES][:-1]
+
+
+@pytest.mark.slow
+def test_every_benchmark_imports(tmp_path):
+    (tmp_path / "sentinel2").mkdir()
+    found = runner.find_benchmarks(runner.FOLDER)
+    names = [f"benchmarks.{name}" for name, x in found.items() if not runner.missing_packages(x)]
+    child = subprocess.run(
+        [sys.executable, "-c", f"import {', '.join(names)}"],
+        cwd=runner.FOLDER.parent, env=os.environ | {"SRSTAC_DATA": str(tmp_path)},
+        capture_output=True, text=True,
+    )  # fmt: skip
+    assert "benchmarks.speed" in names
+    assert child.returncode == 0, child.stderr
