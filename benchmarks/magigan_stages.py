@@ -3,6 +3,7 @@
 python -m benchmarks.magigan_stages [CASE]...
 """
 
+import logging
 import sys
 
 import numpy as np
@@ -56,6 +57,7 @@ def scores(case, image, plain):
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     for name in sys.argv[1:] or CASES:
         cases = list(getattr(scenes, name)(np.random.default_rng(0)))
         plains = [case.run("bicubic") for case in cases]

@@ -4,6 +4,8 @@ Images are stretched to 8 bits, with noise of half a level. Every algorithm gets
 strength or number of iterations in each experiment.
 """
 
+import logging
+
 import numpy as np
 
 from benchmarks.imagery import DATA, read
@@ -44,6 +46,7 @@ def score(trials, options):
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     experiments = [
         [(stack_of(frames_of(truth, 2, shifts, noise=0.5)), truth) for truth in landsat()]
         for shifts in EXPERIMENTS.values()

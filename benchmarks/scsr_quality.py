@@ -1,5 +1,7 @@
 """scsr's gain over cubic interpolation in dB: alone, and guided, for each of its variants."""
 
+import logging
+
 import numpy as np
 
 from benchmarks.scsr_scenes import landsat, red_edge, unguided
@@ -42,5 +44,6 @@ def guided():
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     alone()
     guided()
