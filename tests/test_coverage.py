@@ -36,6 +36,7 @@ def marked(top, left, height, width):
     return flags
 
 
+@pytest.mark.slow
 @settings(max_examples=10, phases=[Phase.generate])  # shrinking whole runs would take minutes
 @given(st.lists(SHOTS, min_size=2, max_size=5), st.sampled_from([None, "month"]))
 def test_random_footprints_gaps_and_dates(shots, every):

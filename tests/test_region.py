@@ -86,6 +86,7 @@ def test_the_border_column_is_as_good_as_any(region):
     assert rms(errors[:, 11:13]) < 1.15 * rms(errors)
 
 
+@pytest.mark.slow
 def test_a_cell_is_the_same_from_a_run_over_another_area(items, region, tmp_path):
     later = run(items, tmp_path, first=1, count=2)
     assert np.array_equal(read(later[-1].item.assets["red"].href), region[1][-1])
