@@ -174,8 +174,8 @@ class FinerBandCheck:
         """At the finer band's scale, and without it as a guide."""
         guide = [name for name in settings.guide if name in self.stack and name not in self.covered]
         settings = replace(settings, scale=self.truth.scale, guide=guide)
-        job = settings.job(self.stack[[*self.covered, *guide]], self.reference)
         with quietly():
+            job = settings.job(self.stack[[*self.covered, *guide]], self.reference)
             return execute(job, TileStore.temporary(None), Threads(), unreported)
 
     def score(self, settings: Settings) -> FinerBandScore:

@@ -60,6 +60,13 @@ def test_compare_ranks_by_the_samples_own_finer_band_and_evaluate_agrees(tmp_pat
     assert 0.9 < score["within_twice_uncertainty"] < 0.99
 
 
+def test_the_check_does_not_speak_as_if_it_were_the_run(tmp_path, caplog):
+    with caplog.at_level("INFO", "srstac"):
+        compared = srstac.compare(CATALOGS / "sample", ["auto"], tmp_path, bands=["swir16"])
+    assert compared.basis == "finer_band"
+    assert sum(message.startswith("Chose") for message in caplog.messages) == 1
+
+
 def test_landsats_inset_pan_is_the_truth_and_never_the_guide(tmp_path):
     pan = ndimage.shift(FINE.mean(axis=0), -0.5, order=5, mode="nearest")[:-1, :-1]
     bands = {"green": COARSE[0], "red": COARSE[1], "pan": (pan, 15, np.add(CORNER, (7.5, -7.5)))}

@@ -220,7 +220,7 @@ def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str])
     frames = "one optical frame" if count == 1 else f"{count} optical frames"
     return "magigan", (
         f"it restores most from {frames}. It uses a learned prior; abtv needs none, and fourier "
-        "is about four times as fast."
+        "is faster on large areas."
     )
 
 
