@@ -82,8 +82,7 @@ def _write(folder, size_px, block_px, dates):
         for key, asset in item.assets.items():
             gsd, dtype = (20, "uint8") if key == "scl" else (10, "uint16")
             stored = read(Path(asset.href))[0].astype(dtype)
-            side_px = size_px * 10 // gsd
-            stored = np.pad(stored, (0, max(side_px - len(stored), 0)), "wrap")[:side_px, :side_px]
+            stored = np.pad(stored, (0, size_px * 10 // gsd - len(stored)), "wrap")
             layout = {"blocksize": block_px, "compress": "deflate", "predictor": "yes", "level": 1}
             write_raster(asset.href, stored, gsd=gsd, driver="COG", overviews="none", **layout)
     save_catalog(folder, items)

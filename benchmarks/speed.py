@@ -6,16 +6,22 @@ python -m benchmarks.speed [METHOD]...
 import os
 import sys
 import tempfile
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from statistics import median
 from unittest.mock import patch
 
+import numpy as np
 import rasterio
 from rasterio.enums import Resampling
+from scipy import ndimage
 
+from benchmarks.imagery import DATA, middle, read
 from benchmarks.measures import wall_timed
 from benchmarks.scale_input import BANDS, catalog_of, cost
 from benchmarks.tables import print_table
+from tests.builders import make_item, save_catalog
 
 METHODS = ("bicubic", "fourier", "rbf", "scsr", "abtv", "magigan")
 SERIES_PX, DATE_PX, FIRST_PX = 1536, 1024, 256
@@ -49,35 +55,47 @@ def series_row(source, method):
     return f"`{method}`", f"{seconds:.0f}", f"{ratio:.1f}", f"{peak_mb:.0f}"
 
 
+@contextmanager
+def real_date(size_px, nir_shift_px=0):
+    """Real pixels, mirrored to the size."""
+    pixels = middle(read(DATA / "sentinel2/virginia_10m.tif"), size_px) / 1e4
+    pixels = np.pad(pixels, [(0, 0), *((0, size_px - n) for n in pixels.shape[1:])], "symmetric")
+    pixels[-1] = ndimage.shift(pixels[-1], nir_shift_px, mode="nearest")
+    with tempfile.TemporaryDirectory() as folder:
+        save_catalog(folder, [make_item(folder, "frame-0", dict(zip(BANDS, pixels, strict=True)))])
+        yield Path(folder, "catalog.json")
+
+
 def cpu_seconds_per_mpx(method):
-    with catalog_of(DATE_PX, dates=1) as source:
+    with real_date(DATE_PX) as source:
         runs = [cost(source, method, "--scale", "4") for _ in range(REPEATS)]
-    return median(run.cpu_seconds for run in runs) / DATE_PX**2 * 1e6
+    return f"{median(run.cpu_seconds for run in runs) / DATE_PX**2 * 1e6:.0f}"
 
 
-def first_run_seconds(method):
-    with (
-        catalog_of(FIRST_PX, dates=1) as source,
-        tempfile.TemporaryDirectory() as empty,
-        patch.dict(os.environ, XDG_CACHE_HOME=empty, JAX_COMPILATION_CACHE_DIR=empty),
-    ):
-        return cost(source, method).seconds
+def first_run_seconds(method, nir_shift_px=0):
+    def seconds(source):
+        with (
+            tempfile.TemporaryDirectory() as empty,
+            patch.dict(os.environ, XDG_CACHE_HOME=empty, JAX_COMPILATION_CACHE_DIR=empty),
+        ):
+            return cost(source, method).seconds
+
+    with real_date(FIRST_PX, nir_shift_px) as source:
+        return f"{median(seconds(source) for _ in range(REPEATS)):.1f}"
+
+
+def print_one_date():
+    measures = {
+        "CPU seconds for a million input pixels at ×4, files included": cpu_seconds_per_mpx,
+        f"Seconds for {FIRST_PX}² pixels at ×2, with nothing compiled yet": first_run_seconds,
+        "The same where a band lies apart": partial(first_run_seconds, nir_shift_px=0.5),
+    }
+    rows = [(name, measure("bicubic"), measure("auto")) for name, measure in measures.items()]
+    print_table(("One real date of 4 bands", "`bicubic`", "`auto`"), rows)
 
 
 if __name__ == "__main__":
     with catalog_of(SERIES_PX) as series:
         rows = [series_row(series, method) for method in sys.argv[1:] or METHODS]
     print_table(("Method", "Seconds", "Ratio", "Peak MB"), rows)
-    pair = ("bicubic", "auto")
-    firsts = (median(first_run_seconds(method) for _ in range(REPEATS)) for method in pair)
-    rows = [
-        (
-            "CPU seconds for a million input pixels at ×4",
-            *(f"{cpu_seconds_per_mpx(x):.0f}" for x in pair),
-        ),
-        (
-            f"Seconds for {FIRST_PX}² pixels at ×2, with nothing compiled yet",
-            *(f"{x:.1f}" for x in firsts),
-        ),
-    ]
-    print_table(("One date of 4 bands", *(f"`{method}`" for method in pair)), rows)
+    print_one_date()

@@ -5,6 +5,7 @@ import pytest
 from click.testing import CliRunner
 from scipy import ndimage
 
+import srstac
 from srstac.cli import main
 from srstac.errors import UsageError
 from srstac.plugin.profiles import CATALOGS
@@ -62,7 +63,7 @@ def test_compare_ranks_by_the_samples_own_finer_band_and_evaluate_agrees(tmp_pat
 
 def test_the_check_does_not_speak_as_if_it_were_the_run(tmp_path, caplog):
     with caplog.at_level("INFO", "srstac"):
-        compared = srstac.compare(CATALOGS / "sample", ["auto"], tmp_path, bands=["swir16"])
+        compared = srstac.compare(CATALOGS / "sample", "auto,bicubic", tmp_path, bands=["swir16"])
     assert compared.basis == "finer_band"
     assert sum(message.startswith("Chose") for message in caplog.messages) == 1
 
