@@ -1,5 +1,6 @@
 """scsr's speed: its solvers beside SPAMS, one image, and training. Exits with 1 on a miss."""
 
+import logging
 import os
 from functools import partial
 
@@ -67,5 +68,6 @@ def tasks(trial):
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     image = unguided("sweden", ("red", "green", "blue"), size=256)
     raise SystemExit(not all([solvers(image), tasks(image)]))

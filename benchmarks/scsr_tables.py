@@ -1,5 +1,6 @@
 """The paper's comparisons of solvers (Table 3.4) and dictionary sizes (Figure 3.14), repeated."""
 
+import logging
 from functools import partial
 
 from skimage.metrics import structural_similarity
@@ -21,6 +22,7 @@ def scores(trial, **options):
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     image, columns = unguided("sweden", ["red"], size=256), ["Seconds", "dB over cubic", "SSIM"]
     trained = {atoms: train("bands", atoms, 50_000) for atoms in PAPER_TRAINING_MINUTES}
     rows = [
