@@ -7,7 +7,6 @@ The files have blocks of 1024 pixels, as Sentinel-2's have. `python -m benchmark
 import json
 import os
 import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -21,7 +20,7 @@ import numpy as np
 import pystac
 import rasterio
 
-from benchmarks.scale_input import BANDS, COMMAND, catalog_of
+from benchmarks.scale_input import BANDS, COMMAND, catalog_of, process_cost
 from benchmarks.tables import print_table
 from tests.builders import CORNER, CRS, bbox_of, make_item, write_raster
 from tests.servers import serving
@@ -62,22 +61,16 @@ def measure(server, items, *command, max_files=None):
     with tempfile.TemporaryDirectory() as scratch:
         collection = {"type": "FeatureCollection", "features": items}
         Path(scratch, "ITEMS").write_text(json.dumps(collection))
-        began = time.perf_counter()
-        child = subprocess.Popen(
-            list(map(str, command)), cwd=scratch, stderr=subprocess.PIPE, text=True,
+        seconds, _, peak_mb = process_cost(
+            list(map(str, command)), cwd=scratch,
             env=os.environ | {"no_proxy": "127.0.0.1"}, preexec_fn=limit if max_files else None,
         )  # fmt: skip
-        messages = child.stderr.read()
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds = time.perf_counter() - began
-    if status:
-        sys.exit(messages)
     waited, until = 0, 0
     for start, stop in sorted(server.spans):
         waited, until = waited + max(stop - max(start, until), 0), max(until, stop)
     return SimpleNamespace(
         seconds=seconds, waited=waited, requests=len(server.spans), bytes=server.sent.total(),
-        peak_mb=usage.ru_maxrss / 1024,
+        peak_mb=peak_mb,
     )  # fmt: skip
 
 

@@ -43,10 +43,14 @@ def cost(source, method, *more):
 
 
 def command_cost(*arguments):
-    """Of the command's own process."""
+    return process_cost([COMMAND, *arguments])
+
+
+def process_cost(command, **how):
+    """Of the command's own process. `how` is for `Popen`."""
     start = time.perf_counter()
     child = subprocess.Popen(
-        [COMMAND, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **how
     )
     messages = child.stderr.read()
     _, status, usage = os.wait4(child.pid, 0)
