@@ -68,6 +68,7 @@ class Needs:
     whole_blur: bool = False  # all of the sensor's, for a model that was trained to undo that
     guided_series: bool = False  # with a guide it takes all frames, despite `single_frame`
     file_samples: bool = False  # whether its tiles are to have them
+    raw_samples: bool = False  # whether its observations are to have the sensor's own samples
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)
@@ -78,6 +79,7 @@ class Algorithm(Generic[OptionsT]):
 
     name: str  # a trainer is given that of its method
     options_model: ClassVar[type[Options]] = Options
+    revision: ClassVar[int] = 0  # raise it when results change, and older items are made again
 
     def __init__(self, options: OptionsT | None = None) -> None:
         self.options = cast(OptionsT, self.options_model()) if options is None else options
