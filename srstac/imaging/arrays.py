@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from array_api_compat import is_jax_array
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
@@ -14,9 +13,14 @@ Array: TypeAlias = Any  # of NumPy, CuPy or JAX
 T = TypeVar("T")
 
 
+def _is_of_jax(array: Array) -> bool:
+    """Asks the array itself, because another thread may be halfway through importing JAX."""
+    return bool(array.__class__.__module__.startswith("jax"))
+
+
 def settle(array: Array) -> Array:
     """Has XLA store an array, which it would otherwise compute again for every slice of it."""
-    if not is_jax_array(array):
+    if not _is_of_jax(array):
         return array
     from jax import lax
 
@@ -25,7 +29,7 @@ def settle(array: Array) -> Array:
 
 def fold(step: Callable[..., T], total: T, *arrays: Array) -> T:
     """Runs `total = step(total, *rows)` along the first axis; in JAX as one compiled loop."""
-    if is_jax_array(arrays[0]):
+    if _is_of_jax(arrays[0]):
         from jax import lax
 
         return lax.scan(lambda total, rows: (step(total, *rows), None), total, arrays)[0]

@@ -53,6 +53,8 @@ def beside(array: Array, values: np.ndarray) -> Array:
 
 
 def to_host(array: Array) -> Floats:
+    if isinstance(array, np.ndarray):  # another thread may be halfway through importing CuPy
+        return array
     return np.asarray(array.get() if is_cupy_array(array) else np.from_dlpack(array))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from srstac import UsageError
+from srstac.imaging import fold, settle
 from srstac.imaging.device import Device, beside, to_host
 
 
@@ -33,3 +34,15 @@ def test_arrays_go_to_the_device_in_single_precision_and_come_back():
     turned = there * beside(there, np.array([1j]))
     assert (turned.device, turned.dtype) == (place, array_api_strict.complex64)
     assert to_host(turned).tolist() == [0, 1j, 2j]
+
+
+@pytest.mark.parametrize("library", ["jax", "cupy"])
+def test_numpy_arrays_pass_while_another_thread_imports_a_library(library, monkeypatch):
+    class Unseen(np.ndarray):
+        """No cache knows this type yet."""
+
+    monkeypatch.setitem(sys.modules, library, SimpleNamespace())
+    array = np.ones((2, 3), np.float32).view(Unseen)
+    assert settle(array) is array
+    assert fold(np.add, 0, array).tolist() == [2, 2, 2]
+    assert to_host(beside(array, array)).shape == (2, 3)
