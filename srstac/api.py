@@ -51,6 +51,8 @@ class _RunOptions(Selection, total=False):
     sharpness: float
     tile_size: int | None
     device: str
+    raw_samples: bool
+    helper_bands: bool
     every: Literal["month", "week", "acquisition"] | None
     workers: int | None
     client: Any
@@ -84,6 +86,8 @@ def run(
     sharpness: float = 1.0,
     tile_size: int | None = None,
     device: str = "auto",
+    raw_samples: bool = True,
+    helper_bands: bool = True,
     every: Literal["month", "week", "acquisition"] | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -96,12 +100,14 @@ def run(
     """Super-resolves an area into COGs and STAC items. Run again, it skips what is finished.
 
     An area larger than a source tile becomes a grid of items. Memory does not grow with it.
-    `method` to `device` are as in `super_resolve`.
+    `method` to `raw_samples` are as in `super_resolve`.
 
     Args:
         source: What `search` takes, items, or what `import_files` takes.
         out: The catalog to add to: a folder, or an s3://, gs:// or az:// URL. A name such
             as "sharp.tif" gives one multi-band COG, with its item beside it.
+        helper_bands: Whether a method that takes raw samples also gets those of other bands on
+            the same grid, which are then downloaded too.
         every: Makes a time series, with an item for each such period.
         workers: Processes on this machine, in place of a thread for each core.
         client: A `distributed.Client` or a scheduler's address, whose workers can reach `out`.
@@ -118,6 +124,7 @@ def run(
     settings = Settings(
         method=method, scale=scale, options=options or {}, guide=list(names(guide)), mtf=mtf,
         psf=psf, sharpness=sharpness, tile_size=tile_size, device=device,
+        raw_samples=raw_samples, helper_bands=helper_bands,
         file_format=FileFormat(compress, keep_dtype).checked(),
     )  # fmt: skip
     imagery = Source(source, selection)
@@ -157,6 +164,7 @@ def super_resolve(
     sharpness: float = 1.0,
     tile_size: int | None = None,
     device: str = "auto",
+    raw_samples: bool = True,
     scratch: str | Path | None = None,
     progress: bool = False,
     lazy: bool = False,
@@ -178,6 +186,7 @@ def super_resolve(
         sharpness: From 0.5 to 1.5. More than 1 looks crisper than is true, and less is softer.
         tile_size: In input pixels. It sets the memory used, and hardly changes the result.
         device: "auto", "cpu" or "gpu".
+        raw_samples: Whether to recover the sensor's raw samples, for a method that takes them.
         scratch: The folder or URL in which finished tiles wait, for as long as the result lives.
         progress: Whether to show a progress bar on a terminal, and elsewhere to log progress.
         lazy: Only plans, and gives Dask arrays with a chunk for each tile. They are computed when
@@ -197,7 +206,7 @@ def super_resolve(
     guide = [guide] if isinstance(guide, str) else list(guide)
     settings = Settings(
         method=method, scale=scale, options=options or {}, guide=guide, mtf=mtf, psf=psf,
-        sharpness=sharpness, tile_size=tile_size, device=device,
+        sharpness=sharpness, tile_size=tile_size, device=device, raw_samples=raw_samples,
     )  # fmt: skip
     job, store = settings.job(stack, reference), TileStore.temporary(scratch)
     if lazy:
@@ -271,7 +280,8 @@ def _run_all(
                 if part.name:
                     logger.info("Item %d of %d: %s", number + 1, len(parts), part.name)
                 started, job = time.perf_counter(), _job(settings, imagery, part)
-            versions = Versions(catalog, _subject(part, imagery, settings), every)
+            subject = _subject(part, imagery, settings)
+            versions = Versions(catalog, subject, every, job.method.revision)
             item, is_new = _finished_item(job, versions, workers, overwrite, not is_crowded)
         except (NoFramesError, NotAmongItemsError, ReadError) as error:
             if len(parts) == 1:
@@ -366,6 +376,11 @@ def _how(settings: Settings, selection: Mapping[str, Any]) -> tuple[str, list[An
     how += [selection.get("decibels", False), selection.get("mask", True)]
     if settings.sharpness != 1:  # so that a stored collection keeps its name
         how.append(settings.sharpness)
+    if settings.may_ask_for_raw_samples:
+        if not settings.raw_samples:
+            how.append("no raw samples")
+        elif not settings.helper_bands:
+            how.append("no helper bands")
     return method, how + settings.file_format.unusual
 
 

@@ -31,6 +31,22 @@ class Mean(Method[Options, None]):
         return Reconstruction(mean, {"twice": Layer(values=2 * mean[0], title="Twice")})
 
 
+class Enlarge(Method[Options, None]):
+    """The first frame, enlarged."""
+
+    name = "enlarge"
+
+    def reconstruct(self, tile, state):
+        return Reconstruction(upsample(tile.observations.values[0], tile.scale))
+
+
+class Sampling(Enlarge):
+    """The same, but it asks for raw samples."""
+
+    name = "sampling"
+    needs = Needs(raw_samples=True)
+
+
 def install(monkeypatch, name, load):
     """Adds an entry point whose module is what `load` returns, in place of one added as `name`."""
     others = [e for e in registry.entry_points(group="srstac") if e.dist.name != f"srstac-{name}"]

@@ -4,16 +4,18 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pystac
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator
 
 from srstac.plugin.profiles import Profile, profiles
 
 MtfSource = Literal["published", "fitted", "assumed"]
+
+GENERIC = "generic"  # the name of a sensor that no profile matches
 
 VIEW_FIELDS = ("view:off_nadir", "view:incidence_angle", "view:azimuth", "misr:camera")
 
@@ -38,6 +40,30 @@ class BandProfile(BaseModel):
     thermal: bool = False
 
 
+class FrequencyRange(NamedTuple):
+    """The lowest and the highest value of a wave vector's two parts, in cycles per pixel."""
+
+    y: tuple[FiniteFloat, FiniteFloat]  # down the rows
+    x: tuple[FiniteFloat, FiniteFloat]
+
+
+class LatticeProfile(BaseModel):
+    """How a provider regrids a sensor's raw samples, and where to search for their lattice."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, populate_by_name=True)
+
+    kernel: Literal["cubic-spline", "cubic-convolution"]
+    across: FrequencyRange = Field(alias="across_track_cycles_per_px")
+    along: FrequencyRange = Field(alias="along_track_cycles_per_px")
+
+    @field_validator("across", "along")
+    @classmethod
+    def _is_ascending(cls, ranges: FrequencyRange) -> FrequencyRange:
+        if any(low >= high for low, high in ranges):
+            raise ValueError("write each range as [lowest, highest]")
+        return ranges
+
+
 class Sensor(Profile):
     match: Conditions = Field(default_factory=list)
     properties: dict[str, Any] = Field(default_factory=dict)  # that `import` gives its items
@@ -51,6 +77,7 @@ class Sensor(Profile):
     pass_seconds: float | None = None  # items of one platform this close in time are one pass
     must_share: tuple[str, ...] = ()  # properties in which the frames of a stack agree
     cameras: dict[str, float] = Field(default_factory=dict)  # degrees from nadir
+    lattice: LatticeProfile | None = None
 
     def common_name(self, name: str) -> str | None:
         wanted = normal_name(name)
@@ -110,7 +137,14 @@ class MaskProfile(Profile):
 
 def sensor_of(item: pystac.Item) -> Sensor:
     known = profiles("sensors", Sensor).values()
-    return next((each for each in known if matches(item, each.match)), Sensor(name="generic"))
+    return next((each for each in known if matches(item, each.match)), Sensor(name=GENERIC))
+
+
+def lattices_for(sensor: str | None) -> list[LatticeProfile]:
+    """Lists the lattices to search a frame for: its sensor's own, or all if that is unknown."""
+    known = profiles("sensors", Sensor)
+    candidates = [known[sensor]] if sensor in known else list(known.values())
+    return list(dict.fromkeys(each.lattice for each in candidates if each.lattice))
 
 
 def product_of(item: pystac.Item) -> Product:

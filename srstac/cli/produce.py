@@ -30,6 +30,14 @@ from srstac.progress import counted
 )  # fmt: skip
 @settings_options
 @click.option(
+    "--raw-samples/--no-raw-samples", default=True,
+    help="Recover the sensor's raw samples, for a method that takes them. [default: raw-samples]",
+)  # fmt: skip
+@click.option(
+    "--helper-bands/--no-helper-bands", default=True,
+    help="Read other bands of the same grid for their raw samples. [default: helper-bands]",
+)  # fmt: skip
+@click.option(
     "--every", type=click.Choice(["month", "week", "acquisition"], False),
     help="Make a time series, with an item for each.",
 )  # fmt: skip

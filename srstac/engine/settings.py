@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from srstac.catalog.sensors import lattices_for
 from srstac.engine.blur import SHARPNESS_RANGE, STATED, choose_blur, read_psfs
 from srstac.errors import UsageError
 from srstac.imaging import Psf
 from srstac.plugin import Algorithm
 from srstac.plugin.interface import RADAR_UNITS
 from srstac.plugin.registry import create_method
-from srstac.schema import Blur, digest_of
+from srstac.schema import Blur, Json, digest_of
 from srstac.stack.convert import as_stack
-from srstac.stack.model import StackMetadata, find_frame, grid_of, output_bands
+from srstac.stack.model import FrameSource, StackMetadata, find_frame, grid_of, output_bands
 
 logger = logging.getLogger(__name__)
 
@@ -63,6 +64,7 @@ class Job:
     tile_size: int | None
     device: str
     file_format: FileFormat
+    raw_samples: bool  # whether the method asks for them, and the user allows them
 
     @cached_property
     def digest(self) -> str:
@@ -86,7 +88,21 @@ class Job:
             # A stated blur means what it always did, so such a run keeps its id and its tiles.
             *(name for name, blur in self.blur.items() if blur.source not in STATED),
             *self.file_format.unusual,
+            *self._later_inputs(),
         )
+
+    def _later_inputs(self) -> list[Json]:
+        """Lists what else shapes the result. A job without any of it keeps its first id."""
+        inputs = {"revision": self.method.revision, "lattices": self._lattices()}
+        return [{name: value} for name, value in inputs.items() if value]
+
+    def _lattices(self) -> list[Json]:
+        """Lists the profiles of all lattices that the frames are searched for."""
+        if not self.raw_samples:
+            return []
+        sensors = (self.metadata.frames.get(name, FrameSource()).sensor for name in self.ids)
+        lattices = (x for sensor in dict.fromkeys(sensors) for x in lattices_for(sensor))
+        return [lattice.model_dump(mode="json") for lattice in lattices]
 
     @property
     def takes_one_frame(self) -> bool:
@@ -112,6 +128,8 @@ class Settings:
     tile_size: int | None = None
     device: str = "auto"
     file_format: FileFormat = field(default_factory=FileFormat)
+    raw_samples: bool = True
+    helper_bands: bool = True
 
     def __post_init__(self) -> None:
         if isinstance(self.method, str):
@@ -135,6 +153,11 @@ class Settings:
     @property
     def takes_guide(self) -> bool:
         return self.method == AUTO or self._checked(self.method).needs.guide != "no"
+
+    @property
+    def may_ask_for_raw_samples(self) -> bool:
+        """Whether the method asks for them. `auto` may choose one that does."""
+        return self.method == AUTO or self._checked(self.method).needs.raw_samples
 
     def job(
         self,
@@ -165,7 +188,7 @@ class Settings:
             bands=bands, guide=self.guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
             reference=find_frame(stack, metadata.reference if reference is None else reference),
             tile_size=self.tile_size, device=self.device, guide_psfs=guide_psfs,
-            file_format=self.file_format,
+            file_format=self.file_format, raw_samples=self.raw_samples and made.needs.raw_samples,
         )  # fmt: skip
 
     def _blurs(

@@ -19,21 +19,28 @@ from srstac.schema import Json, Record
 from srstac.stack.partition import PERIODS
 
 SUBJECT, DEPRECATED = "srstac:subject", "deprecated"
+REVISION = "srstac:revision"  # of the method; a link without it stands for 0
 _EXTENSION = "https://stac-extensions.github.io/version/v1.2.0/schema.json"
 _SUCCESSOR = "successor-version"
 
 
 @dataclass(frozen=True)
 class Versions:
-    """A series has one current item for each period. Elsewhere only incomplete ones give way."""
+    """A series has one current item for each period.
+
+    Elsewhere an item gives way only if it is incomplete, or from an earlier revision of its method.
+    """
 
     catalog: OutputCatalog
     subject: str  # the same for each run that is asked for this item, whatever frames it finds
     every: str | None
+    revision: int  # of the method
 
     def as_good(self, frames: Iterable[str], *, only_complete: bool) -> str | None:
         """A current item to which none of these frames would be new."""
         for name in filter(self.catalog.holds, self._current(self.subject)):
+            if self._is_outdated(name):
+                continue
             record = self.record(name)
             tried = {x.id for x in record.frames}
             tried |= {x.id for x in record.dropped if not x.transient}
@@ -46,7 +53,7 @@ class Versions:
         current = self._current(self.subject)
         others = [other for other in current if other != name and self.catalog.holds(other)]
         if not self.every:
-            others = [other for other in others if self.record(other).incomplete]
+            others = [x for x in others if self._is_outdated(x) or self.record(x).incomplete]
         elif name not in current:
             others += self._unmarked_twins(name)
         if name in current and not others:
@@ -56,6 +63,8 @@ class Versions:
             if successor or self.item(each).properties.get(DEPRECATED):
                 (self.catalog.folder / each).update(f"{each}.json", partial(_marked, successor))
             marks[each] = {SUBJECT: self.subject, DEPRECATED: bool(successor) or None}
+        if name not in current:
+            marks[name][REVISION] = self.revision or None
         self.catalog.mark_links(marks)
 
     def record(self, name: str) -> Record:
@@ -67,6 +76,10 @@ class Versions:
     def _current(self, subject: str | None) -> list[str]:
         links = self.catalog.item_links().items()
         return [name for name, x in links if x.get(SUBJECT) == subject and DEPRECATED not in x]
+
+    def _is_outdated(self, name: str) -> bool:
+        revision: int = self.catalog.item_links().get(name, {}).get(REVISION, 0)
+        return revision < self.revision
 
     def _unmarked_twins(self, name: str) -> list[str]:
         """Items whose links state no subject, of the same period on the same grid."""

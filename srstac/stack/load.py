@@ -18,7 +18,7 @@ from srstac.catalog.area import Area, BboxLike, area_from, bbox_around
 from srstac.catalog.bands import all_bands, usual_bands
 from srstac.catalog.items import cloud_percent
 from srstac.catalog.search import checked_percent, names
-from srstac.catalog.sensors import VIEW_FIELDS, sensor_of, split_views
+from srstac.catalog.sensors import GENERIC, VIEW_FIELDS, sensor_of, split_views
 from srstac.catalog.sentinel1 import NOT_TERRAIN_CORRECTED
 from srstac.errors import NoFramesError, ReadError, TransientError, UsageError
 from srstac.io.access import Access
@@ -300,7 +300,7 @@ def _source_of(frame: Acquisition, bands: Sequence[str]) -> FrameSource:
         return first | ({"other_items": differing} if differing else {})
 
     items = [granule.item for granule in frame.granules]
-    fields = items[0].properties
+    fields, sensor = items[0].properties, frame.granules[0].sensor.name
     return FrameSource(
         items=[item.id for item in items],
         hrefs=[redact(href) for item in items if (href := item.get_self_href())],
@@ -309,6 +309,7 @@ def _source_of(frame: Acquisition, bands: Sequence[str]) -> FrameSource:
         until=None if items[0].datetime else items[0].common_metadata.end_datetime,
         radiometry={band: radiometry(band) for band in bands},
         properties={name: fields[name] for name in _KEPT_PROPERTIES if name in fields},
+        sensor=None if sensor == GENERIC else sensor,
     )
 
 

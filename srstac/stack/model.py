@@ -57,6 +57,7 @@ class FrameSource(BaseModel):
     radiometry: dict[str, dict[str, Any]] = {}  # by band: scale, offset and why
     data_types: dict[str, str] = {}  # by band, as stored
     properties: dict[str, Any] = {}  # platform, constellation, instruments, view angles
+    sensor: str | None = None  # the name of its sensor's profile, if that is known
 
 
 class StackMetadata(BaseModel):
