@@ -122,8 +122,17 @@ def report(place: str, ids: tuple[str, ...], out: str | None) -> None:
     "--cloud", "cloud_percent", type=float, metavar="PCT",
     help="In each frame but the first. [default: 10; 0 for angles]",
 )  # fmt: skip
+@click.option("--regrid", is_flag=True, help="Resample all frames to one grid.")
 @click.option(
-    "--regrid", is_flag=True, help="Resample all frames to one grid, as Sentinel-2's are."
+    "--lattice", type=click.Choice(["sentinel-2", "landsat"]),
+    help="Sample each band on this sensor's tilted lattice, and regrid it as its provider does.",
+)  # fmt: skip
+@click.option(
+    "--relief", "relief_px", type=float, metavar="PX",
+    help="How far hills move the lattice's samples across track. [default: 0.2]",
+)  # fmt: skip
+@click.option(
+    "--modules", type=int, help="The lattice's detector modules across the image. [default: 1]"
 )
 @click.option(
     "--dem", type=click.Path(exists=True, dir_okay=False, path_type=Path),

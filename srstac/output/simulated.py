@@ -17,11 +17,13 @@ import pystac
 import rasterio
 import xarray as xr
 from odc.geo.geobox import GeoBox
+from pydantic import ValidationError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from srstac.catalog.fields import EO_NAMES
 from srstac.errors import UsageError, WriteError
 from srstac.progress import quietly
+from srstac.quality.pushbroom import LatticeName, Scan
 from srstac.quality.simulation import (
     Kind,
     SharpImage,
@@ -70,6 +72,9 @@ def simulate(
     noise_percent: float = 1.0,
     cloud_percent: float | None = None,
     regrid: bool = False,
+    lattice: LatticeName | None = None,
+    relief_px: float | None = None,
+    modules: int | None = None,
     dem: str | Path | None = None,
     max_angle_deg: float | None = None,
     looks: float | None = None,
@@ -87,7 +92,12 @@ def simulate(
         mtf: The transfer at Nyquist. By default the sensor's, or 0.3.
         noise_percent: Of each band's mean.
         cloud_percent: In each frame but the first.
-        regrid: Resamples all frames onto one grid, as Sentinel-2's are.
+        regrid: Resamples all frames onto one grid, with an error of 0.2 pixel.
+        lattice: "sentinel-2" or "landsat". Samples each band on a tilted lattice and regrids it,
+            as that sensor's provider does.
+        relief_px: The standard deviation by which hills move the lattice's samples across track.
+            By default 0.2.
+        modules: The lattice's detector modules across the image. By default one, so no border.
         dem: Heights in metres, for angles out to `max_angle_deg`. By default, made-up hills.
         looks: Of a radar's speckle.
         **selection: Arguments of `search` and `load`.
@@ -100,7 +110,8 @@ def simulate(
     settings = SimulationSettings.of(
         kind=kind, scale=scale, frames=frames, max_shift_px=max_shift_px, mtf=mtf, dem=dem,
         noise_percent=noise_percent, cloud_percent=cloud_percent, regrid=regrid, looks=looks,
-        max_angle_deg=max_angle_deg, seed=seed,
+        max_angle_deg=max_angle_deg, lattice=lattice, relief_px=relief_px, modules=modules,
+        seed=seed,
     )  # fmt: skip
     truth = sharp_image_of(_sharp_stack(source, selection), settings.scale)
     sensor = SimulatedSensor(truth, settings.completed(truth.is_radar))
@@ -146,14 +157,18 @@ def _turn(file: Path) -> int:
 def _check_free(folder: Path, record: SimulationRecord) -> None:
     """Results made from an earlier simulation would be scored against the wrong truth."""
     if (folder / RECORD).is_file():
-        if (folder / RECORD).read_bytes() != _json(record):
+        if _stored_record(folder / RECORD) != record:
             raise UsageError(f"{folder} holds another simulation. Delete it, or use another --out.")
     elif any(folder.glob("[!.]*")):
         raise UsageError(f"{folder} is not empty. Give a new folder with --out.")
 
 
-def _json(record: SimulationRecord) -> bytes:
-    return record.model_dump_json(indent=2).encode() + b"\n"
+def _stored_record(path: Path) -> SimulationRecord | None:
+    """Reads a record, with defaults for fields that its release lacked. A broken one is None."""
+    try:
+        return SimulationRecord.model_validate_json(path.read_bytes())
+    except ValidationError:
+        return None
 
 
 def _write(sensor: SimulatedSensor, record: SimulationRecord, folder: Path) -> None:
@@ -177,7 +192,7 @@ def _write(sensor: SimulatedSensor, record: SimulationRecord, folder: Path) -> N
         ],
     }
     (folder / "catalog.json").write_text(json.dumps(catalog, indent=2))
-    (folder / RECORD).write_bytes(_json(record))
+    (folder / RECORD).write_bytes(record.model_dump_json(indent=2).encode() + b"\n")
 
 
 def _write_heights(sensor: SimulatedSensor, max_angle_deg: float, path: Path) -> None:
@@ -190,6 +205,15 @@ def _write_heights(sensor: SimulatedSensor, max_angle_deg: float, path: Path) ->
             "register. A smaller --max-angle lessens it.",
             parallax_px,
         )
+
+
+def _write_lattice(scans: dict[str, Scan], grid: GeoBox, path: Path) -> None:
+    """Writes where each pixel of each band lies among the raw samples."""
+    planes = np.empty((len(scans), 3, *grid.shape.yx), np.float32)
+    for band, scan in enumerate(scans.values()):
+        planes[band] = scan.true_index()
+    names = [f"{name}_{plane}" for name in scans for plane in ("u", "v", "module")]
+    _write_image(path, planes.reshape(-1, *grid.shape.yx), grid, {name: {} for name in names})
 
 
 def _frame_item(
@@ -207,6 +231,8 @@ def _frame_item(
         classes = np.where(frame.cloud, CLOUD, CLEAR).astype(np.uint8)
         _write_image(path := folder / f"{name}-scl.tif", classes[None], grid, {"scl": {}})
         item.add_asset("scl", pystac.Asset(path.name, None, None, "image/tiff", ["cloud"]))
+    if scans := sensor.scans(frame.facts):  # no asset, as a real product has none
+        _write_lattice(scans, grid, folder / f"{name}-lattice.tif")
     if (angle := frame.facts.view_angle_deg) is not None:
         item.properties |= {"view:off_nadir": abs(angle), "view:azimuth": 180 * (angle < 0)}
         item.stac_extensions.append(_EXTENSION.format("view/v1.0.0"))

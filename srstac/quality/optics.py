@@ -3,6 +3,7 @@
 SciPy does the imaging here, so that no method profits from meeting its own operators.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -24,17 +25,50 @@ MAX_VOID_SHARE = 0.2
 
 def observe(ground: Floats, mtf: float, scale: int, shift_px: Floats) -> Floats:
     """Blurred, and sampled so that coarse pixel p sees the ground at p + shift."""
-    gaps = np.isnan(ground)
-    if gaps.any():
-        nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
-        unknown = observe(gaps.astype(np.float32), mtf, scale, shift_px) > MAX_UNKNOWN_SHARE
-        return np.where(unknown, np.nan, observe(ground[*nearest], mtf, scale, shift_px))
+    if np.isnan(ground).any():
+        unknown = unknown_pixels(ground, mtf, scale, shift_px)
+        return np.where(unknown, np.nan, observe(_filled(ground), mtf, scale, shift_px))
     blurred = ndimage.gaussian_filter(ground, _sigma_px(mtf) * scale, mode="nearest")
     shape = [size // scale for size in ground.shape]
     first = (shift_px + 0.5) * scale - 0.5
     # A cubic spline would add 3% of blur.
     frame = ndimage.affine_transform(blurred, [scale] * 2, first, shape, order=5, mode="nearest")
     return np.asarray(frame)
+
+
+def unknown_pixels(ground: Floats, mtf: float, scale: int, shift_px: Floats) -> Mask:
+    """Marks the coarse pixels that would get too much of their light from gaps in the ground."""
+    gaps = np.isnan(ground)
+    if not gaps.any():
+        return np.zeros([size // scale for size in ground.shape], bool)
+    return observe(gaps.astype(np.float32), mtf, scale, shift_px) > MAX_UNKNOWN_SHARE
+
+
+def blurred_ground(
+    ground: Floats, mtf: float, scale: int, shift_px: Floats
+) -> Callable[[Floats], Floats]:
+    """Makes a function that sees as `observe` does, but at any places (2, n) in coarse pixels.
+
+    Gaps are filled, and the ground is mirrored beyond its edges.
+    """
+    spline = ndimage.gaussian_filter(_filled(ground), _sigma_px(mtf) * scale, mode="nearest")
+    ndimage.spline_filter(spline, order=5, output=spline, mode="reflect")
+
+    def seen_at(places: Floats) -> Floats:
+        fine = (places + shift_px[:, None] + 0.5) * scale - 0.5
+        seen = ndimage.map_coordinates(spline, fine, order=5, mode="reflect", prefilter=False)
+        return np.asarray(seen)
+
+    return seen_at
+
+
+def _filled(plane: Floats) -> Floats:
+    """Gives each gap the value of the nearest pixel that has one."""
+    gaps = np.isnan(plane)
+    if not gaps.any():
+        return plane
+    nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    return np.asarray(plane[*nearest])
 
 
 def speckled(
@@ -102,8 +136,7 @@ def terrain_heights_px(
             f"{dem} has heights for {1 - voids.mean():.0%} of the image. Give a DEM that covers "
             "it, or leave --dem out for made-up hills."
         )
-    nearest = ndimage.distance_transform_edt(voids, return_distances=False, return_indices=True)
-    metres = metres[*nearest]
+    metres = _filled(metres)
     return np.asarray((metres - metres.mean()) / _row_height_m(grid))
 
 

@@ -19,8 +19,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from srstac.catalog.sentinel1 import POLARISATIONS
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Floats, Mask
-from srstac.quality import optics
+from srstac.quality import optics, pushbroom
 from srstac.quality.optics import terrain_heights_px
+from srstac.quality.pushbroom import LatticeName, TrueLattice
 from srstac.stack.convert import as_stack
 from srstac.stack.importer import UNDATED
 from srstac.stack.model import StackMetadata, grid_of
@@ -29,14 +30,17 @@ Kind = Literal["dates", "bands", "angles", "radar"]
 
 # The settings that depend on the kind, with their defaults. A kind refuses those it lacks.
 _BY_KIND: dict[Kind, dict[str, float | None]] = {
-    "dates": {"frames": 8, "cloud_percent": 10},
-    "bands": {"frames": 1, "cloud_percent": 10},
+    "dates": {"frames": 8, "cloud_percent": 10, "lattice": None},
+    "bands": {"frames": 1, "cloud_percent": 10, "lattice": None},
     "angles": {"frames": 9, "cloud_percent": 0, "max_angle_deg": 70.5, "dem": None},
     "radar": {"frames": 8, "looks": 4.4},
 }
-_OF_SOME_KINDS = ("cloud_percent", "max_angle_deg", "dem", "looks")
+_OF_SOME_KINDS = ("cloud_percent", "max_angle_deg", "dem", "looks", "lattice")
+# The settings that only a lattice has, with their defaults. The relief is not measured.
+_OF_A_LATTICE = {"relief_px": 0.2, "modules": 1}
 
 MIN_FRAME_PX = 16
+MIN_MODULE_PX = 16
 MAX_PIXELS = 25_000_000  # it is held in memory
 
 ASSUMED_MTF = 0.3
@@ -47,7 +51,10 @@ MIN_POWER = 1e-4  # of a band's mean
 MISR_ANGLES_DEG = (26.1, 45.6, 60.0, 70.5)
 
 # Each effect draws from a stream of its own, so that switching one on changes no other.
-_STREAMS = ("shift", "regrid", "gain", "terrain", "haze", "cloud", "speckle", "noise")
+# A stream's place seeds it, so new ones go last.
+_STREAMS = (
+    "shift", "regrid", "gain", "terrain", "haze", "cloud", "speckle", "noise", "orbit", "lattice",
+)  # fmt: skip
 
 
 class SimulationSettings(BaseModel):
@@ -63,6 +70,9 @@ class SimulationSettings(BaseModel):
     noise_percent: float = Field(default=1.0, ge=0, le=100)  # of each band's mean
     cloud_percent: float | None = Field(default=None, ge=0, le=90)
     regrid: bool = False
+    lattice: LatticeName | None = None
+    relief_px: float | None = Field(default=None, ge=0, le=2)
+    modules: int | None = Field(default=None, ge=1, le=14)  # as many as Landsat 8 has
     max_angle_deg: float | None = Field(default=None, gt=0, le=80)
     dem: Path | None = None
     looks: float | None = Field(default=None, ge=1)
@@ -86,8 +96,23 @@ class SimulationSettings(BaseModel):
                 raise UsageError(
                     f"{_flag(name)} does not apply to --kind {kind}, only to: {kinds}."
                 )
+        self._check_lattice()
+        if self.lattice:
+            defaults = defaults | _OF_A_LATTICE
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return self.model_validate(self.model_dump() | unset | {"kind": kind})
+
+    def _check_lattice(self) -> None:
+        if self.lattice and self.regrid:
+            raise UsageError(
+                "Frames with a lattice are regridded already. Leave --regrid out, and set how far "
+                "they are misplaced with --max-shift."
+            )
+        for name in _OF_A_LATTICE:
+            if getattr(self, name) is not None and not self.lattice:
+                raise UsageError(
+                    f"{_flag(name)} needs a lattice. Set --lattice to sentinel-2 or landsat."
+                )
 
 
 def _flag(name: str) -> str:
@@ -100,6 +125,7 @@ class TrueFrame(BaseModel):
     sampled_shift_px: dict[str, tuple[float, float]]  # the same before regridding
     gain: dict[str, float]
     view_angle_deg: float | None  # from nadir, positive if seen from the north
+    lattice: dict[str, TrueLattice] | None = None  # by band
 
 
 class TrueBand(BaseModel):
@@ -196,6 +222,18 @@ class SimulatedSensor:
                 "Most values are negative, and speckle multiplies power. Name the bands vv and "
                 "vh with `srstac import --bands`, and dB are converted."
             )
+        modules, width = self.settings.modules or 1, self.shape[1]
+        if modules * MIN_MODULE_PX > width:
+            raise UsageError(
+                f"The frames are {width} pixels wide, and a module needs {MIN_MODULE_PX}. Give a "
+                f"wider image, or lower --modules to {width // MIN_MODULE_PX}."
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The height and width of a frame."""
+        height, width = self.truth.grid.shape.yx
+        return height // self.settings.scale, width // self.settings.scale
 
     @cached_property
     def bands(self) -> dict[str, TrueBand]:
@@ -228,6 +266,7 @@ class SimulatedSensor:
                 "sampled_shift_px": by_band(sampled[index]),
                 "gain": by_band(gains[index]),
                 "view_angle_deg": angle,
+                "lattice": self._lattices(index),
             })
             for index, angle in enumerate(self._angles_deg(count))
         ]  # fmt: skip
@@ -240,9 +279,8 @@ class SimulatedSensor:
         )
 
     def frames(self) -> Iterator[SimulatedFrame]:
-        height, width = (size // self.settings.scale for size in self.truth.grid.shape.yx)
         for index, facts in enumerate(self.passes):
-            shape, has_weather = (height, width), index > 0 and self.settings.kind != "radar"
+            shape, has_weather = self.shape, index > 0 and self.settings.kind != "radar"
             haze = has_weather * HAZE * optics.patches(shape, 25, self._random("haze", index))
             percent = has_weather * (self.settings.cloud_percent or 0)
             cloud = optics.clouds(shape, percent, self._random("cloud", index))
@@ -250,11 +288,28 @@ class SimulatedSensor:
             pixels[:, cloud] = np.nanmax(self.truth.pixels, axis=(1, 2))[:, None]
             yield SimulatedFrame(facts, pixels.astype(np.float32), cloud)
 
+    def scans(self, facts: TrueFrame) -> dict[str, pushbroom.Scan]:
+        """Gives each band's way through its lattice. A frame without a lattice has none."""
+        if not (facts.lattice and self.settings.lattice):
+            return {}
+        kernel = pushbroom.DESIGNS[self.settings.lattice].kernel
+        return {
+            name: pushbroom.Scan(lattice, self.shape, self._bend_samples, kernel)
+            for name, lattice in facts.lattice.items()
+        }
+
     def _record(self, index: int, band: int, haze: Floats) -> Floats:
         """One band of one frame."""
         facts, settings, level = self.passes[index], self.settings, self._levels[band]
         name, sensor = list(self.bands.items())[band]
         ground, sampled = self.truth.pixels[band], np.array(facts.sampled_shift_px[name])
+        noise_rng = self._random("noise", index, band)
+        if scan := self.scans(facts).get(name):
+            unknown = optics.unknown_pixels(ground, sensor.mtf, settings.scale, sampled)
+            seen_at = optics.blurred_ground(ground, sensor.mtf, settings.scale, sampled)
+            gain = facts.gain[name]
+            frame = scan.product(lambda places: gain * seen_at(places), sensor.noise, noise_rng)
+            return np.where(unknown, np.nan, frame + haze * level)
         if angle := facts.view_angle_deg:
             order = np.s_[:: 1 if angle > 0 else -1]
             parallax_px = self.heights_px[order] * np.tan(np.radians(abs(angle)))
@@ -263,7 +318,7 @@ class SimulatedSensor:
             rng = self._random("speckle", index, band)
             ground = optics.speckled(ground, settings.looks, sensor.mtf, settings.scale, rng)
         frame = optics.observe(ground, sensor.mtf, settings.scale, sampled)
-        noise = self._random("noise", index, band).normal(0, sensor.noise, frame.shape)
+        noise = noise_rng.normal(0, sensor.noise, frame.shape)
         frame = frame * facts.gain[name] + haze * level + noise
         if (by_px := facts.shift_px[name] - sampled).any():
             frame = optics.regridded(frame, by_px)
@@ -277,6 +332,20 @@ class SimulatedSensor:
         by_band[names.index("red") if "red" in names else 0] = 0
         by_frame = _centred(rng.uniform(-1, 1, (count, 1, 2)))
         return self.settings.max_shift_px * (by_frame + by_band)
+
+    def _lattices(self, index: int) -> dict[str, TrueLattice] | None:
+        """Draws the lattice of each band of a frame. All frames are of one orbit."""
+        settings, names = self.settings, self.truth.bands
+        if not (settings.lattice and settings.modules):
+            return None
+        design = pushbroom.DESIGNS[settings.lattice]
+        orbit = pushbroom.Orbit.random(design, self.shape, settings.modules, self._random("orbit"))
+        lattices = orbit.random_pass(len(names), self._random("lattice", index))
+        return dict(zip(names, lattices, strict=True))
+
+    @cached_property
+    def _bend_samples(self) -> Floats:
+        return (self.settings.relief_px or 0) * pushbroom.hills(self.shape, self._random("terrain"))
 
     def _angles_deg(self, count: int) -> list[float | None]:
         """Nadir, then fore and aft in turn, spaced as MISR's cameras are."""

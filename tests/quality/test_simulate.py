@@ -3,16 +3,18 @@ import shlex
 
 import numpy as np
 import pytest
+import rasterio
 from click.testing import CliRunner
 from PIL import Image
 from pystac.validation import JsonSchemaSTACValidator, validate_dict
 from scipy import ndimage
 from skimage.registration import phase_cross_correlation
+from skimage.transform import AffineTransform, warp
 
 import srstac
 from srstac.cli import main
 from srstac.output.simulated import simulate
-from srstac.quality import optics
+from srstac.quality import optics, pushbroom
 from srstac.stack.importer import Hints, image_items
 from srstac.stack.model import StackMetadata
 from tests.builders import CORNER, write_raster
@@ -46,7 +48,14 @@ def test_a_wave_at_nyquist_keeps_the_share_that_the_mtf_says(scale):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"frames": 3}, {"kind": "bands"}, {"frames": 3, "regrid": True}], ids=str
+    "settings",
+    [
+        {"frames": 3},
+        {"kind": "bands"},
+        {"frames": 3, "regrid": True},
+        {"kind": "bands", "frames": 2, "lattice": "sentinel-2"},
+    ],
+    ids=str,
 )
 def test_the_frames_lie_where_the_record_says(tmp_path, settings):
     simulation, stack = simulated(tmp_path, **CLEAN, **settings)
@@ -121,15 +130,154 @@ def test_high_ground_leans_away_from_the_camera_by_its_height(tmp_path):
     np.testing.assert_allclose(rows - rows[0], [0, 2, -2], atol=0.05)
 
 
-def test_a_gap_in_the_image_stays_a_gap_and_spoils_nothing(tmp_path):
+@pytest.mark.parametrize("lattice", [None, "sentinel-2"])
+def test_a_gap_in_the_image_stays_a_gap_and_spoils_nothing(tmp_path, lattice):
     pixels = ground()
-    _, whole = simulated(tmp_path, pixels, out="whole", frames=1, **CLEAN)
+    _, whole = simulated(tmp_path, pixels, out="whole", frames=1, lattice=lattice, **CLEAN)
     whole.load()
     pixels[:, 40:60, 40:60] = np.nan
-    frame = simulated(tmp_path, pixels, frames=1, **CLEAN)[1].red.values[0]
+    frame = simulated(tmp_path, pixels, frames=1, lattice=lattice, **CLEAN)[1].red.values[0]
     assert np.isnan(frame[20:30, 20:30]).all()
     assert np.isnan(frame).sum() <= 14**2
     assert np.nanmax(np.abs(frame - whole.red.values[0])) < 0.001
+
+
+def test_a_seed_gives_the_pixels_that_it_gave_in_earlier_releases(tmp_path):
+    pixels = ground()
+    pixels[:, :8, :8] = np.nan
+    _, stack = simulated(tmp_path, pixels, frames=2, regrid=True, seed=3)
+    np.testing.assert_allclose(
+        stack.nir.values[1, 24, 20:23], [0.180128, 0.185629, 0.201049], rtol=1e-5
+    )
+
+
+def test_a_folder_whose_record_has_no_word_of_lattices_is_the_same_simulation(tmp_path):
+    first, _ = simulated(tmp_path, frames=1)
+    path = tmp_path / "sim/simulation.json"
+    later = {"settings": {"lattice", "relief_px", "modules"}, "frames": {0: {"lattice"}}}
+    path.write_text(first.record.model_dump_json(exclude=later))
+    assert simulated(tmp_path, frames=1)[0].record == first.record
+    path.write_text("{")
+    with pytest.raises(srstac.UsageError, match="holds another simulation"):
+        simulated(tmp_path, frames=1)
+
+
+def true_index(simulation, frame, band):
+    with rasterio.open(simulation.catalog.parent / f"simulated-{frame}-lattice.tif") as file:
+        planes = dict(zip(file.descriptions, file.read().astype(float), strict=True))
+    return np.stack([planes[f"{band}_u"], planes[f"{band}_v"]]), planes[f"{band}_module"]
+
+
+WAVE = np.array([0.4, 0.45])  # in cycles per coarse pixel; so fine that regridding aliases it
+
+
+def wave(rows, columns, amplitude=0.5):
+    return 1 + amplitude * np.cos(2 * np.pi * (WAVE[0] * rows + WAVE[1] * columns))
+
+
+def observed_wave(folder, **settings):
+    """Simulates the wave at ×3, and gives the amplitude that an MTF of 0.5 leaves of it."""
+    sharp = wave(*((np.indices((192, 288)) + 0.5) / 3 - 0.5)).astype("float32")
+    settings |= {"kind": "bands", "scale": 3, "mtf": 0.5, "modules": 2, **CLEAN}
+    simulation, stack = simulated(folder, np.stack([sharp] * 2), **settings)
+    return simulation, stack.nir.values[0], 0.5 * 0.5 ** (WAVE @ WAVE / 0.5**2)
+
+
+@pytest.mark.parametrize("lattice", ["sentinel-2", "landsat"])
+def test_a_product_is_the_recorded_lattice_regridded_by_the_providers_kernel(tmp_path, lattice):
+    simulation, band, amplitude = observed_wave(tmp_path, lattice=lattice, relief_px=0)
+    (facts,) = simulation.record.frames
+    recorded, shift = facts.lattice["nir"], np.array(facts.shift_px["nir"])
+    index, numbers = true_index(simulation, 0, "nir")
+    rows, columns = pixels = np.indices(band.shape)
+    border = recorded.border_columns[0] + recorded.border_columns_per_row * rows
+    np.testing.assert_array_equal(numbers, columns >= border)
+
+    for number, module in enumerate(recorded.modules):
+        k, phase = np.array(module.k), np.array(module.phase)
+        linear = np.tensordot(k, pixels, 1) + phase[:, None, None]
+        whole = np.indices((200, 200)).reshape(2, -1) - 50
+        places = np.linalg.solve(k, whole - phase[:, None]) + shift[:, None]
+        samples = wave(*places, amplitude).reshape(200, 200)
+        if lattice == "sentinel-2":
+            expected = ndimage.map_coordinates(samples, linear + 50)
+        else:  # scikit-image warps by cubic convolution with a = -0.5, and counts (x, y)
+            matrix = np.vstack([np.c_[k[::-1, ::-1], phase[::-1] + 50], (0, 0, 1)])
+            expected = warp(samples, AffineTransform(matrix), output_shape=band.shape, order=3)
+        own = numbers == number
+        np.testing.assert_allclose(index[:, own], linear[:, own], atol=1e-4)
+        assert np.abs(band - expected)[8:-8, 8:-8][own[8:-8, 8:-8]].max() < 3e-4
+
+
+def test_relief_moves_the_samples_to_where_the_recorded_index_is_whole(tmp_path):
+    simulation, band, amplitude = observed_wave(
+        tmp_path, lattice="sentinel-2", relief_px=2, max_shift_px=0
+    )
+    index, numbers = true_index(simulation, 0, "nir")
+    module = simulation.record.frames[0].lattice["nir"].modules[0]
+    bend = (index - np.tensordot(module.k, np.indices(band.shape), 1))[:, numbers == 0]
+    assert bend[0].std() > 0.3
+    assert bend[1].std() == pytest.approx(bend[0].std() / 5, rel=0.01)
+
+    # A pixel that lands on a sample shows the ground itself, and one between samples does not.
+    distance = np.hypot(*(index - index.round()))[8:-8, 8:-8]
+    error = np.abs(band - wave(*np.indices(band.shape), amplitude))[8:-8, 8:-8]
+    assert error[distance < 0.04].max() < 0.15 * amplitude < error[distance > 0.4].mean()
+
+
+@pytest.mark.parametrize(
+    ("lattice", "least", "most"),
+    [
+        ("sentinel-2", [[0.19, 0.92], [0.91, -0.29]], [[0.32, 0.98], [0.94, -0.17]]),
+        ("landsat", [[0.22, 1.00], [1.00, -0.30]], [[0.29, 1.03], [1.02, -0.21]]),
+    ],
+)
+def test_bands_share_a_real_k_and_have_their_own_phases_and_borders(lattice, least, most):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        orbit = pushbroom.Orbit.random(pushbroom.DESIGNS[lattice], (100, 300), 3, rng)
+        bands = orbit.random_pass(2, rng) + orbit.random_pass(2, rng)
+        k = np.array([[module.k for module in band.modules] for band in bands])
+        assert ((least <= k) & (k <= most)).all()
+        np.testing.assert_array_equal(k[0], k[1])
+        assert 0 < np.abs(k[0] - k[2]).max() < 0.01
+        assert (k[0, 0] != k[0, 1]).all()
+        assert len({module.phase for band in bands for module in band.modules}) == 12
+        assert len({tuple(band.border_columns) for band in bands}) == 4
+        along_a_border = (1, bands[0].border_columns_per_row)
+        np.testing.assert_allclose(k[0, :, 0] @ along_a_border, 0, atol=1e-5)
+
+
+def test_noise_is_that_of_the_raw_samples(tmp_path):
+    flat = np.ones((2, 256, 256), "float32")
+    simulation, stack = simulated(tmp_path, flat, frames=1, lattice="landsat")
+    index, _ = true_index(simulation, 0, "red")
+    noise, distance = stack.red.values[0] - 1, np.abs(index - index.round())
+    assert noise[(distance < 0.1).all(axis=0)].std() == pytest.approx(0.01, rel=0.08)
+    halfway = np.sum(np.square([-1, 9, 9, -1])) / 16**2  # the kernel's weights, in both directions
+    assert noise[(distance > 0.4).all(axis=0)].std() == pytest.approx(0.01 * halfway, rel=0.08)
+
+
+def test_tiles_leave_no_trace_in_a_product(tmp_path, monkeypatch):
+    settings = {"frames": 1, "lattice": "sentinel-2", "modules": 2, "relief_px": 1}
+    whole = simulated(tmp_path, out="whole", **settings)[1].red.values
+    monkeypatch.setattr(pushbroom, "TILE_PX", 20)
+    np.testing.assert_allclose(simulated(tmp_path, **settings)[1].red.values, whole, atol=1e-6)
+
+
+def test_a_long_strip_needs_no_samples_far_from_it():
+    rng, shape, design = np.random.default_rng(0), (16, 6000), pushbroom.DESIGNS["landsat"]
+    (lattice,) = pushbroom.Orbit.random(design, shape, 1, rng).random_pass(1, rng)
+    scan = pushbroom.Scan(lattice, shape, np.zeros((4, 4)), design.kernel)
+    asked_rows = []
+
+    def ground_at(places):
+        asked_rows.append(np.abs(places[0]).max())
+        return places[1]
+
+    band = scan.product(ground_at, 0, rng)
+    np.testing.assert_allclose(band, np.indices(shape)[1], atol=1e-6)
+    assert max(asked_rows) < 120  # a box around the whole strip would reach 1,400
 
 
 @pytest.mark.parametrize(
@@ -140,6 +288,12 @@ def test_a_gap_in_the_image_stays_a_gap_and_spoils_nothing(tmp_path):
         ("--looks 3", "--looks does not apply to --kind dates"),
         ("--kind bands", "two or more"),
         ("--dem far.tif", "has heights for 0% of the image"),
+        ("--lattice landsat --kind radar", "--lattice does not apply to --kind radar"),
+        ("--lattice landsat --regrid", "regridded already"),
+        ("--lattice landsat --relief 3", "'--relief': it should be less than or equal to 2"),
+        ("--lattice landsat --modules 4", "lower --modules to 3"),
+        ("--relief 0", "--relief needs a lattice"),
+        ("--modules 2", "--modules needs a lattice"),
         ("--out .", "is not empty"),
     ],
 )
