@@ -30,9 +30,10 @@ from srstac.output.versions import Versions
 from srstac.output.whole import write_whole
 from srstac.parallel import Cluster, Threads, Workers, start_workers
 from srstac.plugin import Method
-from srstac.progress import counted, reporter, tracked
+from srstac.progress import Report, counted, reporter, tracked
 from srstac.quality.findings import findings
 from srstac.schema import Json, digest_of
+from srstac.stack.extras import ExtraReadError, without_frame
 from srstac.stack.granules import NotAmongItemsError
 from srstac.stack.partition import Partition
 from srstac.stack.results import record_of
@@ -139,7 +140,7 @@ def run(
 
     parts = imagery.partitions(every)
     if not out or dry_run:
-        return outline(parts, partial(_job, settings, imagery), imagery)
+        return outline(parts, partial(_job, settings, imagery), imagery, settings)
     with start_workers(workers, client) as pool:
         if file := OutputFile.at(out):
             return [_run_into(file, settings, imagery, parts, pool, overwrite)]
@@ -217,12 +218,31 @@ def super_resolve(
 
 def _job(settings: Settings, imagery: Source, part: Partition) -> Job:
     offered = imagery.own_guide if not settings.guide and settings.takes_guide else []
-    stack = imagery.load(settings.guide or offered, part)
+    loaded = imagery.load_frames(settings.guide or offered, part)
+    stack = loaded.stack
     if len({band.shape for band in stack.values()}) > 1:
         settings = replace(settings, guide=settings.guide or offered)
     else:  # a file with all its bands on one grid has nothing finer
         stack = stack.drop_vars(set(offered) - set(imagery.bands))
-    return settings.job(stack, named=imagery.named_bands)
+    return settings.with_extras(settings.job(stack, named=imagery.named_bands), loaded)
+
+
+def _execute(job: Job, store: TileStore, workers: Workers, report: Report) -> xr.Dataset:
+    """Executes the job, and starts again without any helper band or mask that fails to read."""
+    transient, own_store = list(job.metadata.transient), store
+    losses: list[str] = []
+    while True:
+        try:
+            return execute(job, own_store, workers, report)
+        except ExtraReadError as error:
+            lost = f"{error.variable} of {error.frame_id or 'all frames'}"
+            logger.warning("Doing without %s. %s", lost, error)
+            if error.is_transient:
+                transient.append(lost)
+            job.metadata.transient = list(transient)  # frames that were lost are tried again
+            job = replace(job, stack=without_frame(job.stack, error.variable, error.frame_id))
+            losses.append(lost)
+            own_store = store / digest_of(losses)  # these tiles must not pass for whole ones
 
 
 def _run_into(
@@ -243,7 +263,7 @@ def _run_into(
     else:
         scratch = file.folder / f".srstac-{job.digest}"
         with reporter(True) as report:
-            result = execute(job, TileStore(scratch), workers, report)
+            result = _execute(job, TileStore(scratch), workers, report)
         item = file.write(result, record_of(result), job.file_format)
         scratch.remove()
         done = RunResult(item, time.perf_counter() - started)
@@ -325,7 +345,7 @@ def _finished_item(
 
     def make() -> tuple[str, bool]:
         with reporter(progress) as report:
-            result = execute(job, TileStore(scratch), workers, report)
+            result = _execute(job, TileStore(scratch), workers, report)
             record = record_of(result)
             if kept := as_good([frame.id for frame in record.frames]):
                 return kept, False

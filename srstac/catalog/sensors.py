@@ -37,6 +37,7 @@ class BandProfile(BaseModel):
     mtf_source: MtfSource | None = None
     fitted_mtf: float | None = Field(default=None, gt=0, lt=1)
     covers: tuple[str, ...] = ()  # coarser bands that see the same light, for which it is a truth
+    helped_by: tuple[str, ...] = ()  # bands of its grid whose raw samples are worth reading
     thermal: bool = False
 
 

@@ -89,12 +89,15 @@ def run(
 def _outline(plan: dict[str, Any]) -> str:
     megabytes = plan["bytes_to_download"] / 1e6
     download = f"Downloads about {megabytes:,.1f} MB.\n" if megabytes else ""
+    helpers = ""
+    if names := ", ".join(plan["helper_bands"]):
+        helpers = f"Helper bands, which are counted too: {names}. --no-helper-bands skips them.\n"
     if outputs := plan.get("outputs"):
         listed = table(
             ("output", "from"), [(x["name"], counted(len(x["items"]), "item")) for x in outputs]
         )
         count = counted(len(outputs), "item")
-        return f"{listed}\n\n{download}Writes up to {count}, in a collection."
+        return f"{listed}\n\n{download}{helpers}Writes up to {count}, in a collection."
     rows = [
         (
             frame["id"],
@@ -111,7 +114,7 @@ def _outline(plan: dict[str, Any]) -> str:
     sections.append(
         f"Reads {counted(len(rows), 'frame')} of {counted(len(plan['bands']), 'band')}: "
         f"{plan['bytes_to_read'] / 1e6:,.1f} MB before compression, and their masks.\n"
-        f"{download}Writes {width:,} × {height:,} pixels a band."
+        f"{download}{helpers}Writes {width:,} × {height:,} pixels a band."
     )
     return "\n\n".join(sections)
 

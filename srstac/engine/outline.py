@@ -1,12 +1,12 @@
 """What a run would read and write, for `--dry-run`."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from srstac.engine.settings import Job
+from srstac.engine.settings import Job, Settings
 from srstac.errors import NoFramesError, ReadError
 from srstac.io.hrefs import is_remote
 from srstac.parallel import reader_threads
@@ -25,17 +25,25 @@ SAMPLED_PARTS = 3
 JobOf = Callable[[Partition], Job]
 
 
-def outline(parts: Sequence[Partition], job_of: JobOf, imagery: Source) -> Json:
-    """Of many items, only the candidates for their frames."""
+def outline(parts: Sequence[Partition], job_of: JobOf, imagery: Source, settings: Settings) -> Json:
+    """Describes what a run would read and write, without running it.
+
+    For a grid or a series, it lists each output's source items but chooses no frames.
+    """
     if any(part.name for part in parts):
+        is_sampled = _has_remote_files(parts) or settings.may_ask_for_raw_samples
+        sampled = _sampled_jobs(parts, job_of) if is_sampled else {}
+        helpers = (name for job in sampled.values() for name in job.helpers)
         listed = {item.id for part in parts for item in part.items}
         return {
             "dropped": {x.id: "outside the area" for x in imagery.items if x.id not in listed},
             "outputs": [{"name": x.name, "items": [i.id for i in x.items]} for x in parts],
-            "bytes_to_download": _estimate(parts, job_of, imagery.max_frames),
+            "helper_bands": list(dict.fromkeys(helpers)),
+            "bytes_to_download": _estimate(parts, sampled, imagery.max_frames),
         }
     job = job_of(parts[0])
     stack, metadata = job.stack, job.metadata
+    extras = {*job.helpers, *job.detectors.values()}
     times = stack["time"].values.astype("datetime64[s]")
     return {
         "frames": [
@@ -49,7 +57,8 @@ def outline(parts: Sequence[Partition], job_of: JobOf, imagery: Source) -> Json:
         ],
         "reference": metadata.reference,
         "dropped": metadata.dropped,
-        "bands": [str(name) for name in stack.data_vars],
+        "bands": [str(name) for name in stack.data_vars if name not in extras],
+        "helper_bands": list(job.helpers),
         "output_shape": [n * job.scale for n in max(stack[name].shape[1:] for name in job.bands)],
         "method": job.method.name,
         "bytes_to_read": _bytes_to_read(job),
@@ -68,7 +77,7 @@ def _bytes_to_read(job: Job) -> int:
     total = 0
     for reader in _readers(job).values():
         for plane in (layer.plane for layer in reader.layers(range(len(job.ids)))):
-            blocks, whole = plane.raster.blocks, Window(0, 0, *plane.raster.shape)
+            blocks, whole = plane.raster.blocks, Window(0, 0, *plane.raster.blocks.stored.shape)
             sizes = [np.prod(x.overlap(whole)[2:]) for x in blocks.stored.touching(blocks.focus)]
             total += int(sum(sizes)) * np.dtype(plane.raster.bands[plane.index - 1].dtype).itemsize
     return total
@@ -86,16 +95,30 @@ def _bytes_to_download(job: Job) -> int:
                 planes[plane.raster.location.href, index] = plane
 
     def size(plane: Plane) -> int:
-        return plane.raster.blocks.download_bytes(plane.index)
+        try:
+            return plane.raster.blocks.download_bytes(plane.index)
+        except ReadError:  # the run will say so, and may do without the file
+            return 0
 
     return sum(reader_threads().map(size, planes.values()))
 
 
-def _estimate(parts: Sequence[Partition], job_of: JobOf, max_frames: int) -> int:
-    """From a few of the parts. In a series of acquisitions, each brings one frame that is new."""
+def _has_remote_files(parts: Sequence[Partition]) -> bool:
     hrefs = (x.href for part in parts for item in part.items[:1] for x in item.assets.values())
-    if not any(map(is_remote, hrefs)):
-        return 0
+    return any(map(is_remote, hrefs))
+
+
+def _sampled_jobs(parts: Sequence[Partition], job_of: JobOf) -> dict[Partition, Job]:
+    """Makes the jobs of a few of the parts, as far as they have frames."""
+    jobs = {}
+    for part in parts[:: -(-len(parts) // SAMPLED_PARTS)]:
+        with suppress(NoFramesError, NotAmongItemsError, ReadError), quietly(logging.ERROR):
+            jobs[part] = job_of(part)
+    return jobs
+
+
+def _estimate(parts: Sequence[Partition], sampled: Mapping[Partition, Job], max_frames: int) -> int:
+    """Estimates the download. In a series of acquisitions, each brings one frame that is new."""
 
     def size(part: Partition) -> float:
         days = {item.datetime and item.datetime.date() for item in part.items}
@@ -103,10 +126,8 @@ def _estimate(parts: Sequence[Partition], job_of: JobOf, max_frames: int) -> int
         return (part.cell.shape.area if part.cell else 1.0) * frames
 
     sampled_bytes, sampled_size = 0.0, 0.0
-    for part in parts[:: -(-len(parts) // SAMPLED_PARTS)]:
-        with suppress(NoFramesError, NotAmongItemsError, ReadError), quietly(logging.ERROR):
-            job = job_of(part)
-            is_shared = part.reference and not job.takes_one_frame
-            sampled_bytes += _bytes_to_download(job) / (len(job.ids) if is_shared else 1)
-            sampled_size += size(part)
+    for part, job in sampled.items():
+        is_shared = part.reference and not job.takes_one_frame
+        sampled_bytes += _bytes_to_download(job) / (len(job.ids) if is_shared else 1)
+        sampled_size += size(part)
     return round(sampled_bytes * sum(map(size, parts)) / sampled_size) if sampled_size else 0

@@ -3,7 +3,8 @@
 import hashlib
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +21,8 @@ from srstac.plugin.interface import RADAR_UNITS
 from srstac.plugin.registry import create_method
 from srstac.schema import Blur, Json, digest_of
 from srstac.stack.convert import as_stack
+from srstac.stack.extras import Extras
+from srstac.stack.load import LoadedStack
 from srstac.stack.model import FrameSource, StackMetadata, find_frame, grid_of, output_bands
 
 logger = logging.getLogger(__name__)
@@ -65,6 +68,12 @@ class Job:
     device: str
     file_format: FileFormat
     raw_samples: bool  # whether the method asks for them, and the user allows them
+    # Variables of the stack that only lend their raw samples, and are never written.
+    helpers: Sequence[str] = ()
+    helper_psfs: Mapping[str, Psf] = field(default_factory=dict)
+    # By band or helper: the variable that numbers each pixel's detector module, NaN if unknown.
+    detectors: Mapping[str, str] = field(default_factory=dict)
+    extras_digest: str = ""  # of the files behind both
 
     @cached_property
     def digest(self) -> str:
@@ -79,7 +88,7 @@ class Job:
             self.reference,
             self.guide,
             self.tile_size,
-            {n: rounded(p.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, p in psfs.items()},
+            _transfers(psfs),
             {name: [str(g.crs), g.transform[:6], g.shape.yx] for name, g in grids.items()},
             self.ids,
             [str(time) for time in stack["time"].values],
@@ -93,7 +102,12 @@ class Job:
 
     def _later_inputs(self) -> list[Json]:
         """Lists what else shapes the result. A job without any of it keeps its first id."""
-        inputs = {"revision": self.method.revision, "lattices": self._lattices()}
+        inputs = {
+            "revision": self.method.revision,
+            "lattices": self._lattices(),
+            "helpers": _transfers(self.helper_psfs),
+            "extras": self.extras_digest,
+        }
         return [{name: value} for name, value in inputs.items() if value]
 
     def _lattices(self) -> list[Json]:
@@ -178,7 +192,8 @@ class Settings:
             raise UsageError(
                 f"{made.name} cannot sharpen its own guide. Leave that out of --bands."
             )
-        psfs, blur = self._blurs(stack, bands, made.needs.whole_blur)
+        measured = read_psfs(Path(self.psf), [stack[name] for name in bands]) if self.psf else {}
+        psfs, blur = self._blurs(stack, bands, made.needs.whole_blur, measured)
         guide_psfs = {}
         for name in self.guide:  # which is taken as sharp as it is
             guide_psfs[name], own = choose_blur(stack[name], None, self.mtf)
@@ -191,11 +206,36 @@ class Settings:
             file_format=self.file_format, raw_samples=self.raw_samples and made.needs.raw_samples,
         )  # fmt: skip
 
+    def with_extras(self, job: Job, loaded: LoadedStack) -> Job:
+        """Adds helper bands and detector masks to a job whose method takes raw samples."""
+        if not job.raw_samples or not any(x.sensor.lattice for x in loaded.granules):
+            return job
+        extras = Extras.find(loaded, job.bands, with_helpers=self.helper_bands)
+        job.metadata.transient += extras.transient
+        stack = job.stack.assign(extras.variables)
+        return replace(
+            job, stack=stack, helpers=extras.helpers, detectors=extras.detectors,
+            helper_psfs=self._helper_psfs(job, stack, extras.helpers),
+            extras_digest=extras.files_digest,
+        )  # fmt: skip
+
+    def _helper_psfs(self, job: Job, stack: xr.Dataset, helpers: Sequence[str]) -> dict[str, Psf]:
+        """Chooses them as for bands. A helper that a PSF file lacks takes that of a band."""
+        measured = {}
+        for name in helpers if self.psf else ():
+            with suppress(UsageError):
+                measured |= read_psfs(Path(str(self.psf)), [stack[name]])
+        psfs, _ = self._blurs(stack, [*job.bands, *helpers], job.method.needs.whole_blur, measured)
+        for name in helpers:
+            if self.psf and name not in measured:
+                beside = next(x for x in job.bands if stack[x].dims == stack[name].dims)
+                psfs[name] = job.psfs[beside]
+        return {name: psfs[name] for name in helpers}
+
     def _blurs(
-        self, stack: xr.Dataset, bands: Sequence[str], whole: bool
+        self, stack: xr.Dataset, bands: Sequence[str], whole: bool, measured: Mapping[str, Psf]
     ) -> tuple[dict[str, Psf], dict[str, Blur]]:
         """A band's coarser pixels have further to go, but only up to a guide that is sharpened."""
-        measured = read_psfs(Path(self.psf), [stack[name] for name in bands]) if self.psf else {}
         sizes = {name: abs(grid_of(stack[name]).transform.a) for name in bands}
         psfs, blur = {}, {}
         for name, size in sizes.items():
@@ -245,6 +285,10 @@ def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str])
         f"it restores most from {frames}. It uses a learned prior; abtv needs none, and fourier "
         "is faster on large areas."
     )
+
+
+def _transfers(psfs: Mapping[str, Psf]) -> Json:
+    return {n: rounded(psf.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, psf in psfs.items()}
 
 
 def _file_digest(path: Path) -> str | None:

@@ -127,6 +127,8 @@ class Granule:
         if name not in self._layers:
             evidence = self._evidence(name)
             override = self.options.radiometry.get(name)
+            if name not in _INCIDENCE_BANDS:
+                override = override or self.options.radiometry.get("*")
             conversion = choose_conversion(evidence, override, self.options.decibels)
             self._layers[name] = BandLayer(self.plane(name), conversion, self.mask_layer)
             mask = self.mask_layer

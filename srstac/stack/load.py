@@ -5,6 +5,7 @@ import math
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -69,6 +70,19 @@ _KEPT_PROPERTIES = (
 MAX_HASHED_BYTES = 16 * 2**20
 
 
+@dataclass(frozen=True, eq=False)
+class LoadedStack:
+    """A stack, with the acquisitions that it is read from."""
+
+    stack: xr.Dataset
+    frames: Sequence[Acquisition]  # in the stack's order
+    lead: Granule  # of the reference, or of the best frame
+
+    @property
+    def granules(self) -> list[Granule]:
+        return [granule for frame in self.frames for granule in frame.granules]
+
+
 def load(
     items: pystac.Item | Iterable[pystac.Item],
     bands: str | Sequence[str] | None = None,
@@ -113,6 +127,31 @@ def load(
     >>> srstac.load(srstac.search(SAMPLE), ["red", "swir16"], chunks={}).red.dims
     ('time', 'y', 'x')
     """
+    loaded = load_frames(
+        items, bands, bbox=bbox, aoi=aoi, point=point, size=size, reference=reference,
+        max_frames=max_frames, max_cloud=max_cloud, mask=mask, radiometry=radiometry,
+        decibels=decibels, access=access,
+    )  # fmt: skip
+    return chunked(loaded.stack, chunks)
+
+
+def load_frames(
+    items: pystac.Item | Iterable[pystac.Item],
+    bands: str | Sequence[str] | None,
+    *,
+    bbox: BboxLike | None = None,
+    aoi: Any = None,
+    point: str | Sequence[float] | None = None,
+    size: str | float | None = None,
+    reference: str | date | None = None,
+    max_frames: int = MAX_FRAMES,
+    max_cloud: float | None = None,
+    mask: bool = True,
+    radiometry: Scaling | Mapping[str, Scaling] | None = None,
+    decibels: bool = False,
+    access: Access | None = None,
+) -> LoadedStack:
+    """Does the work of `load`, and keeps the acquisitions, so that a run can read more of them."""
     if max_frames < 1:
         raise UsageError(f"max_frames is {max_frames}. Give 1 or more.")
     listed = [items] if isinstance(items, pystac.Item) else list(items)
@@ -159,7 +198,8 @@ def load(
         warnings=warnings,
     )
     stack.coords[SOURCE] = source_coordinate(metadata.frames.values())
-    return chunked(stack.assign_attrs({ATTRIBUTE: metadata.model_dump_json()}), chunks)
+    stack.attrs[ATTRIBUTE] = metadata.model_dump_json()
+    return LoadedStack(stack, frames, lead.granules[0])
 
 
 def wanted_bands(bands: str | Sequence[str] | None, items: Sequence[pystac.Item]) -> list[str]:
@@ -229,9 +269,9 @@ def _overrides(
     if radiometry is None:
         return {}
     by_band = dict(radiometry) if isinstance(radiometry, Mapping) else {"*": radiometry}
-    if "*" in by_band:
-        by_band = dict.fromkeys(bands, by_band.pop("*")) | by_band
-    if unknown := set(by_band) - set(bands):
+    if "*" in by_band:  # it stays, for helper bands
+        by_band = dict.fromkeys(bands, by_band["*"]) | by_band
+    if unknown := set(by_band) - {*bands, "*"}:
         raise UsageError(f"Radiometry is given for {min(unknown)}; the bands: {', '.join(bands)}.")
     for pair in by_band.values():
         if len(pair) != 2 or not pair[0] or not math.isfinite(sum(pair)):
@@ -245,7 +285,7 @@ def _assemble(
     """The stack, and what the user should know about it."""
     bands, grids = list(grids), dict(grids)
     layers = {band: [[s.layer(band) for s in frame.granules] for frame in frames] for band in bands}
-    attributes = {band: _attributes(lead, band) for band in bands}
+    attributes = {band: band_attributes(lead, band) for band in bands}
     if INCIDENCE not in bands and (angles := _incidence(frames, lead, bands[0])):
         layers[INCIDENCE], grids[INCIDENCE] = angles, grids[bands[0]]
         attributes[INCIDENCE] = {"units": "degrees", "auxiliary": 1}
@@ -278,7 +318,7 @@ def _assemble(
     planes = (
         plane for _, x in placed if isinstance(x.layer, BandLayer) for plane in x.layer.planes
     )
-    cache_bytes = _working_bytes(planes) // len(frames)
+    cache_bytes = working_bytes(planes) // len(frames)
     variables = {}
     for band, suffix in suffixes.items():
         grid, dims = grids[band], ("time", f"y{suffix}", f"x{suffix}")
@@ -356,7 +396,7 @@ def _is_regridded(placed: Placed) -> bool:
     return isinstance(placed, Resampled) and placed.layer.plane.raster.gcps is None
 
 
-def _attributes(lead: Granule, band: str) -> dict[str, Any]:
+def band_attributes(lead: Granule, band: str) -> dict[str, Any]:
     common_name = lead.common_name(band)
     known = {"common_name": common_name, "units": lead.layer(band).conversion.units}
     blur, stored = lead.sensor.blur(common_name), lead.find(band)
@@ -407,10 +447,10 @@ def fingerprints(granule: Granule, bands: Sequence[str]) -> list[Any]:
     planes = [granule.plane(band) for band in bands]
     if granule.mask_layer:
         planes.append(granule.mask_layer.plane)
-    return [[plane.index, plane.nodata, _fingerprint(plane, granule)] for plane in planes]
+    return [[plane.index, plane.nodata, fingerprint(plane, granule)] for plane in planes]
 
 
-def _fingerprint(plane: Plane, granule: Granule) -> Any:
+def fingerprint(plane: Plane, granule: Granule) -> Any:
     """A small file's content, a large one's size and time, or a remote one's address and date."""
     href = plane.raster.location.href
     if is_remote(href):
@@ -424,7 +464,7 @@ def _fingerprint(plane: Plane, granule: Granule) -> Any:
     return status.st_size, status.st_mtime_ns
 
 
-def _working_bytes(planes: Iterable[Plane]) -> int:
+def working_bytes(planes: Iterable[Plane]) -> int:
     """Of these planes' decoded blocks, so much that neighbouring tiles decode none again."""
     sizes = {}
     for plane in planes:

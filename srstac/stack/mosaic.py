@@ -90,6 +90,11 @@ class BandReader:
 
     def _load(self, frames: Mosaics, window: Window) -> Pixels:
         grow_cache(self.cache_bytes * len(frames))
+        present = [index for index, (_, files) in enumerate(frames) if files]
+        if len(present) < len(frames):  # an auxiliary or extra variable that some frames lack
+            values = np.full((len(frames), *window[2:]), np.nan, np.float32)
+            values[present] = self._load([frames[index] for index in present], window)
+            return values
         if not all(len(x) == 1 and isinstance(x[0], Aligned) for _, x in frames):
             return _through_odc(frames, self.grid, window)
         # Nothing to join or reproject, and odc's bookkeeping would double the time.

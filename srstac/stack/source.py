@@ -21,7 +21,16 @@ from srstac.stack.convert import as_stack
 from srstac.stack.files import holds_images
 from srstac.stack.granules import ReadOptions
 from srstac.stack.importer import Hints, date_in_order, image_items
-from srstac.stack.load import MAX_FRAMES, RGB, Scaling, granules_of, load, own_guide, wanted_bands
+from srstac.stack.load import (
+    MAX_FRAMES,
+    RGB,
+    LoadedStack,
+    Scaling,
+    granules_of,
+    load_frames,
+    own_guide,
+    wanted_bands,
+)
 from srstac.stack.model import ATTRIBUTE, StackMetadata, find_frame
 from srstac.stack.partition import Partition, partition
 
@@ -126,6 +135,12 @@ class Source:
         """The stack of the chosen bands and then the guide's, from a part of the items or all."""
         if isinstance(self.origin, xr.Dataset | xr.DataArray):
             return _showing(as_stack(self.origin), self.selection.get("reference"))
+        return self.load_frames(guide, part, **changes).stack
+
+    def load_frames(
+        self, guide: Sequence[str], part: Partition | Sequence[pystac.Item], **changes: Any
+    ) -> LoadedStack:
+        """Loads as `load` does, but only from items, and keeps the acquisitions."""
         if not isinstance(part, Partition):
             part = Partition("", part or self.items, self._reader)
         options = {k: v for k, v in self.selection.items() if k not in _SEARCH_ONLY} | changes
@@ -135,7 +150,7 @@ class Source:
         if part.cell:
             options |= {"bbox": None, "aoi": part.cell}
         bands = [*wanted_bands(options.pop("bands", None), self.items), *guide]
-        return load(part, bands, **options)
+        return load_frames(part, bands, **options)
 
     def partitions(self, every: str | None) -> list[Partition]:
         """The inputs of each item: one, or a grid for a large area, and a series of either."""
