@@ -218,13 +218,14 @@ def super_resolve(
 
 def _job(settings: Settings, imagery: Source, part: Partition) -> Job:
     offered = imagery.own_guide if not settings.guide and settings.takes_guide else []
-    loaded = imagery.load_frames(settings.guide or offered, part)
+    loaded = imagery.load_frames(settings.guide or offered, part, at_own_size=True)
     stack = loaded.stack
     if len({band.shape for band in stack.values()}) > 1:
         settings = replace(settings, guide=settings.guide or offered)
     else:  # a file with all its bands on one grid has nothing finer
         stack = stack.drop_vars(set(offered) - set(imagery.bands))
-    return settings.with_extras(settings.job(stack, named=imagery.named_bands), loaded)
+    job = settings.job(stack, named=imagery.named_bands, is_at_own_size=True)
+    return settings.with_extras(job, loaded)
 
 
 def _execute(job: Job, store: TileStore, workers: Workers, report: Report) -> xr.Dataset:

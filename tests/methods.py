@@ -5,6 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from srstac import api
+from srstac.engine.settings import Settings
 from srstac.imaging import interpolate, upsample
 from srstac.plugin import (
     Layer,
@@ -16,6 +18,7 @@ from srstac.plugin import (
     profiles,
     registry,
 )
+from srstac.stack.source import Source
 
 
 class Mean(Method[Options, None]):
@@ -45,6 +48,13 @@ class Sampling(Enlarge):
 
     name = "sampling"
     needs = Needs(raw_samples=True)
+
+
+def job_of(source, method=None, *, settings=(), **selection):
+    """The job that `run` makes, by default for a method that asks for raw samples."""
+    imagery = Source(source, selection)
+    chosen = Settings(method=method or Sampling(), **dict(settings))
+    return api._job(chosen, imagery, imagery.partitions(None)[0])
 
 
 def install(monkeypatch, name, load):

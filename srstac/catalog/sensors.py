@@ -38,6 +38,7 @@ class BandProfile(BaseModel):
     fitted_mtf: float | None = Field(default=None, gt=0, lt=1)
     covers: tuple[str, ...] = ()  # coarser bands that see the same light, for which it is a truth
     helped_by: tuple[str, ...] = ()  # bands of its grid whose raw samples are worth reading
+    pixel_size_m: float | None = Field(default=None, gt=0)  # by which an export's repeats are told
     thermal: bool = False
 
 

@@ -24,6 +24,7 @@ from srstac.stack.convert import as_stack
 from srstac.stack.extras import Extras
 from srstac.stack.load import LoadedStack
 from srstac.stack.model import FrameSource, StackMetadata, find_frame, grid_of, output_bands
+from srstac.stack.repeats import stack_at_own_size
 
 logger = logging.getLogger(__name__)
 
@@ -178,9 +179,14 @@ class Settings:
         data: xr.Dataset | xr.DataArray,
         reference: str | int | None = None,
         named: Sequence[str] = (),
+        *,
+        is_at_own_size: bool = False,
     ) -> Job:
-        """A guide is no output, unless it is also among the `named` bands."""
-        stack = as_stack(data)
+        """Makes the job for a stack. A guide is no output, unless it is among the `named` bands.
+
+        Bands that an export repeated are taken at their own size, unless loading has seen to that.
+        """
+        stack = as_stack(data) if is_at_own_size else stack_at_own_size(as_stack(data))
         only_guides = [name for name in self.guide if name not in named]
         metadata, bands = StackMetadata.of(stack), output_bands(stack, only_guides)
         method, reason = self.method, None
@@ -221,7 +227,7 @@ class Settings:
 
     def _helper_psfs(self, job: Job, stack: xr.Dataset, helpers: Sequence[str]) -> dict[str, Psf]:
         """Chooses them as for bands. A helper that a PSF file lacks takes that of a band."""
-        measured = {}
+        measured: dict[str, Psf] = {}
         for name in helpers if self.psf else ():
             with suppress(UsageError):
                 measured |= read_psfs(Path(str(self.psf)), [stack[name]])

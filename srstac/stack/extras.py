@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from odc.geo.geobox import GeoBox
 
 from srstac.catalog.conversion import Linear, Pixels
 from srstac.errors import ReadError, SrstacError, TransientError, UsageError
@@ -30,6 +31,7 @@ from srstac.stack.lazy import LazyArray
 from srstac.stack.load import LoadedStack, band_attributes, fingerprint, working_bytes
 from srstac.stack.mosaic import BandReader, reader_of
 from srstac.stack.raster import Raster
+from srstac.stack.repeats import RepeatedPlane, evidence_in, on_blocks_of
 from srstac.windows import Window
 
 logger = logging.getLogger(__name__)
@@ -195,9 +197,25 @@ def _helper_layer(helper: str, band: str, granule: Granule) -> BandLayer | None:
     if granule.is_remote(helper) and not granule.is_remote(band):
         return None  # of a partial download, which should work without a network
     layer, helped = granule.layer(helper), granule.layer(band)
-    raster, grid = layer.plane.raster, helped.plane.raster.grid
-    is_same_grid = raster.grid == grid or phase_on(raster, grid) == (0, 0)
-    return layer if is_same_grid and layer.conversion.units == helped.conversion.units else None
+    grid = helped.plane.raster.grid
+    if isinstance(helped.plane, RepeatedPlane) and _lies_on(layer, helped.plane.file.raster.grid):
+        layer = _at_own_size(layer, grid)
+    if _lies_on(layer, grid) and layer.conversion.units == helped.conversion.units:
+        return layer
+    return None
+
+
+def _at_own_size(layer: BandLayer, grid: GeoBox) -> BandLayer:
+    """Takes a layer to be repeated onto this grid's pixels, unless its values refute that."""
+    plane, evidence = on_blocks_of(grid, layer.plane), evidence_in(layer.plane)
+    if evidence.is_refuted or evidence.start not in (None, plane.start):
+        return layer
+    return replace(layer, plane=plane)
+
+
+def _lies_on(layer: BandLayer, grid: GeoBox) -> bool:
+    raster = layer.plane.raster
+    return raster.grid == grid or phase_on(raster, grid) == (0, 0)
 
 
 def _detector_layer(granule: Granule, band: str, layer: BandLayer) -> BandLayer | None:

@@ -9,7 +9,7 @@ import uuid
 from collections import Counter
 from collections.abc import Container, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from difflib import get_close_matches
 from functools import cache, cached_property, partial
@@ -135,6 +135,10 @@ class Granule:
             if mask is not None and mask.plane.raster.crs != self.plane(name).raster.crs:
                 raise ReadError(f"Its mask and its {name} differ in CRS. Pass --no-mask.")
         return self._layers[name]
+
+    def read_as(self, name: str, plane: Plane) -> None:
+        """Makes a band's layer read this view of its file from now on."""
+        self._layers[name] = replace(self.layer(name), plane=plane)
 
     def incidence_layer(self, beside: str) -> BandLayer | None:
         """A radar's incidence angle, from a band of its own or from the calibration."""

@@ -53,6 +53,7 @@ from srstac.stack.model import (
 )
 from srstac.stack.mosaic import BandReader
 from srstac.stack.partition import MARGIN_PX, Partition
+from srstac.stack.repeats import may_be_repeated, on_blocks_of, planes_at_own_size, repeats_warning
 
 logger = logging.getLogger(__name__)
 
@@ -150,8 +151,12 @@ def load_frames(
     radiometry: Scaling | Mapping[str, Scaling] | None = None,
     decibels: bool = False,
     access: Access | None = None,
+    at_own_size: bool = False,
 ) -> LoadedStack:
-    """Does the work of `load`, and keeps the acquisitions, so that a run can read more of them."""
+    """Does the work of `load`, and keeps the acquisitions, so that a run can read more of them.
+
+    With `at_own_size`, bands that an export repeated onto a finer grid get their own grid back.
+    """
     if max_frames < 1:
         raise UsageError(f"max_frames is {max_frames}. Give 1 or more.")
     listed = [items] if isinstance(items, pystac.Item) else list(items)
@@ -178,8 +183,14 @@ def load_frames(
     area = area if border else selector.area
     assert area is not None
     home = _home(part.anchor, [lead, *others], wanted, selector.crs)
-    grids = _grids(frames, home, wanted, area, part.extent)
+    lattices = {band: home.plane(band).raster.grid for band in wanted}
+    if len({lattice.crs for lattice in lattices.values()}) > 1:
+        raise ReadError(f"The bands of {home.name} differ in CRS. Load them one by one.", home.name)
+    repeated = _take_at_own_size(frames, home, wanted) if at_own_size else {}
+    grids = _grids(frames, lattices | repeated, area, part.extent)
     stack, warnings = _assemble(frames, lead.granules[0], grids, MARGIN_PX if border else 0)
+    if repeated:
+        warnings.append(repeats_warning(list(repeated), next(iter(repeated.values()))))
     for error in dict.fromkeys(selector.unreadable.values()):
         logger.warning("Dropping %s", error)
     if dropped:
@@ -369,18 +380,34 @@ def _home(
     return next((x for x in granules if x.plane(bands[0]).raster.crs == crs), granules[0])
 
 
-def _grids(
-    frames: Sequence[Acquisition],
-    home: Granule,
-    bands: Sequence[str],
-    area: Area,
-    fixed: Area | None,
+def _take_at_own_size(
+    frames: Sequence[Acquisition], home: Granule, bands: Sequence[str]
 ) -> dict[str, GeoBox]:
-    lattices = {band: home.plane(band).raster.grid for band in bands}
-    if len({lattice.crs for lattice in lattices.values()}) > 1:
-        raise ReadError(f"The bands of {home.name} differ in CRS. Load them one by one.", home.name)
-    crs = crs_of(lattices[bands[0]])
-    seen = ground_of((s.plane(bands[0]).raster.grid for x in frames for s in x.granules), crs)
+    """Makes the frames read each repeated band at its own size. Returns those bands' lattices."""
+    granules = [granule for frame in frames for granule in frame.granules]
+    lattices = {}
+    for band in bands:
+        own, name = home.plane(band), home.common_name(band) or band
+        is_local = not home.is_remote(band)
+        if not may_be_repeated(home.sensor.name, name, own.raster.grid, try_unnamed=is_local):
+            continue
+        planes = planes_at_own_size([granule.layer(band).plane for granule in granules])
+        if planes is None:
+            continue
+        for granule, plane in zip(granules, planes, strict=True):
+            granule.read_as(band, plane)
+        grids = [plane.raster.grid for plane in planes]
+        grid = grids[granules.index(home)] if home in granules else grids[0]
+        lattices[band] = on_blocks_of(grid, own).raster.grid
+    return lattices
+
+
+def _grids(
+    frames: Sequence[Acquisition], lattices: Mapping[str, GeoBox], area: Area, fixed: Area | None
+) -> dict[str, GeoBox]:
+    first = next(iter(lattices))
+    crs = crs_of(lattices[first])
+    seen = ground_of((s.plane(first).raster.grid for x in frames for s in x.granules), crs)
     if (shape := fixed.on(crs) if fixed else area.on(crs) & seen).is_empty:
         raise NoFramesError("No file covers the area, though its item says so. Check the area.")
     return stack_grids(lattices, shape.bounds)

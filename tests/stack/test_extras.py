@@ -14,25 +14,17 @@ import srstac
 from srstac import api
 from srstac.cli import main
 from srstac.engine.blur import write_psfs
-from srstac.engine.settings import Settings
 from srstac.imaging import Psf
 from srstac.output.reading import find_items
 from srstac.stack.extras import ExtraReadError
-from srstac.stack.source import Source
 from tests.builders import CLEAR, CLOUD, CORNER, make_item, reflectance, save_catalog, write_raster
-from tests.methods import Sampling, install_method
+from tests.methods import Sampling, install_method, job_of
 
 SHAPE = (40, 50)
 TEN, TWENTY = ["blue", "green", "red", "nir"], ["rededge1", "nir08", "swir16"]
 VALUES = {name: reflectance(SHAPE, seed) for seed, name in enumerate(TEN)} | {
     name: (reflectance((20, 25), seed), 20) for seed, name in enumerate(TWENTY, 4)
 }
-
-
-def job_of(source, method=None, *, settings=(), **selection):
-    imagery = Source(source, selection)
-    chosen = Settings(method=method or Sampling(), **dict(settings))
-    return api._job(chosen, imagery, imagery.partitions(None)[0])
 
 
 def test_the_bands_of_the_same_grid_help(tmp_path):
