@@ -31,7 +31,7 @@ from srstac.output.whole import write_whole
 from srstac.parallel import Cluster, Threads, Workers, start_workers
 from srstac.plugin import Method
 from srstac.progress import Report, counted, reporter, tracked
-from srstac.quality.findings import findings
+from srstac.quality.findings import findings, raw_samples_line
 from srstac.schema import Json, digest_of
 from srstac.stack.extras import ExtraReadError, without_frame
 from srstac.stack.granules import NotAmongItemsError
@@ -433,6 +433,7 @@ def _summary(done: RunResult) -> str:
         f"{width} x {height} pixels, {record.quality.valid_share:.0%} with data, from "
         f"{counted(len(record.frames), 'frame')} ({record.quality.mean_support:.1f} behind a "
         f"pixel), in {done.seconds:.1f} s",
+        raw_samples_line(record),
         *(f"{x.name}: {x.value} ({x.verdict})" for x in findings(record) if x.verdict != "unknown"),
     ]
     return "\n  ".join(lines)

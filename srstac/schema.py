@@ -27,6 +27,13 @@ class _Model(BaseModel):
     model_config = ConfigDict(use_attribute_docstrings=True)
 
 
+class LatticeUse(_Model):
+    share: float
+    """Of the frame's clear pixels, in all bands: where its raw samples took their place."""
+    reason: str | None = None
+    """Why that is nowhere."""
+
+
 class UsedFrame(_Model):
     id: str
     acquired: datetime | None
@@ -46,6 +53,8 @@ class UsedFrame(_Model):
     """The share of the result's pixels to which it lent detail."""
     misfit: dict[str, float | None]
     """By band: RMS difference between the frame and the result as the frame would see it."""
+    lattice: LatticeUse | None = None
+    """Whether the sensor's raw samples were recovered from it. Null in items of srstac 0.1."""
 
 
 class DroppedFrame(_Model):
@@ -189,6 +198,8 @@ class Record(_Model):
     reference: str | None
     """The frame that the result shows; null for a composite."""
     guide: list[str]
+    helper_bands: list[str] = []
+    """Bands of the reference that were not asked for, and whose raw samples were used."""
     blur: dict[str, Blur]
     sharpness: float = 1.0
     """The width of the blur that was undone, over that of the faithful one."""

@@ -49,6 +49,14 @@ class Alignment:
         shifts_px = self.motion.over(*window)
         return shifts_px, int(np.abs(shifts_px).max() + 0.501)
 
+    def aligned(self, pixels: Floats, shifts_px: Floats, margin_px: int) -> tuple[Floats, Floats]:
+        """Aligns frames by whole pixels, and keeps of a filler only what no other frame saw."""
+        raw, offsets_px = whole_pixel_align(pixels, shifts_px, margin_px)
+        if fillers := list(self.fillers):
+            is_seen = np.isfinite(np.delete(raw, fillers, axis=0)).any(axis=0)
+            raw[fillers] = np.where(is_seen, np.nan, raw[fillers])
+        return raw, offsets_px
+
     def on_coarser(self, group: BandGroup, finest: BandGroup) -> "Alignment":
         """The same alignment for bands on a coarser grid, so that all bands agree."""
         return self._on(group, finest, 1 / finest.nesting_in(group)[0], group.shape)
@@ -69,14 +77,20 @@ class Alignment:
 
 
 def align(
-    group: BandGroup, survey: Samples, base: int, composite: bool, estimator: Estimator
+    group: BandGroup,
+    survey: Samples,
+    base: int,
+    composite: bool,
+    estimator: Estimator,
+    aligns_bands: bool,
 ) -> tuple[Alignment, dict[int, str]]:
     """Registers the group's frames to its frame `base`. Also returns why any were dropped."""
     grid_offsets = group.grid_offsets_px[group.frames]
     clear = np.asarray(np.isfinite(survey.windows).any(axis=2))
     is_radar = all(band.canonical_name in POLARISATIONS for band in group.bands)
     motions, dropped, unregistered = {}, {}, []
-    for frame, motion in enumerate(register(survey, base, red_band(group), estimator)):
+    base_band = red_band(group) if aligns_bands else None
+    for frame, motion in enumerate(register(survey, base, base_band, estimator)):
         overlap = (clear[:, frame] & clear[:, base]).any()
         if motion is not None:
             motions[frame] = motion
@@ -144,8 +158,4 @@ def calibrate(group: BandGroup, alignment: Alignment, windows: Sequence[Window])
 
 def read_aligned(group: BandGroup, alignment: Alignment, window: Window) -> tuple[Floats, Floats]:
     shifts_px, margin_px = alignment.over(window)
-    raw, offsets_px = whole_pixel_align(group.read(window.grown(margin_px)), shifts_px, margin_px)
-    if fillers := list(alignment.fillers):
-        is_seen = np.isfinite(np.delete(raw, fillers, axis=0)).any(axis=0)
-        raw[fillers] = np.where(is_seen, np.nan, raw[fillers])
-    return raw, offsets_px
+    return alignment.aligned(group.read(window.grown(margin_px)), shifts_px, margin_px)

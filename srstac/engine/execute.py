@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing
 from datetime import UTC, datetime
 from functools import partial
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -13,12 +14,15 @@ from odc.geo.geobox import GeoBox
 
 from srstac.engine.dataset import TileGraph, as_dataset
 from srstac.engine.plan import Plan, make_plan
+from srstac.engine.raw_samples import lattice_use
+from srstac.engine.reader import TileReader
 from srstac.engine.settings import Job
 from srstac.engine.store import TileResult, TileStore
 from srstac.engine.tile import GridPlan
 from srstac.errors import ReadError, TransientError
 from srstac.io.remote import stop_fetching
 from srstac.parallel import Workers
+from srstac.plugin import Scene
 from srstac.progress import Report, downloads, tracked
 from srstac.quality.consistency import misfit
 from srstac.quality.findings import quality_warnings
@@ -122,6 +126,7 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
             f"The result is incomplete: {', '.join(lost[:5])}{', ...' * (len(lost) > 5)} could "
             "not be read for now. Run the same command later to complete it."
         )
+    helpers = [_reader(grid.scene).helpers for grid in plan.grids]
     record = Record(
         digest=job.digest,
         method=job.method.name,
@@ -130,6 +135,7 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
         scale=job.scale,
         reference=None if scene.reference is None else scene.frames[scene.reference].id,
         guide=list(job.guide),
+        helper_bands=[band.name for reader in helpers if reader for band in reader.group.bands],
         blur=dict(job.blur),
         sharpness=job.sharpness,
         frames=[_used_frame(plan, measured, frame) for frame in range(len(scene.frames))],
@@ -149,6 +155,10 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
     for warning in record.warnings[len(job.metadata.warnings) :]:
         logger.warning("%s", warning)
     return record
+
+
+def _reader(scene: Scene) -> TileReader:
+    return cast(TileReader, scene.read)
 
 
 def _pixel_m(grid: GeoBox) -> float | None:
@@ -192,6 +202,7 @@ def _used_frame(plan: Plan, measured: Sequence[MeasuredGrid], frame: int) -> Use
         radiometry=radiometry,
         trusted_share=significant(sums["trusted"][frame].sum() / max(sums["seen"].sum(), 1)),
         misfit=misfits,
+        lattice=lattice_use(job, [(_reader(x.scene), x.sums) for x in measured], frame),
     )
 
 

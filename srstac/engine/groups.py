@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import product
 from math import ceil
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
@@ -36,10 +37,17 @@ class BandGroup:
     grid_offsets_px: Floats  # (frame of the stack, 2)
     frames: Sequence[int]  # indices into the stack
     kept: Mapping[Window, Mapping[int, Floats]] = field(default_factory=dict)  # by frame
+    key: str = field(default_factory=lambda: uuid4().hex)  # tells these pixels from all others
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.grid.height, self.grid.width
+
+    @property
+    def readable(self) -> Window:
+        """The scene, and around a cell of a grid what can be read of its neighbours."""
+        reader = reader_of(self.variables[0])
+        return Window(0, 0, *self.shape).grown(reader.margin_px if reader else 0)
 
     def only(self, frames: Sequence[int]) -> "BandGroup":
         return replace(self, frames=list(frames))

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 
-from srstac.imaging import Floats, ForwardModel, Mask, Observations
+from srstac.imaging import Floats, Mask, Observations, RawSamples
 from srstac.imaging.observations import observe
 from srstac.plugin import Scene, Tile
+from srstac.quality.consistency import predict
 from srstac.quality.findings import MIN_FRAMES
 from srstac.quality.held_out import MIN_CELLS, MIN_PIXELS, Block, prediction_sums
 from srstac.quality.metrics import Sums
@@ -64,16 +66,20 @@ class HeldOutCheck:
             return {}
 
         # All that is derived from the frames is derived again: anchor, light and trust.
-        hidden, real = real, real[..., *inner].copy()
+        full, hidden, real = tile.observations, real, real[..., *inner].copy()
         for frame, rows, cols in cells:
             hidden[..., *inner][frame, :, rows, cols] = np.nan
         given = observe(hidden, offsets_px, scene.radiometry, scene.reference, self.lead)
+        if full.samples:
+            beyond = full.samples.values - full.values
+            real += beyond[..., *inner] * scene.radiometry.gain[..., None, None]
+            samples = full.samples._replace(values=given.values + beyond * np.isfinite(hidden))
+            given = replace(given, samples=samples, helpers=full.helpers)
+        del full
         tile = replace(tile, observations=given)  # which frees those that saw everything
-        pixels = self.reconstruct(tile)
-        psfs = [band.psf for band in scene.bands]
-        predicted = ForwardModel(psfs, scene.scale).predict(pixels, given.offsets_px)[..., *inner]
+        predicted = predict(scene, self.reconstruct(tile), given.as_sampled().offsets_px)
         given = _within(given, inner)
-        return prediction_sums(scene, given, predicted, real, cells, rival)
+        return prediction_sums(scene, given, predicted[..., *inner], real, cells, rival)
 
 
 def _as_tile(window: Window, tile_shape: tuple[int, int]) -> Window:
@@ -101,5 +107,11 @@ def _cells(clear: Mask, worth: Floats, rival: int) -> Iterator[Block]:
 
 
 def _within(frames: Observations, inner: tuple[slice, slice]) -> Observations:
-    arrays = vars(frames).values()
-    return Observations(*(a if a.shape[-2:] == (1, 1) else a[..., *inner] for a in arrays))
+    def cut(array: np.ndarray) -> np.ndarray:
+        return array if array.shape[-2:] == (1, 1) else array[..., *inner]
+
+    arrays: dict[str, Any] = {
+        name: cut(value) for name, value in vars(frames).items() if isinstance(value, np.ndarray)
+    }
+    samples = frames.samples and RawSamples(*map(cut, frames.samples))
+    return Observations(**arrays, samples=samples)

@@ -87,8 +87,9 @@ def _bytes_to_download(job: Job) -> int:
     """Of the frames that the method reads, with their masks."""
     shown = [int(job.stack["clear"].values.argmax()) if job.reference is None else job.reference]
     planes: dict[tuple[str, int], Plane] = {}
+    of_one_date = {*job.guide, *job.helpers, *map(job.detectors.get, job.helpers)}
     for name, reader in _readers(job).items():
-        is_single = job.takes_one_frame or (name in job.guide and job.reference is not None)
+        is_single = job.takes_one_frame or (name in of_one_date and job.reference is not None)
         for layer in reader.layers(shown if is_single else range(len(job.ids))):
             for plane in layer.planes if all(layer.plane.raster.blocks.focus[2:]) else ():
                 index = 0 if plane.raster.blocks.together else plane.index

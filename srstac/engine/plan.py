@@ -17,6 +17,7 @@ from srstac.engine.blur import STATED
 from srstac.engine.borders import Borders, Relighting
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
+from srstac.engine.raw_samples import has_registered_bands, with_raw_samples
 from srstac.engine.reader import FrameGuide, MedianGuide, TileReader
 from srstac.engine.settings import Job, rounded
 from srstac.engine.store import TileStore
@@ -97,9 +98,9 @@ def prepare_scenes(
     survey, finest = read_samples(finest, [*windows, *borders.windows(windows[0][2:])])
     borders, groups[0] = replace(borders, group=finest), finest
     with threadpool_limits(1):  # frames run side by side, and BLAS's own threads would only spin
-        alignment, unmatched = align(
-            finest, survey, finest.frames.index(base), composite, job.method.estimate_motion
-        )
+        aligns_bands = not has_registered_bands(job, finest, base, windows)
+        how = composite, job.method.estimate_motion, aligns_bands
+        alignment, unmatched = align(finest, survey, finest.frames.index(base), *how)
     if _meets_neighbours(job, alignment):
         alignment = borders.in_place(alignment)
     dropped |= unmatched
@@ -181,9 +182,11 @@ def _prepare(
             borders = Borders(group, job.metadata.stations)
             radiometry = borders.with_slivers(alignment, radiometry, windows)
         guide = _guide(job, group, alignment, windows)
+        extras = guide, _auxiliary(job, group), job.method.needs.file_samples
+        reader = TileReader(group, alignment, radiometry, scale, *extras)
+        reader, sampling = with_raw_samples(job, reader, windows)
     group = replace(group, kept={})  # or they would travel to every worker
-    extras = guide, _auxiliary(job, group), job.method.needs.file_samples
-    reader = TileReader(group, alignment, radiometry, scale, *extras)
+    reader = replace(reader, group=group)
 
     sources = job.metadata.frames
     ids = [job.ids[frame] for frame in alignment.frames]
@@ -200,6 +203,7 @@ def _prepare(
         read=reader,
         warnings=list(_alignment_warnings(job, alignment)),
         has_parallax=alignment.has_parallax,
+        sampling=sampling,
     )
     return scene, group
 
@@ -276,6 +280,7 @@ def _plan_digest(method: Method[Any, Any], scene: Scene, state: Any, *unusual: A
         [rounded(x) for x in (scene.motion.nodes_px, scene.radiometry.gain)],
         json.dumps(method.describe(state), default=str),
         *unusual,
+        *([{"revision": method.revision}] if method.revision else []),
     )
 
 

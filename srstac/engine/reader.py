@@ -8,6 +8,7 @@ import numpy as np
 
 from srstac.engine.alignment import Alignment, calibrate, read_aligned
 from srstac.engine.groups import BandGroup
+from srstac.engine.lattices import SampleReader
 from srstac.imaging import Floats, Radiometry
 from srstac.imaging.observations import median_frame, observe
 from srstac.imaging.registration import whole_pixel_align
@@ -69,13 +70,23 @@ class TileReader:
     guide: FrameGuide | MedianGuide | None
     auxiliary: BandGroup | None
     with_file_samples: bool
+    sampler: SampleReader | None = None
+    helpers: "TileReader | None" = None  # of the reference's bands that only help
 
     def __call__(self, top: int, left: int, height: int, width: int) -> Tile:
         window = Window(top, left, height, width)
-        raw, offsets_px = read_aligned(self.group, alignment := self.alignment, window)
+        alignment = self.alignment
+        shifts_px, margin_px = alignment.over(window)
+        pixels = self.group.read(window.grown(margin_px))
+        raw, offsets_px = alignment.aligned(pixels, shifts_px, margin_px)
         observations = observe(
             raw, offsets_px, self.radiometry, alignment.reference, alignment.lead
         )
+        if self.sampler:
+            gain = self.radiometry.gain
+            observations = self.sampler.added_to(observations, window, pixels, shifts_px, gain)
+        if self.helpers:
+            observations = replace(observations, helpers=self.helpers(*window).observations)
         auxiliary = {}
         if self.auxiliary:
             pixels = self.auxiliary.read(window)
@@ -88,6 +99,8 @@ class TileReader:
 
     def fetch_ahead(self, window: Window) -> None:
         self.group.fetch_ahead([window.grown(ceil(np.abs(self.alignment.motion.nodes_px).max()))])
+        if self.helpers:
+            self.helpers.fetch_ahead(window)
         if self.auxiliary:
             self.auxiliary.fetch_ahead([window])
         if self.guide:

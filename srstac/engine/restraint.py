@@ -9,6 +9,7 @@ from srstac.plugin import Tile
 COLOUR_SIGMA_PX = 2.5  # of the neighbourhood whose edges say which colours are real
 REAL_SHARE = 0.15  # a colour with this share of the neighbourhood's detail keeps half of its gain
 DEPTH = 2.0  # a dark spot may be this much deeper again than the input shows it
+RESOLVED_DEPTH = 0.1  # of the range nearby: raw samples resolve shadows that the pixels hide
 DARKEST_SHARE = 0.5  # of the darkest input pixel nearby
 
 MIN_POWER = 1e-6  # -60 dB, far under any radar's noise
@@ -44,6 +45,8 @@ def without_halos(pixels: Floats, tile: Tile) -> Floats:
     for index, (band, plane) in enumerate(zip(tile.bands, tile.observations.anchor, strict=True)):
         darkest = cv2.erode(plane, _NEIGHBOURS)
         floor = darkest - DEPTH * smooth(np.maximum(cv2.medianBlur(plane, 3) - plane, 0), 0.7)
+        if tile.observations.samples:
+            floor -= RESOLVED_DEPTH * (cv2.dilate(plane, _NEIGHBOURS) - darkest)
         if band.units == "reflectance":
             floor = np.maximum(floor, darkest - (1 - DARKEST_SHARE) * np.abs(darkest))
         np.maximum(pixels[index], _enlarged(floor, tile.scale), out=result[index])

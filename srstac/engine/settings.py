@@ -216,7 +216,10 @@ class Settings:
         """Adds helper bands and detector masks to a job whose method takes raw samples."""
         if not job.raw_samples or not any(x.sensor.lattice for x in loaded.granules):
             return job
-        extras = Extras.find(loaded, job.bands, with_helpers=self.helper_bands)
+        # Only one date's helpers are read, and a guide shows more than they do.
+        shows_one_date = job.reference is not None or job.takes_one_frame or len(job.ids) == 1
+        with_helpers = self.helper_bands and shows_one_date and not job.guide
+        extras = Extras.find(loaded, job.bands, with_helpers=with_helpers)
         job.metadata.transient += extras.transient
         stack = job.stack.assign(extras.variables)
         return replace(

@@ -155,7 +155,7 @@ class GridPlan:
             keep(SUPPORT, block_repeat(support(tile.observations), factor), seen.any(axis=0), 0)
 
         touched = block_mean(inside.astype(np.float32), factor) > 0
-        compared = Residuals.of(tile, result.pixels, halo_px, touched)
+        compared = Residuals.of(tile, scene, result.pixels, halo_px, touched)
         sums, expected = measure_tile(compared, scene, self.enlargement, self._area_px)
         for band, values, valid in zip(scene.bands, expected, seen & touched, strict=True):
             images[f"{UNCERTAINTY}/{band.name}"] = np.where(valid, values, np.nan)

@@ -20,9 +20,10 @@ from srstac.imaging.filters import convolve, fill_gaps, interpolate, local_mean,
 from srstac.imaging.forward import ForwardModel
 from srstac.imaging.matching import estimate_motion
 from srstac.imaging.motion import Motion, fit_motion
-from srstac.imaging.observations import Observations, observe
+from srstac.imaging.observations import Observations, RawSamples, observe
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry, measure_radiometry
+from srstac.imaging.sampling import Sampling
 from srstac.parallel import map_on_cores
 
 __all__ = [
@@ -34,6 +35,8 @@ __all__ = [
     "Observations",
     "Psf",
     "Radiometry",
+    "RawSamples",
+    "Sampling",
     "WindowPair",
     "block_mean",
     "block_repeat",

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,18 @@ LIGHT_SIGMA_PX = 2.5  # a difference smoother than this is light or haze, not gr
 TRUST_SIGMA_PX = 1.5
 TRUST_TOLERANCE = 3.0  # trust halves at this multiple of the squared misfit to be expected
 ALIASING = 0.1  # of the local contrast: how much unchanged frames differ by their phase alone
+DELIVERED_WORTH = 0.5  # of a pixel that stands in for a raw sample; 0.15 scores the same
+
+
+class RawSamples(NamedTuple):
+    """The sensor's own samples, each in the pixel that is nearest to the ground that it saw.
+
+    Where no lattice is proven, the delivered pixel stands in for a sample, and is worth less.
+    """
+
+    values: Floats  # (frame, band, y, x), in the light of `Observations.values`
+    offsets_px: Floats  # (frame, band, 2, y, x), within ±0.5: a sample lies at (y + dy, x + dx)
+    worth: Floats  # (frame, band, y, x): 1 for a raw sample, and 0 in a pixel that got none
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +39,31 @@ class Observations:
     weights: Floats  # trust times the frame's reliability: inverse variance, in units of the noise
     anchor: Floats  # (band, y, x): the reference or the median frame, on the grid, without gaps
     seen: Mask  # (band, y, x): where the result has something to show
+    samples: RawSamples | None = None  # if the method asks for them, and the scene has a lattice
+    helpers: "Observations | None" = None  # then also the reference's bands that only help
 
     def only(self, frames: Sequence[int]) -> "Observations":
         """These frames, in this order. The anchor and what is seen stay those of all."""
         if list(frames) == list(range(len(self.values))):
             return self
         names = ("raw", "values", "offsets_px", "trust", "weights")
-        return replace(self, **{name: getattr(self, name)[list(frames)] for name in names})
+        chosen = {name: getattr(self, name)[list(frames)] for name in names}
+        if self.samples:
+            chosen["samples"] = RawSamples(*(x[list(frames)] for x in self.samples))
+        return replace(self, **chosen)
+
+    def as_sampled(self) -> "Observations":
+        """Returns these observations with the values, offsets and weights of the raw samples.
+
+        Without raw samples they stay as they are. `raw` and the anchor remain the delivered ones.
+        """
+        if self.samples is None:
+            return self
+        values, offsets_px, worth = self.samples
+        weights = self.weights * worth
+        return Observations(
+            self.raw, values, offsets_px, self.trust, weights, self.anchor, self.seen
+        )
 
 
 def observe(

@@ -136,17 +136,7 @@ def predict_frames(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats, scale:
     taps = blur_taps(psfs, scale)
     if offsets_px.shape[-2:] == (1, 1) and len(offsets_px) == 1:
         return _predict_shifted(fine, taps, offsets_px[0], scale)[None]
-    reach, margin = taps.shape[2] // 2, taps.shape[2] // 2 + scale
-    padded = np.broadcast_to(
-        pad(fine, margin, "edge"), (len(psfs), *np.add(fine.shape[1:], 2 * margin))
-    )
-    blurred = np.stack(
-        [
-            total([cv2.sepFilter2D(band, -1, across, down) for down, across in terms])
-            for band, terms in zip(padded, np.moveaxis(taps, -1, 0).copy(), strict=True)
-        ]
-    )
-    blurred = crop(blurred, reach)
+    blurred = _blurred(pad(fine, scale, "edge"), taps)
     phases = [[blurred[:, i::scale, j::scale].copy() for j in range(scale)] for i in range(scale)]
     all_taps = sampling_taps(offsets_px, scale)
     if offsets_px.shape[-2:] != (1, 1):
@@ -158,6 +148,24 @@ def predict_frames(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats, scale:
     weights = (down[..., None] * across[..., None, :]).reshape(*down.shape[:2], -1)
     frames = weights @ planes.reshape(*planes.shape[:2], -1)
     return np.asarray(frames.reshape(len(psfs), -1, *planes.shape[2:]).swapaxes(0, 1))
+
+
+def spline_coefficients(fine: Floats, psfs: Sequence[Psf], scale: int) -> Floats:
+    """Returns the quadratic spline (band, y, x) that is a fine image under each band's blur."""
+    return _blurred(fine, blur_taps(psfs, scale))
+
+
+def _blurred(fine: Floats, taps: Floats) -> Floats:
+    bands = np.broadcast_to(fine, (taps.shape[-1], *fine.shape[1:]))
+    edge = cv2.BORDER_REPLICATE
+    return np.stack(
+        [
+            total(
+                [cv2.sepFilter2D(band, -1, across, down, borderType=edge) for down, across in terms]
+            )
+            for band, terms in zip(bands, np.moveaxis(taps, -1, 0).copy(), strict=True)
+        ]
+    )
 
 
 def _predict_shifted(fine: Floats, taps: Floats, offset_px: Floats, scale: int) -> Floats:

@@ -15,6 +15,7 @@ from srstac.imaging import (
     Observations,
     Psf,
     Radiometry,
+    Sampling,
     WindowPair,
     block_mean,
     estimate_motion,
@@ -166,6 +167,7 @@ class Scene:
     read: Callable[[int, int, int, int], Tile]  # any window: top, left, height, width
     warnings: list[str] = field(default_factory=list)  # add to it, for the user and the item
     has_parallax: bool = False  # beyond what `motion` follows; the anchor is then one frame
+    sampling: Sampling | None = None  # if the method asks for raw samples, and there is a lattice
 
     def samples(self, limit: int | None = None) -> list[Tile]:
         """Reads the sample windows, or at most `limit` of them, spread over the scene."""

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from srstac.imaging import Floats, ForwardModel, Mask, Observations, block_mean, crop, pad
-from srstac.plugin import Tile
+from srstac.imaging.observations import DELIVERED_WORTH, RawSamples
+from srstac.imaging.scattered import predict_samples
+from srstac.plugin import Scene, Tile
 from srstac.quality.metrics import (
     Sums,
     ergas_of,
@@ -50,16 +52,23 @@ class Residuals:
     predicted: Floats  # (frame, band, y, x): the result as each frame would see it
     pixels: Floats  # (band, y × scale, x × scale): the result
     guide: Floats | None = None  # (guide band, y, x): its mean in each input pixel
+    samples: RawSamples | None = None  # then `predicted` − `values` is the misfit to these
 
     @classmethod
-    def of(cls, tile: Tile, pixels: Floats, halo_px: int, inside: Mask) -> "Residuals":
+    def of(
+        cls, tile: Tile, scene: Scene, pixels: Floats, halo_px: int, inside: Mask
+    ) -> "Residuals":
         frames, scale, excess = tile.observations, tile.scale, halo_px - MARGIN_PX
 
         def fitted(array: Any, factor: int = 1) -> Any:
             margin = excess * factor
             return crop(array, margin) if margin >= 0 else pad(array, -margin, "edge")
 
-        pixels, psfs = fitted(pixels, scale), [band.psf for band in tile.bands]
+        pixels, samples = fitted(pixels, scale), None
+        predicted = predict(scene, pixels, fitted(frames.as_sampled().offsets_px))
+        if frames.samples:
+            samples = RawSamples(*map(fitted, frames.samples))
+            predicted += fitted(frames.values) - samples.values
         return cls(
             origin=(tile.origin[0] + excess, tile.origin[1] + excess),
             scale=scale,
@@ -68,10 +77,17 @@ class Residuals:
             values=fitted(frames.values),
             trust=fitted(frames.trust),
             anchor=fitted(frames.anchor),
-            predicted=ForwardModel(psfs, scale).predict(pixels, fitted(frames.offsets_px)),
+            predicted=predicted,
             pixels=pixels,
             guide=fitted(block_mean(tile.guide.pixels, tile.guide.ratio)) if tile.guide else None,
+            samples=samples,
         )
+
+    @property
+    def is_compared(self) -> Mask:
+        """The pixels (frame, band, y, x) that count, are trusted, and hold a sample."""
+        trusted = (self.trust > MIN_TRUST) & self.counted
+        return trusted & (self.samples.worth > 0) if self.samples else trusted
 
     def strips(self, stride: int) -> Iterator["Residuals"]:
         """One in every `stride`. They lie on the scene, whatever its tiles."""
@@ -88,7 +104,19 @@ class Residuals:
         raw, values, trust, anchor, predicted = (array[..., top:bottom, :] for array in coarse)
         pixels = self.pixels[:, top * self.scale : bottom * self.scale]
         origin = (self.origin[0] + top, self.origin[1])
-        return Residuals(origin, self.scale, counted, raw, values, trust, anchor, predicted, pixels)
+        arrays = counted, raw, values, trust, anchor, predicted, pixels
+        samples = self.samples and RawSamples(
+            *(array[..., top:bottom, :] for array in self.samples)
+        )
+        return Residuals(origin, self.scale, *arrays, samples=samples)
+
+
+def predict(scene: Scene, pixels: Floats, offsets_px: Floats) -> Floats:
+    """Returns what frames would record of a result: their raw samples, if the scene has any."""
+    if scene.sampling:
+        return predict_samples(pixels, scene.sampling.psfs[: len(pixels)], offsets_px)
+    sensor = ForwardModel([band.psf for band in scene.bands], scene.scale)
+    return sensor.predict(pixels, offsets_px)
 
 
 def support(observations: Observations) -> NDArray[np.uint8]:
@@ -100,24 +128,34 @@ def support(observations: Observations) -> NDArray[np.uint8]:
 
 def misfit_sums(compared: Residuals, residuals: Floats) -> Sums:
     trusted = (compared.trust > MIN_TRUST) & compared.counted
-    kept = residuals * trusted
-    counts = [[np.count_nonzero(band) for band in frame] for frame in trusted]
-    return {
+    is_compared = compared.is_compared if compared.samples else trusted
+    kept = residuals * is_compared
+    sums = {
         "squared": np.einsum("kbyx,kbyx->kby", kept, kept).sum(axis=2, dtype=float),
-        "trusted": np.array(counts, float),  # (frame, band)
+        "trusted": _counts(trusted),
         "seen": compared.counted.sum(axis=(1, 2), dtype=float),
     }
+    if compared.samples:
+        is_clear = np.isfinite(compared.raw) & compared.counted
+        is_raw = is_clear & (compared.samples.worth != DELIVERED_WORTH)
+        sums["compared"] = _counts(is_compared)
+        sums["raw_samples"] = np.stack([_counts(is_raw), _counts(is_clear)], axis=-1).sum(axis=1)
+    return sums
+
+
+def _counts(pixels: Mask) -> Floats:
+    """Counts the true pixels of each frame and band."""
+    return np.array([[np.count_nonzero(band) for band in frame] for frame in pixels], float)
 
 
 def misfit(sums: Sums, frame: int | slice, band: int) -> float | None:
     """The RMS difference over trusted pixels."""
-    squared, count = (sums[name][frame, band].sum() for name in ("squared", "trusted"))
-    return figure(np.sqrt(ratio(squared, count)))
+    counts = sums.get("compared", sums["trusted"])
+    return figure(np.sqrt(ratio(sums["squared"][frame, band].sum(), counts[frame, band].sum())))
 
 
 def consistency_sums(strip: Residuals, contrast: Floats) -> Sums:
-    trusted = crop(strip.trust, MARGIN_PX) > MIN_TRUST
-    trusted &= crop(strip.counted, MARGIN_PX)
+    trusted = crop(strip.is_compared, MARGIN_PX)
     seen, predicted = (crop(a, MARGIN_PX) * trusted for a in (strip.values, strip.predicted))
     missed = predicted - seen
     angles = spectral_angles_deg(predicted.swapaxes(0, 1), seen.swapaxes(0, 1))

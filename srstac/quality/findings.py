@@ -1,6 +1,6 @@
 """A result's quality in plain words, for the run's summary, `evaluate` and the report."""
 
-from statistics import median
+from statistics import mean, median
 from typing import NamedTuple
 
 from pydantic import BaseModel
@@ -74,6 +74,20 @@ def quality_warnings(record: Record) -> list[str]:
     loud: tuple[str, ...] = ("held_out", "phases", "artefacts")
     loud += ("resolution",) * bool(_smoothed(record))
     return [f.sentence for f in findings(record) if f.key in loud and f.verdict == "poor"]
+
+
+def raw_samples_line(record: Record) -> str:
+    """Says in a line how far a run used the sensor's raw samples, or why it did not."""
+    uses = [frame.lattice for frame in record.frames if frame.lattice]
+    shares = [use.share for use in uses if use.share]
+    if not shares:
+        reasons = dict.fromkeys(use.reason for use in uses if use.reason)
+        return f"Raw samples: not used, as {' and '.join(reasons) or 'the item does not say'}"
+    frames = "the frame" if len(uses) == 1 else f"{len(shares)} of {len(uses)} frames"
+    line = f"Raw samples: from {frames}, over {mean(shares):.0%} of the clear pixels"
+    if record.helper_bands:
+        line += f"; helped by the bands {', '.join(record.helper_bands)}"
+    return line
 
 
 def shows_gain(check: HeldOut) -> bool:

@@ -41,6 +41,7 @@ def prediction_sums(
 ) -> Sums:
     """`given` lacks the cells, which `real` (frame, band, y, x) has and `predicted` guesses."""
     light, offsets_px = scene.radiometry, given.offsets_px
+    sampled_px = given.as_sampled().offsets_px
     apart_px = scene.motion.mean_px[:, 0] - scene.motion.mean_px[rival, 0]
     in_phase = np.hypot(*(apart_px - apart_px.round()).T) < SAME_PHASE_PX
     rivals = [_mean_frame(given, chosen, rival) for chosen in (in_phase, np.ones_like(in_phase))]
@@ -48,7 +49,7 @@ def prediction_sums(
 
     logs, pixels = [], np.zeros(len(real))
     for frame, rows, cols in cells:
-        moved_px = offsets_px[frame] - offsets_px[rival]
+        moved_px = sampled_px[frame] - offsets_px[rival]
         guesses = np.array([predicted[frame], *(interpolate(x, moved_px) for x in rivals)])
         target = light.level(real[frame, :, rows, cols], frame)
         target[np.isnan(given.raw[rival, :, rows, cols])] = np.nan

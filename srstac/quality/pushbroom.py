@@ -93,7 +93,7 @@ class TrueLattice(BaseModel):
         """Numbers the module that each place (2, ...) is regridded from."""
         rows, columns = places
         columns_in_row_0 = columns - self.border_columns_per_row * rows
-        return np.searchsorted(self.border_columns, columns_in_row_0, side="right")
+        return np.asarray(np.searchsorted(self.border_columns, columns_in_row_0, side="right"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,7 +218,8 @@ class Scan:
 
     def _phase(self, module: TrueModule, places: Floats) -> Floats:
         bend = ndimage.map_coordinates(self.bend_samples, places, order=1, mode="grid-wrap")
-        return np.array(module.phase)[:, None] + np.outer((1, ALONG_TRACK_BEND), bend)
+        phase: Floats = np.array(module.phase)[:, None]
+        return np.asarray(phase + np.outer((1, ALONG_TRACK_BEND), bend))
 
 
 def _white_noise(seed: int, first: np.ndarray, counts: tuple[int, ...]) -> Floats:

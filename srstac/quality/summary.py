@@ -31,7 +31,7 @@ from srstac.quality.resolution import (
     halo,
     resolution,
 )
-from srstac.quality.uncertainty import phases, uncertainty
+from srstac.quality.uncertainty import coverage_sums, phases, uncertainty
 from srstac.schema import BandQuality, Quality
 
 
@@ -49,6 +49,7 @@ def measure_tile(
     for strip in compared.strips(strip_stride(scene.shape[0], area_px)):
         parts += [
             consistency_sums(strip, np.sqrt(np.diag(light.detail))),
+            coverage_sums(strip),
             gradient_sums(strip),
             contrast_sums(strip, scene.reference),
             artefact_sums(strip.anchor, strip.pixels, strip.counted),
@@ -77,7 +78,7 @@ def summarise(grids: Sequence[MeasuredGrid], scale: int) -> Quality:
         valid_share=significant(sums["seen"].max() / np.prod(scene.shape)),
         mean_support=significant(shares.sum()),
         consistency=consistency([grid.sums for grid in grids], scale, pixel_m),
-        phases=phases(scene, shares),
+        phases=phases(scene, shares, sums),
         held_out=held_out(sums, scene),
         fringes=fringes(sums),
     )

@@ -11,8 +11,8 @@ import numpy as np
 from srstac.imaging import Floats, block_mean, fill_gaps, smooth
 from srstac.plugin import Scene
 from srstac.plugin.interface import RADAR_UNITS
-from srstac.quality.consistency import Residuals
-from srstac.quality.metrics import significant
+from srstac.quality.consistency import MIN_TRUST, Residuals
+from srstac.quality.metrics import Sums, significant
 from srstac.schema import Phases
 
 WEIGHTS = {
@@ -34,6 +34,7 @@ DETAIL_SIGMA_PX = 0.7
 SPREAD_SIGMA_PX = 0.8
 LIKENESS_SIGMA_PX = 1.5
 SPECKLE_SIGMA_PX = 2.0
+COVERAGE_STEP_PX = 16  # between the pixels in which the phases of raw samples are rated
 
 
 def uncertainty(compared: Residuals, residuals: Floats, scene: Scene, enlargement: int) -> Floats:
@@ -53,6 +54,8 @@ def variance_terms(
     """A band at a time, which stays in the CPU's cache."""
     light, scale, count = scene.radiometry, scene.scale * enlargement, len(residuals)
     determined = scene_coverage(scene, np.ones(count)) * scene.scale**2
+    if scene.sampling:  # every frame then has a phase of its own
+        determined = min(count, scene.scale**2)
     is_composite = scene.reference is None and count > 1
     guide = None if compared.guide is None else _detail(smooth(fill_gaps(compared.guide), 0.4))
     for band, anchor in enumerate(compared.anchor):
@@ -123,11 +126,11 @@ def phase_coverage(shifts_px: Floats, shares: Floats, scale: int) -> float:
 
     Each frequency of a frame is a sum of scale² aliases, turned by its shift. An eigenvalue of
     that system's normal matrix is 1 for a value that is known as well as one sample would give it.
-    `shares` (frame,) says how much of each frame is of use.
+    `shares`, (frame,) or (place, frame), says how much of each frame is of use.
     """
     aliases = np.indices((scale, scale)).reshape(2, -1)
     places = shifts_px.reshape(len(shifts_px), 2, -1).transpose(2, 0, 1)
-    system = np.exp(2j * np.pi * places @ aliases) * np.sqrt(shares)[:, None]
+    system = np.exp(2j * np.pi * places @ aliases) * np.sqrt(shares)[..., None]
     known = np.linalg.eigvalsh(system.conj().swapaxes(1, 2) @ system) / scale**2
     return float(np.clip(known.clip(0, 1).mean(), 1 / scale**2, 1))
 
@@ -137,10 +140,28 @@ def scene_coverage(scene: Scene, shares: Floats) -> float:
     return phase_coverage(scene.motion.nodes_px[:, 0, :, ::8, ::8], shares, scene.scale)
 
 
-def phases(scene: Scene, shares: Floats) -> Phases | None:
+def coverage_sums(strip: Residuals) -> Sums:
+    """Adds up the coverage by the first band's raw samples, in pixels spread over the scene."""
+    if strip.samples is None or len(strip.raw) == 1:
+        return {}
+    rows, cols = (
+        slice(-start % COVERAGE_STEP_PX, None, COVERAGE_STEP_PX) for start in strip.origin
+    )
+    is_counted = strip.counted[0, rows, cols]
+    offsets_px = strip.samples.offsets_px[:, 0, :, rows, cols][..., is_counted]
+    shares = (strip.trust[:, 0, rows, cols] > MIN_TRUST)[:, is_counted]
+    if not (count := is_counted.sum()):
+        return {}
+    coverage = phase_coverage(offsets_px, shares.T.astype(float), strip.scale)
+    return {"sample_coverage": np.array([coverage * count, count])}
+
+
+def phases(scene: Scene, shares: Floats, sums: Sums) -> Phases | None:
     if len(scene.frames) == 1:
         return None
     shifts_px, coverage = scene.motion.mean_px[:, 0], scene_coverage(scene, shares)
+    if "sample_coverage" in sums:
+        coverage = float(np.divide(*sums["sample_coverage"]))
     offsets_px = ((shifts_px - shifts_px.round()).round(3) + 0.0).tolist()
     frames = zip(scene.frames, offsets_px, shares, strict=True)
     return Phases(

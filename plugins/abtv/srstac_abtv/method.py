@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from srstac.imaging import Floats, Observations, Sampling
 from srstac.imaging.inversion import (
     Form,
     HeavyBall,
@@ -20,6 +21,8 @@ from srstac_abtv.pseudo_pan import PseudoPan
 JOINT_CORNER = 1.0  # in units of the contrast between input pixels
 PAN_CORNER = 0.01  # small enough to act as the paper's sign function
 L1_CORNER = 1.0  # in units of the noise
+ITERATIONS = 20
+SAMPLE_ITERATIONS = 30  # aliases part slowly: 0.1 dB more than with 20 in the training scenes
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class AbtvState:
     form: Form
     schedule: Schedule
     device: str  # "cpu" or "gpu"
+    sampling: Sampling | None
 
 
 class Abtv(Method[AbtvOptions, AbtvState]):
@@ -35,12 +39,15 @@ class Abtv(Method[AbtvOptions, AbtvState]):
 
     name = "abtv"
     options_model = AbtvOptions
+    revision = 1
 
     @property
     def needs(self) -> Needs:
         # Plain steps carry less far than momentum does. Tiles this small stay in the CPU's cache.
         halo_px, tile_px = (12, 168) if self.options.descent == "accelerated" else (8, 128)
-        return Needs(halo_px=halo_px, tile_px=tile_px, gpu=True)
+        # A pseudo-pan adds up the bands in each pixel, which needs them at one place.
+        raw_samples = self.options.spectral == "joint"
+        return Needs(halo_px=halo_px, tile_px=tile_px, gpu=True, raw_samples=raw_samples)
 
     def prepare(self, scene: Scene) -> AbtvState:
         from srstac.imaging.xla import find_device
@@ -50,10 +57,10 @@ class Abtv(Method[AbtvOptions, AbtvState]):
             scene.warnings.extend(options.unused(["radius"], f"with prior={options.prior}"))
         if options.descent == "accelerated":
             scene.warnings.extend(options.unused(["step"], "with descent=accelerated"))
-        psfs = [band.psf for band in scene.bands]
-        spectral = (
-            PseudoPan.of(scene.radiometry, psfs) if is_pan else JointBands.of(scene.radiometry)
-        )
+        sampling = scene.sampling
+        psfs = sampling.psfs if sampling else [band.psf for band in scene.bands]
+        light = sampling.radiometry if sampling else scene.radiometry
+        spectral = PseudoPan.of(light, psfs) if is_pan else JointBands.of(light)
         model = ImageModel(spectral, psfs, scene.scale, options.aperture)
         corner = PAN_CORNER if is_pan else JOINT_CORNER / scene.scale
         form = Form(
@@ -62,19 +69,27 @@ class Abtv(Method[AbtvOptions, AbtvState]):
             l1_corner=L1_CORNER if options.norm == "l1" else None,
             preconditioned=not (is_pan and options.descent == "adaptive"),
         )
+        iterations = options.iterations or (SAMPLE_ITERATIONS if sampling else ITERATIONS)
         if options.descent == "accelerated":
-            schedule: Schedule = HeavyBall.of(options.iterations)
+            schedule: Schedule = HeavyBall.of(iterations)
         else:
             top, left, height, width = scene.sample_windows[len(scene.sample_windows) // 2]
             sample = scene.read(top - 8, left - 8, height + 16, width + 16).observations
-            problem = model.problem(sample, options.strength)
-            schedule = adaptive_schedule(form, problem, options.step, options.iterations)
-        return AbtvState(model, form, schedule, find_device(scene.device).platform)
+            problem = model.problem(
+                sampling.shown(sample) if sampling else sample, options.strength
+            )
+            schedule = adaptive_schedule(form, problem, options.step, iterations)
+        return AbtvState(model, form, schedule, find_device(scene.device).platform, sampling)
 
     def reconstruct(self, tile: Tile, state: AbtvState) -> Reconstruction:
-        problem = state.model.problem(tile.observations, self.options.strength)
-        solution = solve(state.form, problem, state.schedule, state.device)
-        return Reconstruction(state.model.bands(solution, tile.observations))
+        def solved(frames: Observations) -> Floats:
+            problem = state.model.problem(frames, self.options.strength)
+            solution = solve(state.form, problem, state.schedule, state.device)
+            return state.model.bands(solution, frames)
+
+        if state.sampling:
+            return Reconstruction(state.sampling.reconstruct(tile.observations, solved))
+        return Reconstruction(solved(tile.observations))
 
     def describe(self, state: AbtvState) -> dict[str, Any]:
         return {"iterations": len(state.schedule.steps), "device": state.device}

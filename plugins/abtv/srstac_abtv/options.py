@@ -40,5 +40,5 @@ class AbtvOptions(Options):
     """Preconditioned steps with momentum, or steepest descent with a step that follows the cost."""
     step: float = Field(0.8, gt=0, le=2)
     """The first step of the adaptive descent."""
-    iterations: int = Field(20, ge=1, le=1000)
-    """The adaptive descent may stop sooner."""
+    iterations: int | None = Field(None, ge=1, le=1000)
+    """By default 20, or 30 on raw samples. The adaptive descent may stop sooner."""

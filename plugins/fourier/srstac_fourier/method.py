@@ -21,6 +21,7 @@ from srstac.imaging.steady import SteadyFrames, SteadyWindows
 from srstac.imaging.young import UPSAMPLING, young_motion
 from srstac.plugin import Method, Needs, Reconstruction, Scene, Tile
 from srstac_fourier.fusion import FADE_PX, SpectralFusion
+from srstac_fourier.lattice import LatticeFusion
 from srstac_fourier.model import FINE_MTF, SpectralModel, ground_colour
 from srstac_fourier.noise import estimate_noise
 from srstac_fourier.options import FourierOptions
@@ -43,12 +44,18 @@ class FourierState:
     facts: dict[str, Any]
 
 
-class Fourier(Method[FourierOptions, FourierState]):
+class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
     """Separates the aliases of shifted frames, frequency by frequency. Fast; takes radar too."""
 
     name = "fourier"
     options_model = FourierOptions
-    needs = Needs(halo_px=HALO_PX, gpu=True)
+    revision = 1
+
+    @property
+    def needs(self) -> Needs:
+        # The paper's kernel is a pixel of the grid, and a subset is chosen by the frames' shifts.
+        raw_samples = self.options.kernel == "sensor" and self.options.subset is None
+        return Needs(halo_px=HALO_PX, gpu=True, raw_samples=raw_samples)
 
     def estimate_motion(self, pairs: Sequence[WindowPair], shape: tuple[int, int]) -> Motion | None:
         motion = young_motion(pairs, shape) or super().estimate_motion(pairs, shape)
@@ -56,8 +63,13 @@ class Fourier(Method[FourierOptions, FourierState]):
             return motion
         return Motion.shift(np.round(motion.mean_px * UPSAMPLING) / UPSAMPLING, shape)
 
-    def prepare(self, scene: Scene) -> FourierState:
+    def prepare(self, scene: Scene) -> FourierState | LatticeFusion:
         options, device = self.options, Device.find(scene.device)
+        if scene.sampling:
+            unused = ["refills", "incidence_deg", "unsolved"]
+            scene.warnings.extend(options.unused(unused, "on raw samples"))
+            is_joint = options.spectral == "joint"
+            return LatticeFusion(scene.sampling, scene.scale, options.strength, is_joint, device)
         tiles = scene.samples(SAMPLE_WINDOWS)
         observed, speckle = [tile.observations for tile in tiles], None
         if is_radar(scene.bands):
@@ -90,7 +102,10 @@ class Fourier(Method[FourierOptions, FourierState]):
             facts["equivalent_looks"] = self._looks(tiles[len(tiles) // 2], state, speckle)
         return replace(state, facts=facts)
 
-    def reconstruct(self, tile: Tile, state: FourierState) -> Reconstruction:
+    def reconstruct(self, tile: Tile, state: FourierState | LatticeFusion) -> Reconstruction:
+        if isinstance(state, LatticeFusion):
+            return Reconstruction(state.sampling.reconstruct(tile.observations, state))
+
         def fuse(solve: Callable[[SteadyFrames], Floats], frames: Observations) -> Floats:
             return state.windows.map(solve, frames, tile.origin, tile.scale, HALO_PX)
 
@@ -112,8 +127,8 @@ class Fourier(Method[FourierOptions, FourierState]):
             pixels = speckle.in_units(pixels, observed, sensor)
         return Reconstruction(pixels, layers, used)
 
-    def describe(self, state: FourierState) -> dict[str, Any]:
-        return state.facts
+    def describe(self, state: FourierState | LatticeFusion) -> dict[str, Any]:
+        return {"device": state.device.kind} if isinstance(state, LatticeFusion) else state.facts
 
     def _looks(self, tile: Tile, state: FourierState, speckle: Speckle) -> dict[str, Any]:
         """Of the clearest frame and of the result, in one sample window."""

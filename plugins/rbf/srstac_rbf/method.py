@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-from srstac.imaging import Radiometry
+from srstac.imaging import Radiometry, Sampling
 from srstac.imaging.steady import SteadyWindows
 from srstac.plugin import Method, Needs, Reconstruction, Scene, Tile
-from srstac_rbf.design import design
+from srstac_rbf.design import design, scattered_design
 from srstac_rbf.interpolation import Interpolation
 from srstac_rbf.iterative import Iteration
 from srstac_rbf.options import UNUSED_OPTIONS, RbfOptions
+from srstac_rbf.scattered import Scattered, as_in_files
 from srstac_rbf.stripes import filled, striped_reference
 
 HALO_PX = 16
@@ -19,50 +20,66 @@ HALO_PX = 16
 class Windowed:
     windows: SteadyWindows
     interpolation: Interpolation
+    scattered: Scattered  # for frames that had to be resampled
     light: Radiometry
     striped: int | None  # the reference, if it has stripes
 
 
-class Rbf(Method[RbfOptions, Windowed | Iteration]):
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    sampling: Sampling
+    scattered: Scattered
+
+
+State = Windowed | Sampled | Iteration
+
+
+class Rbf(Method[RbfOptions, State]):
     """Interpolates all frames' samples by radial basis functions, then undoes the blur. Fast."""
 
     name = "rbf"
     options_model = RbfOptions
+    revision = 1
 
     @property
     def needs(self) -> Needs:
         algorithm = self.options.algorithm
         is_usual = algorithm == "rbf" and self.options.basis == "gaussian"
-        return Needs(halo_px=HALO_PX, gpu=algorithm not in ("mle", "ibp"), file_samples=is_usual)
+        gpu = algorithm not in ("mle", "ibp")
+        return Needs(halo_px=HALO_PX, gpu=gpu, file_samples=is_usual, raw_samples=is_usual)
 
-    def prepare(self, scene: Scene) -> Windowed | Iteration:
+    def prepare(self, scene: Scene) -> State:
         options = self.options
         unused = UNUSED_OPTIONS[options.algorithm]
         scene.warnings.extend(options.unused(unused, f"with algorithm={options.algorithm}"))
         if options.algorithm == "mle" or options.algorithm == "ibp":
             psfs = [band.psf for band in scene.bands]
             return Iteration(options.algorithm, scene.scale, psfs, options.iterations)
+        if scene.sampling:
+            scene.warnings.extend(options.unused(["neighbours", "refills"], "on raw samples"))
+            return Sampled(scene.sampling, scattered_design(scene, options))
         if (striped := striped_reference(scene)) is not None:
             scene.warnings.append("Landsat 7's stripes and other narrow gaps show the other dates.")
         windows = SteadyWindows.of(scene.motion)
-        return Windowed(windows, design(scene, options), scene.radiometry, striped)
+        designs = design(scene, options), scattered_design(scene, options)
+        return Windowed(windows, *designs, scene.radiometry, striped)
 
-    def reconstruct(self, tile: Tile, state: Windowed | Iteration) -> Reconstruction:
+    def reconstruct(self, tile: Tile, state: State) -> Reconstruction:
         if isinstance(state, Iteration):
             return Reconstruction(state(tile.observations))
+        if isinstance(state, Sampled):
+            return Reconstruction(state.sampling.reconstruct(tile.observations, state.scattered))
         frames, solve = tile.observations, state.interpolation
         if state.striped is not None:
             frames = filled(frames, state.light, state.striped)
         if tile.file_samples:
-            from srstac_rbf.scattered import from_scattered  # SciPy's solvers are slow to import
-
-            pixels = from_scattered(solve, frames, tile.file_samples, state.light)
+            pixels = state.scattered(as_in_files(frames, tile.file_samples, state.light.gain))
         else:
             pixels = state.windows.map(solve, frames, tile.origin, tile.scale, HALO_PX)
         return Reconstruction(pixels, observations=frames)
 
-    def describe(self, state: Windowed | Iteration) -> dict[str, Any]:
-        if isinstance(state, Iteration):
+    def describe(self, state: State) -> dict[str, Any]:
+        if not isinstance(state, Windowed):
             return {"device": "cpu"}
         return {
             "neighbours": state.interpolation.neighbours,

@@ -50,19 +50,9 @@ class Joint:
         if not guided:
             return cls(dictionary, alone, facts)
 
-        pairs = [_pair(tile) for tile in guided]
-        if not any(pair.usable.any() for pair in pairs):
-            scene.warnings.append("The guide has no pixels in the sampled windows, and adds none.")
-        injection = Injection.fit(sensor, pairs)
-        examples, rng = guide_examples(guided), np.random.default_rng(0)
-        rows = collect(examples, anchored_learning.training_rows, GUIDE_PATCHES, len(guided), rng)
-        facts["guide_patches"] = len(rows)
-        facts["detail_explained_by_guide"] = {
-            band.name: round(float(share), 3)
-            for band, share in zip(scene.bands, injection.explained, strict=True)
-        }
+        pairs = [guide_pair(tile) for tile in guided]
+        injection, dictionary = learn_guide(scene, guided, pairs, dictionary, facts)
         projection = BackProjection.wiener(sensor, _light_of_residuals(injection, guided, pairs))
-        dictionary = anchored_learning.refit(dictionary, rows)
         return cls(dictionary, alone, facts, injection, projection, atoms)
 
     def __call__(self, tile: Tile) -> Floats:
@@ -87,7 +77,7 @@ class Joint:
         """The fine image, the dictionary's part in it, and what the guide did not explain."""
         assert self.injection is not None
         assert self.projection is not None
-        start = self.injection(_pair(tile))
+        start = self.injection(guide_pair(tile))
         residual = fill_gaps(_residual(tile, self.injection, start))
         rest, detail = self._enlarge(self.projection, residual, tile.observations.seen)
         return start + rest + detail, detail, residual
@@ -122,7 +112,28 @@ class Joint:
         return fine + added - projection(sensor.observe(added))
 
 
-def _pair(tile: Tile) -> GuidePair:
+def learn_guide(
+    scene: Scene,
+    guided: Sequence[Tile],
+    pairs: Sequence[GuidePair],
+    dictionary: Anchored,
+    facts: dict[str, Any],
+) -> tuple[Injection, Anchored]:
+    """Fits the injection and refits the dictionary to sample windows, and adds to `facts`."""
+    if not any(pair.usable.any() for pair in pairs):
+        scene.warnings.append("The guide has no pixels in the sampled windows, and adds none.")
+    injection = Injection.fit(ForwardModel([band.psf for band in scene.bands], scene.scale), pairs)
+    examples, rng = guide_examples(guided), np.random.default_rng(0)
+    rows = collect(examples, anchored_learning.training_rows, GUIDE_PATCHES, len(guided), rng)
+    facts["guide_patches"] = len(rows)
+    facts["detail_explained_by_guide"] = {
+        band.name: round(float(share), 3)
+        for band, share in zip(scene.bands, injection.explained, strict=True)
+    }
+    return injection, anchored_learning.refit(dictionary, rows)
+
+
+def guide_pair(tile: Tile) -> GuidePair:
     assert tile.guide is not None
     return tile.guide.paired(tile.observations, tile.scale)
 

@@ -43,6 +43,7 @@ class Scsr(Method[ScsrOptions, ScsrState]):
     name = "scsr"
     options_model = ScsrOptions
     trainer = ScsrTrainer
+    revision = 1
 
     @cached_property
     def needs(self) -> Needs:
@@ -59,6 +60,7 @@ class Scsr(Method[ScsrOptions, ScsrState]):
             guide="required" if self.options.variant in ("guide", *SUBSTITUTIONS) else "optional",
             restraint=not is_first_layout,
             whole_blur=is_first_layout,
+            raw_samples=is_joint and not is_first_layout,
         )
 
     def prepare(self, scene: Scene) -> ScsrState:

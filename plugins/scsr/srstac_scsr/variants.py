@@ -9,6 +9,7 @@ from srstac_scsr.dictionary import read_anchored, read_coupled, shipped
 from srstac_scsr.guided import SCALE
 from srstac_scsr.joint import Joint
 from srstac_scsr.luminance import is_rgb
+from srstac_scsr.on_samples import OnSamples
 from srstac_scsr.options import PENALTY, SUBSTITUTIONS, ScsrOptions
 from srstac_scsr.paper import Paper, learn_from_guide
 from srstac_scsr.substitution import Substitution
@@ -43,7 +44,10 @@ def prepare(scene: Scene, options: ScsrOptions) -> tuple[Variant, dict[str, Any]
     else:
         model = model or shipped(name, scene.scale)
         facts["dictionary_sha256"] = model.sha256
-        if name == "joint":
+        if name == "joint" and scene.sampling:
+            dictionary = read_anchored(model, scene.scale)
+            variant = OnSamples.of(scene, scene.sampling, guided, dictionary)
+        elif name == "joint":
             atoms = None
             if guided and scene.scale == SCALE and model.facts.get("layout") != 1:
                 mending = shipped("guided", SCALE)

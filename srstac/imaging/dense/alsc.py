@@ -9,13 +9,11 @@ error. The fit is linearised on the moving side, so its normal matrix is built o
 """
 
 import heapq
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
 from srstac.imaging.arrays import Floats
+from srstac.imaging.compiling import compiled_loop
 
 CORRELATION, ERROR, MATCH_SIZE = 6, 7, 8
 OVERSAMPLING = 3  # of the fixed image, so that reading it bilinearly blurs next to nothing
@@ -26,19 +24,8 @@ MAX_STRAY_PX = 1.5  # from where the fit began
 MAX_STRAIN = 0.8
 STIFFNESS = 0.1  # holds A back where the window cannot tell it
 
-F = TypeVar("F", bound=Callable[..., Any])
 
-
-def _compiled(function: F) -> F:
-    fast = {"reassoc", "contract", "arcp"}  # all but what would do away with NaN
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fast}
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # nowhere to keep it, which only costs compile time
-        return cast(F, numba.njit(**options)(function))
-
-
-@_compiled
+@compiled_loop
 def grow(fixed: Floats, moving: Floats, seeds: Floats, spacing_px: int, matches: Floats) -> None:
     """Fills `matches` (row, col, 8) on a lattice, always from the best match that is not yet used.
 
@@ -76,7 +63,7 @@ def grow(fixed: Floats, moving: Floats, seeds: Floats, spacing_px: int, matches:
                 heapq.heappush(queue, (-trial[CORRELATION], row, col))
 
 
-@_compiled
+@compiled_loop
 def correlate(fixed: Floats, moving: Floats, y: int, x: int, match: Floats) -> bool:
     """Refines `match` at the moving pixel (y, x) in place, and says whether it holds."""
     size = (2 * RADIUS_PX + 1) ** 2
@@ -142,7 +129,7 @@ def correlate(fixed: Floats, moving: Floats, y: int, x: int, match: Floats) -> b
     return False
 
 
-@_compiled
+@compiled_loop
 def _read(fixed: Floats, y: int, x: int, dy: int, dx: int, match: Floats) -> float:
     """The oversampled fixed image where the match puts the moving pixel (y + dy, x + dx)."""
     row = (y + dy + match[0] + match[2] * dy + match[3] * dx + 0.5) * OVERSAMPLING - 0.5
@@ -155,7 +142,7 @@ def _read(fixed: Floats, y: int, x: int, dy: int, dx: int, match: Floats) -> flo
     return float(upper + (row - top) * (lower - upper))
 
 
-@_compiled
+@compiled_loop
 def _dot(a: Floats, b: Floats, count: int) -> float:
     total = 0.0
     for n in range(count):
@@ -163,7 +150,7 @@ def _dot(a: Floats, b: Floats, count: int) -> float:
     return total
 
 
-@_compiled
+@compiled_loop
 def _invert(matrix: Floats) -> None:
     """Gauss-Jordan in place, for a positive definite matrix. A singular one gives no match."""
     for pivot in range(len(matrix)):

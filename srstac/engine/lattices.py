@@ -1,0 +1,177 @@
+"""Reads the sensor's raw samples in any window of a scene.
+
+Lattices are found in blocks that lie on the scene, so they are the same for any tiles. Each process
+keeps those of the blocks that it has used last.
+"""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+from threading import Lock
+
+import numpy as np
+
+from srstac.catalog.sensors import lattices_for
+from srstac.engine.groups import BandGroup, group_bands
+from srstac.engine.settings import Job
+from srstac.imaging import Floats, Observations
+from srstac.imaging.lattice.design import Kernel, LatticeDesign
+from srstac.imaging.lattice.finder import Module, find_lattices
+from srstac.imaging.observations import DELIVERED_WORTH, RawSamples
+from srstac.stack.model import FrameSource
+from srstac.windows import Tiling, Window
+
+BLOCK_PX = 336  # with its margins 384, which transforms fast
+BLOCK_MARGIN_PX = 24  # blocks overlap, so that no phase is taken from an edge
+KEPT_BYTES = 96 * 2**20  # 27 blocks of 8 frames with 4 bands
+
+PROBED_FRAMES, PROBED_BLOCKS = 3, 3
+LEAST_PROVEN_SHARE = 0.1  # of a block
+
+Lattices = list[list[Module]]  # of one frame in one block, by band
+
+_kept: dict[tuple[str, int, Window], tuple[Future[Lattices], int]] = {}  # the last used last
+_keeping = Lock()
+
+
+@dataclass(frozen=True, eq=False)
+class SampleReader:
+    group: BandGroup
+    designs: Mapping[int, Sequence[LatticeDesign]]  # by frame of the stack
+    detectors: Mapping[int, BandGroup]  # by band, where a provider's mask numbers its modules
+    idle: Sequence[int] = ()  # indices into the frames: those that are to lend nothing
+
+    @classmethod
+    def of(cls, job: Job, group: BandGroup) -> "SampleReader":
+        designs = {frame: designs_of(job, frame) for frame in group.frames}
+        detectors = {
+            index: group_bands(job.stack, [mask], {mask: band.psf})[0]
+            for index, band in enumerate(group.bands)
+            if (mask := job.detectors.get(band.name))
+        }
+        return cls(replace(group, kept={}), designs, detectors)
+
+    def probe(self, base: int, windows: Sequence[Window]) -> Kernel | None:
+        """Returns the kernel of a lattice that half of a frame's bands show near these windows."""
+        others = [frame for frame in self.group.frames if frame != base]
+        blocks = list(dict.fromkeys(next(self._blocks.touching(window)) for window in windows))
+        blocks = blocks[len(blocks) // 2 :] + blocks[: len(blocks) // 2]  # the central one first
+        for frame in [base, *others][:PROBED_FRAMES]:
+            for block in blocks[:: -(-len(blocks) // PROBED_BLOCKS)]:
+                bands = self.lattices(frame, block)
+                shown = [modules for modules in bands if any(map(_is_convincing, modules))]
+                if 2 * len(shown) >= len(bands):
+                    return shown[0][0].kernel
+        return None
+
+    def added_to(
+        self, frames: Observations, window: Window, pixels: Floats, shifts_px: Floats, gain: Floats
+    ) -> Observations:
+        """Returns the observations of a window with their raw samples.
+
+        Args:
+            frames: The observations.
+            window: Where they lie.
+            pixels: The frames as read, (frame, band, y, x), with one margin around the window.
+            shifts_px: Their motion over the window, (frame, band or 1, 2, y or 1, x or 1).
+            gain: By which each frame and band is brighter than `frames.values`.
+        """
+        raw = frames.raw
+        offsets_px = np.broadcast_to(frames.offsets_px, (*raw.shape[:2], 2, *raw.shape[2:]))
+        samples = RawSamples(raw.copy(), offsets_px.copy(), np.full_like(raw, DELIVERED_WORTH))
+        for index, frame in enumerate(self.group.frames):
+            if index in self.idle:
+                frames.trust[index] = frames.weights[index] = 0
+            else:
+                own = RawSamples(*(array[index] for array in samples))
+                self._place(frame, window, pixels[index], shifts_px[index], own)
+            # A sample half a pixel away has the same haze, so it takes the same correction.
+            beyond = samples.values[index] - raw[index]
+            beyond[np.isnan(beyond)] = 0
+            samples.values[index] = frames.values[index] + beyond / gain[index, :, None, None]
+        return replace(frames, samples=samples)
+
+    def _place(
+        self, frame: int, window: Window, pixels: Floats, shifts_px: Floats, samples: RawSamples
+    ) -> None:
+        """Overwrites one frame's delivered pixels with its raw samples, block by block."""
+        from srstac.imaging.lattice.recovery import place_samples  # numba takes long to load
+
+        around = window.grown((pixels.shape[-1] - window.width) // 2)
+        for block, part in self._parts(window):
+            inside = part.slices(window)
+            if np.isnan(samples.values[:, *inside]).all():
+                continue
+            searched = self._searched(block)
+            own_shifts_px = shifts_px if shifts_px.shape[-2:] == (1, 1) else shifts_px[..., *inside]
+            for band, modules in enumerate(self.lattices(frame, block)):
+                target = RawSamples(*(x[band][..., *inside] for x in samples))
+                for module in modules:
+                    place_samples(
+                        module,
+                        pixels[band],
+                        around.moved(-searched.top, -searched.left),
+                        own_shifts_px[band % len(own_shifts_px)],
+                        part.moved(-searched.top, -searched.left),
+                        target,
+                    )
+
+    def lattices(self, frame: int, block: Window) -> Lattices:
+        """Finds a frame's lattices in a block, unless a thread of this process already has."""
+        key = (self.group.key, frame, block)
+        size = len(self.group.bands) * self._searched(block).height * self._searched(block).width
+        with _keeping:
+            is_new = key not in _kept
+            found, _ = _kept[key] = _kept.pop(key, (Future(), size * 3 // 4))
+            while is_new and sum(size for _, size in _kept.values()) > KEPT_BYTES:
+                del _kept[next(iter(_kept))]
+        if is_new:
+            try:
+                found.set_result(self._find(frame, block))
+            except BaseException as error:
+                with _keeping:
+                    _kept.pop(key, None)
+                found.set_exception(error)
+        return found.result()
+
+    def _find(self, frame: int, block: Window) -> Lattices:
+        if not self.designs[frame]:
+            return [[] for _ in self.group.bands]
+        searched = self._searched(block)
+        (pixels,) = self.group.only([frame]).read(searched)
+        numbers = None
+        if self.detectors:
+            numbers = np.full_like(pixels, np.nan)
+            for band, mask in self.detectors.items():
+                numbers[band] = mask.only([frame]).read(searched)[0, 0]
+        return find_lattices(pixels, self.designs[frame], numbers)
+
+    @property
+    def _blocks(self) -> Tiling:
+        return Tiling.of(self.group.shape, BLOCK_PX)
+
+    def _searched(self, block: Window) -> Window:
+        return block.grown(BLOCK_MARGIN_PX).overlap(self.group.readable)
+
+    def _parts(self, window: Window) -> list[tuple[Window, Window]]:
+        """Cuts a window into each block's part. The outer blocks serve beyond the scene too."""
+        scene, parts = Window(0, 0, *self.group.shape), []
+        inside = window.overlap(scene)
+        for block in self._blocks.touching(inside) if all(inside[2:]) else ():
+            top, left = (start or -BLOCK_MARGIN_PX for start in block[:2])
+            bottom, right = (
+                start + size + (BLOCK_MARGIN_PX if start + size >= whole else 0)
+                for start, size, whole in zip(block[:2], block[2:], scene[2:], strict=True)
+            )
+            parts.append((block, window.overlap(Window(top, left, bottom - top, right - left))))
+        return parts
+
+
+def _is_convincing(module: Module) -> bool:
+    return module.is_certain and bool((module.claim > 0).mean() > LEAST_PROVEN_SHARE)
+
+
+def designs_of(job: Job, frame: int) -> list[LatticeDesign]:
+    """Returns the lattices that a frame of the stack may have."""
+    sensor = job.metadata.frames.get(job.ids[frame], FrameSource()).sensor
+    return [LatticeDesign(x.kernel, x.across, x.along) for x in lattices_for(sensor)]

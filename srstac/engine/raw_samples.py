@@ -1,0 +1,152 @@
+"""Decides once for a scene whether its raw samples are used, and how they saw the ground."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from srstac.engine.alignment import Alignment, calibrate, read_aligned
+from srstac.engine.blur import STATED
+from srstac.engine.groups import BandGroup, group_bands, red_band
+from srstac.engine.lattices import SampleReader, designs_of
+from srstac.engine.reader import TileReader
+from srstac.engine.settings import Job
+from srstac.imaging import Floats, Motion, Psf, Radiometry, Sampling, measure_radiometry
+from srstac.imaging.lattice.design import Kernel
+from srstac.imaging.lending import Lending
+from srstac.imaging.sampling import BorrowingSampling
+from srstac.plugin import Band
+from srstac.plugin.interface import RADAR_UNITS
+from srstac.quality.metrics import Sums, significant
+from srstac.schema import LatticeUse
+from srstac.stack.model import FrameSource
+from srstac.windows import Window
+
+# All were chosen on the training scenes.
+# Regridding adds blur, so a raw sample has only this share of a pixel's, as a variance.
+BLUR_SHARES = {"cubic-spline": 0.8, "cubic-convolution": 0.5}
+MODEL_ERROR = 0.11  # of the contrast: how well a sample's value, place and blur are known
+NOISE_SHARE = 0.4  # of the estimated noise, most of which is the ground's own texture
+LENT_NOISE = 1.35  # lent detail leaves less to find, which is the same as more noise
+MANY_LENDERS = 6
+MAX_WINDOWS = 5
+
+
+def with_raw_samples(
+    job: Job, reader: TileReader, windows: Sequence[Window]
+) -> tuple[TileReader, Sampling | None]:
+    """Has a reader add raw samples to its tiles, if the method asks and a lattice is proven."""
+    group, alignment = reader.group, reader.alignment
+    kernel = _proven_kernel(job, group, alignment.frames[alignment.base], windows)
+    if kernel is None:
+        return reader, None
+
+    sampler = SampleReader.of(job, group)
+    reference, light = alignment.reference, reader.radiometry
+    helpers = None if reference is None else _helper_reader(job, reader, windows)
+    bands = [*group.bands, *(helpers.group.bands if helpers else [])]
+    is_stated = any(job.blur[band.name].source in STATED for band in group.bands)
+    psfs = [band.psf if is_stated else _raw_psf(band, kernel) for band in bands]
+    if reference is None:
+        noise = np.maximum(_sample_noise(light), light.noise)
+        sampling = Sampling(psfs, replace(light, noise=noise), None)
+        return replace(reader, sampler=sampler), sampling
+
+    windows = windows[:: -(-len(windows) // MAX_WINDOWS)]
+    frames = [read_aligned(group, alignment, window) for window in windows]
+    own = [(raw[[reference]], offsets_px[[reference]]) for raw, offsets_px in frames]
+    if helpers:
+        helping = (read_aligned(helpers.group, helpers.alignment, window) for window in windows)
+        own = [_joined(*pair) for pair in zip(own, helping, strict=True)]
+    others = [frame for frame in range(len(group.frames)) if frame != reference]
+    lending = Lending.of(own, frames, light, others, psfs) if others else None
+    lenders = lending.lenders if lending else []
+
+    own_light = measure_radiometry(own, 0, composite=False)
+    noise = _sample_noise(own_light) * np.interp(len(lenders), [0, MANY_LENDERS], [1, LENT_NOISE])
+    own_light = replace(own_light, noise=noise.astype(np.float32))
+    idle = [frame for frame in others if frame not in lenders]
+    reader = replace(reader, sampler=replace(sampler, idle=idle), helpers=helpers)
+    if lending is None:
+        return reader, Sampling(psfs, own_light, reference)
+    return reader, BorrowingSampling(psfs, own_light, reference, lending, reader.scale)
+
+
+def has_registered_bands(job: Job, group: BandGroup, base: int, windows: Sequence[Window]) -> bool:
+    """Tells whether the frames are a known sensor's product, just as its provider regridded it.
+
+    Its bands then lie on each other better than matching can tell, which shadows mislead.
+    """
+    sensor = job.metadata.frames.get(job.ids[base], FrameSource()).sensor
+    return sensor is not None and _proven_kernel(job, group, base, windows) is not None
+
+
+def lattice_use(job: Job, parts: Sequence[tuple[TileReader, Sums]], frame: int) -> LatticeUse:
+    """Says over what share of its clear pixels a frame's lattice was used, or why over none.
+
+    Args:
+        job: The run.
+        parts: For each grid, its reader and the sums over its tiles.
+        frame: Among those that were used.
+    """
+    counts = [sums["raw_samples"][frame] for _, sums in parts if "raw_samples" in sums]
+    raw, clear = np.sum(counts, axis=0) if counts else (0, 0)
+    samplers = [reader.sampler for reader, _ in parts if reader.sampler]
+    if samplers and all(frame in sampler.idle for sampler in samplers):
+        reason = "it is too unlike the reference to be sure of its position, so it lends nothing"
+    elif raw:
+        return LatticeUse(share=significant(raw / clear))
+    elif not job.method.needs.raw_samples:
+        reason = f"{job.method.name} takes the delivered pixels"
+    elif not job.raw_samples:
+        reason = "raw samples are turned off"
+    elif not designs_of(job, parts[0][0].group.frames[frame]):
+        reason = "its sensor's profile states no lattice"
+    elif samplers:
+        reason = "no lattice is proven in its pixels"
+    else:
+        reason = "no lattice is proven in a sample of the frames"
+    return LatticeUse(share=0, reason=reason)
+
+
+def _proven_kernel(
+    job: Job, group: BandGroup, base: int, windows: Sequence[Window]
+) -> Kernel | None:
+    if not job.raw_samples or any(band.units in RADAR_UNITS for band in group.bands):
+        return None
+    return SampleReader.of(job, group).probe(base, windows)
+
+
+def _helper_reader(job: Job, reader: TileReader, windows: Sequence[Window]) -> TileReader | None:
+    """Returns a reader of the reference's helper bands on this grid, if there are any."""
+    group, base = reader.group, reader.alignment.base
+    names = [name for name in job.helpers if job.stack[name].dims == group.variables[0].dims]
+    if not names:
+        return None
+    frames = [group.frames[base]]
+    helpers: BandGroup = group_bands(job.stack, names, job.helper_psfs)[0].only(frames)
+    helpers = replace(helpers, grid=group.grid, grid_offsets_px=group.grid_offsets_px)
+    nodes = reader.alignment.motion.nodes_px[[base]]
+    motion = Motion(nodes[:, [(red_band(group) or 0) % nodes.shape[1]]], group.shape)
+    alignment = Alignment(frames, 0, False, motion, [], [], False)
+    light = calibrate(helpers, alignment, windows[:1])
+    sampler = SampleReader.of(job, helpers)
+    return TileReader(helpers, alignment, light, reader.scale, None, None, False, sampler)
+
+
+def _raw_psf(band: Band, kernel: Kernel) -> Psf:
+    return Psf.gaussian(band.psf.mtf ** BLUR_SHARES[kernel])
+
+
+def _sample_noise(light: Radiometry) -> Floats:
+    contrast = np.sqrt(np.diag(light.detail))
+    return np.asarray(np.hypot(MODEL_ERROR * contrast, NOISE_SHARE * light.noise), np.float32)
+
+
+def _joined(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """Joins the bands of two pairs of pixels and offsets."""
+    offsets_px = [
+        np.broadcast_to(offsets, (*raw.shape[:2], *offsets.shape[2:]))
+        for raw, offsets in (first, second)
+    ]
+    return np.concatenate([first[0], second[0]], axis=1), np.concatenate(offsets_px, axis=1)

@@ -1,0 +1,187 @@
+"""Gets the raw samples of a known lattice back from the delivered pixels. Imports numba.
+
+They are the samples that, regridded as the provider did it, give the pixels. A fixed number of
+steps solves for them, so that a sample depends only on the pixels near it. Samples are kept as
+(v, u), lines by detectors, which runs through memory much as the pixels do.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from srstac.imaging.arrays import Floats, Mask
+from srstac.imaging.filters import convolve, fill_gaps
+from srstac.imaging.lattice.finder import Module
+from srstac.imaging.lattice.regridding import bin_samples, read_bilinearly, refine, spread_misfit
+from srstac.imaging.lattice.spectrum import CELL_PX
+from srstac.imaging.observations import RawSamples
+from srstac.windows import Window
+
+REACH_PX = 6  # pixels further from a sample hardly change it
+RIM_SAMPLES = 3  # around those that any pixel lies between
+INVERSION_STEPS = 3  # each cuts the error of a place by the slope of the bend, a tenth at most
+
+
+@dataclass(frozen=True, eq=False)
+class _Undoing:
+    """How one kernel's regridding is undone."""
+
+    polynomials: Floats  # (power, tap): each tap's weight as a cubic of the place's fraction
+    sharpening: float  # of the pixels, which are then read bilinearly for a first guess
+    steps: Sequence[float]
+    is_prefiltered: bool  # whether the kernel weights a spline's coefficients, or the samples
+
+
+# Sharpening and steps were fitted on simulated lattices. They leave a quarter of the error of
+# spline interpolation, or half with Landsat's kernel. Two more steps gain 0.05 dB on real pairs.
+_UNDOINGS = {
+    "cubic-spline": _Undoing(
+        np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]], np.float32) / 6,
+        sharpening=0.5,
+        steps=(0.94, 3.5, 1.5),
+        is_prefiltered=True,
+    ),
+    "cubic-convolution": _Undoing(
+        np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]], np.float32) / 2,
+        sharpening=0.15,
+        steps=(1.08, 2.9, 1.3),
+        is_prefiltered=False,
+    ),
+}
+
+_PREFILTER = np.sqrt(3) * (np.sqrt(3) - 2) ** np.abs(np.arange(-6, 7))
+_PREFILTER_TWICE = np.convolve(_PREFILTER, _PREFILTER, "same").astype(np.float32)
+_SPLINE_AT_SAMPLES = np.array([1, 4, 1], np.float32) / 6
+_NEIGHBOURS = np.ones((3, 3), np.uint8)
+
+
+def place_samples(
+    module: Module,
+    pixels: Floats,
+    extent: Window,
+    shift_px: Floats,
+    window: Window,
+    target: RawSamples,
+) -> None:
+    """Puts a module's raw samples in the place of the delivered pixels that it claims.
+
+    Args:
+        module: The lattice.
+        pixels: The delivered pixels of its band, (y, x), NaN in gaps.
+        extent: Where they lie in the module's block.
+        shift_px: The frame's motion over `window`, (2, y or 1, x or 1).
+        window: The ground that is wanted, in the same block.
+        target: One band of one frame over that window, which is overwritten.
+    """
+    down, across = np.rint(shift_px.mean(axis=(1, 2))).astype(int).tolist()
+    block = Window(0, 0, *module.claim.shape).scaled(CELL_PX)
+    source = window.moved(-down, -across).grown(REACH_PX).overlap(extent).overlap(block)
+    if min(source[2:]) < REACH_PX:
+        return
+    pixels = pixels[source.slices(extent)]
+
+    # Beside a gap or an edge, a sample lacks some of the pixels that it went into.
+    is_clear = cv2.erode(np.isfinite(pixels).view(np.uint8), _NEIGHBOURS, borderValue=0)
+    is_sound = is_clear.view(bool) & _claimed(module, source)
+    seen = source.moved(down, across)
+    shared = seen.overlap(window)
+    is_claimed = np.zeros(window[2:], bool)
+    is_claimed[shared.slices(window)] = is_sound[shared.slices(seen)]
+    is_claimed &= np.isfinite(target.values)
+    if not is_claimed.any():
+        return
+
+    samples, places_px = recover(pixels, source, module)
+    places_px += np.subtract(source[:2], window[:2], dtype=np.float32)[:, None, None]
+    np.copyto(target.worth, 0, where=is_claimed)
+    bin_samples(samples, places_px, np.ascontiguousarray(shift_px), is_claimed, *target)
+
+
+def recover(pixels: Floats, window: Window, module: Module) -> tuple[Floats, Floats]:
+    """Solves for the raw samples under a window of a module's block.
+
+    Args:
+        pixels: The delivered pixels of the window, (y, x), NaN in gaps.
+        window: Where they lie in the block.
+        module: Their lattice.
+
+    Returns:
+        The samples (v, u), and their places (2, v, u) in the window, in pixels. Those beyond the
+        window or in its gaps mean nothing.
+    """
+    nodes = _index_nodes(module, window)[::-1]
+    nodes -= np.floor(nodes.min(axis=(1, 2), keepdims=True)) - RIM_SAMPLES
+    shape = nodes.max(axis=(1, 2)).astype(int) + RIM_SAMPLES + 1
+    corner = (window.top % CELL_PX, window.left % CELL_PX)
+    index = _between_nodes(nodes, corner, pixels.shape)
+    places_px = _places(nodes, module.vectors[::-1], corner, shape)
+
+    undoing, pixels = _UNDOINGS[module.kernel], fill_gaps(pixels)
+    side = undoing.sharpening
+    sharpened = convolve(pixels, np.array([-side, 1 + 2 * side, -side], np.float32))
+    coefficients = read_bilinearly(sharpened, places_px)
+    for step in undoing.steps:
+        spread = np.zeros_like(coefficients)
+        spread_misfit(pixels, index, undoing.polynomials, coefficients, spread)
+        if undoing.is_prefiltered:
+            spread = convolve(spread, _PREFILTER_TWICE)
+        cv2.scaleAdd(spread, step, coefficients, coefficients)
+    if undoing.is_prefiltered:
+        return convolve(coefficients, _SPLINE_AT_SAMPLES), places_px
+    return coefficients, places_px
+
+
+def _claimed(module: Module, window: Window) -> Mask:
+    """Returns the pixels of a window of the module's block in which its lattice is proven."""
+    claim = _cells_under(module.claim[None], window)
+    if claim.min() > 0:
+        return np.ones(window[2:], bool)
+    corner = (window.top % CELL_PX, window.left % CELL_PX)
+    return np.asarray(_between_nodes(claim, corner, window[2:])[0] > 0)
+
+
+def _cells_under(cells: Floats, window: Window) -> Floats:
+    """Cuts out the cells between which a window's pixels lie, repeating the outermost."""
+    rows, cols = (
+        np.arange(start // CELL_PX, (start + size - 1) // CELL_PX + 2)
+        for start, size in zip(window[:2], window[2:], strict=True)
+    )
+    return cells.take(rows, 1, mode="clip").take(cols, 2, mode="clip")
+
+
+def _index_nodes(module: Module, window: Window) -> Floats:
+    """Returns the whole index (vector, row, column) on the cells under a window."""
+    bend = _cells_under(module.bend, window)
+    first_px = np.array(window[:2]) // CELL_PX * CELL_PX
+    fraction = (module.vectors @ first_px % 1).astype(np.float32)
+    straight = _linear(CELL_PX * module.vectors, bend.shape[1:])
+    return np.asarray(straight + bend + fraction[:, None, None])
+
+
+def _places(nodes: Floats, vectors: Floats, corner: Sequence[int], shape: Sequence[int]) -> Floats:
+    """Inverts the index: returns the place in the window, in pixels, of each raw sample."""
+    inverse = np.linalg.inv(vectors).astype(np.float32)
+    bend = nodes - _linear(CELL_PX * vectors, nodes.shape[1:])
+    bend_cells = np.tensordot(inverse / CELL_PX, bend, 1)
+    straight = _linear(inverse, [count // CELL_PX + 2 for count in shape])
+    cells = straight - bend_cells.mean(axis=(1, 2), keepdims=True)
+    for _ in range(INVERSION_STEPS):
+        cells = straight - np.array([read_bilinearly(plane, cells) for plane in bend_cells])
+    corner_px = np.array(corner, np.float32)[:, None, None]
+    return _between_nodes(CELL_PX * cells - corner_px, (0, 0), shape)
+
+
+def _linear(matrix: Floats, shape: Sequence[int]) -> Floats:
+    """Returns `matrix @ (row, column)` for every place of a grid."""
+    rows, cols = (np.arange(count, dtype=np.float32) for count in shape)
+    factors = matrix.astype(np.float32)[..., None, None]
+    return np.asarray(factors[:, 0] * rows[:, None] + factors[:, 1] * cols)
+
+
+def _between_nodes(nodes: Floats, corner: Sequence[int], shape: Sequence[int]) -> Floats:
+    """Interpolates planes bilinearly, four times finer, from so far past their first node."""
+    planes = np.empty((len(nodes), *shape), np.float32)
+    refine(np.ascontiguousarray(nodes), corner[0], corner[1], planes)
+    return planes

@@ -1,0 +1,110 @@
+"""What a method needs to solve for a scene from the sensor's raw samples."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from srstac.imaging.arrays import Floats
+from srstac.imaging.lending import Lending
+from srstac.imaging.observations import Observations, RawSamples
+from srstac.imaging.psf import Psf
+from srstac.imaging.radiometry import Radiometry
+from srstac.imaging.scattered import predict_samples
+
+COUPLING = 0.99  # of the bands' correlation; 0.97 to 1 score alike in the training scenes
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """How a scene's raw samples saw the ground. Its bands are the scene's, then the helpers."""
+
+    psfs: Sequence[Psf]  # the blur between the result and a raw sample
+    radiometry: Radiometry  # of the frames that `shown` returns
+    reference: int | None  # as in the scene
+
+    @property
+    def covariance(self) -> Floats:
+        """`radiometry.detail` as it is to be expected of the detail that samples resolve."""
+        detail = self.radiometry.detail
+        return np.asarray(COUPLING * detail + (1 - COUPLING) * np.diag(detail.diagonal()))
+
+    @property
+    def borrows(self) -> bool:
+        """Whether other dates lend detail to the reference."""
+        return False
+
+    def shown(self, frames: Observations) -> Observations:
+        """Picks the samples that the result has to give back.
+
+        Args:
+            frames: A tile's observations.
+
+        Returns:
+            Observations whose values, offsets and weights are those of raw samples: of all frames
+            for a composite, and else of the reference alone, with its helper bands.
+        """
+        return self._shown(frames).as_sampled()
+
+    def reconstruct(self, frames: Observations, solve: Callable[[Observations], Floats]) -> Floats:
+        """Has a method solve for the raw samples of a tile.
+
+        Args:
+            frames: The tile's observations.
+            solve: Makes a fine image (band or helper, y × scale, x × scale) of what `shown`
+                returns. Detail that other dates lend is taken out before, and put back after.
+
+        Returns:
+            The fine image of the scene's bands, (band, y × scale, x × scale).
+        """
+        return solve(self.shown(frames))[: len(frames.anchor)]
+
+    def _shown(self, frames: Observations) -> Observations:
+        if self.reference is None:
+            return frames
+        own = frames.only([self.reference])
+        return _side_by_side(own, frames.helpers) if frames.helpers else own
+
+
+@dataclass(frozen=True, eq=False)
+class BorrowingSampling(Sampling):
+    """That of a reference to which other dates lend detail."""
+
+    lending: Lending
+    scale: int
+
+    @property
+    def borrows(self) -> bool:
+        return True
+
+    def reconstruct(self, frames: Observations, solve: Callable[[Observations], Floats]) -> Floats:
+        own = self._shown(frames)
+        lent, sampled = self.lending(frames, own, self.scale), own.as_sampled()
+        values = sampled.values - predict_samples(lent, self.psfs, sampled.offsets_px)
+        return (solve(replace(sampled, values=values)) + lent)[: len(frames.anchor)]
+
+
+def _side_by_side(first: Observations, second: Observations) -> Observations:
+    """Joins the bands of two observations of the same frames, both with raw samples."""
+    assert first.samples is not None
+    assert second.samples is not None
+
+    def joined(name: str, axis: int) -> Any:
+        return np.concatenate([getattr(first, name), getattr(second, name)], axis)
+
+    pairs = zip(first.samples, second.samples, strict=True)
+    offsets_px = (
+        np.broadcast_to(first.offsets_px, first.samples.offsets_px.shape),
+        np.broadcast_to(second.offsets_px, second.samples.offsets_px.shape),
+    )
+    return Observations(
+        raw=joined("raw", 1),
+        values=joined("values", 1),
+        offsets_px=np.concatenate(offsets_px, 1),
+        trust=joined("trust", 1),
+        weights=joined("weights", 1),
+        anchor=joined("anchor", 0),
+        seen=joined("seen", 0),
+        samples=RawSamples(*(np.concatenate(pair, 1) for pair in pairs)),
+    )

@@ -1,0 +1,113 @@
+"""Reads a quadratic B-spline at scattered samples, and spreads samples over it. Imports numba.
+
+`image` holds the spline's coefficients, contiguous, on a grid that is `scale` times finer than the
+pixels. The sample of pixel (y, x) lies at (y, x) + offsets_px[:, y, x]. One that would reach beyond
+the image is moved inside.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from srstac.imaging.arrays import Floats
+from srstac.imaging.compiling import compiled_loop, inlined_step
+from srstac.imaging.lanes import add_up, first, load, repeat, store
+
+f32 = np.float32  # a plain number would make numba compute in double precision
+
+# By power, the three taps across as polynomials of the distance from the middle one, and a spare.
+_TAPS = np.array([[0.125, 0.75, 0.125, 0], [-0.5, 0, 0.5, 0], [0.5, -1, 0.5, 0]], f32)
+# Samples are spread in so many turns. Neighbours overlap, and each would wait for the last.
+TURNS = 4
+
+
+@compiled_loop
+def read(image: Floats, offsets_px: Floats, scale: int, values: Floats) -> None:
+    """Fills `values` (y, x) with the spline at the samples."""
+    corners, places = _row_buffers(values.shape[1])
+    for y in range(values.shape[0]):
+        _locate_row(offsets_px, y, scale, image.shape, corners, places)
+        for x in range(values.shape[1]):
+            values[y, x] = first(_value(image, corners[x], _taps(places, x)))
+
+
+@compiled_loop
+def spread(values: Floats, offsets_px: Floats, scale: int, image: Floats) -> None:
+    """Adds the samples to `image`, which is the adjoint of `read`."""
+    corners, places = _row_buffers(values.shape[1])
+    for y in range(values.shape[0]):
+        _locate_row(offsets_px, y, scale, image.shape, corners, places)
+        for turn in range(TURNS):
+            for x in range(turn, values.shape[1], TURNS):
+                _add(image, corners[x], _taps(places, x), repeat(values[y, x]))
+
+
+@compiled_loop
+def spread_misfit(
+    image: Floats, values: Floats, weights: Floats, offsets_px: Floats, scale: int, sums: Floats
+) -> None:
+    """Spreads what the spline misses of the samples, times their weights, over `sums`."""
+    corners, places = _row_buffers(values.shape[1])
+    for y in range(values.shape[0]):
+        _locate_row(offsets_px, y, scale, image.shape, corners, places)
+        for turn in range(TURNS):
+            for x in range(turn, values.shape[1], TURNS):
+                taps = _taps(places, x)
+                misfit = repeat(values[y, x]) - _value(image, corners[x], taps)
+                _add(sums, corners[x], taps, misfit * repeat(weights[y, x]))
+
+
+@compiled_loop
+def _row_buffers(width: int) -> tuple[np.ndarray, Floats]:
+    return np.empty(width, np.int32), np.empty((4, width), f32)
+
+
+@compiled_loop
+def _locate_row(
+    offsets_px: Floats,
+    y: int,
+    scale: int,
+    shape: tuple[int, int],
+    corners: np.ndarray,
+    places: Floats,
+) -> None:
+    """Finds each sample's first coefficient, its three taps down, and its distance across."""
+    factor, centre, half = f32(scale), f32((scale - 1) / 2), f32(0.5)
+    last_row, last_col, stride = f32(shape[0] - 2), f32(shape[1] - 3), np.int32(shape[1])
+    downs, acrosses = offsets_px[0, y], offsets_px[1, y]
+    for x in range(len(corners)):
+        down = min(max((f32(y) + downs[x]) * factor + centre, f32(1)), last_row)
+        across = min(max((f32(np.int32(x)) + acrosses[x]) * factor + centre, f32(1)), last_col)
+        row, col = np.rint(down), np.rint(across)
+        corners[x] = np.int32(row - f32(1)) * stride + np.int32(col - f32(1))
+        down -= row
+        places[0, x] = half * (half - down) * (half - down)
+        places[1, x] = f32(0.75) - down * down
+        places[2, x] = half * (half + down) * (half + down)
+        places[3, x] = across - col
+
+
+@inlined_step
+def _taps(places: Floats, x: int) -> Any:
+    """Returns the weights of a sample's three rows of coefficients."""
+    t = repeat(places[3, x])
+    across = load(_TAPS, 0) + t * (load(_TAPS, 4) + t * load(_TAPS, 8))
+    return (
+        across * repeat(places[0, x]),
+        across * repeat(places[1, x]),
+        across * repeat(places[2, x]),
+    )
+
+
+@inlined_step
+def _value(image: Floats, corner: int, taps: Any) -> Any:
+    stride = image.shape[1]
+    top, middle = load(image, corner) * taps[0], load(image, corner + stride) * taps[1]
+    return add_up(top + middle + load(image, corner + 2 * stride) * taps[2])
+
+
+@inlined_step
+def _add(image: Floats, corner: int, taps: Any, value: Any) -> None:
+    for row in range(3):
+        at = corner + row * image.shape[1]
+        store(image, at, load(image, at) + value * taps[row])
