@@ -33,18 +33,22 @@ class Trial:
     truth: RealTruth | None = None  # where that is a finer band
 
 
-def loaded(frames, names, gsd_m, properties, reference="frame-0", finer=None):
-    """Through files and items, so that the sensor's profile applies as it does for a user."""
+def items_of(frames, names, gsd_m, properties, finer=None):
+    """Writes the frames to files, so that the sensor's profile applies as it does for a user."""
     folder = tempfile.mkdtemp(dir=SCRATCH.name)
     finer = {name: (pixels, gsd_m / 2) for name, pixels in (finer or {}).items()}
-    items = [
+    return [
         make_item(
             folder, f"frame-{k}", dict(zip(names, frame, strict=True)) | finer,
             day=5 * k, gsd=gsd_m, properties=properties,
         )
         for k, frame in enumerate(frames)
     ]  # fmt: skip
-    return srstac.load(items, [*names, *finer], reference=reference)
+
+
+def loaded(frames, names, gsd_m, properties, reference="frame-0", finer=None):
+    items = items_of(frames, names, gsd_m, properties, finer)
+    return srstac.load(items, [*names, *(finer or ())], reference=reference)
 
 
 def pixels_of(result, names):
@@ -80,6 +84,10 @@ def sentinel2_pairs(guided):
 
 def one_date():
     yield from sentinel2_pairs(guided=False)
+    yield from landsat_pairs()
+
+
+def landsat_pairs():
     for folder in sorted(DATA.glob("landsat/*")):
         counts = np.concatenate([read(folder / name) for name in ("B3.tif", "B4.tif")])
         coarse = counts[:, :WINDOW_PX, :WINDOW_PX] * 2e-5 - 0.1
@@ -87,20 +95,25 @@ def one_date():
         yield against_finer_band([coarse], pan, True)
 
 
-def series():
-    """At each place, the dates at the quartiles of the clearest, each with its nearest others."""
-    for folder in sorted(DATA.glob("series/*")):
+def nearest_dates(dates):
+    """Yields the indices of the date at each quartile of the clearest, and then of its nearest."""
+    missing = np.isnan(dates).sum(axis=(1, 2, 3))
+    clearest = np.flatnonzero(missing == missing.min())
+    for shown in sorted({clearest[len(clearest) * quarter // 4] for quarter in (1, 2, 3)}):
+        yield np.argsort(np.abs(np.arange(len(dates)) - shown), kind="stable")[:SERIES_DATES]
+
+
+def series(sensor=""):
+    for folder in sorted(DATA.glob(f"series/{sensor}*")):
         is_landsat = folder.name.startswith("landsat")
         coarse, fine, bands = ("30m", "15m", [1, 2]) if is_landsat else ("20m", "10m", [2, 3])
         paths = sorted(folder.glob(f"*_{coarse}.tif"))
         dates = np.array([reflectance(path)[bands] for path in paths])
-        missing = np.isnan(dates).sum(axis=(1, 2, 3))
-        clearest = np.flatnonzero(missing == missing.min())
-        for shown in sorted({clearest[len(clearest) * quarter // 4] for quarter in (1, 2, 3)}):
-            order = np.argsort(np.abs(np.arange(len(dates)) - shown), kind="stable")
-            finer = paths[shown].with_name(paths[shown].name.replace(coarse, fine))
-            truth = last_band_under(paths[shown], finer, dates.shape[2:])
-            yield against_finer_band(dates[order[:SERIES_DATES]], truth, is_landsat)
+        for order in nearest_dates(dates):
+            shown = paths[order[0]]
+            finer = shown.with_name(shown.name.replace(coarse, fine))
+            truth = last_band_under(shown, finer, dates.shape[2:])
+            yield against_finer_band(dates[order], truth, is_landsat)
 
 
 def aerial():

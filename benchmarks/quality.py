@@ -6,18 +6,15 @@ A run of all methods on all cases rewrites the tables in docs/benchmarks.md.
 """
 
 import logging
-import re
-from pathlib import Path
 
 import click
 import numpy as np
 
 import srstac
 from benchmarks.cases import REAL, SIMULATED
-from benchmarks.tables import table
+from benchmarks.tables import rewrite_table, signed, table
 from srstac.plugin.registry import create_method, discover
 
-PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
 TABLES = {"real": REAL, "simulated": SIMULATED}
 
 
@@ -55,20 +52,12 @@ def scored(cases, labels):
             if (found := gains(label, trials)) is None:
                 row += [""] * len(columns)
                 continue
-            row += [f"{round(x, 2) + 0:+.2f}".replace("-", "−") for x in found.mean(axis=0)]
+            row += map(signed, found.mean(axis=0))
             for column, by_scene in zip(columns, found.T, strict=True):
                 click.echo(f"{column}, {label}: {by_scene.round(2)}", err=True)
     named = (f"`{label.replace(':paper', '`, `preset=paper')}`" for label in rows)
     header = ["Method", *(column for columns in cases for column in columns)]
     return table(header, [[name, *row] for name, row in zip(named, rows.values(), strict=True)])
-
-
-def with_table(page, kind, text):
-    marked = rf"(<!-- {kind}: written by benchmarks.quality -->\n\n)(\|.*\n)*"
-    page, count = re.subn(marked, lambda match: match[1] + text, page)
-    if count != 1:
-        raise click.ClickException(f"{PAGE.name} has lost the mark above its {kind} table.")
-    return page
 
 
 @click.command(help=__doc__)
@@ -86,7 +75,7 @@ def main(methods, cases):
         if chosen := {k: v for k, v in group.items() if wanted & set(map(str.lower, k))}:
             click.echo(text := scored(chosen, methods.split(",") if methods else labels_of(kind)))
             if not (methods or cases):
-                PAGE.write_text(with_table(PAGE.read_text("utf-8"), kind, text), "utf-8")
+                rewrite_table("benchmarks.md", kind, "quality", text)
 
 
 if __name__ == "__main__":
