@@ -44,6 +44,7 @@ nav:
   - Tutorial: docs/tutorial.md
   - Recipes: docs/recipes.md
   - What it can recover: docs/limits.md
+  - Raw samples: docs/raw-samples.md
   - Reference:
       - Input:
           - docs/catalogs.md

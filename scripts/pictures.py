@@ -1,13 +1,17 @@
-"""Makes the pictures of the docs and of the plugins' READMEs from the sample."""
+"""Makes the pictures of the docs and of the plugins' READMEs from the sample.
+
+python -m scripts.pictures [plugins|guide|dates|raw-samples|demo]...
+"""
 
 import tempfile
 from pathlib import Path
 
+import click
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 
 import srstac
-from srstac.demo import DETAIL_PX, run_demo, side_by_side
+from srstac.demo import CAPTION_PX, DETAIL_PX, GAP_PX, PANEL_PX, run_demo, side_by_side
 from srstac.imaging import block_repeat
 from srstac.quality.optics import speckled
 from srstac.stack.convert import as_stack
@@ -17,6 +21,12 @@ from tests.shifted import MTF, cubic, frames_of, pixels_of, shoot, stack_of
 ROOT = Path(__file__).parents[1]
 COLOURS = ["red", "green", "blue"]
 SHOWN = np.s_[:, 130:222, 130:222]
+
+# A typical lattice of Sentinel-2, across and along track, in cycles per pixel (y, x).
+LATTICE_VECTORS = np.array([[0.24, 0.95], [0.92, -0.22]])
+PHASES_BY_COLOUR = {"#00796b": (0.1, 0.2), "#e65100": (0.6, 0.5), "#5e35b1": (0.35, 0.85)}
+DIAGRAM_COLUMNS = 7
+OVERSAMPLING = 4  # Pillow draws without anti-aliasing
 
 
 def save(plugin, *images):
@@ -71,10 +81,10 @@ def realism(stack):
     return [image[:, 480:, 480:] for image in images]
 
 
-def save_sheet(name, panels):
+def sheet_of(panels):
     """Around the demo's factory, in the stretch of the last panel."""
     shown = {caption: image[:, *DETAIL_PX] for caption, image in panels.items()}
-    side_by_side(shown, list(shown.values())[-1]).save(ROOT / "docs" / name, quality=85)
+    return side_by_side(shown, list(shown.values())[-1])
 
 
 def from_dates(items, folder):
@@ -103,8 +113,61 @@ def from_a_guide(items):
     }
 
 
-if __name__ == "__main__":
-    sample = srstac.search(ROOT / "catalogs/sample")
+def from_raw_samples(items, folder):
+    """Sharpens B8A through `run`, which also reads its helper bands."""
+
+    def sharpened(name, **settings):
+        srstac.run(items, folder / name, method="abtv", bands=["nir08"], **settings)
+        return pixels_of(srstac.open(folder / name))
+
+    stack = srstac.load(items, ["nir08", "nir"])
+    return {
+        "B8A at 20 m, interpolated": cubic(stack["nir08"].values, 2),
+        "abtv, from the delivered pixels": sharpened("delivered", raw_samples=False),
+        "abtv, from the raw samples of six 20 m bands": sharpened("raw"),
+        "B08, the real 10 m band": stack["nir"].values,
+    }
+
+
+def lattice_diagram(colours, size):
+    """Draws the pixel grid, and over it the samples of one band for each colour."""
+    diagram = Image.new("RGB", [OVERSAMPLING * side for side in size], "#f2f2f2")
+    pen = ImageDraw.Draw(diagram)
+    pixel = diagram.width / DIAGRAM_COLUMNS
+    for edge in pixel * np.arange(1, DIAGRAM_COLUMNS):
+        pen.line([(edge, 0), (edge, diagram.height)], "#a0a0a0", 2 * OVERSAMPLING)
+        pen.line([(0, edge), (diagram.width, edge)], "#a0a0a0", 2 * OVERSAMPLING)
+
+    whole = np.indices((2 * DIAGRAM_COLUMNS,) * 2).transpose(1, 2, 0) - DIAGRAM_COLUMNS // 2
+    for colour in colours:
+        places = (whole - PHASES_BY_COLOUR[colour]) @ np.linalg.inv(LATTICE_VECTORS).T
+        points = pixel * places[..., ::-1]
+        if len(colours) == 1:
+            for line in (*points, *points.swapaxes(0, 1)):
+                pen.line(line.ravel().tolist(), colour, OVERSAMPLING)
+        for point in points.reshape(-1, 2):
+            pen.ellipse([*point - pixel / 11, *point + pixel / 11], colour)
+    return diagram.resize(size, Image.Resampling.LANCZOS)
+
+
+def beside_diagrams(sheet, panel_height):
+    """Returns a sheet of two rows with a diagram of the lattice before each."""
+    colours = list(PHASES_BY_COLOUR)
+    diagrams = {
+        "One band's raw samples, over the pixel grid": colours[:1],
+        "Each band and date samples other ground": colours,
+    }
+    wider = Image.new("RGB", (PANEL_PX + GAP_PX + sheet.width, sheet.height), "white")
+    wider.paste(sheet, (PANEL_PX + GAP_PX, 0))
+    pen = ImageDraw.Draw(wider)
+    for row, (caption, shown) in enumerate(diagrams.items()):
+        top = row * (CAPTION_PX + panel_height)
+        pen.text((4, top + 5), caption, "black", ImageFont.load_default(21))
+        wider.paste(lattice_diagram(shown, (PANEL_PX, panel_height)), (0, top + CAPTION_PX))
+    return wider
+
+
+def save_plugins(sample, _):
     real = srstac.load(sample, [*COLOURS, "nir"])
     colours = np.concatenate([real[name].values for name in COLOURS])
     save("abtv", *shifted_bands(colours))
@@ -112,7 +175,43 @@ if __name__ == "__main__":
     save("magigan", *realism(real))
     save("rbf", *stripes(colours))
     save("scsr", *guided(sample))
-    save_sheet("guide.jpg", from_a_guide(sample))
-    with tempfile.TemporaryDirectory() as scratch:
-        save_sheet("dates.jpg", from_dates(sample, Path(scratch)))
-        Image.open(run_demo(scratch).picture).save(ROOT / "docs/before-after.jpg", quality=88)
+
+
+def save_guide(sample, _):
+    sheet_of(from_a_guide(sample)).save(ROOT / "docs/guide.jpg", quality=85)
+
+
+def save_dates(sample, scratch):
+    sheet_of(from_dates(sample, scratch)).save(ROOT / "docs/dates.jpg", quality=85)
+
+
+def save_raw_samples(sample, scratch):
+    sheet = sheet_of(from_raw_samples(sample, scratch))
+    panel_height = (sheet.height - 3 * CAPTION_PX) // 2  # less two captions and the credit
+    beside_diagrams(sheet, panel_height).save(ROOT / "docs/raw-samples.jpg", quality=85)
+
+
+def save_demo(_, scratch):
+    Image.open(run_demo(scratch).picture).save(ROOT / "docs/before-after.jpg", quality=88)
+
+
+PICTURES = {
+    "plugins": save_plugins,
+    "guide": save_guide,
+    "dates": save_dates,
+    "raw-samples": save_raw_samples,
+    "demo": save_demo,
+}
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1, type=click.Choice(list(PICTURES)))
+def main(names):
+    sample = srstac.search(ROOT / "catalogs/sample")
+    for name in names or PICTURES:
+        with tempfile.TemporaryDirectory() as scratch:
+            PICTURES[name](sample, Path(scratch))
+
+
+if __name__ == "__main__":
+    main(prog_name="python -m scripts.pictures")
