@@ -197,8 +197,8 @@ def determinism(trial: Trial) -> None:
     (method, tile, state), (again, _, state_again) = trial.one_call(), trial.one_call()
     given = deepcopy(tile)
     first = deepcopy(method.reconstruct(given, state))
-    untouched = map(_equal, astuple(given.observations), astuple(tile.observations))
-    _expect(all(untouched), "`reconstruct` writes into its tile. Work on a copy.")
+    is_untouched = _equal(astuple(given.observations), astuple(tile.observations))
+    _expect(is_untouched, "`reconstruct` writes into its tile. Work on a copy.")
     _expect(
         _same(first, method.reconstruct(given, state)),
         "`reconstruct` gives two results for one tile. Keep nothing between calls, and seed any "
@@ -240,7 +240,10 @@ def _expect(condition: object, advice: str) -> None:
 
 
 def _equal(one: Any, other: Any) -> bool:
-    return np.array_equal(one, other, equal_nan=True)
+    """Compares two arrays, or two tuples that hold arrays, None and further tuples."""
+    if isinstance(one, tuple):
+        return all(map(_equal, one, other))
+    return one is other or np.array_equal(one, other, equal_nan=True)
 
 
 def _same(one: Reconstruction, other: Reconstruction) -> bool:

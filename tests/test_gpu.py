@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+import rasterio
 
 from srstac import UsageError, super_resolve
 from srstac.imaging.device import Device
@@ -86,6 +87,20 @@ def test_the_gpu_agrees_with_the_cpu(gpu, method, preset):
         for device in ("cpu", "gpu")
     )
     assert record_of(on_gpu)["facts"]["device"] == "gpu"
+    np.testing.assert_allclose(pixels_of(on_gpu), pixels_of(on_cpu), atol=1e-4)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("method", ["abtv", "fourier"])
+def test_the_gpu_agrees_with_the_cpu_on_raw_samples(gpu, method):
+    bands = []
+    for name in ("rededge3", "nir08"):
+        with rasterio.open(ROOT / f"catalogs/sample/virginia/{name}.tif") as file:
+            bands.append(file.read(1)[:96, :96] / 1e4)
+    stack = stack_of(np.array([bands]))
+    on_cpu, on_gpu = (super_resolve(stack, method, device=device) for device in ("cpu", "gpu"))
+    assert record_of(on_gpu)["facts"]["device"] == "gpu"
+    assert record_of(on_gpu)["frames"][0]["lattice"]["share"] > 0.8
     np.testing.assert_allclose(pixels_of(on_gpu), pixels_of(on_cpu), atol=1e-4)
 
 

@@ -16,7 +16,8 @@ from srstac.engine.groups import BandGroup, group_bands
 from srstac.engine.settings import Job
 from srstac.imaging import Floats, Observations
 from srstac.imaging.lattice.design import Kernel, LatticeDesign
-from srstac.imaging.lattice.finder import Module, find_lattices
+from srstac.imaging.lattice.finder import find_lattices
+from srstac.imaging.lattice.proof import Module
 from srstac.imaging.observations import DELIVERED_WORTH, RawSamples
 from srstac.stack.model import FrameSource
 from srstac.windows import Tiling, Window

@@ -121,11 +121,16 @@ def _helper_reader(job: Job, reader: TileReader, windows: Sequence[Window]) -> T
     """Returns a reader of the reference's helper bands on this grid, if there are any."""
     group, base = reader.group, reader.alignment.base
     names = [name for name in job.helpers if job.stack[name].dims == group.variables[0].dims]
+    frames = [group.frames[base]]
+
+    def grouped(names: Sequence[str]) -> BandGroup:
+        bands = group_bands(job.stack, names, job.helper_psfs)[0].only(frames)
+        return replace(bands, grid=group.grid, grid_offsets_px=group.grid_offsets_px)
+
+    names = [name for name in names if np.isfinite(grouped([name]).read(windows[0])).any()]
     if not names:
         return None
-    frames = [group.frames[base]]
-    helpers: BandGroup = group_bands(job.stack, names, job.helper_psfs)[0].only(frames)
-    helpers = replace(helpers, grid=group.grid, grid_offsets_px=group.grid_offsets_px)
+    helpers = grouped(names)
     nodes = reader.alignment.motion.nodes_px[[base]]
     motion = Motion(nodes[:, [(red_band(group) or 0) % nodes.shape[1]]], group.shape)
     alignment = Alignment(frames, 0, False, motion, [], [], False)

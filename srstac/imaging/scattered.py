@@ -21,6 +21,8 @@ from srstac.imaging.radiometry import Radiometry
 __all__ = ["ScatteredFit", "chebyshev", "predict_samples", "spread_samples"]
 
 FINENESS = 2
+MAX_SCALE = 16  # a plain shift, given as offsets of one pixel, would seem to be of a larger one
+MIN_FINE_PX = 4  # the loops read so many at once
 BROAD_SIGMA_PX = 0.8  # broader shapes pass through: solved for, they would only slow the steps
 # Preconditioned as if samples lay everywhere, a frequency and its three aliases add up to this.
 LARGEST_EIGENVALUE = 4.0
@@ -39,7 +41,9 @@ def predict_samples(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats) -> Fl
     Returns:
         The samples, (frame, band, y, x), without noise.
     """
-    scale = fine.shape[-1] // offsets_px.shape[-1]
+    scale, rest = divmod(fine.shape[-1], offsets_px.shape[-1])
+    if rest or scale > MAX_SCALE:
+        raise ValueError("The offsets do not cover the image. Give one for each band and pixel.")
     return read_splines(spline_coefficients(fine, psfs, scale), offsets_px, scale)
 
 
@@ -48,6 +52,7 @@ def read_splines(images: Floats, offsets_px: Floats, scale: int) -> Floats:
     from srstac.imaging.spline_loops import read  # numba takes long to load
 
     values = np.empty(offsets_px[:, :, 0].shape, np.float32)
+    _check_shapes(values, offsets_px, images.shape[1:])
     images = np.ascontiguousarray(images, np.float32)
     for frame, image in np.ndindex(values.shape[:2]):
         read(images[image], offsets_px[frame, image], scale, values[frame, image])
@@ -68,6 +73,7 @@ def spread_samples(values: Floats, offsets_px: Floats, scale: int, shape: Sequen
     """
     from srstac.imaging.spline_loops import spread
 
+    _check_shapes(values, offsets_px, shape)
     images = np.zeros((values.shape[1], *shape), np.float32)
     for frame, band in np.ndindex(values.shape[:2]):
         spread(values[frame, band], offsets_px[frame, band], scale, images[band])
@@ -79,13 +85,23 @@ def spread_misfits(images: Floats, values: Floats, weights: Floats, offsets_px: 
     from srstac.imaging.spline_loops import spread_misfit
 
     images = np.ascontiguousarray(images, np.float32)
-    result = np.zeros_like(images)
+    _check_shapes(values, offsets_px, images.shape[1:])
+    weights, result = np.broadcast_to(weights, values.shape), np.zeros_like(images)
     for frame, image in np.ndindex(values.shape[:2]):
         at = frame, image
         spread_misfit(
             images[image], values[at], weights[at], offsets_px[at], FINENESS, result[image]
         )
     return result
+
+
+def _check_shapes(values: Floats, offsets_px: Floats, fine_shape: Sequence[int]) -> None:
+    """Refuses what would lead the compiled loops beyond an array."""
+    expected = (*values.shape[:2], 2, *values.shape[2:])
+    if offsets_px.shape != expected:
+        raise ValueError(f"The offsets have the shape {offsets_px.shape}. Give {expected}.")
+    if min(fine_shape) < MIN_FINE_PX:
+        raise ValueError(f"The fine image is too small. Give {MIN_FINE_PX} pixels or more a side.")
 
 
 def chebyshev(correction: Callable[[Array], Array], start: Array, steps: int) -> Array:

@@ -76,8 +76,8 @@ def _locate_row(
     last_row, last_col, stride = f32(shape[0] - 2), f32(shape[1] - 3), np.int32(shape[1])
     downs, acrosses = offsets_px[0, y], offsets_px[1, y]
     for x in range(len(corners)):
-        down = min(max((f32(y) + downs[x]) * factor + centre, f32(1)), last_row)
-        across = min(max((f32(np.int32(x)) + acrosses[x]) * factor + centre, f32(1)), last_col)
+        down = _within((f32(y) + downs[x]) * factor + centre, last_row)
+        across = _within((f32(np.int32(x)) + acrosses[x]) * factor + centre, last_col)
         row, col = np.rint(down), np.rint(across)
         corners[x] = np.int32(row - f32(1)) * stride + np.int32(col - f32(1))
         down -= row
@@ -85,6 +85,12 @@ def _locate_row(
         places[1, x] = f32(0.75) - down * down
         places[2, x] = half * (half + down) * (half + down)
         places[3, x] = across - col
+
+
+@inlined_step
+def _within(place: f32, last: f32) -> f32:
+    """Limits a place to between 1 and `last`. Written so, NaN too ends up inside."""
+    return min(place, last) if place > 1 else f32(1)
 
 
 @inlined_step

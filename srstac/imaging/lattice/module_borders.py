@@ -12,7 +12,8 @@ from srstac.imaging.lattice.spectrum import Waves, blurred_waves, power_of
 SPAN_CELLS = 2  # phases are compared so far to the left and right of a line
 SMOOTHING_CELLS = 1.0
 SLOPE_DOUBT = 0.05  # modules are turned against the track by up to 3°
-MIN_DIP = 1.4  # in standard errors of independent cells; a false alarm only costs time
+# Flat ground reaches 0.4, hills 0.9, and a border 0.7 to 2.5. A false alarm only costs time.
+MIN_DIP = 0.65
 REACH_CELLS = 4  # how far a first guess may be off
 STEPS_PER_CELL = 4  # so a border is placed to a pixel
 

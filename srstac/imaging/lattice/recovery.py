@@ -13,7 +13,7 @@ import numpy as np
 
 from srstac.imaging.arrays import Floats, Mask
 from srstac.imaging.filters import convolve, fill_gaps
-from srstac.imaging.lattice.finder import Module
+from srstac.imaging.lattice.proof import Module
 from srstac.imaging.lattice.regridding import bin_samples, read_bilinearly, refine, spread_misfit
 from srstac.imaging.lattice.spectrum import CELL_PX
 from srstac.imaging.observations import RawSamples
@@ -118,7 +118,8 @@ def recover(pixels: Floats, window: Window, module: Module) -> tuple[Floats, Flo
     index = _between_nodes(nodes, corner, pixels.shape)
     places_px = _places(nodes, module.vectors[::-1], corner, shape)
 
-    undoing, pixels = _UNDOINGS[module.kernel], fill_gaps(pixels)
+    undoing = _UNDOINGS[module.kernel]
+    pixels = fill_gaps(np.where(np.isinf(pixels), np.nan, pixels))
     side = undoing.sharpening
     sharpened = convolve(pixels, np.array([-side, 1 + 2 * side, -side], np.float32))
     coefficients = read_bilinearly(sharpened, places_px)
