@@ -59,11 +59,16 @@ class SampleReader:
         blocks = blocks[len(blocks) // 2 :] + blocks[: len(blocks) // 2]  # the central one first
         for frame in [base, *others][:PROBED_FRAMES]:
             for block in blocks[:: -(-len(blocks) // PROBED_BLOCKS)]:
-                bands = self.lattices(frame, block)
-                shown = [modules for modules in bands if any(map(_is_convincing, modules))]
-                if 2 * len(shown) >= len(bands):
-                    return shown[0][0].kernel
+                kernel = _convincing_kernel(self.lattices(frame, block))
+                if kernel and not self._proves_a_decoy(frame, block):
+                    return kernel
         return None
+
+    def _proves_a_decoy(self, frame: int, block: Window) -> bool:
+        """Tells whether a wrong tilt is proven too, as lone points on flat ground allow."""
+        (pixels,) = self.group.only([frame]).read(self._searched(block))
+        decoys = [design.decoy() for design in self.designs[frame]]
+        return _convincing_kernel(find_lattices(pixels, decoys)) is not None
 
     def added_to(
         self, frames: Observations, window: Window, pixels: Floats, shifts_px: Floats, gain: Floats
@@ -166,6 +171,12 @@ class SampleReader:
             )
             parts.append((block, window.overlap(Window(top, left, bottom - top, right - left))))
         return parts
+
+
+def _convincing_kernel(bands: Lattices) -> Kernel | None:
+    """Returns the kernel of a lattice that at least half of the bands show."""
+    shown = [modules for modules in bands if any(map(_is_convincing, modules))]
+    return shown[0][0].kernel if 2 * len(shown) >= len(bands) else None
 
 
 def _is_convincing(module: Module) -> bool:

@@ -51,6 +51,7 @@ MAX_GAIN = 2.0
 LEAST_TRUST = 0.1  # change is expected of a lender; what differs even more is cloud or glint
 
 _SPLINE_VARIANCE_PX = 0.25
+_ROUNDING = 1e-5  # of a band's level; fainter detail is none
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,6 +189,9 @@ def _planes(raw: Floats, offsets_px: Floats) -> list[tuple[Floats, Floats, Mask]
     for pixels, offset_px in zip(raw, offsets_px, strict=True):
         filled, is_clear = fill_gaps(pixels), np.isfinite(pixels)
         narrow, wide = (smooth(filled, sigma_px) for sigma_px in LIKENESS_SIGMAS_PX)
+        # At unit contrast, the rounding errors of a flat band would pass for a pattern.
+        levels = np.abs(wide).max(axis=(1, 2))
+        is_clear &= ((narrow - wide).std(axis=(1, 2)) > _ROUNDING * levels)[:, None, None]
         compared = interpolate(narrow - wide, -offset_px) * is_clear
         detail = (filled - smooth(filled, DETAIL_SIGMA_PX)) * is_clear
         planes += zip(compared, detail, is_clear, strict=True)
@@ -216,7 +220,7 @@ def _statistics(windows: Sequence[Sequence[tuple[Floats, Floats, Mask]]]) -> tup
     powers = rows**2 @ clear.T  # of each plane, where the other is clear
     correlation = rows @ rows.T / (np.sqrt(powers * powers.T) + np.float32(1e-30))
     correlation[clear @ clear.T < LEAST_SHARED_PX] = 0
-    return correlation, np.maximum(contrasts, np.float32(1e-20))
+    return correlation, np.where(contrasts > 0, contrasts, np.float32(1))
 
 
 def _loadings(correlation: Floats) -> Floats:

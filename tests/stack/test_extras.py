@@ -198,7 +198,7 @@ def test_the_detector_masks_of_a_download_are_found(tmp_path, form):
         srstac.import_files(source, tmp_path / "own")
         source = tmp_path / "own/catalog.json"
 
-    job = job_of(source, bands="red", reference=0)
+    job = job_of(source, bands="red", reference="2024-06-11")
     assert (len(job.ids), job.bands, job.helpers) == (3, ["red"], ["green"])
     for band, border in {"red": 20, "green": 30}.items():
         found = job.stack[job.detectors[band]]

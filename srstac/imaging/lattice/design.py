@@ -1,6 +1,6 @@
 """What is known of a sensor's lattice before any pixel is seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -9,6 +9,8 @@ from srstac.imaging.arrays import Floats
 
 Kernel = Literal["cubic-spline", "cubic-convolution"]
 Range = tuple[float, float]
+
+DECOY_TILT = 0.4  # of a design's own, which leaves its true beats outside the search
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,16 @@ class LatticeDesign:
     def ranges(self) -> Floats:
         """The bounds as (vector, axis, low or high)."""
         return np.array([self.across, self.along])
+
+    def decoy(self) -> "LatticeDesign":
+        """Returns a design with a tilt that the sensor does not have, for a control."""
+
+        def lessened(bounds: Range) -> Range:
+            return DECOY_TILT * bounds[0], DECOY_TILT * bounds[1]
+
+        across = lessened(self.across[0]), self.across[1]
+        along = self.along[0], lessened(self.along[1])
+        return replace(self, across=across, along=along)
 
 
 def kernel_transfer(kernel: Kernel, frequency: Floats) -> Floats:

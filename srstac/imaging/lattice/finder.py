@@ -17,6 +17,7 @@ from srstac.imaging.lattice.spectrum import CELL_PX, BandSpectrum, Waves, power_
 # The stronger beat's peak over its mean power. Noise reaches about 20, and a lattice 0.3 a cell.
 # This only saves time, because the proof would refuse what it refuses.
 MIN_PEAK, MIN_PEAK_PER_CELL = 25.0, 0.06
+MIN_SIDE_CELLS = 5  # along a narrower strip, a smooth phase can follow noise
 SEARCH_CELLS = 64  # a smaller block is padded to so many, to place the peak finely
 
 # Flat ground is best followed by the widest, and the Alps by the narrowest.
@@ -76,7 +77,8 @@ class _Search:
     design: LatticeDesign
 
     def modules(self, vectors: Floats, sides: Sequence[Floats] | None) -> list[Module]:
-        if self.spectrum.clear.sum() < MIN_CLEAR_CELLS:
+        clear = self.spectrum.clear
+        if clear.sum() < MIN_CLEAR_CELLS or min(clear.shape) < MIN_SIDE_CELLS:
             return []
         parts: Sequence[tuple[LatticeFit | None, Floats]]
         if sides and len(sides) > 1:

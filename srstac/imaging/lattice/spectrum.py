@@ -65,6 +65,8 @@ class BandSpectrum:
         """Transforms a (y, x) image that is NaN in its gaps."""
         shape = [CELL_PX * fft.next_fast_len(-(-n // CELL_PX)) for n in band.shape]
         is_clear = np.isfinite(band)
+        if is_clear.any():  # so that flat ground has no detail at all, not even rounding errors
+            band = band - band.flat[is_clear.argmax()]
         if is_clear.all():
             detail = band - smooth(band, DETAIL_SIGMA_PX)
             taper = _whole_taper(band.shape)
