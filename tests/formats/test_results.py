@@ -1,7 +1,7 @@
-"""A model of layout 1 gives the result that it gave when it was trained. Never regenerate these.
+"""A stored model gives the result that it gave when it was trained. Never regenerate these.
 
 `srstac train` made the models from catalogs/sample, with the options that each one records.
-results-1.safetensors holds what the first release made with them of the frames below.
+The files of results hold what the release that wrote each model made of the frames below.
 """
 
 from pathlib import Path
@@ -17,6 +17,8 @@ HERE = Path(__file__).parent
 FRAMES = frames_of(ground((48, 48), bands=2), 2)
 RUNS = {
     "weights-1": ("magigan", "weights", 3),
+    "weights-2": ("magigan", "weights", 3),
+    "weights-2-alone": ("magigan", "weights", 1),
     "dictionary-1-joint": ("scsr", "dictionary", 1),
     "dictionary-1-bands": ("scsr", "dictionary", 1),
 }
@@ -25,11 +27,11 @@ RUNS = {
 def result_of(name):
     method, option, count = RUNS[name]
     stack = stack_of(FRAMES[:count], mtf_source="published", fitted_mtf=0.4, units="reflectance")
-    options = {option: HERE / f"{name}.safetensors"}
+    options = {option: HERE / f"{name.removesuffix('-alone')}.safetensors"}
     return pixels_of(srstac.super_resolve(stack, method, reference=0, options=options))
 
 
 @pytest.mark.parametrize("name", RUNS)
 def test_it_gives_its_result(name):
-    stored = load_file(HERE / "results-1.safetensors")[name]
+    stored = load_file(HERE / f"results-{name.split('-')[1]}.safetensors")[name]
     assert np.quantile(np.abs(result_of(name) - stored), 0.99) < 2e-4
