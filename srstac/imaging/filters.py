@@ -32,6 +32,11 @@ def local_mean(images: Floats, weights: Floats, sigma_px: float) -> Floats:
 
 def fill_gaps(images: Floats) -> Floats:
     """Continues each image smoothly into its NaNs, so that a gap causes no edge."""
+    return filled_by(images, (4.0, 1.5, 0.6))
+
+
+def filled_by(images: Floats, sigmas_px: tuple[float, ...]) -> Floats:
+    """Fills the NaNs with local means of these widths, the widest first."""
     filled = np.array(images, np.float32)
     for index in np.ndindex(filled.shape[:-2]):
         plane = filled[index]
@@ -41,7 +46,7 @@ def fill_gaps(images: Floats) -> Floats:
         plane[gaps] = 0
         seen = (~gaps).astype(np.float32)
         guess = np.asarray(plane.sum() / max(seen.sum(), 1), np.float32)
-        for sigma_px in (4.0, 1.5, 0.6):  # each finer guess takes over where it has pixels
+        for sigma_px in sigmas_px:  # each finer guess takes over where it has pixels
             guess = (smooth(plane, sigma_px) + 0.01 * guess) / (smooth(seen, sigma_px) + 0.01)
         np.copyto(plane, guess, where=gaps)
     return filled

@@ -6,6 +6,7 @@ for the scene, and then around each pixel for what remains.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import gcd
 
 import cv2
@@ -14,6 +15,7 @@ import numpy as np
 from srstac.imaging.arrays import Floats, Mask, block_mean
 from srstac.imaging.filters import fill_gaps, smooth, upsample
 from srstac.imaging.forward import ForwardModel
+from srstac.imaging.scattered import predict_samples
 
 __all__ = ["GuidePair", "Injection"]
 
@@ -24,6 +26,10 @@ WINDOW_SIGMA_PX = 1.2  # of the local fit, and of the average over neighbouring 
 LOCAL_PULL = 0.3  # the weight of the scene's gains in a local fit, if they explain nothing
 RIDGE = 0.003  # share of a guide band's variance; keeps near copies from cancelling each other
 FLAT = 1e-4  # detail below this share of a guide's values is rounding
+# These three were chosen on the raw samples of the training scenes.
+BROAD_SIGMA_PX = 1.0  # what is broader, the samples show better than any guide
+LEAST_SHARE = 0.55  # of the detail of a guide that explains nothing; all, if it explains everything
+LENT_SHARE = 0.5  # of that, where other dates lend the same detail
 # Added to the identity, they sharpen and shift: the guide has its own blur and registration.
 CORRECTIONS = np.array(
     [
@@ -44,12 +50,22 @@ class GuidePair:
     coarse: Floats  # (band, y, x)
     guide: Floats  # (guide band, y × scale, x × scale)
     usable: Mask  # (band, y, x): both were seen here and next to here
+    offsets_px: Floats | None = None  # (band, 2, y, x), if `coarse` holds raw samples
 
     @classmethod
     def of(cls, coarse: Floats, guide: Floats, seen: Mask) -> "GuidePair":
         """`seen` (band, y, x) is where both have pixels of their own."""
         usable = [cv2.erode(band, np.ones((3, 3), np.uint8)) for band in seen.astype(np.uint8)]
         return cls(coarse, guide, np.stack(usable) > 0)
+
+    def observed(self, sensor: ForwardModel, fine: Floats) -> Floats:
+        """Returns what the bands would record of images (..., band or 1, y × scale, x × scale)."""
+        if self.offsets_px is None:
+            return sensor.observe(fine)
+        images = np.broadcast_to(fine, (*fine.shape[:-3], len(self.coarse), *fine.shape[-2:]))
+        images = images.reshape(-1, *images.shape[-3:])
+        samples = [predict_samples(x, sensor.psfs, self.offsets_px[None]) for x in images]
+        return np.reshape(samples, (*fine.shape[:-3], *self.coarse.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +89,7 @@ class Injection:
 
     def __call__(self, pair: GuidePair) -> Floats:
         """(band, y × scale, x × scale). Its smooth part is left to back-projection."""
-        scale, observe = self.sensor.scale, self.sensor.observe
+        scale, observe = self.sensor.scale, partial(pair.observed, self.sensor)
         image = np.tensordot(self.gains, pair.guide, 1)
         lacking = _detail(pair.coarse - observe(_filter(image, self.kernels))) * pair.usable
         offered = _detail(observe(pair.guide[:, None])) * pair.usable
@@ -83,6 +99,16 @@ class Injection:
             for gain, source in zip(gains, detail, strict=True):
                 plane += cv2.resize(gain, source.shape[::-1]) * source
         return _filter(image, self.kernels)
+
+    def detail(self, pair: GuidePair) -> Floats:
+        """Returns the part of the prediction that is too fine for the bands to show it better."""
+        predicted = self(pair)
+        return predicted - smooth(predicted, BROAD_SIGMA_PX * self.sensor.scale)
+
+    def shares(self, is_lent_too: bool) -> Floats:
+        """Returns how much of that detail to add to each band, where other dates lend or not."""
+        shares = LEAST_SHARE + (1 - LEAST_SHARE) * self.explained**2
+        return np.asarray(shares * (LENT_SHARE if is_lent_too else 1), np.float32)
 
     def _local_gains(self, band: int, offered: Floats, lacking: Floats) -> Floats:
         """What to add to the scene's gains around each input pixel: (guide band, y, x)."""
@@ -133,7 +159,8 @@ def _regress(
     """
     total = np.zeros((len(sensor.psfs), len(terms[0]) + 1, len(terms[0]) + 1))
     for pair, images in zip(pairs, terms, strict=True):
-        both = _detail(np.concatenate([sensor.observe(images), pair.coarse[None]])) * pair.usable
+        observed = pair.observed(sensor, images)
+        both = _detail(np.concatenate([observed, pair.coarse[None]])) * pair.usable
         rows = both.reshape(*both.shape[:2], -1).swapaxes(0, 1).astype(float)
         total += rows @ rows.swapaxes(1, 2)
     counts = np.sum([pair.usable.sum(axis=(1, 2)) for pair in pairs], axis=0)

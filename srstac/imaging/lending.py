@@ -21,12 +21,12 @@ from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry
 from srstac.imaging.scattered import (
     FINENESS,
-    CosineGrid,
+    FineGrid,
     chebyshev,
-    from_cosines,
+    from_waves,
     read_splines,
-    spread_misfits,
-    to_cosines,
+    spread_mixed_misfits,
+    to_waves,
 )
 
 # All were chosen on the training towns and series, where halving or doubling one costs little.
@@ -106,17 +106,18 @@ class Lending:
 
     def __call__(self, frames: Observations, own: Observations, scale: int) -> Floats:
         """Returns the fine detail (band or helper, y × scale, x × scale) that `own` borrows."""
-        grid = CosineGrid(own.anchor.shape[1:])
+        grid = FineGrid(own.anchor.shape[1:])
         shown = np.tensordot(self.own_loadings, self._patterns(frames, grid), 1)
         assert own.samples is not None
-        expected = read_splines(from_cosines(shown / grid.spline), own.samples.offsets_px, FINENESS)
+        _, spline, restoring = _filters(self, grid)
+        expected = read_splines(from_waves(shown / spline), own.samples.offsets_px, FINENESS)
         seen = _detail(own, 0) / self.own_contrasts[:, None, None]
         gains = _local_gains(seen, expected[0], own.samples.worth[0] * own.trust[0])
         gains *= self.own_contrasts[:, None, None]
-        lent = grid.images(shown * _filters(self, grid)[1], scale)
+        lent = grid.images(from_waves(shown * restoring), scale)
         return np.asarray(lent * upsample(gains, scale))
 
-    def _patterns(self, frames: Observations, grid: CosineGrid) -> Floats:
+    def _patterns(self, frames: Observations, grid: FineGrid) -> Floats:
         """Returns the spectra of the patterns, as the detail of samples shows them."""
         samples = frames.samples
         assert samples is not None
@@ -132,28 +133,25 @@ class Lending:
         # Turned so that the samples tell about each pattern on its own.
         flat = self.loadings.reshape(precisions.size, -1)
         information, axes = np.linalg.eigh(flat.T * precisions.ravel() @ flat)
-        loadings, amplitude = self.loadings @ axes, _filters(self, grid)[0]
+        loadings = (self.loadings @ axes).astype(np.float32)
+        amplitude, spline, _ = _filters(self, grid)
         step = 1 / (1 + information[:, None, None] * (amplitude / FINENESS) ** 2)
-        reading = amplitude / grid.spline
+        reading = amplitude / spline
 
         def correction(unknowns: Floats) -> Floats:
-            splines = from_cosines(unknowns * reading)
+            splines = from_waves(unknowns * reading)
             pull = np.zeros_like(splines)
             for lender, mix, *known in zip(self.lenders, loadings, values, weights, strict=True):
-                bands = np.tensordot(mix, splines, 1)
-                spread = spread_misfits(
-                    bands, *(x[None] for x in (*known, samples.offsets_px[lender]))
-                )
-                pull += np.tensordot(mix.T, spread, 1)
-            return np.asarray((to_cosines(pull) * reading - unknowns) * step)
+                spread_mixed_misfits(splines, mix, *known, samples.offsets_px[lender], pull)
+            return np.asarray((to_waves(pull) * reading - unknowns) * step)
 
         unknowns = chebyshev(correction, np.zeros_like(step), STEPS)
         return np.asarray(np.tensordot(axes, unknowns, 1) * amplitude)
 
 
 @lru_cache(maxsize=4)
-def _filters(lending: Lending, grid: CosineGrid) -> tuple[Floats, Floats]:
-    """Returns a pattern's typical amplitude, and the filters from patterns to the ground."""
+def _filters(lending: Lending, grid: FineGrid) -> tuple[Floats, ...]:
+    """Returns a pattern's usual amplitude, the spline's transfer, and what restores the ground."""
     radii = grid.radii
     transfers = np.array([grid.transfer(psf) for psf in lending.psfs])
     # Samples show a frequency beyond their Nyquist limit at its distance from 1.
@@ -164,7 +162,7 @@ def _filters(lending: Lending, grid: CosineGrid) -> tuple[Floats, Floats]:
     amplitude /= np.sqrt(np.mean(amplitude**2))
     lent = 1 - np.exp(-((radii / LENT_FROM) ** 4))
     restoring = lent / (np.maximum(kept, 0.1) * transfers.mean(axis=0))
-    return amplitude.astype(np.float32), restoring.astype(np.float32)
+    return tuple(map(grid.packed, (amplitude, grid.spline, restoring)))
 
 
 def _detail(frames: Observations, frame: int) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from srstac.imaging.arrays import Floats
+from srstac.imaging.injection import GuidePair
 from srstac.imaging.lending import Lending
 from srstac.imaging.observations import Observations, RawSamples
 from srstac.imaging.psf import Psf
@@ -47,6 +48,17 @@ class Sampling:
         """
         return self._shown(frames).as_sampled()
 
+    def lent(self, frames: Observations, scale: int) -> Floats | None:
+        """Returns what other dates lend, (band or helper, y × scale, x × scale), if any do."""
+        return None
+
+    def paired(self, pair: GuidePair, frames: Observations) -> GuidePair:
+        """Returns a guide beside the reference's raw samples. A composite keeps its anchor."""
+        if self.reference is None:
+            return pair
+        own = frames.only([self.reference]).as_sampled()
+        return replace(pair, coarse=own.values[0], offsets_px=own.offsets_px[0])
+
     def reconstruct(self, frames: Observations, solve: Callable[[Observations], Floats]) -> Floats:
         """Has a method solve for the raw samples of a tile.
 
@@ -78,9 +90,11 @@ class BorrowingSampling(Sampling):
     def borrows(self) -> bool:
         return True
 
+    def lent(self, frames: Observations, scale: int) -> Floats:
+        return self.lending(frames, self._shown(frames), scale)
+
     def reconstruct(self, frames: Observations, solve: Callable[[Observations], Floats]) -> Floats:
-        own = self._shown(frames)
-        lent, sampled = self.lending(frames, own, self.scale), own.as_sampled()
+        lent, sampled = self.lent(frames, self.scale), self.shown(frames)
         values = sampled.values - predict_samples(lent, self.psfs, sampled.offsets_px)
         return (solve(replace(sampled, values=values)) + lent)[: len(frames.anchor)]
 

@@ -1,13 +1,15 @@
 """Linear estimates of a fine image from samples that each lie somewhere else in their pixel.
 
 An image is a quadratic spline on a grid twice as fine as the pixels, which holds all that samples
-can show. Its prior is a filter, and is applied in the cosine transform.
+can show. Its prior is a filter, and is applied in the Fourier transform. That joins opposite
+edges, which harms only the detail in a tile's halo.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
+import cv2
 import numpy as np
 from scipy import fft
 
@@ -95,6 +97,16 @@ def spread_misfits(images: Floats, values: Floats, weights: Floats, offsets_px: 
     return result
 
 
+def spread_mixed_misfits(
+    images: Floats, mix: Floats, values: Floats, weights: Floats, offsets_px: Floats, sums: Floats
+) -> None:
+    """Adds the same to `sums` for one frame, whose bands are a mix (band, image) of the splines."""
+    from srstac.imaging.spline_loops import spread_mixed_misfit
+
+    _check_shapes(values[None], offsets_px[None], images.shape[1:])
+    spread_mixed_misfit(images, mix, values, weights, offsets_px, FINENESS, sums)
+
+
 def _check_shapes(values: Floats, offsets_px: Floats, fine_shape: Sequence[int]) -> None:
     """Refuses what would lead the compiled loops beyond an array."""
     expected = (*values.shape[:2], 2, *values.shape[2:])
@@ -109,7 +121,7 @@ def chebyshev(correction: Callable[[Array], Array], start: Array, steps: int) ->
 
     Args:
         correction: Gives a solution's residual, preconditioned to eigenvalues of 4 at most.
-        start: The first solution, in NumPy or CuPy. It is overwritten.
+        start: The first solution, in NumPy or CuPy. It is overwritten, as are the residuals.
         steps: How often `correction` is called.
 
     Returns:
@@ -123,13 +135,15 @@ def chebyshev(correction: Callable[[Array], Array], start: Array, steps: int) ->
     for _ in range(steps - 1):
         previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
         move *= previous * ratio
-        move += 2 * ratio / radius * correction(start)
+        pull = correction(start)
+        pull *= 2 * ratio / radius
+        move += pull
         start += move
     return start
 
 
 @dataclass(frozen=True)
-class CosineGrid:
+class FineGrid:
     """The fine grid over so many pixels, padded to a size that transforms fast."""
 
     pixels: tuple[int, ...]
@@ -160,26 +174,41 @@ class CosineGrid:
     def transfer(self, psf: Psf) -> Floats:
         return np.asarray(np.abs(psf.transfer(*self.frequencies)), np.float32)
 
+    def packed(self, filters: Floats) -> Floats:
+        """Puts even filters (..., row, column) of these frequencies in the order of `to_waves`."""
+        rows, cols = self.shape
+        down = np.minimum(np.arange(rows), rows - np.arange(rows))[:, None].repeat(cols, axis=1)
+        down[:, [0, -1]] = (np.arange(rows)[:, None] + 1) // 2  # real columns are packed in turn
+        across = (np.arange(cols) + 1) // 2
+        at = np.minimum(2 * down, rows - 1), np.minimum(2 * across, cols - 1)
+        return np.ascontiguousarray(filters[..., *at], np.float32)
+
     def padding(self, images: Floats) -> Floats:
         """Extends images (band, y, x) on the fine grid to its padded size."""
         missing = np.subtract(self.shape, images.shape[1:])
         return np.pad(images, [(0, 0), (0, missing[0]), (0, missing[1])], "edge")
 
-    def images(self, spectra: Floats, scale: int) -> Floats:
-        """Returns the images of spectra over the pixels, `scale` times finer than they."""
-        shape = [scale * count for count in self.padded]
-        images = fft.idctn(
-            spectra * np.float32(scale / FINENESS), s=shape, axes=(1, 2), norm="ortho"
-        )
+    def images(self, images: Floats, scale: int) -> Floats:
+        """Returns images of this grid without padding, `scale` times finer than the pixels."""
+        if scale != FINENESS:
+            spectra = fft.dctn(images, axes=(1, 2), norm="forward")
+            shape = [scale * count for count in self.padded]
+            images = fft.idctn(spectra, s=shape, axes=(1, 2), norm="forward")
         return np.asarray(images[:, : scale * self.pixels[0], : scale * self.pixels[1]])
 
 
-def to_cosines(images: Floats) -> Floats:
-    return np.asarray(fft.dctn(images, axes=(1, 2), norm="ortho", overwrite_x=True))
+def to_waves(images: Floats) -> Floats:
+    """Overwrites images with their real Fourier transforms, at a third of the cosines' cost."""
+    for image in images:
+        cv2.dft(image, image)
+    return images
 
 
-def from_cosines(spectra: Floats) -> Floats:
-    return np.asarray(fft.idctn(spectra, axes=(1, 2), norm="ortho", overwrite_x=True))
+def from_waves(spectra: Floats) -> Floats:
+    """Overwrites such transforms with their images."""
+    for spectrum in spectra:
+        cv2.idft(spectrum, spectrum, cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT)
+    return spectra
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,35 +224,42 @@ class ScatteredFit:
     spectrum: Callable[[Floats], Floats]
     psfs: Sequence[Psf] | None  # None if the image is to be as blurred as the samples
     scale: int
+    steps: int = STEPS
 
     def __call__(self, frames: Observations) -> Floats:
         """Fits frames whose offsets are (frame, band, 2, y, x), and returns (band, y, x)."""
-        grid, noise = CosineGrid(frames.anchor.shape[1:]), self.radiometry.noise[:, None, None]
-        mix, amplitude, reading, step = _filters(self, grid)
+        grid, noise = FineGrid(frames.anchor.shape[1:]), self.radiometry.noise[:, None, None]
+        mix, blur, amplitude, reading, step = _filters(self, grid)
         broad = upsample(smooth(frames.anchor / noise, BROAD_SIGMA_PX), FINENESS)
         level = broad.mean(axis=(1, 2), keepdims=True)  # which would cost the transform digits
-        broad = to_cosines(grid.padding(broad - level))
+        broad = grid.padding(broad - level)
         values = frames.values / noise - level
-        values -= read_splines(from_cosines(broad * reading), frames.offsets_px, FINENESS)
-        reading = reading * amplitude
+        values -= read_splines(
+            from_waves(to_waves(broad.copy()) * blur), frames.offsets_px, FINENESS
+        )
 
         def correction(unknowns: Floats) -> Floats:
-            splines = from_cosines(reading * np.tensordot(mix, unknowns, 1))
-            pull = to_cosines(spread_misfits(splines, values, frames.weights, frames.offsets_px))
+            splines = np.tensordot(mix, unknowns, 1)
+            splines *= reading
+            pull = spread_misfits(from_waves(splines), values, frames.weights, frames.offsets_px)
+            pull = to_waves(pull)
             pull *= reading
             pull = np.tensordot(mix.T, pull, 1)
             pull -= unknowns
             pull *= step
             return pull
 
-        unknowns = chebyshev(correction, np.zeros_like(broad), STEPS)
-        spectra = broad + amplitude * np.tensordot(mix, unknowns, 1)
-        return np.asarray((grid.images(spectra, self.scale) + level) * noise, np.float32)
+        unknowns = chebyshev(correction, np.zeros_like(broad), self.steps)
+        fitted = broad + from_waves(amplitude * np.tensordot(mix, unknowns, 1))
+        return np.asarray((grid.images(fitted, self.scale) + level) * noise, np.float32)
 
 
 @lru_cache(maxsize=4)
-def _filters(fit: ScatteredFit, grid: CosineGrid) -> tuple[Floats, Floats, Floats, Floats]:
-    """Returns the components' mix and amplitude, what samples read of bands, and the steps."""
+def _filters(fit: ScatteredFit, grid: FineGrid) -> tuple[Floats, ...]:
+    """Returns the components' mix, and four filters.
+
+    They are what samples read of bands, the components' amplitude, both together, and the steps.
+    """
     light = fit.radiometry
     variances, axes = np.linalg.eigh(fit.covariance / np.outer(light.noise, light.noise))
     mix = (axes * np.sqrt(np.maximum(variances, 0))).astype(np.float32)
@@ -232,4 +268,5 @@ def _filters(fit: ScatteredFit, grid: CosineGrid) -> tuple[Floats, Floats, Float
     # Bands that differ in blur mix the components, so the sharpest bounds the curvature.
     seen = light.reliability.sum(axis=0).max() * (transfers.max(axis=0) * amplitude / FINENESS) ** 2
     step = 1 / (1 + (mix**2).sum(axis=0)[:, None, None] * seen)
-    return mix, amplitude, transfers / grid.spline, step.astype(np.float32)
+    blur = transfers / grid.spline
+    return mix, *map(grid.packed, (blur, amplitude, blur * amplitude, step))

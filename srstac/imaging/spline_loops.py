@@ -19,6 +19,7 @@ f32 = np.float32  # a plain number would make numba compute in double precision
 _TAPS = np.array([[0.125, 0.75, 0.125, 0], [-0.5, 0, 0.5, 0], [0.5, -1, 0.5, 0]], f32)
 # Samples are spread in so many turns. Neighbours overlap, and each would wait for the last.
 TURNS = 4
+STRIP_ROWS = 12  # of pixels; the mixed image over so many stays in the processor's cache
 
 
 @compiled_loop
@@ -50,11 +51,62 @@ def spread_misfit(
     corners, places = _row_buffers(values.shape[1])
     for y in range(values.shape[0]):
         _locate_row(offsets_px, y, scale, image.shape, corners, places)
-        for turn in range(TURNS):
-            for x in range(turn, values.shape[1], TURNS):
-                taps = _taps(places, x)
-                misfit = repeat(values[y, x]) - _value(image, corners[x], taps)
-                _add(sums, corners[x], taps, misfit * repeat(weights[y, x]))
+        _spread_row_misfit(image, values[y], weights[y], corners, places, sums)
+
+
+@compiled_loop
+def spread_mixed_misfit(
+    images: Floats,
+    mix: Floats,
+    values: Floats,
+    weights: Floats,
+    offsets_px: Floats,
+    scale: int,
+    sums: Floats,
+) -> None:
+    """Does the same for bands (band, y, x) that are each a mix (band, image) of several splines."""
+    height, width = images.shape[1:]
+    corners, places = _row_buffers(values.shape[2])
+    strip = np.empty((scale * STRIP_ROWS + 4, width), f32)
+    strip_sums = np.empty_like(strip)
+    for first_row in range(0, values.shape[1], STRIP_ROWS):
+        top = max(scale * first_row - 2, 0)
+        rows = min(len(strip), height - top)
+        for band in range(len(mix)):
+            strip.fill(0)
+            strip_sums.fill(0)
+            for image in range(len(images)):
+                _add_scaled(strip[:rows], images[image, top : top + rows], mix[band, image])
+            for y in range(first_row, min(first_row + STRIP_ROWS, values.shape[1])):
+                _locate_row(offsets_px[band], y, scale, (rows, width), corners, places, top)
+                _spread_row_misfit(
+                    strip, values[band, y], weights[band, y], corners, places, strip_sums
+                )
+            for image in range(len(images)):
+                _add_scaled(sums[image, top : top + rows], strip_sums[:rows], mix[band, image])
+
+
+@compiled_loop
+def _add_scaled(target: Floats, source: Floats, factor: f32) -> None:
+    flat_target, flat_source = target.reshape(-1), source.reshape(-1)
+    for index in range(len(flat_target)):
+        flat_target[index] += factor * flat_source[index]
+
+
+@compiled_loop
+def _spread_row_misfit(
+    image: Floats,
+    values: Floats,
+    weights: Floats,
+    corners: np.ndarray,
+    places: Floats,
+    sums: Floats,
+) -> None:
+    for turn in range(TURNS):
+        for x in range(turn, len(values), TURNS):
+            taps = _taps(places, x)
+            misfit = repeat(values[x]) - _value(image, corners[x], taps)
+            _add(sums, corners[x], taps, misfit * repeat(weights[x]))
 
 
 @compiled_loop
@@ -70,13 +122,17 @@ def _locate_row(
     shape: tuple[int, int],
     corners: np.ndarray,
     places: Floats,
+    top: int = 0,
 ) -> None:
-    """Finds each sample's first coefficient, its three taps down, and its distance across."""
+    """Finds each sample's first coefficient, its three taps down, and its distance across.
+
+    The image has this shape, and begins with the fine row `top`.
+    """
     factor, centre, half = f32(scale), f32((scale - 1) / 2), f32(0.5)
     last_row, last_col, stride = f32(shape[0] - 2), f32(shape[1] - 3), np.int32(shape[1])
     downs, acrosses = offsets_px[0, y], offsets_px[1, y]
     for x in range(len(corners)):
-        down = _within((f32(y) + downs[x]) * factor + centre, last_row)
+        down = _within((f32(y) + downs[x]) * factor + centre - f32(top), last_row)
         across = _within((f32(np.int32(x)) + acrosses[x]) * factor + centre, last_col)
         row, col = np.rint(down), np.rint(across)
         corners[x] = np.int32(row - f32(1)) * stride + np.int32(col - f32(1))

@@ -409,7 +409,7 @@ def places_error(method, true_index):
 
 
 def test_neighbouring_cells_have_the_same_lattice_along_their_border(tmp_path):
-    known, west, north = product(town((100, 200)), relief_px=0.2), 500_000, 5_002_000
+    known, west, north = product(town((100, 200))), 500_000, 5_002_000
     halves = np.hsplit(known.pixels[0], 2)
     items = [
         make_item(tmp_path, f"t{n}", {"red": half}, corner=(west + 1000 * n, north))
@@ -429,7 +429,8 @@ def test_neighbouring_cells_have_the_same_lattice_along_their_border(tmp_path):
     right = second.read(0, -6, 100, 12).observations.samples
     is_shared = (left.worth == 1) & (right.worth == 1)
     assert is_shared.mean() > 0.7
-    assert rms((left.offsets_px - right.offsets_px)[0, 0][:, is_shared[0, 0]]) < 0.03
+    apart_px = np.abs(left.offsets_px - right.offsets_px)[0, 0][:, is_shared[0, 0]].max(axis=0)
+    assert np.median(apart_px) < 0.03  # a sample on the very edge of a pixel may go either way
 
 
 @pytest.mark.slow

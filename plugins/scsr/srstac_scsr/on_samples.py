@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from srstac.imaging import Floats, Observations, Sampling, block_mean, smooth
+from srstac.imaging import Floats, Observations, Sampling, block_mean
 from srstac.imaging.injection import Injection
 from srstac.imaging.scattered import ScatteredFit, predict_samples
 from srstac.plugin import Scene, Tile
@@ -18,10 +18,6 @@ from srstac_scsr.patches import data_box
 POWER = 0.04  # of the ground at the frequency 1, over the variance between neighbours
 SLOPE, KNEE = 2.5, 0.12
 TRUSTED_UP_TO = 0.8  # beyond it, a difference in colour would pass for hatching
-GUIDE_SIGMA_PX = 1.0  # what is broader, the samples show better than any guide
-# Of a guide's detail, so much is added if it explains nothing, and all if it explains everything.
-LEAST_GUIDE_SHARE = 0.55
-SERIES_GUIDE_SHARE = 0.5  # of that, where other dates lend the same detail
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +65,8 @@ class OnSamples:
         return replace(frames, values=values, anchor=anchor)
 
     def _guide_detail(self, tile: Tile, injection: Injection) -> Floats:
-        injected = injection(guide_pair(tile))
-        shares = LEAST_GUIDE_SHARE + (1 - LEAST_GUIDE_SHARE) * injection.explained**2
-        if self.sampling.borrows:
-            shares *= SERIES_GUIDE_SHARE
-        detail = injected - smooth(injected, GUIDE_SIGMA_PX * tile.scale)
-        return np.asarray(detail * shares[:, None, None], np.float32)
+        shares = injection.shares(self.sampling.borrows)
+        return injection.detail(guide_pair(tile)) * shares[:, None, None]
 
 
 def _spectrum(frequency: Floats) -> Floats:

@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from srstac.imaging.arrays import Floats, Mask
-from srstac.imaging.filters import convolve, fill_gaps
+from srstac.imaging.filters import convolve, filled_by
 from srstac.imaging.lattice.proof import Module
 from srstac.imaging.lattice.regridding import bin_samples, read_bilinearly, refine, spread_misfit
 from srstac.imaging.lattice.spectrum import CELL_PX
@@ -20,6 +20,7 @@ from srstac.imaging.observations import RawSamples
 from srstac.windows import Window
 
 REACH_PX = 6  # pixels further from a sample hardly change it
+FILL_SIGMAS_PX = (1.2, 0.6)  # only the rim of a gap matters to the samples beside it
 RIM_SAMPLES = 3  # around those that any pixel lies between
 INVERSION_STEPS = 3  # each cuts the error of a place by the slope of the bend, a tenth at most
 
@@ -119,7 +120,7 @@ def recover(pixels: Floats, window: Window, module: Module) -> tuple[Floats, Flo
     places_px = _places(nodes, module.vectors[::-1], corner, shape)
 
     undoing = _UNDOINGS[module.kernel]
-    pixels = fill_gaps(np.where(np.isinf(pixels), np.nan, pixels))
+    pixels = filled_by(np.where(np.isinf(pixels), np.nan, pixels), FILL_SIGMAS_PX)
     side = undoing.sharpening
     sharpened = convolve(pixels, np.array([-side, 1 + 2 * side, -side], np.float32))
     coefficients = read_bilinearly(sharpened, places_px)
