@@ -25,6 +25,7 @@ from tests.builders import SENTINEL2
 
 REFERENCE = "frame-0"
 COLUMNS = {
+    "`auto` without": {"method": "auto", "raw_samples": False},
     "`auto`": {"method": "auto"},
     "`abtv` without": {"method": "abtv", "raw_samples": False},
     "`abtv`": {"method": "abtv"},
@@ -33,7 +34,12 @@ COLUMNS = {
     "`scsr`": {"method": "scsr"},
 }
 SINGLE_FRAME = {"`scsr`"}
-LENT_TO = {"`abtv`", "`fourier`", "`rbf`"}  # whose series are compared with the reference alone
+LENT_TO = {
+    "`auto`",
+    "`abtv`",
+    "`fourier`",
+    "`rbf`",
+}  # whose series are compared with the reference alone
 
 
 @dataclass(frozen=True)

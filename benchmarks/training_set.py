@@ -28,10 +28,10 @@ CREDIT = (
 )
 
 
-def make_stack(*grids, reference=None, platform="sentinel-2a"):
+def make_stack(*grids, reference=None, platform="sentinel-2a", sensor="sentinel-2"):
     """From (names, pixel size in metres, (frame, band, y, x)) for each grid."""
     count = len(grids[0][2])
-    sensor = profiles("sensors", Sensor)["proba-v" if platform == "proba-v" else "sentinel-2"]
+    sensor = profiles("sensors", Sensor)["proba-v" if platform == "proba-v" else sensor]
     ids = [f"frame-{index}" for index in range(count)]
     dates = np.datetime64("2024-06-01", "ns") + np.arange(count).astype("timedelta64[D]")
     variables, coords = {}, {"time": dates, "id": ("time", ids)}

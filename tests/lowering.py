@@ -8,7 +8,6 @@ import inspect
 import json
 import sys
 from collections import Counter
-from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -19,6 +18,7 @@ from srstac.cli import main
 from srstac.imaging import xla
 from srstac_magigan import refiner
 from tests.builders import write_catalog
+from tests.pushbroom import product, town
 from tests.shifted import frames_of, ground, stack_of
 
 ROOT = Path(__file__).parents[1]
@@ -77,11 +77,13 @@ def use_everything(folder):
     for option in TRAININGS:
         command = ["train", "magigan", str(source), "--bands", "red", "-o", option, *SMALL]
         main([*command, "--out", f"{folder}/{option}"], standalone_mode=False)
+    sample, options = ROOT / "catalogs/sample/catalog.json", {"learn": "raw-samples", "steps": 1}
+    srstac.train("magigan", sample, f"{folder}/raw", bands="nir08", guide="nir", options=options)
+    srstac.super_resolve(stack_of(product(town((64, 64))).pixels[None]), "magigan")
 
 
 if __name__ == "__main__":
     jax.jit = lowering_jit
-    # On a CPU the generator would run in NumPy.
-    refiner._run = lambda *call: import_module("srstac_magigan.trees").run_compiled(*call)
+    refiner.IS_NUMPY_FASTER = False
     use_everything(sys.argv[1])
     print(json.dumps(lowered))

@@ -91,7 +91,7 @@ def test_the_gpu_agrees_with_the_cpu(gpu, method, preset):
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("method", ["abtv", "fourier"])
+@pytest.mark.parametrize("method", ["abtv", "fourier", "magigan"])
 def test_the_gpu_agrees_with_the_cpu_on_raw_samples(gpu, method):
     bands = []
     for name in ("rededge3", "nir08"):

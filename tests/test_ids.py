@@ -29,13 +29,14 @@ along_track_cycles_per_px = { y = [0.88, 0.97], x = [-0.34, -0.13] }
 
 
 @pytest.mark.parametrize("raw_samples", [True, False])
-@pytest.mark.parametrize(
-    ("method", "digest"), [("bicubic", "87f0440648b2"), ("magigan", "7ecf09eeb3a2")]
-)
-def test_a_method_that_asks_for_nothing_new_keeps_its_released_id(method, digest, raw_samples):
+def test_only_a_method_that_asks_for_nothing_new_keeps_its_released_id(raw_samples):
     stack = srstac.load(srstac.search(SAMPLE), "swir16")
-    job = Settings(method=method, raw_samples=raw_samples).job(stack)
-    assert (job.digest, job.raw_samples) == (digest, False)
+    plain, learned = (
+        Settings(method=method, raw_samples=raw_samples).job(stack)
+        for method in ("bicubic", "magigan")
+    )
+    assert (plain.digest, plain.raw_samples) == ("87f0440648b2", False)
+    assert learned.digest != "7ecf09eeb3a2"
 
 
 def test_its_series_keeps_its_released_names(tmp_path):

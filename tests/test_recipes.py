@@ -84,7 +84,7 @@ def test_ndvi(follow):
 def test_landsat(follow):
     follow("Landsat with its pan band")
     _, record, pixel_m = made("landsat")
-    assert (record.method, record.guide, pixel_m) == ("scsr", ["pan"], 15)
+    assert (record.method, record.guide, pixel_m) == ("magigan", ["pan"], 15)
 
 
 def test_radar(follow):

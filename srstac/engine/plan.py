@@ -204,6 +204,7 @@ def _prepare(
         warnings=list(_alignment_warnings(job, alignment)),
         has_parallax=alignment.has_parallax,
         sampling=sampling,
+        lead=alignment.lead,
     )
     return scene, group
 

@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 MIN_TILE_SIZE_PX = 16
 
 AUTO = "auto"
-BROAD_BANDS = {"pan", "nir"}  # finer ones that see the very light of coarser ones
+BROAD_BAND = "nir"  # a finer one that sees the very light of coarser ones
 
 _FREQUENCIES = np.array([0.1, 0.3, 0.5])
 
@@ -282,8 +282,8 @@ def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str])
     is_radar = any(stack[name].attrs.get("units") in RADAR_UNITS for name in bands)
     if guide:
         kinds = {stack[name].attrs.get("common_name", name) for name in guide}
-        # The network is best at making something of a guide that is unlike the bands.
-        is_broad = kinds & BROAD_BANDS and set(bands).isdisjoint(guide)
+        # The network wins on real pixels, with a pan band too. This one leaves no real truth.
+        is_broad = BROAD_BAND in kinds and set(bands).isdisjoint(guide)
         method = "scsr" if is_radar or is_broad else "magigan"
         return method, f"it takes most detail from the finer {', '.join(guide)}."
     if is_radar:

@@ -141,8 +141,10 @@ class Lending:
         def correction(unknowns: Floats) -> Floats:
             splines = from_waves(unknowns * reading)
             pull = np.zeros_like(splines)
-            for lender, mix, *known in zip(self.lenders, loadings, values, weights, strict=True):
-                spread_mixed_misfits(splines, mix, *known, samples.offsets_px[lender], pull)
+            for lender, mix, own, worth in zip(
+                self.lenders, loadings, values, weights, strict=True
+            ):
+                spread_mixed_misfits(splines, mix, own, worth, samples.offsets_px[lender], pull)
             return np.asarray((to_waves(pull) * reading - unknowns) * step)
 
         unknowns = chebyshev(correction, np.zeros_like(step), STEPS)

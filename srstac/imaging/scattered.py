@@ -20,9 +20,9 @@ from srstac.imaging.operators import spline_coefficients
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry
 
-__all__ = ["ScatteredFit", "chebyshev", "predict_samples", "spread_samples"]
+__all__ = ["FINENESS", "ScatteredFit", "chebyshev", "predict_samples", "spread_samples"]
 
-FINENESS = 2
+FINENESS = 2  # of the grid on which a fit is solved
 MAX_SCALE = 16  # a plain shift, given as offsets of one pixel, would seem to be of a larger one
 MIN_FINE_PX = 4  # the loops read so many at once
 BROAD_SIGMA_PX = 0.8  # broader shapes pass through: solved for, they would only slow the steps

@@ -168,6 +168,7 @@ class Scene:
     warnings: list[str] = field(default_factory=list)  # add to it, for the user and the item
     has_parallax: bool = False  # beyond what `motion` follows; the anchor is then one frame
     sampling: Sampling | None = None  # if the method asks for raw samples, and there is a lattice
+    lead: int | None = None  # the frame that a composite of views with parallax follows
 
     def samples(self, limit: int | None = None) -> list[Tile]:
         """Reads the sample windows, or at most `limit` of them, spread over the scene."""

@@ -113,7 +113,11 @@ class Trunk:
         """From (batch, band, y, x, feature) to what is added to every band's features."""
         xp = bands.__array_namespace__()
         x = self.from_bands(xp.concatenate([bands.mean(axis=1), relu(bands.max(axis=1))], axis=-1))
-        x += self.from_guide.bias if guide is None else self.from_guide(_phases(guide, x.shape[1]))
+        x += (
+            self.from_guide.bias
+            if guide is None
+            else self.from_guide(as_channels(guide, x.shape[1]))
+        )
         for block in self.blocks:
             x = block(x)
         return self.to_bands(x)[:, None]
@@ -168,7 +172,7 @@ class Generator:
         """From evidence with any leading axes to features (..., y, x, feature)."""
         *leading, _, height, width = evidence.scene.shape
         fine, scene, frames = (a.reshape(-1, *a.shape[len(leading) :]) for a in evidence)
-        inputs = [_phases(fine, height), self.xp.moveaxis(scene, 1, -1)]
+        inputs = [as_channels(fine, height), self.xp.moveaxis(scene, 1, -1)]
         if self.pool is not None:
             inputs.append(self.pool(frames))
         return self.stem(self.xp.concatenate(inputs, axis=-1)).reshape(*leading, height, width, -1)
@@ -214,7 +218,7 @@ class Generator:
         return self.trunk(bands, guide) if self.trunk else 0
 
 
-def _phases(images: Array, height: int) -> Array:
+def as_channels(images: Array, height: int) -> Array:
     """(batch, feature, y × scale, x × scale) as (batch, y, x, feature × scale²)."""
     batch, features, rows, cols = images.shape
     scale = rows // height

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from srstac.imaging import Floats, ForwardModel, Psf, block_mean, block_repeat, smooth, upsample
 from srstac.imaging.injection import GuidePair, Injection
+from srstac.plugin import Scene
 from srstac_magigan.fusion import fusion_scale
 
 COMPONENTS = 3
+LEAST_EXPLAINED = 0.02  # by a guide; real ones explain 0.18 and more, and other ground 0.005
 
 
 class Offer(NamedTuple):
@@ -36,14 +38,43 @@ class Guidance:
 
     def __call__(self, pair: GuidePair) -> Offer:
         sensor = self.injection.sensor
-        grid = fusion_scale(sensor.scale)
         guess = self.injection(pair)
         guess += upsample(pair.coarse - sensor.observe(guess), sensor.scale)
-        present = smooth(pair.usable.astype(np.float32), 0.6) * pair.usable
+        worth = (1 + self.injection.explained.clip(0, 1)[:, None, None]) / 2
+        return Offer(self.components(pair), guess, presence(pair) * worth)
 
-        components = block_mean(np.tensordot(self.axes, pair.guide, 1), sensor.scale // grid)
+    def components(self, pair: GuidePair) -> Floats:
+        """Returns the guide's own detail on the grid of fusion, in local contrasts."""
+        scale = self.injection.sensor.scale
+        grid = fusion_scale(scale)
+        components = block_mean(np.tensordot(self.axes, pair.guide, 1), scale // grid)
         detail = components - upsample(smooth(block_mean(components, grid), 2.0), grid)
         contrast = np.sqrt(smooth(block_mean(detail**2, grid).sum(axis=0), 2.0) + 1)
-        detail *= block_repeat(present.max(axis=0) / contrast, grid)
-        worth = (1 + self.injection.explained.clip(0, 1)[:, None, None]) / 2
-        return Offer(detail, guess, present * worth)
+        return np.asarray(detail * block_repeat(presence(pair).max(axis=0) / contrast, grid))
+
+
+def fit_guidance(
+    scene: Scene,
+    pairs: Sequence[GuidePair],
+    psfs: Sequence[Psf],
+    scale: int,
+    facts: dict[str, Any],
+) -> Guidance | None:
+    """Fits a scene's guide in sample windows and adds to `facts`, or warns that it is of no use."""
+    if not pairs:
+        return None
+    if not any(pair.usable.any() for pair in pairs):
+        scene.warnings.append("The guide has no pixels in the sampled windows, and adds none.")
+        return None
+    guidance = Guidance.fit(pairs, psfs, scale)
+    explained = zip(scene.bands, guidance.injection.explained.tolist(), strict=True)
+    facts["detail_explained_by_guide"] = {band.name: round(share, 3) for band, share in explained}
+    if guidance.injection.explained.max() < LEAST_EXPLAINED:
+        scene.warnings.append("The guide shows none of the bands' detail, and is not used.")
+        return None
+    return guidance
+
+
+def presence(pair: GuidePair) -> Floats:
+    """Returns 1 where a band (band, y, x) has a guide, fading to 0 towards where it has none."""
+    return np.asarray(smooth(pair.usable.astype(np.float32), 0.6) * pair.usable)

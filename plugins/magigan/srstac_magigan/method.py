@@ -23,11 +23,12 @@ from srstac_magigan.consistency import DOUBT_PX, keep_to_frames
 from srstac_magigan.denoising import class_limits, denoise
 from srstac_magigan.evidence import Draft, clear_shares
 from srstac_magigan.fusion import STRENGTH, Fusion
-from srstac_magigan.guidance import Guidance
+from srstac_magigan.guidance import Guidance, fit_guidance
 from srstac_magigan.layers import with_weights
 from srstac_magigan.learning.trainer import MagiganTrainer
 from srstac_magigan.matching.stack import Matches, StackMatcher, clearest_band, unfollowed_motion
-from srstac_magigan.motion_layers import most_bent_frame, motion_layers
+from srstac_magigan.motion_layers import most_bent_frame, motion_layers, smooth_motion_layers
+from srstac_magigan.on_samples.refiner import SampleRefiner
 from srstac_magigan.options import MagiganOptions
 from srstac_magigan.preference import Preference
 from srstac_magigan.refiner import Refiner, load_networks
@@ -35,13 +36,13 @@ from srstac_magigan.refiner import Refiner, load_networks
 HALO_PX = 24
 MAX_SAMPLES = 5
 PARALLAX = 0.17  # the share of the misfit that local shifts must explain, for dense=auto
-LEAST_EXPLAINED = 0.02  # by a guide; real ones explain 0.18 and more, and other ground 0.005
 BORDER_EASING, BREAK_EASING = 0.3, 0.7
 
 
 @dataclass(frozen=True, eq=False)
 class MagiganState:
     reference: int | None
+    lead: int | None
     motion: Motion
     motion_frame: int  # the one whose motion is written
     matcher: StackMatcher | None
@@ -54,18 +55,25 @@ class MagiganState:
     facts: dict[str, Any]
 
 
-class Magigan(Method[MagiganOptions, MagiganState]):
+class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
     """Dense matching, MAP fusion and a trained refiner: the best result from many frames."""
 
     name = "magigan"
     options_model = MagiganOptions
     trainer = MagiganTrainer
+    revision = 1
+
+    @cached_property
+    def _own_layout(self) -> int | None:
+        """That of the model which the user gives."""
+        if not (self.options.refine and self.options.weights):
+            return None
+        return int(weights.load(self.options.weights, "refiner", "raw-samples").facts["layout"])
 
     @cached_property
     def needs(self) -> Needs:
-        options = self.options
-        own = options.refine and options.weights and weights.load(options.weights, "refiner")
-        is_first_layout = bool(own and own.facts["layout"] == 1)
+        options, is_first_layout = self.options, self._own_layout == 1
+        takes_samples = options.are_for_raw_samples and self._own_layout not in (1, 2)
         return Needs(
             single_frame=not options.fuse,
             guide="optional" if options.refine and not is_first_layout else "no",
@@ -73,9 +81,20 @@ class Magigan(Method[MagiganOptions, MagiganState]):
             gpu=True,
             restraint=not options.refine,  # the network has learnt its own
             whole_blur=is_first_layout,
+            raw_samples=takes_samples,
         )
 
-    def prepare(self, scene: Scene) -> MagiganState:
+    def prepare(self, scene: Scene) -> MagiganState | SampleRefiner:
+        if self.options.refine and self.options.realism:
+            scene.warnings.append(
+                f"With realism={self.options.realism:g} fine detail is invented to look real. "
+                "Do not measure or detect anything in it."
+            )
+        if scene.sampling:
+            return SampleRefiner.of(scene, scene.sampling, self.options, _platform(scene.device))
+        return self._prepare_stages(scene)
+
+    def _prepare_stages(self, scene: Scene) -> MagiganState:
         options, samples = self.options, scene.samples(MAX_SAMPLES)
         observed = [tile.observations for tile in samples]
         device, shares = _platform(scene.device), clear_shares(observed)
@@ -83,11 +102,6 @@ class Magigan(Method[MagiganOptions, MagiganState]):
         refiner, preference, strength = None, None, STRENGTH
         if options.refine:
             model, refiner = self._refiner(scene, bool(samples[0].guide), shares, facts)
-            if options.realism:
-                scene.warnings.append(
-                    f"With realism={options.realism:g} fine detail is invented to look real. "
-                    "Do not measure or detect anything in it."
-                )
             strength = model.facts.get("smoothing", STRENGTH)
             if weights.PREFERENCE in model.arrays and scene.reference is None:
                 preference = Preference.of(observed, model.arrays[weights.PREFERENCE])
@@ -102,9 +116,10 @@ class Magigan(Method[MagiganOptions, MagiganState]):
             matcher = self._matcher(scene, facts).fitted(samples)
             matches = [matcher(tile) for tile in samples]
             # Parallax had passed for change, so the frames are worth more than it seemed.
-            base = int(shares.argmax()) if scene.reference is None else scene.reference
+            followed = scene.lead if scene.reference is None else scene.reference
+            base = int(shares.argmax()) if followed is None else followed
             aligned = [(np.where(m.matched[:, None], m.raw, np.nan), m.offsets_px) for m in matches]
-            radiometry = measure_radiometry(aligned, base, scene.reference is None)
+            radiometry = measure_radiometry(aligned, base, followed is None)
         else:
             unused = ["deshadow", "seeds", "matching_weights"]
             scene.warnings.extend(options.unused(unused, "where dense matching does not run"))
@@ -120,26 +135,28 @@ class Magigan(Method[MagiganOptions, MagiganState]):
         fuses = options.fuse and not (is_alone and refiner and layout > 1)
         if not fuses:
             scene.warnings.extend(options.unused(["dense", "segments"], "without fusion"))
+        pairs = [t.guide.paired(t.observations, t.scale) for t in samples if t.guide]
         stages = (
             matcher,
             limits,
             fusion,
             fuses,
-            _guidance(scene, samples, facts),
+            fit_guidance(scene, pairs, psfs, scene.scale, facts),
             refiner,
             preference,
         )
-        return MagiganState(scene.reference, scene.motion, shown, *stages, facts)
+        return MagiganState(scene.reference, scene.lead, scene.motion, shown, *stages, facts)
 
-    def reconstruct(self, tile: Tile, state: MagiganState) -> Reconstruction:
+    def reconstruct(self, tile: Tile, state: MagiganState | SampleRefiner) -> Reconstruction:
+        if isinstance(state, SampleRefiner):
+            return state(tile, HALO_PX)
         frames, fusion, reference = tile.observations, state.fusion, state.reference
         if matches := state.matcher(tile) if state.matcher else None:
-            frames = _observed(matches, fusion.radiometry, reference)
-            shifts_px, matched = matches.shifts_px, matches.matched
+            frames = _observed(matches, fusion.radiometry, reference, state.lead)
+            shifts_px = matches.shifts_px[state.motion_frame]
+            layers = motion_layers(shifts_px, matches.matched, reference, tile.scale)
         else:
-            shifts_px = state.motion.over(*tile.origin, *frames.seen.shape[1:])[:, 0]
-            matched = frames.trust.max(axis=1) > 0.5
-        layers = motion_layers(shifts_px[state.motion_frame], matched, reference, tile.scale)
+            layers = smooth_motion_layers(state.motion, state.motion_frame, tile, reference)
         if state.class_limits is not None:
             frames = denoise(frames, fusion.radiometry.noise, state.class_limits)
         if state.preference:
@@ -163,7 +180,7 @@ class Magigan(Method[MagiganOptions, MagiganState]):
             image = image + state.preference.light(fused, frames, fusion)
         return Reconstruction(image, layers, frames)
 
-    def describe(self, state: MagiganState) -> dict[str, Any]:
+    def describe(self, state: MagiganState | SampleRefiner) -> dict[str, Any]:
         return state.facts
 
     def _matches_densely(self, scene: Scene, samples: list[Observations]) -> bool:
@@ -184,17 +201,16 @@ class Magigan(Method[MagiganOptions, MagiganState]):
             if options.seeds:
                 form = Descriptor.untrained(np.random.default_rng(0))
                 descriptor = with_weights(form, weights.DESCRIPTOR, model.arrays)
-        return StackMatcher(
-            scene.motion, scene.radiometry, scene.reference, svm, descriptor, scene.device
-        )
+        followed = scene.lead if scene.reference is None else scene.reference
+        return StackMatcher(scene.motion, scene.radiometry, followed, svm, descriptor, scene.device)
 
     def _refiner(
         self, scene: Scene, guided: bool, shares: Floats, facts: dict[str, Any]
     ) -> tuple[StoredModel, Refiner]:
-        path = self.options.weights or weights.shipped_refiner(scene, guided)
+        own = self.options.weights if self._own_layout != weights.SAMPLES_LAYOUT else None
+        path = own or weights.shipped_refiner(scene, guided)
         model = weights.load(path, "refiner")
-        facts |= {"weights": path.name, "weights_sha256": model.sha256}
-        facts["weights_credit"] = model.training.get("credit", "")
+        facts |= weights.described(path, model)
         networks = load_networks(model, str(path), scene.scale, self.options.realism)
         return model, Refiner(*networks, self.options.realism, model.facts["layout"], shares)
 
@@ -224,28 +240,16 @@ def _platform(wanted: str) -> str:
     return str(find_device(wanted).platform)
 
 
-def _guidance(scene: Scene, samples: list[Tile], facts: dict[str, Any]) -> Guidance | None:
-    pairs = [t.guide.paired(t.observations, t.scale) for t in samples if t.guide]
-    if not pairs:
-        return None
-    if not any(pair.usable.any() for pair in pairs):
-        scene.warnings.append("The guide has no pixels in the sampled windows, and adds none.")
-        return None
-    guidance = Guidance.fit(pairs, [band.psf for band in scene.bands], scene.scale)
-    explained = zip(scene.bands, guidance.injection.explained.tolist(), strict=True)
-    facts["detail_explained_by_guide"] = {band.name: round(share, 3) for band, share in explained}
-    if guidance.injection.explained.max() < LEAST_EXPLAINED:
-        scene.warnings.append("The guide shows none of the bands' detail, and is not used.")
-        return None
-    return guidance
-
-
-def _observed(matches: Matches, radiometry: Radiometry, reference: int | None) -> Observations:
+def _observed(
+    matches: Matches, radiometry: Radiometry, reference: int | None, lead: int | None
+) -> Observations:
     """Unmatched pixels are left out, except where that would leave nothing."""
-    frames = observe(matches.raw, matches.offsets_px, radiometry, reference)
-    spare = ~matches.matched.any(axis=0) & (reference is None)
-    kept = (matches.matched | spare)[:, None]
+    frames = observe(matches.raw, matches.offsets_px, radiometry, reference, lead)
+    kept = matches.matched[:, None].copy()
     if reference is not None:
         kept[reference] = True
+    elif lead is not None:
+        kept[lead] = np.isfinite(matches.raw[lead]).any(axis=0)
+    kept |= ~kept.any(axis=0)
     raw = np.where(kept, frames.raw, np.nan)
     return replace(frames, raw=raw, trust=frames.trust * kept, weights=frames.weights * kept)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from srstac.imaging import Floats, Mask, Motion, block_repeat
-from srstac.plugin import Layer
+from srstac.plugin import Layer, Tile
 
 
 def most_bent_frame(motion: Motion, sample_shifts_px: list[Floats], reference: int | None) -> int:
@@ -11,6 +11,15 @@ def most_bent_frame(motion: Motion, sample_shifts_px: list[Floats], reference: i
     fields = sample_shifts_px or [motion.nodes_px[:, 0]]
     bends = sum(field.var(axis=(2, 3)).sum(axis=1) for field in fields)
     return int(np.argmax(np.where(np.arange(len(motion.nodes_px)) == reference, -1, bends)))
+
+
+def smooth_motion_layers(
+    motion: Motion, frame: int, tile: Tile, reference: int | None
+) -> dict[str, Layer]:
+    """Returns the layers without dense matching, where a frame has matched if it is trusted."""
+    frames = tile.observations
+    shifts_px = motion.over(*tile.origin, *frames.seen.shape[1:])[frame, 0]
+    return motion_layers(shifts_px, frames.trust.max(axis=1) > 0.5, reference, tile.scale)
 
 
 def motion_layers(

@@ -39,14 +39,20 @@ class MagiganOptions(Options):
     matching_weights: Path | None = None
     """The same for stages 1 and 2, from `srstac train magigan -o learn=matching`."""
 
+    @property
+    def are_for_raw_samples(self) -> bool:
+        """Whether they ask for no stage that works on delivered pixels alone."""
+        is_plain = not (self.denoise or self.segments or self.dense == "on")
+        return self.fuse and self.refine and is_plain
+
 
 class MagiganTrainingOptions(Options):
     presets = {"paper": {"features": 64, "blocks": 16, "trunk_blocks": 0, "learning_rate": 0.05}}  # noqa: RUF012
 
     preset: Literal["default", "paper"] = "default"
     """paper: only the fused image as input, batch normalisation, an 8-layer critic, and SGD."""
-    learn: Literal["refiner", "matching"] = "refiner"
-    """The generator of stage 5, or the shadow SVM and the descriptor of stages 1 and 2."""
+    learn: Literal["refiner", "raw-samples", "matching"] = "refiner"
+    """Stage 5 for delivered pixels or for raw samples, or the SVM and descriptor of stages 1, 2."""
     steps: int = Field(10_000, ge=0)
     """Batches to learn from. With none, only `realism` is trained, for the model of --from."""
     adversarial_steps: int = Field(500, ge=0)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from srstac_magigan.finisher import Finisher
 
 SPARE_PX = 2  # around a tile's core, for what looks at the refined image
+IS_NUMPY_FASTER = True  # than XLA on a CPU, and it has nothing to import or compile
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +37,11 @@ class Refiner:
             return None if array is None else crop(array, rim_px * array.shape[-1] // width)
 
         bands = [
-            _run(Generator.embed, device, self.generator, Evidence(*map(inner, one)))
+            run_on(device, Generator.embed, self.generator, Evidence(*map(inner, one)))
             for one in draft.evidence(self.clear_shares, self.layout)
         ]
         guide = inner(draft.offer and draft.offer.detail), inner(draft.suggested)
-        added = np.asarray(_run(_generate, device, self.generator, bands, *guide))
+        added = np.asarray(run_on(device, _generate, self.generator, bands, *guide))
         image = draft.image.copy()
         inner(image)[:] += added * block_repeat(inner(draft.contrast), draft.fusion.output_scale)
         return (
@@ -50,9 +51,9 @@ class Refiner:
         )
 
 
-def _run(function: Callable[..., Array], device: str, *inputs: Any) -> Array:
-    """On a CPU, NumPy is faster than XLA, and has nothing to import or compile."""
-    if device == "cpu":
+def run_on(device: str, function: Callable[..., Array], *inputs: Any) -> Array:
+    """Calls a network in NumPy, or compiled for the device."""
+    if device == "cpu" and IS_NUMPY_FASTER:
         return function(*inputs)
     from srstac_magigan.trees import run_compiled
 

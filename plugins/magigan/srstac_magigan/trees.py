@@ -12,6 +12,7 @@ from jax.tree_util import register_dataclass
 from srstac.imaging.xla import compiled, find_device
 from srstac_magigan.generator import FramePool, Generator, ResidualBlock, Trunk
 from srstac_magigan.layers import Conv, stored_array
+from srstac_magigan.on_samples.network import SampleCheck, SampleNetwork
 
 T = TypeVar("T")
 
@@ -23,7 +24,7 @@ def tree(network: type[T]) -> type[T]:
     return register_dataclass(network)
 
 
-for _part in (Conv, FramePool, ResidualBlock, Trunk, Generator):
+for _part in (Conv, FramePool, ResidualBlock, Trunk, Generator, SampleCheck, SampleNetwork):
     tree(_part)
 
 

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 import srstac
 from srstac.errors import ReadError, UsageError
+from srstac.imaging import block_mean
 from srstac.plugin import Model, load_model
 from srstac.plugin.model_file import save_model
 from srstac_magigan import weights
@@ -149,6 +150,26 @@ def test_parallax_is_noticed_written_and_the_same_in_tiles():
     assert rms(pixels_of(tiled) - whole) < 0.05 * rms(whole - truth)
 
 
+@pytest.mark.slow
+def test_a_composite_keeps_a_views_detail_where_parallax_is_too_large_to_match():
+    terrain = ground((192, 192))[0]
+    is_plateau = np.arange(192) > 110
+    views = [np.where(is_plateau, np.roll(terrain, lean, 0), terrain) for lean in (-24, 0, 24)]
+    hills = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(192, 192)), 16)
+    rows, cols = np.indices(hills.shape)
+    bends = [lean * hills / np.abs(hills).max() for lean in (-4, 0, 4)]
+    views = [
+        ndimage.map_coordinates(x, [rows + b, cols]) for x, b in zip(views, bends, strict=True)
+    ]
+    frames = np.array(views, "float32")[:, None, 32:160]
+    result = block_mean(pixels_of(run(frames, tile_size=64, reference=None)), 2)
+    for left in range(0, 192, 32):
+        detail = [
+            np.abs(np.diff(x[0, :, left : left + 32], axis=0)).mean() for x in (result, *frames)
+        ]
+        assert detail[0] > 0.9 * min(detail[1:])
+
+
 def test_the_state_can_travel_to_a_worker(monkeypatch):
     wanted, prepare = pixels_of(run(preset="paper")), Magigan.prepare
     monkeypatch.setattr(Magigan, "prepare", lambda *a: pickle.loads(pickle.dumps(prepare(*a))))
@@ -189,10 +210,8 @@ def test_missing_or_mismatched_weights_are_an_error(tmp_path):
 
 @pytest.mark.slow
 def test_the_network_gives_the_same_in_jax_as_in_numpy(monkeypatch):
-    from srstac_magigan.trees import run_compiled
-
     in_numpy = pixels_of(run())
-    monkeypatch.setattr("srstac_magigan.refiner._run", run_compiled)
+    monkeypatch.setattr("srstac_magigan.refiner.IS_NUMPY_FASTER", False)
     np.testing.assert_allclose(pixels_of(run()), in_numpy, atol=1e-5)
 
 

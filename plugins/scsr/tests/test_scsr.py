@@ -317,6 +317,6 @@ def test_a_guided_composite_takes_bands_and_guide_from_every_date(tmp_path, run,
         coarse[:, 10 * day : 10 * day + 10] = pixels[20 * day : 20 * day + 20] = np.nan
         bands = dict(zip(RGB, coarse, strict=True)) | {"pan": (pixels, *place)}
         items.append(make_item(tmp_path, str(day), bands, day=day, gsd=30, properties=LANDSAT))
-    result = srstac.super_resolve(srstac.load(items, [*RGB, "pan"]), guide=["pan"], mtf=MTF)
-    assert (result.sr.record.method, len(result.sr.record.frames)) == ("scsr", 4)
+    result = srstac.super_resolve(srstac.load(items, [*RGB, "pan"]), "scsr", guide=["pan"], mtf=MTF)
+    assert len(result.sr.record.frames) == 4
     assert error(result[RGB].to_array().values) < 1.3 * error(run(guide=pan(inset=inset)))

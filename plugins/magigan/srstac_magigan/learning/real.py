@@ -124,7 +124,7 @@ def _only(light: Radiometry, frames: list[int], bands: list[int]) -> Radiometry:
 
 def _frame(frames: Observations, frame: int, bands: list[int]) -> Observations:
     one = frames.only([frame])
-    arrays = {n: a[:, bands] for n, a in vars(one).items() if a.ndim > 3 and a.shape[1] > 1}
+    arrays = {n: a[:, bands] for n, a in vars(one).items() if np.ndim(a) > 3 and a.shape[1] > 1}
     return replace(one, **arrays)
 
 

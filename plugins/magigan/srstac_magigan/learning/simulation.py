@@ -52,7 +52,7 @@ class SimulatedPairs:
             return None
         dates, apart_px = dates[order], (apart_px[order] - apart_px[order[0]]) / scale
         if rng.random() < POINTS_SHARE:
-            dates = dates + _bright_points(fill_gaps(dates[0]), rng)
+            dates = dates + bright_points(fill_gaps(dates[0]), rng)
 
         bands = some_bands(dates.shape[1], rng)
         if is_series and rng.random() < LONE_BAND_SHARE[scale]:
@@ -111,7 +111,7 @@ def _record(
         date, offset_px = frame % len(dates), bands_px
         shown, own = fill_gaps(dates[date]), camera
         if frame != reference:
-            shown = _changed(shown, unrest, rng) if len(dates) == 1 else shown
+            shown = changed(shown, unrest, rng) if len(dates) == 1 else shown
             offset_px = rng.uniform(-0.5, 0.5, (1, 2))
             shifts_px = camera.band_shifts_px
             own = replace(camera, band_shifts_px=shifts_px * rng.normal(0.7, 0.7, 2))
@@ -121,10 +121,10 @@ def _record(
                 left_px = rng.normal(0, 0.2, offset_px.shape).clip(-0.5, 0.5)
                 pixels = interpolate(pixels, (left_px - offset_px)[..., None, None])
                 offset_px = left_px
-            pixels = _weathered(pixels, contrast, rng)
+            pixels = weathered(pixels, contrast, rng)
             offset_px = offset_px + apart_px[date] + rng.normal(0, error_px, 2)
         elif rng.random() < 0.15:
-            pixels[:, _gaps(pixels.shape[1:], rng)] = np.nan
+            pixels[:, gaps(pixels.shape[1:], rng)] = np.nan
         raw.append(np.where(np.isnan(block_mean(dates[date], camera.scale)), np.nan, pixels))
         offsets_px.append(offset_px.clip(-0.5, 0.5)[..., None, None])
     return np.array(raw, np.float32), np.array(offsets_px, np.float32)
@@ -146,12 +146,12 @@ def _offer(
     pixels = interpolate(pixels, rng.normal(0, 0.12, (1, 2, 1, 1)))
     pixels += rng.normal(0, 1.5 * camera.noise * rng.random(), pixels.shape)
     if rng.random() < 0.1:
-        pixels[:, _gaps(pixels.shape[1:], rng)] = np.nan
+        pixels[:, gaps(pixels.shape[1:], rng)] = np.nan
     pair = Guide([], pixels, ratio, (0, 0)).paired(frames, scale)
     return Guidance.fit([pair], camera.psfs, scale)(pair)
 
 
-def _gaps(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+def gaps(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """Cloud, or what lies beyond the scene's edge."""
     if rng.random() < 0.5:
         return smooth_noise(rng, shape, 15) > 1.0
@@ -173,7 +173,7 @@ def random_window(scene: Scene, size_px: int, rng: np.random.Generator) -> tuple
     return np.pad(frames.raw, widths, "symmetric"), frames.offsets_px.mean(axis=(1, 3, 4))
 
 
-def _bright_points(ground: Floats, rng: np.random.Generator) -> Floats:
+def bright_points(ground: Floats, rng: np.random.Generator) -> Floats:
     """Things smaller than a fine pixel, as a like sensor blurs them, and far above the contrast."""
     count, size_px = rng.integers(4, 40), ground.shape[-1]
     places_px, sigmas_px = (
@@ -186,7 +186,7 @@ def _bright_points(ground: Floats, rng: np.random.Generator) -> Floats:
     return np.asarray((rows.T * heights[:, None]) @ cols, np.float32)
 
 
-def _changed(ground: Floats, unrest: float, rng: np.random.Generator) -> Floats:
+def changed(ground: Floats, unrest: float, rng: np.random.Generator) -> Floats:
     """Another date: some fields replaced, and every texture a little stronger or weaker."""
     size_px, ground = ground.shape[-1], ground.copy()
     for _ in range(rng.integers(3)):
@@ -201,7 +201,7 @@ def _changed(ground: Floats, unrest: float, rng: np.random.Generator) -> Floats:
     return ground
 
 
-def _weathered(pixels: Floats, contrast: Floats, rng: np.random.Generator) -> Floats:
+def weathered(pixels: Floats, contrast: Floats, rng: np.random.Generator) -> Floats:
     """Other light, haze, and masked cloud."""
     shape, mean = pixels.shape[1:], pixels.mean(axis=(1, 2), keepdims=True)
     pixels = mean + (pixels - mean) * rng.uniform(0.88, 1.12, mean.shape)

@@ -22,6 +22,15 @@ EDGE_PX = 2  # of a patch on the output grid, where the generator lacks its surr
 WARM_UP = 0.03  # of the steps
 
 
+class Truths(NamedTuple):
+    """What the loss reads of a batch, as in `Example`."""
+
+    wanted: Array
+    known: Array
+    errors: Array
+    colour_errors: Array
+
+
 class Learner(NamedTuple):
     network: Any
     memory: Any  # the optimiser's
@@ -45,7 +54,7 @@ def make_optimiser(kind: str, rate: float, steps: int) -> Any:
     return optax.chain(optax.clip_by_global_norm(1.0), muon)
 
 
-def pixel_loss(added: Array, batch: Example) -> Array:
+def pixel_loss(added: Array, batch: Example | Truths) -> Array:
     """Of each band, and of the difference between neighbouring ones, whose error is a fringe.
 
     The logarithm keeps a patch whose truth has changed from outweighing the rest.

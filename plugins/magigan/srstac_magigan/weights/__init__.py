@@ -1,19 +1,21 @@
 """The shipped models, and the checks that any model has to pass."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from srstac.plugin import Model, Scene, StoredModel, UsageError, load_model
 
 LAYOUT = 2  # of a refiner's evidence and network. Files of layout 1 run as they always did
+SAMPLES_LAYOUT = 3  # the network of the raw samples, which serves beside the refiners
 MATCHING_LAYOUT = 1
 FAITHFUL, ADVERSARIAL, DESCRIPTOR, SVM = "faithful", "adversarial", "descriptor", "svm"
 FINISHER = "finisher"
 PREFERENCE = "preference"
 FOLDER = Path(__file__).parent
 MATCHING = FOLDER / "matching.safetensors"
+RAW_SAMPLES = FOLDER / "raw-samples.safetensors"
 
-Part = Literal["refiner", "matching"]
+Part = Literal["refiner", "raw-samples", "matching"]
 
 
 def shipped_refiner(scene: Scene, guided: bool) -> Path:
@@ -36,17 +38,30 @@ def shipped_refiner(scene: Scene, guided: bool) -> Path:
     return FOLDER / f"{name}.safetensors"
 
 
-def load(path: Path, part: Part) -> StoredModel:
+def load(path: Path, *parts: Part) -> StoredModel:
+    """Reads a model that has to be for one of these parts."""
     model = load_model(path, "magigan")
-    check_model(model, str(path), part)
+    check_model(model, str(path), part_of(model) if part_of(model) in parts else parts[0])
     return model
 
 
+def described(path: Path, model: StoredModel) -> dict[str, Any]:
+    """Returns what an item says of the model that made it."""
+    credit = model.training.get("credit", "")
+    return {"weights": path.name, "weights_sha256": model.sha256, "weights_credit": credit}
+
+
+def part_of(model: Model) -> Part:
+    if SVM in model.arrays:
+        return "matching"
+    return "raw-samples" if model.facts.get("layout") == SAMPLES_LAYOUT else "refiner"
+
+
 def check_model(model: Model, name: str, part: Part) -> None:
-    if model.facts.get("layout") not in range(1, LAYOUT + 1):
+    if model.facts.get("layout") not in range(1, SAMPLES_LAYOUT + 1):
         raise UsageError(
             f"{name} is an unfinished checkpoint, or comes from a later srstac. "
             "Finish its training, or upgrade srstac."
         )
-    if (SVM in model.arrays) != (part == "matching"):
+    if part_of(model) != part:
         raise UsageError(f"{name} is not a {part} model. Give one trained with -o learn={part}.")
