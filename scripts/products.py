@@ -36,6 +36,7 @@ STATED_SHARE = 0.12  # with the very blur that is stated, and bands that lie on 
 GUIDED_SHARE = 0.2
 COMPOSITE_SHARE = 0.25  # of the aerial series
 POINTS_SHARE = 0.1
+PAINTED_SHARE = 0.35  # with things of rare colours, which the aerial ground has too few of
 MOSAIC_SHARE = 0.06  # with a part that was resampled once more
 
 
@@ -183,7 +184,21 @@ def _aerial_ground(size_px, rng, held_out):
     ground = broad + (ground - broad) * np.minimum(calm, 1)
     if rng.random() < POINTS_SHARE:
         ground += bright_points(ground, rng)
-    return ground
+    return _painted(ground, rng) if rng.random() < PAINTED_SHARE else ground
+
+
+def _painted(ground, rng):
+    """Adds pools, tarpaulins and roofs: rectangles of any colour, up to seven input pixels long."""
+    colours, cover = np.zeros_like(ground), np.zeros(ground.shape[1:], "float32")
+    contrast = np.diff(block_mean(ground, 4)).std()
+    for _ in range(rng.integers(5, 40)):
+        centre_px, size_px = rng.uniform(0, len(cover), 2), rng.uniform(3, 28, 2)
+        box = tuple(centre_px), tuple(size_px), rng.uniform(0, 180)
+        corners = cv2.boxPoints(box).round().astype("int32")
+        colour = ground.mean(axis=(1, 2)) + contrast * rng.normal(1, 3, len(ground))
+        for plane, value in zip([*colours, cover], [*colour.clip(0.01), 1], strict=True):
+            cv2.fillConvexPoly(plane, corners, float(value))
+    return ground * (1 - smooth(cover, 0.6)) + smooth(colours, 0.6)
 
 
 def _simulated(dates, scale, rng, is_composite=False):

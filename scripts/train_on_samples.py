@@ -1,6 +1,6 @@
 """Trains magigan's shipped network of the raw samples on SRSTAC_DATA/training.
 
-python -m scripts.train_on_samples OUT [--scenes COUNT] [KEY=VALUE]...
+python -m scripts.train_on_samples OUT [--from FILE] [--scenes FIRST COUNT] [KEY=VALUE]...
 
 It does what `srstac train magigan -o learn=raw-samples` does, on real and on simulated products.
 Each goes through the engine, so the network sees the errors that the lattice finder really makes.
@@ -27,7 +27,7 @@ from srstac.progress import reporter
 from srstac_magigan.learning.sample_patches import MARGIN_PX, patches_of, real_patches
 from srstac_magigan.on_samples.draft import Drafting
 
-SCENES = 1600
+SCENES = (0, 1600)  # the first one's number, and how many
 SHIPPED = {"learn": "raw-samples", "steps": 16_000, "batch": 12, "learning_rate": 0.008}
 # The kinds of scene, and how often each is drawn.
 KINDS = {
@@ -75,7 +75,7 @@ def train(parts, out, options, start=None):
 
     options = create_trainer("magigan", SHIPPED | options).options
     record = {"options": options.model_dump(mode="json"), "seed": 0, "credit": places.CREDIT}
-    record["srstac_version"] = version("srstac")
+    record |= {"start_sha256": start and start.sha256, "srstac_version": version("srstac")}
     checkpoint = out.with_name(f"{out.name}.checkpoint")
     with reporter(True) as report:
         training = Training(
@@ -95,13 +95,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
     parser.add_argument("options", nargs="*")
-    parser.add_argument("--scenes", type=int, default=SCENES)
+    parser.add_argument("--scenes", type=int, nargs=2, default=SCENES)
+    parser.add_argument("--from", dest="start", type=Path)
     args = parser.parse_intermixed_args()
     logging.basicConfig(format="%(asctime)s %(message)s")
     with multiprocessing.Pool() as pool:
-        scenes = pool.map(scene_patches, range(args.scenes), chunksize=8)
+        scenes = pool.map(scene_patches, range(args.scenes[0], sum(args.scenes)), chunksize=8)
     parts = [part for scene in scenes for part in scene]
-    train(parts, args.out, dict(pair.split("=") for pair in args.options))
+    start = args.start and load_model(args.start, "magigan")
+    train(parts, args.out, dict(pair.split("=") for pair in args.options), start)
 
 
 if __name__ == "__main__":
