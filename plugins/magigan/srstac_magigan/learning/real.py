@@ -8,13 +8,18 @@ import numpy as np
 from srstac.imaging import Floats, Observations, Radiometry, block_repeat, observe, upsample
 from srstac.imaging.injection import GuidePair
 from srstac.imaging.pairs import real_truths
-from srstac.plugin import Scene, Tile, Training, UsageError
+from srstac.plugin import Scene, Tile, Training
 from srstac_magigan.evidence import Draft
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.guidance import Guidance
 from srstac_magigan.learning.examples import RIM_PX, WINDOW_PX, Example, make_example, some_bands
 from srstac_magigan.learning.simulation import MAX_FRAMES, by_size
-from srstac_magigan.learning.truths import fit_preference, nearest_frame, smooth_part
+from srstac_magigan.learning.truths import (
+    check_truth_scale,
+    fit_preference,
+    nearest_frame,
+    smooth_part,
+)
 from srstac_magigan.preference import Preference, frame_lights, measure_brightness, measure_traits
 
 SMOOTH_SIGMA_PX = 2.5
@@ -36,12 +41,7 @@ class RealPairs:
     ) -> "RealPairs":
         traits, days, scale = [], {}, training.scale
         for index, scene in enumerate(scenes):
-            guide = scene.read(0, 0, 8, 8).guide
-            if guide is None or guide.ratio != scale:
-                raise UsageError(
-                    f"To serve as the truth, --guide needs bands that are {scale} times finer. "
-                    "Change --guide or --scale."
-                )
+            check_truth_scale(scene.read(0, 0, 8, 8).guide, scale)
             if scene.reference is None:
                 training.report("Finding the truths' days", index, len(scenes))
                 psfs, tiles = [band.psf for band in scene.bands], scene.samples()

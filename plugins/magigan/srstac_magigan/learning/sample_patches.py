@@ -11,10 +11,10 @@ import numpy as np
 from srstac.imaging import Array, Floats, Observations, block_repeat, crop
 from srstac.imaging.pairs import real_truths
 from srstac.imaging.scattered import FINENESS
-from srstac.plugin import Guide, Scene, UsageError
+from srstac.plugin import Guide, Scene
 from srstac_magigan.guidance import Guidance
 from srstac_magigan.learning.examples import MIN_KNOWN, some_bands
-from srstac_magigan.learning.truths import smooth_part
+from srstac_magigan.learning.truths import check_truth_scale, smooth_part
 from srstac_magigan.on_samples.draft import Drafting, SampleDraft, Shown
 
 PATCH_PX = 32
@@ -53,11 +53,7 @@ def real_patches(scene: Scene, rng: np.random.Generator) -> Iterator[Patches]:
         tile = scene.read(top - MARGIN_PX, left - MARGIN_PX, *size_px)
         if tile.guide is None:
             return
-        if tile.guide.ratio != scene.scale:
-            raise UsageError(
-                f"To serve as the truth, --guide needs bands that are {scene.scale} times finer. "
-                "Change --guide or --scale."
-            )
+        check_truth_scale(tile.guide, scene.scale)
         truths, used = real_truths(tile.guide.paired(tile.observations, scene.scale), psfs)
         spare = sorted(set(range(len(tile.guide.pixels))) - set(used))
         guide = None

@@ -11,11 +11,21 @@ from scipy.special import log_softmax
 
 from srstac.imaging import Floats, Observations, block_mean, fill_gaps, local_mean
 from srstac.imaging.operators import predict_frames
+from srstac.plugin import Guide, UsageError
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.preference import TRAITS
 
 MIN_COMPARED_PX = 256
 TRAIT_SPREADS = np.array([0.15, 0.15, 0.04, 0.4, 0.3])  # what is usual between frames
+
+
+def check_truth_scale(guide: Guide | None, scale: int) -> None:
+    """Refuses a guide whose pixels are not those of the result."""
+    if guide is None or guide.ratio != scale:
+        raise UsageError(
+            f"To serve as the truth, --guide needs bands that are {scale} times finer. "
+            "Change --guide or --scale."
+        )
 
 
 def nearest_frame(windows: Sequence[tuple[Observations, Floats]], fusion: Fusion) -> int:
