@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import srstac
-from srstac.plugin import Needs
+from srstac.imaging import block_repeat
+from srstac.plugin import Needs, Reconstruction
 from srstac.stack.granules import ReadOptions
 from srstac.stack.load import granules_of
 from srstac.stack.partition import partition
@@ -161,6 +162,31 @@ def test_a_composite_of_views_with_parallax_is_as_sharp_as_one_view(views, metho
     assert np.abs(np.diff(coarse, axis=0)).mean() > np.abs(np.diff(views[0, 0], axis=0)).mean()
     assert "parallax" in str(record_of(result)["warnings"])
     assert record_of(result)["facts"].get("dense_motion", True)
+
+
+@pytest.fixture(scope="module")
+def views_of_a_hill():
+    """Three views of a plain with one small hill, which shifts the outer ones by 5 pixels."""
+    rows, cols = np.indices((160, 288))
+    hill = ndimage.gaussian_filter(5.0 * (np.hypot(rows - 40, cols - 256) < 22), 3)
+    fine = ground((320, 576))
+    return np.array([shoot(fine, 2, (lean * hill, 0)) for lean in (-1, 0, 1)])
+
+
+def test_a_composite_follows_one_view_only_around_its_parallax(views_of_a_hill):
+    class Anchor(Mean):
+        def reconstruct(self, tile, state):
+            return Reconstruction(block_repeat(tile.observations.anchor, tile.scale))
+
+    views, hill, plain = views_of_a_hill, np.s_[0, 28:52, 244:268], np.s_[0, 8:-8, 8:160]
+    views[0][plain][60:64, 60:64] += 0.2  # a boat
+    result = srstac.super_resolve(stack_of(views), Anchor(), tile_size=64)
+    assert "parallax" not in str(record_of(result)["warnings"])
+    anchor = pixels_of(result)[:, ::2, ::2]
+    assert np.corrcoef(anchor[hill].ravel(), views[0][hill].ravel())[0, 1] > 0.99
+    assert np.abs(anchor - views[1])[plain].max() < 0.03
+    whole = srstac.super_resolve(stack_of(views), Anchor())
+    assert pixels_of(result) == pytest.approx(pixels_of(whole), abs=1e-4)
 
 
 def test_a_result_that_is_smoother_than_its_input_says_so(views):

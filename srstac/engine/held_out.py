@@ -32,7 +32,6 @@ class HeldOutCheck:
     reconstruct: Callable[[Tile], Floats]
     tile_shape: tuple[int, int]
     halo_px: int
-    lead: int | None = None  # the frame that a composite follows
 
     def regions(self) -> list[list[Window]]:
         """The scene's clear windows in as many groups as the run can afford, the central first."""
@@ -59,7 +58,7 @@ class HeldOutCheck:
         real, offsets_px = tile.observations.raw, tile.observations.offsets_px
         clear = np.asarray(np.isfinite(real[..., *inner]).all(axis=1))
         worth = np.sqrt(scene.radiometry.reliability.mean(axis=1))
-        rival = self.lead if scene.reference is None else scene.reference
+        rival = scene.lead if scene.reference is None else scene.reference
         if rival is None:  # the clearest, which a single-frame method would take
             rival = int(np.lexsort([worth, clear.mean(axis=(1, 2))])[-1])
         if len(cells := list(_cells(clear, worth, rival))) < MIN_CELLS:
@@ -69,7 +68,7 @@ class HeldOutCheck:
         full, hidden, real = tile.observations, real, real[..., *inner].copy()
         for frame, rows, cols in cells:
             hidden[..., *inner][frame, :, rows, cols] = np.nan
-        given = observe(hidden, offsets_px, scene.radiometry, scene.reference, self.lead)
+        given = observe(hidden, offsets_px, scene.radiometry, scene.reference, full.lead)
         if full.samples:
             beyond = full.samples.values - full.values
             real += beyond[..., *inner] * scene.radiometry.gain[..., None, None]

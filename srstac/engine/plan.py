@@ -17,6 +17,7 @@ from srstac.engine.blur import STATED
 from srstac.engine.borders import Borders, Relighting
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
+from srstac.engine.parallax import ParallaxMap
 from srstac.engine.raw_samples import has_registered_bands, with_raw_samples
 from srstac.engine.reader import FrameGuide, MedianGuide, TileReader
 from srstac.engine.settings import Job, rounded
@@ -187,6 +188,8 @@ def _prepare(
         reader, sampling = with_raw_samples(job, reader, windows)
     group = replace(group, kept={})  # or they would travel to every worker
     reader = replace(reader, group=group)
+    if alignment.is_median and not sampling:
+        reader = replace(reader, parallax=ParallaxMap.of(job, group, alignment))
 
     sources = job.metadata.frames
     ids = [job.ids[frame] for frame in alignment.frames]

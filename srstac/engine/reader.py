@@ -9,8 +9,9 @@ import numpy as np
 from srstac.engine.alignment import Alignment, calibrate, read_aligned
 from srstac.engine.groups import BandGroup
 from srstac.engine.lattices import SampleReader
+from srstac.engine.parallax import ParallaxMap
 from srstac.imaging import Floats, Radiometry
-from srstac.imaging.observations import median_frame, observe
+from srstac.imaging.observations import Lead, median_frame, observe
 from srstac.imaging.registration import whole_pixel_align
 from srstac.plugin import Guide, Tile
 from srstac.windows import Window
@@ -72,6 +73,7 @@ class TileReader:
     with_file_samples: bool
     sampler: SampleReader | None = None
     helpers: "TileReader | None" = None  # of the reference's bands that only help
+    parallax: ParallaxMap | None = None  # of a composite that follows no view throughout
 
     def __call__(self, top: int, left: int, height: int, width: int) -> Tile:
         window = Window(top, left, height, width)
@@ -79,9 +81,8 @@ class TileReader:
         shifts_px, margin_px = alignment.over(window)
         pixels = self.group.read(window.grown(margin_px))
         raw, offsets_px = alignment.aligned(pixels, shifts_px, margin_px)
-        observations = observe(
-            raw, offsets_px, self.radiometry, alignment.reference, alignment.lead
-        )
+        lead = self._lead(window)
+        observations = observe(raw, offsets_px, self.radiometry, alignment.reference, lead)
         if self.sampler:
             gain = self.radiometry.gain
             observations = self.sampler.added_to(observations, window, pixels, shifts_px, gain)
@@ -105,6 +106,11 @@ class TileReader:
             self.auxiliary.fetch_ahead([window])
         if self.guide:
             self.guide.group.fetch_ahead([window.scaled(self.guide.ratio)])
+
+    def _lead(self, window: Window) -> Lead | None:
+        if self.alignment.lead is not None:
+            return Lead(self.alignment.lead)
+        return self.parallax(window) if self.parallax else None
 
     def _file_samples(self, window: Window, raw: Floats) -> tuple[Floats, Floats] | None:
         shifts_px, margin_px = self.alignment.over(window)

@@ -113,7 +113,6 @@ class GridPlan:
             lambda tile: self._reconstruct(tile).pixels,
             self.tiling.tile_shape,
             self.method.needs.halo_px,
-            cast(TileReader, self.scene.read).alignment.lead,
         )
         return {
             f"held-out-{index}": partial(lambda region: TileResult(check(region)), region)

@@ -20,7 +20,7 @@ from srstac.imaging.filters import convolve, fill_gaps, interpolate, local_mean,
 from srstac.imaging.forward import ForwardModel
 from srstac.imaging.matching import estimate_motion
 from srstac.imaging.motion import Motion, fit_motion
-from srstac.imaging.observations import Observations, RawSamples, observe
+from srstac.imaging.observations import Lead, Observations, RawSamples, observe
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry, measure_radiometry
 from srstac.imaging.sampling import Sampling
@@ -30,6 +30,7 @@ __all__ = [
     "Array",
     "Floats",
     "ForwardModel",
+    "Lead",
     "Mask",
     "Motion",
     "Observations",

@@ -28,6 +28,13 @@ class RawSamples(NamedTuple):
     worth: Floats  # (frame, band, y, x): 1 for a raw sample, and 0 in a pixel that got none
 
 
+class Lead(NamedTuple):
+    """The frame that a composite follows where its views differ by parallax."""
+
+    frame: int
+    shares: Floats | float = 1.0  # (y, x): of that frame in the anchor, beside the median
+
+
 @dataclass(frozen=True, eq=False)
 class Observations:
     """The frames over one window, aligned by whole pixels and never resampled."""
@@ -41,6 +48,7 @@ class Observations:
     seen: Mask  # (band, y, x): where the result has something to show
     samples: RawSamples | None = None  # if the method asks for them, and the scene has a lattice
     helpers: "Observations | None" = None  # then also the reference's bands that only help
+    lead: Lead | None = None  # of a composite with parallax in this window
 
     def only(self, frames: Sequence[int]) -> "Observations":
         """These frames, in this order. The anchor and what is seen stay those of all."""
@@ -50,7 +58,7 @@ class Observations:
         chosen = {name: getattr(self, name)[list(frames)] for name in names}
         if self.samples:
             chosen["samples"] = RawSamples(*(x[list(frames)] for x in self.samples))
-        return replace(self, **chosen)
+        return replace(self, **chosen, lead=None)
 
     def as_sampled(self) -> "Observations":
         """Returns these observations with the values, offsets and weights of the raw samples.
@@ -71,19 +79,21 @@ def observe(
     offsets_px: Floats,
     radiometry: Radiometry,
     reference: int | None,
-    lead: int | None = None,
+    lead: Lead | None = None,
 ) -> Observations:
     """Matches each frame's light to the anchor's, and trusts it where the two then agree.
 
-    A composite's anchor is the frame `lead` where that is clear, and else the median.
+    A composite's anchor is the median frame, which gives way to `lead` where that is clear.
     """
     clear = np.isfinite(raw)
     seen = np.asarray(clear.any(axis=0) if reference is None else clear[reference])
     if reference is None:
         anchor = median_frame(radiometry.level(raw), offsets_px)
-        if lead is not None:
-            filled = np.where(clear[lead], raw[lead], interpolate(anchor, offsets_px[lead]))
-            anchor = interpolate(filled, -offsets_px[lead])
+        if lead:
+            levelled = radiometry.level(raw[lead.frame], lead.frame)
+            guessed = interpolate(anchor, offsets_px[lead.frame])
+            followed = np.where(clear[lead.frame], levelled, guessed)
+            anchor += lead.shares * (interpolate(followed, -offsets_px[lead.frame]) - anchor)
     else:
         filled = fill_gaps(raw[reference])
         anchor = interpolate(filled, -offsets_px[reference])
@@ -93,7 +103,7 @@ def observe(
         contrast = smooth((anchor - smooth(anchor, LIGHT_SIGMA_PX)) ** 2, TRUST_SIGMA_PX)
         aliasing = ALIASING**2 * contrast
     for frame, usable in enumerate(clear & seen):
-        if frame in (reference, lead):
+        if frame == reference:
             values[frame] = filled
             continue
         expected = interpolate(anchor, offsets_px[frame])
@@ -103,8 +113,11 @@ def observe(
         tolerance = (radiometry.misfit[frame] ** 2)[:, None, None] + aliasing
         difference, trust[frame] = _match(difference, usable, tolerance)
         np.add(expected, difference, out=values[frame])
+    if lead:
+        values[lead.frame] += lead.shares * (followed - values[lead.frame])
+        trust[lead.frame] += lead.shares * (clear[lead.frame] - trust[lead.frame])
     weights = trust * radiometry.reliability[:, :, None, None]
-    return Observations(raw, values, offsets_px, trust, weights, anchor, seen)
+    return Observations(raw, values, offsets_px, trust, weights, anchor, seen, lead=lead)
 
 
 def median_frame(frames: Floats, offsets_px: Floats) -> Floats:

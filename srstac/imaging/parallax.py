@@ -5,7 +5,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from srstac.imaging.arrays import Floats
+from srstac.imaging.arrays import Floats, Mask
 from srstac.imaging.filters import fill_gaps, smooth
 
 LEAST_PX = 0.75
@@ -14,27 +14,39 @@ MIN_LIKENESS, MIN_GAIN = 0.7, 0.25  # of the local correlation, once the motion 
 
 
 def displaced_share(fixed: Floats, moving: Floats) -> float | None:
-    """The share of two registered (y, x) images that plainly matches a pixel or more away.
+    """Returns the share of two images that is `displaced`, unless they have little in common."""
+    both = np.isfinite(fixed) & np.isfinite(moving)
+    if min(fixed.shape) < LEAST_SIDE_PX or both.mean() < 0.25:
+        return None
+    return float(displaced(fixed, moving)[both].mean())
+
+
+def displaced(fixed: Floats, moving: Floats) -> Mask:
+    """Returns where two registered (y, x) images plainly match a pixel or more away.
 
     Noise and change do not: optical flow finds some motion in them, but no likeness.
     """
     both = np.isfinite(fixed) & np.isfinite(moving)
-    if min(fixed.shape) < LEAST_SIDE_PX or both.mean() < 0.25:
-        return None
+    if min(fixed.shape) < LEAST_SIDE_PX or not both.any():
+        return np.zeros_like(both)
     pair = fill_gaps(np.stack([fixed, moving]))
     pair = smooth(pair, 0.6) - smooth(pair, 6.0)
     pair /= np.sqrt(smooth(pair**2, 12.0)) + np.float32(1e-20)
+    detail = pair - smooth(pair, 2.0)
+    before = _correlation(*detail)
+    if before[both].min() > 1 - MIN_GAIN:
+        return np.zeros_like(both)
+
     matcher = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
     matcher.setFinestScale(0)
     first, second = np.clip(128 + 40 * pair, 0, 255).astype(np.uint8)
     flow = matcher.calc(first, second, np.empty(0))
 
-    detail = pair - smooth(pair, 2.0)
     rows, cols = np.indices(fixed.shape, np.float32)
     moved: Any = cv2.remap(detail[1], cols + flow[..., 0], rows + flow[..., 1], cv2.INTER_LINEAR)
-    before, after = (_correlation(detail[0], other) for other in (detail[1], moved))
+    after = _correlation(detail[0], moved)
     is_far = np.hypot(flow[..., 0], flow[..., 1]) > LEAST_PX
-    return float((is_far & (after > np.maximum(MIN_LIKENESS, before + MIN_GAIN)))[both].mean())
+    return np.asarray(both & is_far & (after > np.maximum(MIN_LIKENESS, before + MIN_GAIN)))
 
 
 def _correlation(one: Floats, other: Floats) -> Floats:

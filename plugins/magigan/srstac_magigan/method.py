@@ -9,6 +9,7 @@ import numpy as np
 
 from srstac.imaging import (
     Floats,
+    Lead,
     Motion,
     Observations,
     Radiometry,
@@ -42,7 +43,6 @@ BORDER_EASING, BREAK_EASING = 0.3, 0.7
 @dataclass(frozen=True, eq=False)
 class MagiganState:
     reference: int | None
-    lead: int | None
     motion: Motion
     motion_frame: int  # the one whose motion is written
     matcher: StackMatcher | None
@@ -145,14 +145,14 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
             refiner,
             preference,
         )
-        return MagiganState(scene.reference, scene.lead, scene.motion, shown, *stages, facts)
+        return MagiganState(scene.reference, scene.motion, shown, *stages, facts)
 
     def reconstruct(self, tile: Tile, state: MagiganState | SampleRefiner) -> Reconstruction:
         if isinstance(state, SampleRefiner):
             return state(tile, HALO_PX)
         frames, fusion, reference = tile.observations, state.fusion, state.reference
         if matches := state.matcher(tile) if state.matcher else None:
-            frames = _observed(matches, fusion.radiometry, reference, state.lead)
+            frames = _observed(matches, fusion.radiometry, reference, frames.lead)
             shifts_px = matches.shifts_px[state.motion_frame]
             layers = motion_layers(shifts_px, matches.matched, reference, tile.scale)
         else:
@@ -241,15 +241,15 @@ def _platform(wanted: str) -> str:
 
 
 def _observed(
-    matches: Matches, radiometry: Radiometry, reference: int | None, lead: int | None
+    matches: Matches, radiometry: Radiometry, reference: int | None, lead: Lead | None
 ) -> Observations:
     """Unmatched pixels are left out, except where that would leave nothing."""
     frames = observe(matches.raw, matches.offsets_px, radiometry, reference, lead)
     kept = matches.matched[:, None].copy()
     if reference is not None:
         kept[reference] = True
-    elif lead is not None:
-        kept[lead] = np.isfinite(matches.raw[lead]).any(axis=0)
+    elif lead:
+        kept[lead.frame] |= np.isfinite(matches.raw[lead.frame]).any(axis=0) & (lead.shares > 0)
     kept |= ~kept.any(axis=0)
     raw = np.where(kept, frames.raw, np.nan)
     return replace(frames, raw=raw, trust=frames.trust * kept, weights=frames.weights * kept)
