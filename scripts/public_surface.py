@@ -10,8 +10,8 @@ from pydantic import BaseModel
 
 LIST = Path(__file__).parents[1] / "tests/public_surface.txt"
 IMAGING = (
-    "dense", "device", "forward", "injection", "inversion", "operators", "pairs", "phases",
-    "scattered", "steady", "xla", "young",
+    "compiling", "dense", "device", "forward", "injection", "inversion", "operators", "pairs",
+    "phases", "scattered", "steady", "xla", "young",
 )  # fmt: skip
 FOR_PLUGINS = ("srstac.plugin", "srstac.imaging", *(f"srstac.imaging.{name}" for name in IMAGING))
 MODULES = ("srstac", "srstac.accessor", "srstac.testing", *FOR_PLUGINS)

@@ -5,6 +5,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+__all__ = ["compiled_loop"]
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FAST = {"reassoc", "contract", "arcp"}  # all but what would do away with NaN

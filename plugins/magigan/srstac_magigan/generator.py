@@ -223,7 +223,7 @@ def as_channels(images: Array, height: int) -> Array:
     batch, features, rows, cols = images.shape
     scale = rows // height
     split = images.reshape(batch, features, height, scale, cols // scale, scale)
-    return split.transpose(0, 2, 4, 1, 3, 5).reshape(batch, height, cols // scale, -1)
+    return split.transpose(0, 2, 1, 3, 5, 4).reshape(batch, height, -1, cols // scale).mT
 
 
 def _mix(layer: Conv, x: Array) -> Array:

@@ -5,23 +5,13 @@ from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from srstac.imaging import Array, Floats
+from srstac.imaging import Array
 from srstac.plugin import UsageError
 
 T = TypeVar("T")
 
 STATIC = {"static": True}  # for a field that shapes the program, and is no array
-
-# Winograd's F(4, 3): a polynomial product, evaluated at 0, ±1, ±2 and ∞ and interpolated again.
-_POINTS = (0, 1, -1, 2, -2)
-_TAPS, _OUTPUTS, _PRODUCT = (
-    np.vstack([np.vander(_POINTS, n, increasing=True), np.eye(n)[-1]]) for n in (3, 4, 6)
-)
-_OF_TAPS, _OF_ROWS, _TO_ROWS = (
-    matrix.astype(np.float32) for matrix in (_TAPS, np.linalg.inv(_PRODUCT).T, _OUTPUTS.T)
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,53 +42,39 @@ class Conv:
         return cls(kernel, np.zeros(outputs, np.float32), gain, size, stride)
 
     def __call__(self, x: Array) -> Array:
-        y = self._convolved(x)
-        if self.gain is not None:
-            factor, mean = self._normalisation(y)
-            y = (y - mean) * factor
-        y += self.bias
-        return y
+        if self.gain is None:
+            return self._convolved(x, self.bias)
+        y = self._convolved(x, 0)
+        factor, mean = self._normalisation(y)
+        return (y - mean) * factor + self.bias
 
     def frozen(self, x: Array) -> "Conv":
         """With the statistics of this batch folded in, so that tiles do not depend on their own."""
         if self.gain is None:
             return self
-        factor, mean = self._normalisation(self._convolved(x))
+        factor, mean = self._normalisation(self._convolved(x, 0))
         return Conv(self.kernel * factor, self.bias - mean * factor, None, self.size, self.stride)
 
-    def _convolved(self, x: Array) -> Array:
+    def _convolved(self, x: Array, bias: Array) -> Array:
         if self.size == 1:
-            return x @ self.kernel
+            y = x @ self.kernel
+            y += bias
+            return y
         is_numpy = isinstance(x, np.ndarray) and isinstance(self.kernel, np.ndarray)
         if is_numpy and (self.size, self.stride) == (3, 1):
-            return _winograd(x, self.kernel)
+            from srstac_magigan.winograd import convolve  # numba takes long to load
+
+            return convolve(x, self.kernel, bias)
         from jax import lax
 
         kernel = self.kernel.reshape(self.size, self.size, x.shape[-1], -1)
         layout = ("NHWC", "HWIO", "NHWC")
-        return lax.conv_general_dilated(
+        return bias + lax.conv_general_dilated(
             x, kernel, (self.stride,) * 2, "SAME", dimension_numbers=layout
         )
 
     def _normalisation(self, y: Array) -> tuple[Array, Array]:
         return self.gain / (y.var(axis=(0, 1, 2)) + 1e-5) ** 0.5, y.mean(axis=(0, 1, 2))
-
-
-def _winograd(images: Floats, kernel: Floats) -> Floats:
-    """A 3 × 3 convolution with half of the multiplications, in strips that stay in the cache."""
-    count, height, width, inputs = images.shape
-    taps = (_OF_TAPS @ kernel.reshape(3, -1)).reshape(6, 3 * inputs, -1)
-    result = np.empty((count, height, width, taps.shape[-1]), np.float32)
-    rows = np.zeros((6, (width + 2) * inputs), np.float32)
-    neighbours = sliding_window_view(rows, 3 * inputs, axis=1)[:, ::inputs]
-    for image, made in zip(images, result, strict=True):
-        for top in range(0, height, 4):
-            given, wanted = image[max(top - 1, 0) : top + 5], made[top : top + 4]
-            mix = _OF_ROWS[:, int(top == 0) :][:, : len(given)]
-            np.matmul(mix, given.reshape(len(given), -1), out=rows[:, inputs:-inputs])
-            products = (neighbours.copy() @ taps).reshape(6, -1)
-            np.matmul(_TO_ROWS[: len(wanted)], products, out=wanted.reshape(len(wanted), -1))
-    return result
 
 
 def relu(x: Array) -> Array:

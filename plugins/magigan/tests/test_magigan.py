@@ -14,7 +14,7 @@ from srstac.errors import ReadError, UsageError
 from srstac.imaging import block_mean
 from srstac.plugin import Model, load_model
 from srstac.plugin.model_file import save_model
-from srstac_magigan import weights
+from srstac_magigan import weights, winograd
 from srstac_magigan.evidence import FRAME_FEATURES
 from srstac_magigan.method import Magigan
 from srstac_magigan.refiner import load_networks
@@ -206,6 +206,17 @@ def test_missing_or_mismatched_weights_are_an_error(tmp_path):
     save_model(tmp_path / "holed", "magigan", Model(arrays, model.facts), {})
     with pytest.raises(UsageError, match=r"lacks an array faithful\.trunk\.blocks\.1"):
         run(weights=tmp_path / "holed")
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (4, 8), (5, 3), (10, 7), (7, 14)])
+def test_winograds_convolution_is_scipys(shape):
+    rng = np.random.default_rng(0)
+    images = rng.normal(size=(2, *shape, 3)).astype("float32")
+    kernel, bias = rng.normal(size=(3, 3, 3, 2)).astype("float32"), np.float32([0.5, -1])
+    found = winograd.convolve(images, kernel.reshape(27, 2), bias)
+    for image, output in np.ndindex(2, 2):
+        sums = ndimage.correlate(images[image], kernel[..., output], mode="constant")
+        assert found[image, ..., output] == pytest.approx(sums[..., 1] + bias[output], abs=1e-4)
 
 
 @pytest.mark.slow

@@ -7,13 +7,14 @@ solution, as far as no coefficient changes sign; once there, the most correlated
 import numpy as np
 
 from srstac.imaging import Floats
-from srstac_scsr.solvers.loops import Count, compiled, largest, solve_transposed, subtract_rows
+from srstac.imaging.compiling import compiled_loop
+from srstac_scsr.solvers.loops import Count, largest, solve_transposed, subtract_rows
 
 TOLERANCE = 1e-4  # of the penalty: float32 correlations are no more exact
 MIN_PIVOT = 1e-7  # a dependent atom then causes a long step, which makes another one leave
 
 
-@compiled
+@compiled_loop
 def feature_sign(
     gram: Floats,
     correlations: Floats,
@@ -55,7 +56,7 @@ def feature_sign(
         ends[signal + 1] = start + count
 
 
-@compiled
+@compiled_loop
 def _extend(
     gram: Floats, active: np.ndarray, row: int, right: float, lower: Floats, along: Floats
 ) -> None:
@@ -74,7 +75,7 @@ def _extend(
     along[row] = right / lower[row, row]
 
 
-@compiled
+@compiled_loop
 def _advance(code: Floats, goal: Floats, signs: Floats, count: Count) -> int:
     """Moves the code towards the goal. Returns the first entry to reach zero, or else `count`."""
     share, first = 1.0, count

@@ -1,26 +1,14 @@
-"""Compilation, and the loops over all atoms, written so that they vectorise."""
+"""The loops over all atoms, written so that they vectorise."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from srstac.imaging import Floats
+from srstac.imaging.compiling import compiled_loop
 
-F = TypeVar("F", bound=Callable[..., Any])
 Count = int | np.int64  # a literal 0 would have numba compile a function twice
 
 
-def compiled(function: F) -> F:
-    settings: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    try:
-        return cast(F, numba.njit(cache=True, **settings)(function))
-    except RuntimeError:  # no folder can hold the cache
-        return cast(F, numba.njit(**settings)(function))
-
-
-@compiled
+@compiled_loop
 def largest(values: Floats) -> int:
     """Where the magnitude is greatest. Floats order as their bits do, and integers vectorise."""
     bits, top = values.view(np.int32), np.int32(0)
@@ -32,7 +20,7 @@ def largest(values: Floats) -> int:
     return int(first)
 
 
-@compiled
+@compiled_loop
 def subtract_rows(
     start: Floats, matrix: Floats, rows: np.ndarray, weights: Floats, count: Count, out: Floats
 ) -> None:
@@ -51,7 +39,7 @@ def subtract_rows(
             out[i] -= p * a[i]
 
 
-@compiled
+@compiled_loop
 def solve_transposed(lower: Floats, right: Floats, count: Count, out: Floats) -> None:
     """Solves Lᵀ out = right for the first `count` rows of a lower triangular L."""
     for i in range(count):

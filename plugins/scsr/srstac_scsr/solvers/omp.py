@@ -3,12 +3,13 @@
 import numpy as np
 
 from srstac.imaging import Floats
-from srstac_scsr.solvers.loops import compiled, largest, solve_transposed, subtract_rows
+from srstac.imaging.compiling import compiled_loop
+from srstac_scsr.solvers.loops import largest, solve_transposed, subtract_rows
 
 DEPENDENT = 1e-5  # an atom with less than this share outside the chosen ones adds only rounding
 
 
-@compiled
+@compiled_loop
 def omp(
     gram: Floats,
     correlations: Floats,

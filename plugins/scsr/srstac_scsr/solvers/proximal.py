@@ -3,7 +3,7 @@
 import numpy as np
 
 from srstac.imaging import Floats
-from srstac_scsr.solvers.loops import compiled
+from srstac.imaging.compiling import compiled_loop
 
 
 def proximal_descent(
@@ -25,7 +25,7 @@ def proximal_descent(
     return np.asarray(codes)
 
 
-@compiled
+@compiled_loop
 def _shrink(
     codes: Floats, ahead: Floats, move: Floats, threshold: np.float32, momentum: np.float32
 ) -> None:
