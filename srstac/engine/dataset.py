@@ -169,4 +169,4 @@ def _read_tile(
 def _previews(sealed: Sealed) -> dict[str, np.ndarray]:
     grid: GridPlan = sealed.value
     core = grid.preview.before.coarsened(grid.ratio)
-    return grid.previews(grid.scene.read(*core.grown(grid.method.needs.halo_px)), core)
+    return grid.previews(grid.scene.read(*core.grown(grid.halo_px)), core)

@@ -1,14 +1,14 @@
-"""Takes coarser bands the rest of the way with the detail of the sharpened finer ones."""
+"""Solves coarser bands with the sharpened finer ones: as their guide, and for finer detail."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from srstac.imaging import Floats, ForwardModel, Psf, block_mean, upsample
+from srstac.imaging import Floats, ForwardModel, block_mean, upsample
 from srstac.imaging.filters import fill_gaps
 from srstac.imaging.injection import IDENTITY, GuidePair, Injection
-from srstac.plugin import Scene
+from srstac.plugin import Guide, Scene
 from srstac.windows import Window
 
 SAMPLES = 5
@@ -18,11 +18,16 @@ BACK_PROJECTIONS = 2
 @dataclass(frozen=True, eq=False)
 class DetailTransfer:
     sharpened: Callable[[Window], Floats]  # the guide's bands in a window of the output
+    guide_sensor: ForwardModel  # from those to the guide's own pixels
     injection: Injection
 
     @classmethod
     def fit(
-        cls, scene: Scene, sharpened: Callable[[Window], Floats], psf: Psf, scale: int
+        cls,
+        scene: Scene,
+        sharpened: Callable[[Window], Floats],
+        guide_sensor: ForwardModel,
+        scale: int,
     ) -> "DetailTransfer | None":
         """The gains come from the real bands, and are taken to hold an octave further up."""
         tiles = scene.samples(SAMPLES)
@@ -30,17 +35,24 @@ class DetailTransfer:
         if not any(pair.usable.any() for pair in pairs):
             return None
         fitted = Injection.fit(ForwardModel([b.psf for b in scene.bands], scene.scale), pairs)
-        sensor, kernels = (
-            ForwardModel([psf] * len(scene.bands), scale),
-            fitted.kernels * 0 + IDENTITY,
-        )
-        return cls(sharpened, replace(fitted, sensor=sensor, kernels=kernels))
+        sensor = ForwardModel([guide_sensor.psfs[0]] * len(scene.bands), scale)
+        kernels = np.broadcast_to(IDENTITY, fitted.kernels.shape)
+        return cls(sharpened, guide_sensor, replace(fitted, sensor=sensor, kernels=kernels))
 
-    def __call__(self, pixels: Floats, window: Window) -> Floats:
-        """`pixels` on the output grid, where they cover `window`."""
-        sensor, guide = self.injection.sensor, self.sharpened(window)
-        seen = np.isfinite(block_mean(guide.sum(axis=0), sensor.scale))
-        pair = GuidePair.of(pixels, fill_gaps(guide), np.broadcast_to(seen, pixels.shape))
+    def guide(self, delivered: Guide, sharpened: Floats) -> Guide:
+        """Returns the guide as its sensor would show the sharpened bands of the same window.
+
+        Delivered pixels would pass the aliases of their own lattices on to the coarser bands.
+        """
+        is_seen = np.isfinite(block_mean(sharpened, self.guide_sensor.scale))
+        pixels = np.where(is_seen, self.guide_sensor.observe(fill_gaps(sharpened)), np.nan)
+        return replace(delivered, pixels=pixels, offset_px=(0.0, 0.0))
+
+    def __call__(self, pixels: Floats, sharpened: Floats) -> Floats:
+        """Takes a method's result to the grid of the sharpened bands, with their detail."""
+        sensor = self.injection.sensor
+        seen = np.isfinite(block_mean(sharpened.sum(axis=0), sensor.scale))
+        pair = GuidePair.of(pixels, fill_gaps(sharpened), np.broadcast_to(seen, pixels.shape))
         image = self.injection(pair)
         for _ in range(BACK_PROJECTIONS):
             image += upsample(pixels - sensor.observe(image), sensor.scale)

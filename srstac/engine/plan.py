@@ -24,12 +24,13 @@ from srstac.engine.settings import Job, rounded
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan, Preview
 from srstac.errors import NoFramesError, UsageError
-from srstac.plugin import Frame, Method, Scene
+from srstac.imaging import ForwardModel
+from srstac.plugin import Frame, Method, Needs, Scene
 from srstac.plugin.interface import RADAR_UNITS
 from srstac.schema import digest_of
 from srstac.windows import Tiling, Window
 
-MAX_TILE_SAMPLES = 12_000_000  # 32 frames of 4 bands in the usual tile
+MAX_TILE_SAMPLES = 4_000_000  # 12 frames of 4 bands in the usual tile; 32 then stay under 1.5 GB
 LEAST_TILE_PX = 64
 
 
@@ -50,9 +51,11 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
         tile_px = usual_px = job.tile_size or job.method.needs.tile_px
         if grids and enlargement > 1 and (names := _sharpened_guide(job, finest_group)):
             sharpened = partial(grids[0].finished, names)
-            transfer = DetailTransfer.fit(scene, sharpened, job.psfs[names[0]], enlargement)
+            guide_sensor = ForwardModel([job.psfs[name] for name in names], job.scale)
+            transfer = DetailTransfer.fit(scene, sharpened, guide_sensor, enlargement)
             tile_px = job.tile_size or tile_px * 2 // max(enlargement, 2)  # for the same memory
-        tile_px = job.tile_size or min(tile_px, _affordable_px(scene, job.method.needs.halo_px))
+        halo_px = _halo_px(job.method.needs, scene)
+        tile_px = job.tile_size or min(tile_px, _affordable_px(scene, halo_px))
         reader = cast(TileReader, scene.read)
         relighting = _relighting(job, reader)
         unusual = [*{tile_px} - {usual_px}, *([rounded(relighting.nodes)] if relighting else [])]
@@ -62,6 +65,7 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
             scene=scene,
             group=group,
             tiling=Tiling.of(scene.shape, tile_px),
+            halo_px=halo_px,
             store=store / _plan_digest(job.method, scene, state, *unusual),
             ratio=ratio,
             enlargement=enlargement,
@@ -74,6 +78,12 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
         )
         grids.append(grid)
     return Plan(job, grids, dropped)
+
+
+def _halo_px(needs: Needs, scene: Scene) -> int:
+    if scene.sampling and needs.raw_halo_px is not None:
+        return needs.raw_halo_px
+    return needs.halo_px
 
 
 def _affordable_px(scene: Scene, halo_px: int) -> int:

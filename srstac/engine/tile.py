@@ -59,6 +59,7 @@ class GridPlan:
     scene: Scene
     group: BandGroup
     tiling: Tiling
+    halo_px: int
     store: TileStore
     ratio: int  # the finest grid's input pixels to one of these
     enlargement: int  # what interpolation has to add where the method's scales fall short
@@ -89,7 +90,7 @@ class GridPlan:
         for tile in [task, *upcoming]:
             if isinstance(tile, Window) and tile not in self._announced:
                 self._announced.add(tile)
-                cast(TileReader, self.scene.read).fetch_ahead(tile.grown(self.method.needs.halo_px))
+                cast(TileReader, self.scene.read).fetch_ahead(tile.grown(self.halo_px))
         result = self._held_out_checks()[task]() if isinstance(task, str) else self._tile(task)
         self.store.save(task, result)
         return replace(result, images={}), False
@@ -112,7 +113,7 @@ class GridPlan:
             self.scene,
             lambda tile: self._reconstruct(tile).pixels,
             self.tiling.tile_shape,
-            self.method.needs.halo_px,
+            self.halo_px,
         )
         return {
             f"held-out-{index}": partial(lambda region: TileResult(check(region)), region)
@@ -120,8 +121,11 @@ class GridPlan:
         }
 
     def _tile(self, core: Window) -> TileResult:
-        scene, halo_px, factor = self.scene, self.method.needs.halo_px, self.factor
+        scene, halo_px, factor = self.scene, self.halo_px, self.factor
         tile = scene.read(*core.grown(halo_px))
+        if self.transfer and tile.guide:
+            sharpened = self.transfer.sharpened(core.grown(halo_px).scaled(factor))
+            tile = replace(tile, guide=self.transfer.guide(tile.guide, sharpened))
         inside = self._inside(core, factor)
         images = self.previews(tile, core)
         if tile.observations.seen.any() and inside.any():
@@ -139,7 +143,7 @@ class GridPlan:
 
         pixels = result.pixels
         if self.transfer:
-            pixels = self.transfer(pixels, core.grown(halo_px).scaled(factor))
+            pixels = self.transfer(pixels, sharpened)
         elif self.enlargement > 1:
             pixels = upsample(pixels, self.enlargement)
         if self.relighting:
@@ -171,7 +175,7 @@ class GridPlan:
 
     def previews(self, tile: Tile, core: Window) -> dict[str, np.ndarray]:
         """The tile's share of the preview, on the finest input grid."""
-        frames, halo_px = tile.observations, self.method.needs.halo_px
+        frames, halo_px = tile.observations, self.halo_px
         images: dict[str, np.ndarray] = {}
         ratio = self.ratio
         if all(core.scaled(ratio).overlap(self.preview.before)[2:]):

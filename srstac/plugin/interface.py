@@ -70,6 +70,7 @@ class Needs:
     guided_series: bool = False  # with a guide it takes all frames, despite `single_frame`
     file_samples: bool = False  # whether its tiles are to have them
     raw_samples: bool = False  # whether its observations are to have the sensor's own samples
+    raw_halo_px: int | None = None  # in place of `halo_px`, in a scene that has them
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)

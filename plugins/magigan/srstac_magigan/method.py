@@ -35,6 +35,7 @@ from srstac_magigan.preference import Preference
 from srstac_magigan.refiner import Refiner, load_networks
 
 HALO_PX = 24
+RAW_HALO_PX = 16  # on raw samples, tiles agree no better with more
 MAX_SAMPLES = 5
 PARALLAX = 0.17  # the share of the misfit that local shifts must explain, for dense=auto
 BORDER_EASING, BREAK_EASING = 0.3, 0.7
@@ -82,6 +83,7 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
             restraint=not options.refine,  # the network has learnt its own
             whole_blur=is_first_layout,
             raw_samples=takes_samples,
+            raw_halo_px=RAW_HALO_PX,
         )
 
     def prepare(self, scene: Scene) -> MagiganState | SampleRefiner:
@@ -149,7 +151,7 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
 
     def reconstruct(self, tile: Tile, state: MagiganState | SampleRefiner) -> Reconstruction:
         if isinstance(state, SampleRefiner):
-            return state(tile, HALO_PX)
+            return state(tile, RAW_HALO_PX)
         frames, fusion, reference = tile.observations, state.fusion, state.reference
         if matches := state.matcher(tile) if state.matcher else None:
             frames = _observed(matches, fusion.radiometry, reference, frames.lead)
