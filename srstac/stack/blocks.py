@@ -5,6 +5,7 @@ No file stays open, so a stack of any size needs few descriptors and little memo
 
 import math
 import mmap
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Sequence
@@ -24,9 +25,11 @@ from srstac.io.hrefs import is_remote
 from srstac.io.remote import HEADER_BYTES, RemoteFile, Span
 from srstac.stack.decoding import with_file
 from srstac.stack.jpeg2000 import Codestream
+from srstac.stack.spill import Spill
 from srstac.windows import Tiling, Window
 
-LEAST_BYTES, MOST_BYTES = 32 * 2**20, 1024 * 2**20
+LEAST_BYTES, MOST_BYTES = 32 * 2**20, 160 * 2**20  # in memory; more goes to the disk
+MOST_SPILT_BYTES = 2 * 2**30
 NEIGHBOURHOOD_PX = 640  # two tiles and their halos, which are read at about the same time
 
 _TIFF, _JPEG_2000 = "GTiff", "JP2OpenJPEG"
@@ -40,15 +43,16 @@ class _Cache:
     def __init__(self) -> None:
         self.parts: OrderedDict[Hashable, tuple[Window, NDArray[Any]]] = OrderedDict()
         self.size_bytes, self.limit_bytes = 0, LEAST_BYTES
+        self.spill = Spill()
         self.lock = threading.Lock()
 
     def get(self, key: Hashable, window: Window) -> NDArray[Any] | None:
         with self.lock:
             held, values = self.parts.get(key, (None, None))
-            if held is None or values is None or held.overlap(window) != window:
-                return None
-            self.parts.move_to_end(key)
-        return values[window.slices(held)]
+            if held is not None and values is not None and held.overlap(window) == window:
+                self.parts.move_to_end(key)
+                return values[window.slices(held)]
+        return self.spill.get(key, window)
 
     def put(self, key: Hashable, window: Window, values: NDArray[Any]) -> None:
         values = _in_own_pages(values)
@@ -58,7 +62,9 @@ class _Cache:
             self.parts[key] = window, values
             self.size_bytes += values.nbytes
             while self.size_bytes > self.limit_bytes and len(self.parts) > 1:
-                self.size_bytes -= self.parts.popitem(last=False)[1][1].nbytes
+                oldest, (held, dropped) = self.parts.popitem(last=False)
+                self.size_bytes -= dropped.nbytes
+                self.spill.put(oldest, held, dropped)
 
 
 def _in_own_pages(values: NDArray[Any]) -> NDArray[Any]:
@@ -82,8 +88,15 @@ def clear_cache() -> None:
     _cache = _Cache()
 
 
+if hasattr(os, "register_at_fork"):  # two processes would overwrite each other's pixels on disk
+    os.register_at_fork(after_in_child=clear_cache)
+
+
 def grow_cache(working_bytes: int) -> None:
     _cache.limit_bytes = max(_cache.limit_bytes, min(LEAST_BYTES + working_bytes, MOST_BYTES))
+    if working_bytes > MOST_BYTES:
+        spill = _cache.spill
+        spill.limit_bytes = max(spill.limit_bytes, min(working_bytes, MOST_SPILT_BYTES))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,17 +7,19 @@ from itertools import accumulate
 import numpy as np
 import pytest
 import rasterio
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import srstac
 from srstac import ReadError
 from srstac.io.access import Access, Location
 from srstac.stack import blocks
 from srstac.stack.jpeg2000 import Codestream
 from srstac.stack.layers import Plane
 from srstac.stack.raster import Raster
+from srstac.stack.spill import Spill
 from srstac.windows import Window
-from tests.builders import write_raster
+from tests.builders import make_item, write_raster
 
 VALUES = np.random.default_rng(0).integers(1, 256, (3, 700, 900), "uint8")
 LOSSLESS = {"driver": "JP2OpenJPEG", "reversible": True, "quality": 100, "ycc": False}
@@ -124,3 +126,30 @@ def test_tiles_of_any_sizes_are_found_within_the_budget(row_sizes, row, col, emp
     starts = list(accumulate(map(len, tiles), initial=len(header)))
     assert all(starts[tile] == start for tile, start in stream.starts.items())
     assert 1 + sum(requests) <= 12
+
+
+@settings(max_examples=60)
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 9), st.booleans()), max_size=30))
+def test_spilt_pixels_come_back_as_they_were_or_not_at_all(steps):
+    spill, rng, kept = Spill(), np.random.default_rng(0), {}
+    spill.limit_bytes = 150
+    for key, height, grows in steps:
+        spill.limit_bytes += 20 * grows
+        kept[key] = rng.integers(1000, size=(height, 5), dtype="uint16")
+        spill.put(key, Window(7, 3, height, 5), kept[key])
+        for other, values in kept.items():
+            found = spill.get(other, Window(6 + len(values), 4, 1, 3))
+            assert found is not None or other != key
+            assert found is None or found.tolist() == values[-1:, 1:4].tolist()
+        assert spill.get(key, Window(6, 3, 2, 5)) is None
+
+
+def test_blocks_that_do_not_fit_into_memory_are_decoded_only_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(blocks, "LEAST_BYTES", 1)
+    monkeypatch.setattr(blocks, "MOST_BYTES", 1)
+    frames = np.random.default_rng(0).uniform(0.1, 0.3, (3, 40, 40))
+    items = [make_item(tmp_path, f"{day}", {"red": x}, day=day) for day, x in enumerate(frames)]
+    red = srstac.load(items, "red")["red"]
+    first = red[:, :30].values
+    monkeypatch.delattr(blocks.Blocks, "_decode")
+    assert np.array_equal(red[:, 10:].values[:, :20], first[:, 10:])
