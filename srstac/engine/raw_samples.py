@@ -23,8 +23,9 @@ from srstac.stack.model import FrameSource
 from srstac.windows import Window
 
 # All were chosen on the training scenes.
-# Regridding adds blur, so a raw sample has only this share of a pixel's, as a variance.
-BLUR_SHARES = {"cubic-spline": 0.8, "cubic-convolution": 0.5}
+# Regridding adds blur, so a raw sample has only this share of a pixel's, as a variance: along the
+# track, in which the detector moves while it is exposed, and across it.
+BLUR_SHARES = {"cubic-spline": (0.92, 0.68), "cubic-convolution": (0.5, 0.5)}
 MODEL_ERROR = 0.11  # of the contrast: how well a sample's value, place and blur are known
 NOISE_SHARE = 0.4  # of the estimated noise, most of which is the ground's own texture
 LENT_NOISE = 1.35  # lent detail leaves less to find, which is the same as more noise
@@ -140,7 +141,11 @@ def _helper_reader(job: Job, reader: TileReader, windows: Sequence[Window]) -> T
 
 
 def _raw_psf(band: Band, kernel: Kernel) -> Psf:
-    return Psf.gaussian(band.psf.mtf ** BLUR_SHARES[kernel])
+    along, across = (Psf.gaussian(band.psf.mtf**share) for share in BLUR_SHARES[kernel])
+    down = along.values.sum(axis=1)
+    right = across.values.sum(axis=0)
+    right = np.pad(right, (len(down) - len(right)) // 2)
+    return Psf(np.outer(down, right), along.oversampling)
 
 
 def _sample_noise(light: Radiometry) -> Floats:
