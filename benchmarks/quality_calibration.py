@@ -3,28 +3,32 @@
 python -m benchmarks.quality_calibration [radar]
 
 Errors have heavy tails, so the fit is by the likelihood of Student's t. One factor then sets the
-share of the real pairs' errors within twice the uncertainty.
+share of Sentinel-2's real errors within twice the uncertainty, and one more term that of Landsat's.
 """
 
 import logging
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import compress, islice
+from itertools import compress, islice, product
 from unittest.mock import patch
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 
-from benchmarks import radar_scenes
+from benchmarks import cases, radar_scenes
 from benchmarks import training_set as places
+from benchmarks.imagery import read
 from benchmarks.quality_scenes import BORDER, dates, probav
 from srstac import super_resolve
 from srstac.engine.settings import Settings
+from srstac.errors import UsageError
 from srstac.evaluation import FinerBandCheck
 from srstac.imaging import block_repeat, crop, smooth
 from srstac.quality import uncertainty
 from srstac.quality.consistency import MARGIN_PX
+from srstac.windows import Window
 from tests.shifted import pixels_of, stack_of
 
 IS_BENCHMARK = False
@@ -32,6 +36,7 @@ IS_BENCHMARK = False
 SHARE_WITHIN = 0.95
 FREEDOM = 8
 PIXELS = 4000  # from each kind of case
+LANDSAT_PX, LANDSAT_STEP_PX = 124, 83  # windows of about the size of the other pairs
 COVERED = ["rededge3", "nir08"]
 VISIBLE = places.FINER[:3]
 
@@ -61,9 +66,45 @@ def of_case(method, case):
 
 def of_pair(recipe, check):
     result, terms = with_terms(partial(check.run, replace(recipe, tile_size=256)), 2)
-    errors = check.truth.errors(np.array([result[band].values for band in COVERED]))
+    return of_mix(check.truth, cases.pixels_of(result, COVERED), terms)
+
+
+def of_mix(truth, pixels, terms):
+    """Returns the error and the terms of the mix of bands that imitates a real truth."""
+    errors = truth.errors(pixels)
     spreads = np.sqrt(terms[..., : errors.shape[0], : errors.shape[1]])
-    return np.array([errors, *np.einsum("b,tbyx->tyx", check.truth.mix, spreads) ** 2])
+    return np.array([errors, *np.einsum("b,tbyx->tyx", truth.mix, spreads) ** 2])
+
+
+def landsat_trials():
+    """Yields windows of green and red with their pan band, but for those of open water alone."""
+    (folder,) = places.files("landsat/*", held_out=False)
+    coarse = np.concatenate([read(folder / name) for name in ("B3.tif", "B4.tif")]) * 2e-5 - 0.1
+    pan = cases.last_band_under(folder / "B4.tif", folder / "B8.tif", coarse.shape[1:])
+    starts = (range(0, size - LANDSAT_PX, LANDSAT_STEP_PX) for size in coarse.shape[1:])
+    for top, left in product(*starts):
+        window = Window(top, left, LANDSAT_PX, LANDSAT_PX)
+        frame, truth = coarse[:, *window.slices()], pan[window.scaled(2).slices()]
+        with suppress(UsageError):
+            yield cases.against_finer_band([frame], truth, is_landsat=True)
+
+
+def of_landsat(trial):
+    result, terms = with_terms(partial(super_resolve, trial.stack), 2)
+    planes = of_mix(trial.truth, cases.pixels_of(result, cases.GREEN_AND_RED), terms)
+    return planes[:, np.isfinite(planes[0])]
+
+
+def landsat_weight(weights):
+    """Returns the weight that Landsat needs besides those that all sensors share."""
+    errors, *terms = np.hstack([of_landsat(trial) for trial in landsat_trials()])
+    terms = dict(zip(uncertainty.WEIGHTS, terms, strict=True))
+    shared = sum(weight * terms[name] for name, weight in weights.items())
+
+    def surplus(weight):
+        return np.mean(errors**2 < 4 * (shared + weight * terms["landsat_aliases"])) - SHARE_WITHIN
+
+    return brentq(surplus, 0, 100)
 
 
 def real_kinds():
@@ -109,10 +150,10 @@ def radar_kinds():
 def samples(kinds, rng):
     """(1 + term, pixel). All kinds count alike."""
     columns = []
-    for measure, cases in kinds:
-        for planes in map(measure, cases):
+    for measure, scenes in kinds:
+        for planes in map(measure, scenes):
             columns.append(
-                rng.choice(planes[:, np.isfinite(planes[0])], PIXELS // len(cases), axis=1)
+                rng.choice(planes[:, np.isfinite(planes[0])], PIXELS // len(scenes), axis=1)
             )
     return np.hstack(columns, dtype=float)
 
@@ -139,5 +180,6 @@ if __name__ == "__main__":
         fitted = fit(radar := samples(radar_kinds(), rng), radar[:, :0])
     else:
         fitted = fit(samples(real_kinds(), rng), samples(other_kinds(), rng))
+        fitted["landsat_aliases"] = landsat_weight(fitted)
     for name, weight in fitted.items():
         print(f'"{name}": {weight:.2g},')

@@ -16,14 +16,15 @@ from srstac.quality.metrics import Sums, significant
 from srstac.schema import Phases
 
 WEIGHTS = {
-    "lost_detail": 0.46,
-    "aliased_detail": 0.51,
-    "hidden_detail": 0.01,
-    "guided_detail": 0.12,
-    "unexplained": 2.3,
-    "noise": 0.36,
-    "plain_noise": 9.1,
-    "change": 7.2,
+    "lost_detail": 0.36,
+    "aliased_detail": 0.35,
+    "landsat_aliases": 0.84,
+    "hidden_detail": 0.012,
+    "guided_detail": 0.054,
+    "unexplained": 2.8,
+    "noise": 0.007,
+    "plain_noise": 11,
+    "change": 7.5,
     # Radar, whose errors are factors.
     "radar_detail": 1.3,
     "radar_unexplained": 0.2,
@@ -57,6 +58,7 @@ def variance_terms(
     if scene.sampling:  # every frame then has a phase of its own
         determined = min(count, scene.scale**2)
     is_composite = scene.reference is None and count > 1
+    is_landsat = str(scene.frames[0].properties.get("platform")).lower().startswith("landsat")
     guide = None if compared.guide is None else _detail(smooth(fill_gaps(compared.guide), 0.4))
     for band, anchor in enumerate(compared.anchor):
         if (units := scene.bands[band].units) in RADAR_UNITS:
@@ -81,6 +83,8 @@ def variance_terms(
             # What all frames show and the result lacks is the method's own failing.
             "unexplained": (weighted.sum(axis=0) / total) ** 2,
         }
+        if is_landsat:  # its cubic convolution mixes the aliases so that fewer can be undone
+            terms["landsat_aliases"] = terms["aliased_detail"]
         if is_composite:  # it stands for every date of its period, so what differs counts
             terms["change"] = np.einsum("k...,k...", weighted, missed) / total
         else:  # a like sensor has noise of its own, and more, as smaller pixels catch less light
