@@ -27,16 +27,18 @@ from srstac_magigan.learning.simulation import (
 )
 
 DATE_PX, SERIES_PX = 128, 96  # the sides of a simulated product
+HIDDEN_BAND_PX = 128  # the side of a product with a hidden band
 BAND_COUNTS, BAND_COUNT_SHARES = (1, 2, 3, 4, 6), (0.08, 0.17, 0.2, 0.45, 0.1)
 SENSORS = {"sentinel-2": "sentinel-2", "landsat": "landsat-oli"}  # each lattice's profile
-RAW_BLUR_SHARES = {"sentinel-2": 0.8, "landsat": 0.6}  # of a pixel's blur, as a variance
+# Of a pixel's blur, as a variance along and across the track.
+RAW_BLUR_SHARES = {"sentinel-2": np.array([0.92, 0.68]), "landsat": np.array([0.6, 0.6])}
 MATCHED_FREQUENCY = 0.4  # in cycles per pixel; a blur of any shape has its usual transfer here
 LANDSAT_SHARE = 0.12
 STATED_SHARE = 0.12  # with the very blur that is stated, and bands that lie on each other
 GUIDED_SHARE = 0.2
 COMPOSITE_SHARE = 0.25  # of the aerial series
 POINTS_SHARE = 0.1
-PAINTED_SHARE = 0.35  # with things of rare colours, which the aerial ground has too few of
+PAINTED_SHARE = 0.2  # with things of rare colours, which the aerial ground has too few of
 MOSAIC_SHARE = 0.06  # with a part that was resampled once more
 
 
@@ -47,6 +49,7 @@ class Product:
     truth_names: tuple = ()  # of a real product's finer bands
     truths: np.ndarray | None = None  # of a simulated one, (band, y × scale, x × scale)
     guide: Guide | None = None
+    hidden: xr.Dataset | None = None  # a real band whose raw samples are the truth
 
     def with_margins(self, margin_px):
         def padded(planes, ratio):
@@ -73,6 +76,21 @@ def real_series(rng, held_out):
     """The same, with some of the nearest other dates."""
     folder = rng.choice(["towns/liri", "series/sentinel2-farmland"], p=[0.75, 0.25])
     return _real_sentinel2(_near_dates(places.files(f"{folder}/*_20m.tif", False), rng), rng)
+
+
+def real_hidden_band(rng, held_out):
+    """Sentinel-2's 10 m bands without green, whose raw samples are a truth for blue and red."""
+    if held_out or rng.random() < 0.5:
+        paths = [rng.choice(places.files("chips/*_10m.tif", held_out))]
+    else:
+        folder = rng.choice(["towns/liri", "series/sentinel2-sydney"])
+        paths = _near_dates(places.files(f"{folder}/*_10m.tif", False), rng)
+    dates = np.array([places.reflectance(path) for path in paths])
+    top, left = rng.integers(np.subtract(dates.shape[2:], HIDDEN_BAND_PX).clip(0) + 1)
+    dates = dates[..., top : top + HIDDEN_BAND_PX, left : left + HIDDEN_BAND_PX]
+    stack = _stack([(places.BANDS_10M, 10, dates)], "sentinel-2", reference=0)
+    shown = ["blue", "red", "nir"][: rng.integers(2, 4)]
+    return Product(stack[shown], 4, hidden=stack[["green"]].isel(time=[0]))
 
 
 def real_landsat(rng, held_out):

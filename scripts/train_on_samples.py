@@ -9,6 +9,7 @@ Each goes through the engine, so the network sees the errors that the lattice fi
 import argparse
 import logging
 import multiprocessing
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -24,20 +25,26 @@ from srstac.plugin import Training
 from srstac.plugin.model_file import load_model, save_model
 from srstac.plugin.registry import create_trainer
 from srstac.progress import reporter
-from srstac_magigan.learning.sample_patches import MARGIN_PX, patches_of, real_patches
+from srstac_magigan.learning.sample_patches import (
+    MARGIN_PX,
+    patches_of,
+    patches_of_hidden_band,
+    real_patches,
+)
 from srstac_magigan.on_samples.draft import Drafting
 
-SCENES = (0, 1600)  # the first one's number, and how many
-SHIPPED = {"learn": "raw-samples", "steps": 16_000, "batch": 12, "learning_rate": 0.008}
+SCENES = (0, 2200)  # the first one's number, and how many
+SHIPPED = {"learn": "raw-samples", "steps": 34_000, "batch": 12, "learning_rate": 0.008}
 # The kinds of scene, and how often each is drawn.
 KINDS = {
-    products.aerial_date: 0.37,
+    products.aerial_date: 0.3,
     products.aerial_series: 0.1,
-    products.satellite_date: 0.07,
+    products.satellite_date: 0.06,
     products.satellite_series: 0.04,
-    products.real_chip: 0.32,
-    products.real_town: 0.02,
-    products.real_series: 0.04,
+    products.real_chip: 0.3,
+    products.real_town: 0.03,
+    products.real_series: 0.07,
+    products.real_hidden_band: 0.06,
     products.real_landsat: 0.04,
 }
 
@@ -51,13 +58,22 @@ def scene_patches(number, held_out=False, kind=None):
         scene = prepared(product)
         if scene is None or scene.sampling is None:
             return []
-        if product.truths is None:
+        if product.truth_names:
             return list(real_patches(scene, rng))
-        height, width = np.add(scene.shape, 2 * MARGIN_PX)
-        frames = scene.read(-MARGIN_PX, -MARGIN_PX, height, width).observations
-        product = product.with_margins(MARGIN_PX)
-        drafting = Drafting.of(scene, scene.sampling)
-        return list(patches_of(drafting, frames, product.guide, product.truths))
+        drafting, frames = Drafting.of(scene, scene.sampling), whole(scene)
+        if product.hidden is None:
+            product = product.with_margins(MARGIN_PX)
+            return list(patches_of(drafting, frames, product.guide, product.truths))
+        hidden = prepared(replace(product, stack=product.hidden))
+        if hidden is None or hidden.sampling is None:
+            return []
+        return list(patches_of_hidden_band(drafting, frames, whole(hidden).as_sampled()))
+
+
+def whole(scene):
+    """Returns a scene's frames with the margins that patches need."""
+    height, width = np.add(scene.shape, 2 * MARGIN_PX)
+    return scene.read(-MARGIN_PX, -MARGIN_PX, height, width).observations
 
 
 def prepared(product):

@@ -1,6 +1,7 @@
 """The network of the raw samples: what it gains, when it runs, and how it is trained."""
 
 import pickle
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import numpy as np
 import pytest
 
 import srstac
+from srstac.engine.plan import prepare_scenes
+from srstac.engine.settings import Settings
 from srstac.errors import UsageError
 from srstac.imaging import Psf
 from srstac.imaging.scattered import predict_samples
@@ -17,9 +20,10 @@ from srstac.plugin.model_file import save_model
 from srstac.quality.scores import RealTruth
 from srstac_magigan import weights
 from srstac_magigan.learning import on_samples, run
-from srstac_magigan.learning.sample_patches import PATCH_PX, Patches
+from srstac_magigan.learning.sample_patches import PATCH_PX, Patches, patches_of_hidden_band
 from srstac_magigan.method import Magigan
 from srstac_magigan.on_samples import draft
+from srstac_magigan.on_samples.refiner import _load_network
 from tests.pushbroom import product, town
 from tests.shifted import MTF, frames_of, gain_db, ground, pixels_of, record_of, rms, stack_of
 
@@ -148,12 +152,25 @@ def test_places_turn_with_their_patch():
     samples = np.zeros((1, 4, PATCH_PX, PATCH_PX))
     samples[0, draft.DY], samples[0, draft.DX] = 0.3, -0.1
     shown = draft.Shown(ramp, ramp, samples, np.ones(1), ramp)
-    patch = jax.tree.map(jax.numpy.asarray, Patches(shown, 0, ramp, 0, 0))
+    patch = jax.tree.map(jax.numpy.asarray, Patches(shown, 0, ramp, 0, 0, samples[:, draft.DY :]))
     for turns in np.ndindex(2, 2, 2):
-        turned = on_samples.turned(patch, turns)
-        np.testing.assert_allclose(
-            turned.shown.samples[0, draft.DY :], np.gradient(turned.wanted), atol=1e-5
-        )
+        turned = on_samples.turned(patch, np.array(turns))
+        for offsets_px in (turned.shown.samples[0, draft.DY :], turned.offsets_px[0]):
+            np.testing.assert_allclose(offsets_px, np.gradient(turned.wanted), atol=1e-5)
+
+
+def test_a_hidden_band_asks_for_what_the_fit_misses_of_the_ground():
+    frames = product(TRUTH[[0, 1, 0]], seed=0).pixels[None]
+    jobs = (Settings(method="magigan", mtf=MTF).job(stack_of(x)) for x in np.split(frames, [2], 1))
+    scene, hidden = (prepare_scenes(job, {}, [2])[0][0] for job in jobs)
+    shown, samples = (x.read(0, 0, 40, 40).observations for x in (scene, hidden))
+    drafting = draft.Drafting.of(scene, scene.sampling)
+    (patches,) = patches_of_hidden_band(drafting, shown, samples.as_sampled())
+    patches = jax.tree.map(np.float32, patches)
+    network = _load_network(weights.load(weights.RAW_SAMPLES, "raw-samples"), "", 2)
+    untrained = replace(network, head=0 * network.head)
+    losses = [on_samples.loss_of(x, [patches]) for x in (network, untrained)]
+    assert losses[0] < 0.95 * losses[1]
 
 
 def train(out, **more):

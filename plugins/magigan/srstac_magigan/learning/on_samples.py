@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.ndimage import map_coordinates
 
-from srstac.imaging import Array, Floats
+from srstac.imaging import Array, Floats, smooth
 from srstac.imaging.xla import find_device
 from srstac.plugin import Model, Training, UsageError
 from srstac_magigan.learning.run import Run
 from srstac_magigan.learning.sample_patches import PATCH_PX, Patches, joined, real_patches
 from srstac_magigan.learning.steps import Learner, Truths, make_optimiser, pixel_loss
-from srstac_magigan.on_samples.draft import DX, DY, FINEST_SCALE, reduced
+from srstac_magigan.on_samples.draft import DY, FINEST_SCALE, reduced, reduction_sigma_px
 from srstac_magigan.on_samples.network import SampleArchitecture, SampleNetwork
 from srstac_magigan.options import MagiganTrainingOptions
 from srstac_magigan.trees import from_arrays, to_arrays
@@ -120,13 +121,17 @@ def turned(patch: Patches, turns: Array) -> Patches:
         planes = jnp.where(mirrors_columns, planes[..., ::-1], planes)
         return jnp.where(transposes, planes.mT, planes)
 
+    def turn_offsets(offsets_px: Array) -> Array:
+        offsets_px = turn(offsets_px) * jnp.where(turns[:2, None, None], -1, 1)
+        return jnp.where(transposes, offsets_px[:, ::-1], offsets_px)
+
     shown = patch.shown.mapped(turn)
-    samples = shown.samples
-    down = samples[:, DY] * jnp.where(mirrors_rows, -1, 1)
-    across = samples[:, DX] * jnp.where(mirrors_columns, -1, 1)
-    samples = samples.at[:, DY].set(jnp.where(transposes, across, down))
-    samples = samples.at[:, DX].set(jnp.where(transposes, down, across))
-    return patch._replace(shown=shown._replace(samples=samples), wanted=turn(patch.wanted))
+    samples = shown.samples.at[:, DY:].set(turn_offsets(patch.shown.samples[:, DY:]))
+    return patch._replace(
+        shown=shown._replace(samples=samples),
+        wanted=turn(patch.wanted),
+        offsets_px=turn_offsets(patch.offsets_px),
+    )
 
 
 def loss_of(network: SampleNetwork, batches: Sequence[Patches]) -> Array:
@@ -136,17 +141,31 @@ def loss_of(network: SampleNetwork, batches: Sequence[Patches]) -> Array:
     parts = jnp.split(network(shown), np.cumsum(sizes)[:-1])
     total = 0
     for batch, added in zip(batches, parts, strict=True):
-        if batch.scale < FINEST_SCALE:
-            reduction: Array = _reduction(batch.scale)
-            added = reduction @ added @ reduction.T
-        added = jnp.einsum("nbk,nkyx->nbyx", batch.to_bands, added)
         known = jnp.isfinite(batch.wanted).astype(jnp.float32)
         truths = Truths(jnp.nan_to_num(batch.wanted), known, batch.errors, batch.colour_errors)
-        total += len(added) * pixel_loss(added, truths)
+        total += len(added) * pixel_loss(_as_truths(added, batch), truths)
     return total / sum(sizes)
 
 
+def _as_truths(added: Array, batch: Patches) -> Array:
+    """Returns what the truths would show of the components (batch, component, y × 4, x × 4)."""
+    if batch.scale < FINEST_SCALE:
+        reduction: Array = _reduction(batch.scale)
+        added = reduction @ added @ reduction.T
+    added = jnp.einsum("nbk,nkyx->nbyx", batch.to_bands, added)
+    if batch.scale > 1:
+        return added
+    places = (np.indices((PATCH_PX, PATCH_PX)) + batch.offsets_px + 0.5) * FINEST_SCALE - 0.5
+    read = partial(map_coordinates, order=1, mode="nearest")
+    return jax.vmap(jax.vmap(read))(added, places)
+
+
 def _reduction(scale: int) -> Floats:
-    """Returns the matrix that does to one axis of a patch what `reduced` does."""
+    """Returns the matrix that does to one axis of a patch what `reduced` does.
+
+    For raw samples it only blurs, as they lie anywhere in their pixels.
+    """
     lines = np.eye(FINEST_SCALE * PATCH_PX, dtype=np.float32)[..., None].repeat(FINEST_SCALE, -1)
+    if scale == 1:
+        return smooth(lines, FINEST_SCALE * reduction_sigma_px(scale))[..., 0].T
     return reduced(lines, scale)[..., 0].T

@@ -10,7 +10,7 @@ import numpy as np
 
 from srstac.imaging import Array, Floats, Observations, block_repeat, crop
 from srstac.imaging.pairs import real_truths
-from srstac.imaging.scattered import FINENESS
+from srstac.imaging.scattered import FINENESS, predict_samples
 from srstac.plugin import Guide, Scene
 from srstac_magigan.guidance import Guidance
 from srstac_magigan.learning.examples import MIN_KNOWN, some_bands
@@ -22,6 +22,7 @@ WINDOW_PX, MARGIN_PX = 160, 4  # of the parts in which a scene is read
 BAND_SLOTS, TRUTH_SLOTS = 6, 4  # patches are padded to these, so that one step serves all
 LIGHT_SIGMA_PX = 2.5  # what is smoother in a truth's difference is its own light
 GUIDED_SHARE = 0.3  # of the windows with guide bands to spare
+RAW_WEIGHT = 0.75  # a raw sample has more, and a delivered pixel in its place less
 LEAST_ERROR = 1e-3  # of a band's contrast; a band with less has nothing to teach
 LARGEST_WANTED = 1e3  # in errors; it has to fit into half precision
 
@@ -34,6 +35,7 @@ class Patches(NamedTuple):
     wanted: Array  # (truth, y × scale, x × scale): the truth less the fit, NaN where there is none
     errors: Array  # (truth,): RMS over the window
     colour_errors: Array  # (truth − 1,): the same of the differences between neighbouring bands
+    offsets_px: Array  # (truth, 2, y, x): where truths of scale 1 lie, which are raw samples
 
     @property
     def scale(self) -> int:
@@ -82,18 +84,56 @@ def patches_of(
     draft = drafting(frames, offered)
     scale = truths.shape[-1] // frames.seen.shape[-1]
     wanted = np.where(block_repeat(frames.seen, scale), truths - draft.image(None, scale), np.nan)
-    wanted -= smooth_part(wanted, LIGHT_SIGMA_PX * scale)
+    offsets_px = np.zeros((len(wanted), 2, *frames.seen.shape[1:]), np.float32)
+    yield from _teaching(draft, wanted, offsets_px)
 
+
+def patches_of_hidden_band(
+    drafting: Drafting, frames: Observations, hidden: Observations
+) -> Iterator[Patches]:
+    """Yields the patches of a window whose truth is the raw samples of a band that it lacks.
+
+    That band is taken for a mix of the others, which may lie a little beside it.
+
+    Args:
+        drafting: Of the window's scene.
+        frames: The window.
+        hidden: The same window of that one band on the reference's date, as sampled.
+    """
+    draft = drafting(frames, None)
+    count = len(draft.fitted)
+    slopes = np.gradient(draft.fitted.mean(axis=0))
+    images = np.concatenate([draft.fitted, slopes])
+    psfs = [*drafting.psfs[:count], *drafting.psfs[:1] * len(slopes)]
+    read = predict_samples(images, psfs, hidden.offsets_px.repeat(len(images), axis=1))[0]
+
+    is_known = (hidden.weights[0, 0] > RAW_WEIGHT) & frames.seen.all(axis=0)
+    if is_known.mean() < MIN_KNOWN:
+        return
+    planes = np.where(is_known, np.concatenate([hidden.values[0], read]), np.nan)
+    detail = planes - smooth_part(planes, LIGHT_SIGMA_PX)
+    shares = np.linalg.lstsq(detail[1:, is_known].T, detail[0, is_known])[0]
+    wanted = detail[:1] - np.tensordot(shares, detail[1:], 1)
+    draft = draft._replace(to_bands=shares[None, :count] @ draft.to_bands)
+    yield from _teaching(draft, wanted, hidden.offsets_px[0])
+
+
+def _teaching(draft: SampleDraft, wanted: Floats, offsets_px: Floats) -> Iterator[Patches]:
+    """Yields patches of the truths that the fit misses, in units of what it misses."""
+    scale = wanted.shape[-1] // offsets_px.shape[-1]
+    wanted = wanted - smooth_part(wanted, LIGHT_SIGMA_PX * scale)
     errors = _rms(crop(wanted, MARGIN_PX * scale))
-    bands = np.flatnonzero(errors > LEAST_ERROR * drafting.contrasts[: len(errors)])[:TRUTH_SLOTS]
+    contrasts = np.linalg.norm(draft.to_bands, axis=1)
+    bands = np.flatnonzero(errors > LEAST_ERROR * contrasts)[:TRUTH_SLOTS]
     if len(bands) and len(draft.shown.mix) <= BAND_SLOTS:
         unit = errors[bands].mean()
         wanted = np.clip(wanted[bands] / unit, -LARGEST_WANTED, LARGEST_WANTED)
         draft = draft._replace(to_bands=draft.to_bands[bands] / unit)
-        yield from _cut(draft, _padded(wanted, TRUTH_SLOTS, np.nan))
+        wanted = _padded(wanted, TRUTH_SLOTS, np.nan)
+        yield from _cut(draft, wanted, _padded(offsets_px[bands], TRUTH_SLOTS))
 
 
-def _cut(draft: SampleDraft, wanted: Floats) -> Iterator[Patches]:
+def _cut(draft: SampleDraft, wanted: Floats, offsets_px: Floats) -> Iterator[Patches]:
     """Yields the patches that cover a window evenly and have enough of a truth, if any do."""
     samples, mix, contrast = draft.shown[2:]
     whole = draft.shown._replace(samples=_padded(samples, BAND_SLOTS), mix=_padded(mix, BAND_SLOTS))
@@ -113,7 +153,8 @@ def _cut(draft: SampleDraft, wanted: Floats) -> Iterator[Patches]:
         own = cut(wanted, corner)
         if np.isfinite(own).mean(axis=(1, 2)).max() >= MIN_KNOWN:
             shown = whole.mapped(partial(cut, corner=corner))
-            patches.append(Patches(shown, to_bands, own, errors, colour_errors))
+            places_px = cut(offsets_px, corner)
+            patches.append(Patches(shown, to_bands, own, errors, colour_errors, places_px))
     if patches:
         yield _combined(patches, lambda arrays: np.stack(arrays, dtype=np.float16))
 

@@ -208,12 +208,13 @@ def reduced(finest: Floats, scale: int) -> Floats:
     """Returns images (band, y, x) of the finest scale as a sensor of a lower one would see them."""
     if scale == FINEST_SCALE:
         return finest
-    blurred = smooth(finest, FINEST_SCALE * _reduction_sigma_px(scale))
+    blurred = smooth(finest, FINEST_SCALE * reduction_sigma_px(scale))
     size = [count * scale // FINEST_SCALE for count in finest.shape[:0:-1]]
     return np.stack([cv2.resize(x, size, interpolation=cv2.INTER_CUBIC) for x in blurred])
 
 
-def _reduction_sigma_px(scale: int) -> float:
+def reduction_sigma_px(scale: int) -> float:
+    """Returns the blur that a sensor of this scale adds to the finest image, in input pixels."""
     return float(PIXEL_SIGMA_PX * np.sqrt(scale**-2 - FINEST_SCALE**-2))
 
 
@@ -221,7 +222,7 @@ def _at_finest(psf: Psf, scale: int) -> Psf:
     """Widens the blur between a result and its samples by that of the reduction."""
     if scale == FINEST_SCALE:
         return psf
-    sigma = _reduction_sigma_px(scale) * psf.oversampling
+    sigma = reduction_sigma_px(scale) * psf.oversampling
     values = np.pad(psf.values.astype(np.float32), int(np.ceil(3 * sigma)))
     return Psf(smooth(values, sigma), psf.oversampling)
 
