@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
-SMOKE := tests/test_all_bands.py tests/stack/test_products.py tests/stack/test_missing.py \
+SMOKE := tests/test_all_bands.py tests/importer/test_products.py tests/stack/test_missing.py \
 	tests/stack/test_loading.py tests/test_run.py
 
 .PHONY: demo test test-slow test-services test-live test-wheel test-lowest test-container lint docs bench install lock

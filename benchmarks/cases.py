@@ -16,7 +16,7 @@ from benchmarks.scsr_scenes import SCRATCH
 from benchmarks.training_set import BANDS_10M, reflectance
 from srstac.imaging import ForwardModel, Psf, interpolate
 from srstac.imaging.forward import BackProjection
-from srstac.quality.scores import RealTruth
+from srstac.validation.scores import RealTruth
 from tests.builders import SENTINEL2, make_item
 from tests.shifted import MTF
 

@@ -10,7 +10,7 @@ import srstac
 from benchmarks.imagery import DATA, read, sentinel2
 from benchmarks.training_set import probav_folders, probav_frames, probav_image
 from srstac.imaging import Psf
-from srstac.stack.convert import as_stack
+from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata
 from tests.shifted import MTF, shoot
 

@@ -12,7 +12,7 @@ from benchmarks.cases import pixels_of
 from benchmarks.imagery import DATA, read
 from benchmarks.tables import print_table, signed
 from benchmarks.training_set import make_stack
-from srstac.quality.scores import RealTruth
+from srstac.validation.scores import RealTruth
 
 FOLDER = DATA / "landsat-and-sentinel2"
 VISIBLE = ["blue", "green", "red"]

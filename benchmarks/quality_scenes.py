@@ -13,7 +13,7 @@ from scipy import ndimage
 import srstac
 from benchmarks.imagery import middle, read
 from srstac.schema import Record
-from srstac.stack.convert import as_stack
+from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata
 from tests.shifted import MTF, cubic, shoot, stack_of
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.imagery import DATA, middle, read
-from srstac.quality.optics import speckled
+from srstac.validation.optics import speckled
 from tests.shifted import MTF, shoot
 
 SIZE_PX = 112

@@ -20,7 +20,7 @@ from benchmarks import cases
 from benchmarks.imagery import DATA
 from benchmarks.tables import rewrite_table, signed, table
 from benchmarks.training_set import BANDS_20M, reflectance
-from srstac.quality.scores import RealTruth
+from srstac.validation.scores import RealTruth
 from tests.builders import SENTINEL2
 
 REFERENCE = "frame-0"

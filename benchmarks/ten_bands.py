@@ -17,7 +17,7 @@ from benchmarks.measures import psnr
 from benchmarks.tables import print_table, signed
 from benchmarks.training_set import BANDS_10M, BANDS_20M, make_stack, with_finer
 from srstac.imaging import block_mean, smooth, upsample
-from srstac.quality.scores import RealTruth
+from srstac.validation.scores import RealTruth
 from tests.builders import SENTINEL2
 
 SIDE_PX = 128  # of the 20 m bands

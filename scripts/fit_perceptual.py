@@ -17,8 +17,8 @@ from sklearn.svm import SVR
 
 from srstac.imaging import Floats
 from srstac.plugin.model_file import Model, save_model
-from srstac.quality import perceptual
-from srstac.quality.perceptual import blocks, patch_features, picture_features
+from srstac.validation import perceptual
+from srstac.validation.perceptual import blocks, patch_features, picture_features
 
 SEED, SIZE_PX, PER_FILE = 0, 128, 6
 CREDIT = (

@@ -13,9 +13,9 @@ from PIL import Image, ImageDraw, ImageFont
 import srstac
 from srstac.demo import CAPTION_PX, DETAIL_PX, GAP_PX, PANEL_PX, run_demo, side_by_side
 from srstac.imaging import block_repeat
-from srstac.quality.optics import speckled
-from srstac.stack.convert import as_stack
+from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata
+from srstac.validation.optics import speckled
 from tests.shifted import MTF, cubic, frames_of, pixels_of, shoot, stack_of
 
 ROOT = Path(__file__).parents[1]

@@ -16,8 +16,8 @@ from benchmarks import training_set as places
 from benchmarks.imagery import read
 from srstac.imaging import block_mean, fill_gaps, interpolate, smooth
 from srstac.plugin import Guide
-from srstac.quality import pushbroom
 from srstac.stack.model import ATTRIBUTE, StackMetadata
+from srstac.validation import pushbroom
 from srstac_magigan.learning.simulation import (
     bright_points,
     changed,

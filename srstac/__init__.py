@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from srstac.engine.blur import estimate_psf
     from srstac.engine.training import train
     from srstac.evaluation import Truth, evaluate
+    from srstac.importer.items import import_files
     from srstac.io.access import Access
     from srstac.output.catalog import write
     from srstac.output.html.page import report
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from srstac.output.transactions import publish
     from srstac.plugin.registry import methods
     from srstac.schema import Comparison, Evaluation, Record
-    from srstac.stack.importer import import_files
     from srstac.stack.load import load
 
 # Without `open`, so that `from srstac import *` leaves the built-in one alone.
@@ -49,7 +49,7 @@ _MODULES = {
     "output.transactions": ("publish",),
     "plugin.registry": ("methods",),
     "schema": ("Comparison", "Evaluation", "Record"),
-    "stack.importer": ("import_files",),
+    "importer.items": ("import_files",),
     "stack.load": ("load",),
 }
 

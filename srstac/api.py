@@ -16,28 +16,28 @@ import xarray as xr
 
 from srstac.catalog.area import area_from
 from srstac.catalog.search import names
+from srstac.engine.dry_run import outline
 from srstac.engine.execute import execute, execute_lazily
-from srstac.engine.outline import outline
 from srstac.engine.settings import FileFormat, Job, Settings
 from srstac.engine.store import TileStore
 from srstac.errors import NoFramesError, ReadError, SrstacError, UsageError, WriteError
 from srstac.io.hrefs import redact
 from srstac.output.catalog import CATALOG, OutputCatalog, scratch_folder, write_item
+from srstac.output.collection_assets import write_whole
 from srstac.output.item import file_stem
 from srstac.output.reading import read_record
 from srstac.output.single_file import OutputFile
 from srstac.output.versions import Versions
-from srstac.output.whole import write_whole
 from srstac.parallel import Cluster, Threads, Workers, start_workers
 from srstac.plugin import Method
 from srstac.progress import Report, counted, reporter, tracked
 from srstac.quality.findings import findings, raw_samples_line
 from srstac.schema import Json, digest_of
+from srstac.source import Selection, Source, SourceLike
 from srstac.stack.extras import ExtraReadError, without_frame
 from srstac.stack.granules import NotAmongItemsError
 from srstac.stack.partition import Partition
 from srstac.stack.results import record_of
-from srstac.stack.source import Selection, Source, SourceLike
 
 logger = logging.getLogger(__name__)
 

@@ -25,12 +25,12 @@ from srstac.parallel import Threads
 from srstac.plugin.registry import choices, create_method, discover
 from srstac.progress import reporter
 from srstac.quality.findings import shows_gain
-from srstac.quality.scores import score_against
 from srstac.schema import Basis, Comparison, Entry, EntryScores, Scores, TruthScores
+from srstac.source import Selection, Source, SourceLike
 from srstac.stack.local_copy import copy_stack
 from srstac.stack.model import output_bands
 from srstac.stack.results import display_bands, record_of
-from srstac.stack.source import Selection, Source, SourceLike
+from srstac.validation.scores import score_against
 
 logger = logging.getLogger(__name__)
 

@@ -26,23 +26,23 @@ from srstac.imaging import Psf, block_mean, fill_gaps
 from srstac.output.reading import find_items, read_record, read_result
 from srstac.parallel import Threads
 from srstac.progress import quietly, unreported
-from srstac.quality.alignment import AlignedTruth, truth_on
 from srstac.quality.findings import findings
-from srstac.quality.perceptual import grey_picture, perceptual_scores
 from srstac.quality.resolution import artefact_sums, fringes, halo
-from srstac.quality.scores import (
+from srstac.raster.grid import extent_of
+from srstac.schema import Appearance, Evaluation, FinerBandScore, Json, Record
+from srstac.stack.load import load
+from srstac.stack.model import UNCERTAINTY, StackMetadata, grid_of
+from srstac.stack.results import band_names, checked_record, display_bands, read_bands, record_of
+from srstac.validation.coregistration import AlignedTruth, truth_on
+from srstac.validation.perceptual import grey_picture, perceptual_scores
+from srstac.validation.scores import (
     RealTruth,
     baseline_of,
     score_against,
     window_of,
     with_its_input,
 )
-from srstac.quality.truth import Overlay, open_truth
-from srstac.schema import Appearance, Evaluation, FinerBandScore, Json, Record
-from srstac.stack.grid import extent_of
-from srstac.stack.load import load
-from srstac.stack.model import UNCERTAINTY, StackMetadata, grid_of
-from srstac.stack.results import band_names, checked_record, display_bands, read_bands, record_of
+from srstac.validation.truth import Overlay, open_truth
 from srstac.windows import Window
 
 WINDOW_PX = 200  # of the coarser bands

@@ -18,7 +18,7 @@ from srstac.plugin import (
     profiles,
     registry,
 )
-from srstac.stack.source import Source
+from srstac.source import Source
 
 
 class Mean(Method[Options, None]):

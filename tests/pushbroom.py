@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srstac.quality import optics, pushbroom
+from srstac.validation import optics, pushbroom
 from tests.shifted import MTF, ground
 
 NOISE = 0.0005

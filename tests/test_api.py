@@ -11,7 +11,7 @@ import srstac
 from srstac.accessor import Accessor
 from srstac.cli import main
 from srstac.plugin.profiles import CATALOGS
-from srstac.stack.source import Selection
+from srstac.source import Selection
 from tests.builders import write_catalog
 from tests.shifted import sky
 

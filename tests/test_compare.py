@@ -15,10 +15,10 @@ from srstac.output.reading import find_items
 from srstac.plugin import Needs, Reconstruction
 from srstac.plugin.profiles import CATALOGS
 from srstac.progress import unreported
+from srstac.raster.mosaic import BandReader
 from srstac.schema import Entry, EntryScores, HeldOut
 from srstac.stack.local_copy import copy_stack
 from srstac.stack.model import StackMetadata
-from srstac.stack.mosaic import BandReader
 from tests.builders import write_catalog, write_raster
 from tests.methods import Mean, install, plugin_of
 from tests.pages import Page

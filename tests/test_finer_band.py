@@ -9,7 +9,7 @@ import srstac
 from srstac.cli import main
 from srstac.errors import UsageError
 from srstac.plugin.profiles import CATALOGS
-from srstac.quality.scores import RealTruth
+from srstac.validation.scores import RealTruth
 from tests.builders import CORNER, write_catalog
 from tests.pages import Page
 from tests.shifted import cubic, ground, shoot

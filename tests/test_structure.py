@@ -16,8 +16,9 @@ def nodes(*patterns):
     return [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
 
 
-def test_there_are_nine_packages():
-    assert len(list(ROOT.glob("srstac/*/__init__.py"))) <= 9
+def test_no_package_has_more_than_twenty_modules():
+    counts = Counter(path.parent.name for path in ROOT.glob("srstac/*/[!_]*.py"))
+    assert {name for name, count in counts.items() if count > 20} <= {"imaging"}
 
 
 def test_no_two_classes_share_a_name():

@@ -191,7 +191,7 @@ def _ranking(comparison: "Comparison") -> str:
 
 
 def _sections(evaluation: "Evaluation") -> Iterator[str]:
-    from srstac.quality.findings import (
+    from srstac.validation.tables import (
         OWN_MODELS,
         finer_band_verdict,
         perceptual_rows,

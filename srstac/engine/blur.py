@@ -21,8 +21,8 @@ from srstac.errors import ReadError, SrstacError, UsageError, WriteError
 from srstac.imaging import Floats, Psf
 from srstac.imaging.stars import CHIP_REACH_PX, find_stars, fit_psf
 from srstac.schema import Blur
+from srstac.source import Selection, Source, SourceLike
 from srstac.stack.model import output_bands
-from srstac.stack.source import Selection, Source, SourceLike
 from srstac.windows import Tiling
 
 ASSUMED_MTF = 0.3

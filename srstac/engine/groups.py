@@ -16,9 +16,8 @@ from srstac.imaging import Floats, Psf, crop
 from srstac.imaging.registration import Samples
 from srstac.parallel import map_on_cores
 from srstac.plugin import Band
-from srstac.stack.lazy import fetch_ahead
+from srstac.stack.lazy import fetch_ahead, reader_of
 from srstac.stack.model import grid_of, read_window, refine
-from srstac.stack.mosaic import reader_of
 from srstac.windows import Window
 
 WINDOW_PX = 128

@@ -12,7 +12,7 @@ from srstac.imaging.observations import observe
 from srstac.plugin import Scene, Tile
 from srstac.quality.consistency import predict
 from srstac.quality.findings import MIN_FRAMES
-from srstac.quality.held_out import MIN_CELLS, MIN_PIXELS, Block, prediction_sums
+from srstac.quality.held_out_scores import MIN_CELLS, MIN_PIXELS, Block, prediction_sums
 from srstac.quality.metrics import Sums
 from srstac.windows import Window
 

@@ -17,7 +17,7 @@ from srstac.engine.blur import STATED
 from srstac.engine.borders import Borders, Relighting
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
-from srstac.engine.parallax import ParallaxMap
+from srstac.engine.parallax_map import ParallaxMap
 from srstac.engine.raw_samples import has_registered_bands, with_raw_samples
 from srstac.engine.reader import FrameGuide, MedianGuide, TileReader
 from srstac.engine.settings import Job, rounded

@@ -9,7 +9,7 @@ import numpy as np
 from srstac.engine.alignment import Alignment, calibrate, read_aligned
 from srstac.engine.groups import BandGroup
 from srstac.engine.lattices import SampleReader
-from srstac.engine.parallax import ParallaxMap
+from srstac.engine.parallax_map import ParallaxMap
 from srstac.imaging import Floats, Radiometry
 from srstac.imaging.observations import Lead, median_frame, observe
 from srstac.imaging.registration import whole_pixel_align

@@ -20,8 +20,8 @@ from srstac.plugin import Algorithm
 from srstac.plugin.interface import RADAR_UNITS
 from srstac.plugin.registry import create_method
 from srstac.schema import Blur, Json, digest_of
-from srstac.stack.convert import as_stack
 from srstac.stack.extras import Extras
+from srstac.stack.from_xarray import as_stack
 from srstac.stack.load import LoadedStack
 from srstac.stack.model import FrameSource, StackMetadata, find_frame, grid_of, output_bands
 from srstac.stack.repeats import stack_at_own_size

@@ -9,12 +9,12 @@ import numpy as np
 import shapely
 from rasterio.features import geometry_mask
 
+from srstac.engine.artefacts import without_fringes, without_halos, without_negatives
 from srstac.engine.borders import Relighting
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, red_band
 from srstac.engine.held_out import HeldOutCheck
 from srstac.engine.reader import TileReader
-from srstac.engine.restraint import without_fringes, without_halos, without_negatives
 from srstac.engine.store import StoredImage, TileResult, TileStore
 from srstac.errors import SrstacError
 from srstac.imaging import Floats, Mask, block_mean, block_repeat, crop, upsample

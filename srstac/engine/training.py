@@ -23,7 +23,7 @@ from srstac.plugin import Needs, Scene, Trainer, Training
 from srstac.plugin.model_file import Model, StoredModel, load_model, save_model
 from srstac.plugin.registry import create_trainer
 from srstac.progress import Report, counted, reporter
-from srstac.stack.source import Selection, Source, SourceLike
+from srstac.source import Selection, Source, SourceLike
 
 logger = logging.getLogger(__name__)
 

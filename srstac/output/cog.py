@@ -14,8 +14,8 @@ from odc.geo.geobox import GeoBox
 from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
 
+from srstac.raster.decoding import check_whole
 from srstac.schema import Json
-from srstac.stack.decoding import check_whole
 from srstac.stack.model import SUPPORT
 from srstac.stack.results import REFLECTANCE_STEP
 from srstac.windows import tiles_of

@@ -25,8 +25,8 @@ from srstac.io.folder import Folder
 from srstac.output.cog import Encoding, Statistics, choose_encoding, measure, write_cog
 from srstac.output.picture import thumbnail
 from srstac.output.visual import VISUAL, visual_of
+from srstac.raster.block_cache import clear_cache
 from srstac.schema import Json, Record
-from srstac.stack.blocks import clear_cache
 from srstac.stack.model import PREVIEWS, UNCERTAINTY, grid_of
 from srstac.stack.results import record_of, stored_as
 

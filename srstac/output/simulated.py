@@ -22,9 +22,14 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from srstac.catalog.fields import EO_NAMES
 from srstac.errors import UsageError, WriteError
+from srstac.importer.files import holds_images
+from srstac.importer.images import read_image
+from srstac.importer.items import Hints, image_items, make_item
 from srstac.progress import quietly
-from srstac.quality.pushbroom import LatticeName, Scan
-from srstac.quality.simulation import (
+from srstac.raster.decoding import check_whole
+from srstac.source import Selection, Source, SourceLike
+from srstac.validation.pushbroom import LatticeName, Scan
+from srstac.validation.simulation import (
     Kind,
     SharpImage,
     SimulatedFrame,
@@ -33,11 +38,6 @@ from srstac.quality.simulation import (
     SimulationSettings,
     sharp_image_of,
 )
-from srstac.stack.decoding import check_whole
-from srstac.stack.files import holds_images
-from srstac.stack.images import read_image
-from srstac.stack.importer import Hints, image_items, make_item
-from srstac.stack.source import Selection, Source, SourceLike
 
 logger = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""Measures of how good a result is."""
+"""Measures what every run reports, without a truth. Internal."""

@@ -1,17 +1,11 @@
 """A result's quality in plain words, for the run's summary, `evaluate` and the report."""
 
 from statistics import mean, median
-from typing import NamedTuple
-
-from pydantic import BaseModel
 
 from srstac.schema import (
-    Evaluation,
     Finding,
-    FinerBandScore,
     HeldOut,
     Record,
-    TruthScores,
     Verdict,
     Width,
 )
@@ -27,30 +21,6 @@ HALO_LIMITS = (0.008, 0.016)  # good, and fair
 FRINGE_LIMITS = (0.1, 0.25)
 NEW_DETAIL_ALLOWANCE = 3  # real detail that the input lacks has dark spots and colours of its own
 MIN_FRAMES = 3  # to hold one out; of two, one would be left to compete with itself
-
-OWN_MODELS = (
-    "BRISQUE and NIQE use srstac's own models, fitted to overhead imagery: compare them with "
-    "each other, not with published scores. None of the three knows whether detail is true."
-)
-LEAST_TRUE_GAIN_DB = 0.05
-
-# By field: label, format, meaning.
-_SCORES = {
-    "psnr_db": ("PSNR", "{:.2f} dB", "higher is better; 3 dB more is half the squared error"),
-    "cpsnr_db": ("cPSNR", "{:.2f} dB", "the same, forgiving brightness and whole-pixel shifts"),
-    "rmse": ("RMSE", "{:.3g}", "the typical error, in the bands' units"),
-    "spectral_distortion": ("Spectral distortion", "{:.3g}", "the mean absolute error"),
-    "ssim": ("SSIM", "{:.4f}", "local structure; 1 is best"),
-    "q": ("Q index", "{:.3f}", "the same, with faint texture counted in full"),
-    "scc": ("sCC", "{:.3f}", "the correlation of the finest detail; 1 is best"),
-    "sam_deg": ("SAM", "{:.2f}°", "the error of colour; 0 is best"),
-    "ergas": ("ERGAS", "{:.2f}", "the error in percent of each band, over the scale"),
-}
-_PERCEPTUAL = {
-    "piqe": ("PIQE", "{:.1f}", "blocks that look flat or noisy, 0 to 100; lower is better"),
-    "brisque": ("BRISQUE", "{:.1f}", "how distorted it looks; lower is better"),
-    "niqe": ("NIQE", "{:.2f}", "how unlike sharp imagery it looks; lower is better"),
-}
 
 
 def findings(record: Record) -> list[Finding]:
@@ -259,75 +229,3 @@ def _length(width: Width) -> str:
 
 def _figure(metres: float) -> str:
     return f"{metres:.0f}" if metres >= 100 else f"{metres:.1f}" if metres >= 1 else f"{metres:.2f}"
-
-
-class Row(NamedTuple):
-    label: str
-    result: str  # in the window, where there is a baseline
-    bicubic: str
-    meaning: str
-    whole: str = ""  # the whole result, where that is more than the window
-
-
-def rows(evaluation: Evaluation) -> list[Row]:
-    return truth_rows(evaluation) + perceptual_rows(evaluation)
-
-
-def truth_rows(evaluation: Evaluation) -> list[Row]:
-    if (truth := evaluation.truth) is None:
-        return []
-    whole = truth.scores if evaluation.window_px and truth.in_window else None
-    return _rows(_SCORES, truth.in_window or truth.scores, truth.bicubic, whole)
-
-
-def perceptual_rows(evaluation: Evaluation) -> list[Row]:
-    looks = evaluation.appearance
-    return _rows(_PERCEPTUAL, looks.result, looks.bicubic, None) if looks else []
-
-
-def verdict(truth: TruthScores) -> str:
-    """A sentence or two on how the result compares with bicubic; empty without a baseline."""
-    if (gain_db := truth.gain_db) is None:
-        return ""
-    text = _closeness("The result", gain_db)
-    if shares := truth.shares:
-        text += (
-            f" Where detail is at stake, {shares.improvement:.0%} is improvement, "
-            f"{shares.omission:.0%} omission and {shares.hallucination:.0%} hallucination."
-        )
-    return text
-
-
-def finer_band_verdict(score: FinerBandScore) -> str:
-    guided = f", guided by {', '.join(score.guide)}" * bool(score.guide)
-    return (
-        f"The method sharpened {', '.join(score.bands)} of {score.frame} ×{score.scale}{guided}, "
-        f"and was compared with {score.pixels:,} pixels of the real {score.band}. "
-        f"{_closeness('Its detail', score.gain_db)} "
-        f"{score.within_twice_uncertainty:.0%} of its errors lie within twice the uncertainty."
-    )
-
-
-def _closeness(subject: str, gain_db: float) -> str:
-    if abs(gain_db) < LEAST_TRUE_GAIN_DB:
-        return f"{subject} is no closer to the truth than bicubic interpolation."
-    change = 10 ** (-gain_db / 20) - 1
-    return (
-        f"{subject} has {abs(change):.0%} {'less' if change < 0 else 'more'} error than "
-        f"bicubic interpolation ({gain_db:+.2f} dB)."
-    )
-
-
-def _rows(
-    measures: dict[str, tuple[str, str, str]],
-    result: BaseModel,
-    bicubic: BaseModel | None,
-    whole: BaseModel | None,
-) -> list[Row]:
-    found = []
-    for field, (label, form, meaning) in measures.items():
-        values = (getattr(source, field, None) for source in (result, bicubic, whole))
-        ours, theirs, overall = ("" if x is None else form.format(x) for x in values)
-        if ours or overall:
-            found.append(Row(label, ours, theirs, meaning, overall))
-    return found

@@ -18,7 +18,7 @@ from srstac.quality.consistency import (
     strip_stride,
     variance_lost,
 )
-from srstac.quality.held_out import held_out
+from srstac.quality.held_out_scores import held_out
 from srstac.quality.metrics import Sums, added, figure, ratio, significant
 from srstac.quality.resolution import (
     artefact_sums,

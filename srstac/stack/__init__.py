@@ -1,1 +1,1 @@
-"""Items, files or arrays as a lazy xarray stack on the native grid. Internal."""
+"""Chooses frames, and shows them as a lazy dataset on their native grid. Internal."""

@@ -11,6 +11,7 @@ import pystac
 import xarray as xr
 from numpy.typing import NDArray
 
+from srstac.catalog import filenames
 from srstac.catalog.missing import RUN_PX, in_runs, is_coded
 from srstac.catalog.sensors import (
     MaskProfile,
@@ -25,7 +26,6 @@ from srstac.catalog.sensors import (
 from srstac.catalog.sentinel1 import POLARISATIONS
 from srstac.errors import UsageError
 from srstac.plugin.profiles import profiles
-from srstac.stack import filenames
 
 _KEPT = ("common_name", "units", "mtf", "mtf_source", "fitted_mtf", "auxiliary")
 _NODATA = ("nodata", "_FillValue", "missing_value")

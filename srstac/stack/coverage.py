@@ -13,8 +13,8 @@ from srstac.catalog.conversion import Pixels
 from srstac.catalog.items import cloud_percent
 from srstac.catalog.missing import Flags
 from srstac.errors import ReadError
-from srstac.stack.granules import Granule
-from srstac.stack.grid import (
+from srstac.raster.file import mapped
+from srstac.raster.grid import (
     Slices,
     check_size,
     covering,
@@ -25,8 +25,8 @@ from srstac.stack.grid import (
     phase_on,
     place,
 )
-from srstac.stack.layers import FileLayer, MaskLayer
-from srstac.stack.raster import mapped
+from srstac.raster.layers import FileLayer, MaskLayer
+from srstac.stack.granules import Granule
 
 _WHOLE_PIXELS = 1024  # a longer side is sampled
 _SAMPLES, _SAMPLE_PIXELS = 6, 128  # along such a side

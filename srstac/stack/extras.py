@@ -22,15 +22,15 @@ from srstac.errors import ReadError, SrstacError, TransientError, UsageError
 from srstac.io.access import Location, locate
 from srstac.io.hrefs import is_remote
 from srstac.progress import counted
+from srstac.raster.file import Raster
+from srstac.raster.grid import Aligned, focused, phase_on, place
+from srstac.raster.layers import BandLayer, Plane
+from srstac.raster.mosaic import BandReader
 from srstac.schema import digest_of
 from srstac.stack.frames import pool_for
 from srstac.stack.granules import Granule
-from srstac.stack.grid import Aligned, focused, phase_on, place
-from srstac.stack.layers import BandLayer, Plane
-from srstac.stack.lazy import LazyArray
+from srstac.stack.lazy import LazyArray, reader_of
 from srstac.stack.load import LoadedStack, band_attributes, fingerprint, working_bytes
-from srstac.stack.mosaic import BandReader, reader_of
-from srstac.stack.raster import Raster
 from srstac.stack.repeats import RepeatedPlane, evidence_in, on_blocks_of
 from srstac.windows import Window
 

@@ -16,6 +16,7 @@ from srstac.catalog.missing import Flags
 from srstac.errors import NoFramesError, ReadError, of_frame
 from srstac.io.access import connections_to, provider_of
 from srstac.parallel import reader_threads
+from srstac.raster.grid import crs_of, extent_of, pixel_size_ratio
 from srstac.stack.coverage import (
     ClearFraction,
     Sample,
@@ -33,7 +34,6 @@ from srstac.stack.granules import (
     unusable_reference,
     usual_crs,
 )
-from srstac.stack.grid import crs_of, extent_of, pixel_size_ratio
 
 _MAX_MEASURED = 256  # acquisitions; beyond, the items' cloud cover decides which
 _SIZE_TOLERANCE = 1.2

@@ -49,9 +49,9 @@ from srstac.io.access import Access, locate
 from srstac.io.hrefs import is_remote
 from srstac.io.remote import RemoteFile
 from srstac.parallel import reader_threads
-from srstac.stack.grid import crs_of, extent_of
-from srstac.stack.layers import BandLayer, MaskLayer, Plane, looks_like_alpha
-from srstac.stack.raster import Raster
+from srstac.raster.file import Raster
+from srstac.raster.grid import crs_of, extent_of
+from srstac.raster.layers import BandLayer, MaskLayer, Plane, looks_like_alpha
 
 INCIDENCE = "incidence_deg"
 _INCIDENCE_BANDS = (INCIDENCE, "local_incidence_angle", "incidence_angle", "angle")

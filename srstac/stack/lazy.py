@@ -14,6 +14,7 @@ from xarray.core import indexing
 
 from srstac.errors import UsageError
 from srstac.imaging import block_repeat
+from srstac.raster.mosaic import BandReader
 from srstac.windows import Window
 
 PlaneReader = Callable[[Window], np.ndarray]  # the window is never empty
@@ -64,6 +65,12 @@ def source_of(variable: xr.Variable) -> LazyArray | None:
     """What reads this variable, unless it has been loaded or computed on."""
     indexed = _indexed(variable)
     return None if indexed is None else indexed.array
+
+
+def reader_of(variable: xr.Variable) -> BandReader | None:
+    """If the variable is just as `load` made it."""
+    source = source_of(variable) if is_whole(variable) else None
+    return source.read if source and isinstance(source.read, BandReader) else None
 
 
 def fetch_ahead(variable: xr.Variable, planes: Sequence[int], window: Window) -> None:

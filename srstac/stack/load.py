@@ -24,11 +24,8 @@ from srstac.catalog.sentinel1 import NOT_TERRAIN_CORRECTED
 from srstac.errors import NoFramesError, ReadError, TransientError, UsageError
 from srstac.io.access import Access
 from srstac.io.hrefs import is_remote, redact
-from srstac.schema import digest_of
-from srstac.stack.blocks import clear_cache
-from srstac.stack.frames import Acquisition, FrameSelector, pool_for
-from srstac.stack.granules import INCIDENCE, Granule, ReadOptions, unknown_band
-from srstac.stack.grid import (
+from srstac.raster.block_cache import clear_cache
+from srstac.raster.grid import (
     Offset,
     Placed,
     Resampled,
@@ -41,7 +38,11 @@ from srstac.stack.grid import (
     place,
     stack_grids,
 )
-from srstac.stack.layers import BandLayer, Plane
+from srstac.raster.layers import BandLayer, Plane
+from srstac.raster.mosaic import BandReader
+from srstac.schema import digest_of
+from srstac.stack.frames import Acquisition, FrameSelector, pool_for
+from srstac.stack.granules import INCIDENCE, Granule, ReadOptions, unknown_band
 from srstac.stack.lazy import Chunks, LazyArray, chunked
 from srstac.stack.model import (
     ATTRIBUTE,
@@ -51,7 +52,6 @@ from srstac.stack.model import (
     grid_coords,
     source_coordinate,
 )
-from srstac.stack.mosaic import BandReader
 from srstac.stack.partition import MARGIN_PX, Partition
 from srstac.stack.repeats import may_be_repeated, on_blocks_of, planes_at_own_size, repeats_warning
 

@@ -17,8 +17,8 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import Area, polygons_of
+from srstac.raster.grid import crs_of, extent_of, ground_of
 from srstac.stack.granules import Granule, cover, file_grids, group_overpasses, usual_crs
-from srstac.stack.grid import crs_of, extent_of, ground_of
 
 LARGEST_SINGLE = 1.25  # in tiles; footprints are rough, and a small mosaic is better left whole
 

@@ -22,8 +22,8 @@ from odc.geo.geobox import GeoBox
 from srstac.catalog.sensors import Sensor
 from srstac.errors import ReadError, TransientError
 from srstac.plugin.profiles import profiles
-from srstac.stack.grid import dimension_suffixes, stack_grids
-from srstac.stack.layers import Plane
+from srstac.raster.grid import dimension_suffixes, stack_grids
+from srstac.raster.layers import Plane
 from srstac.stack.lazy import chunked
 from srstac.stack.model import ATTRIBUTE, StackMetadata, grid_coords, grid_of, read_window, refine
 from srstac.windows import Window

@@ -24,7 +24,7 @@ from srstac.plugin import Needs
 from srstac.plugin.profiles import CATALOGS
 from srstac.plugin.registry import create_method
 from srstac.quality.findings import raw_samples_line
-from srstac.quality.scores import RealTruth
+from srstac.validation.scores import RealTruth
 from tests.builders import CRS, make_item, save_catalog, write_raster
 from tests.methods import Enlarge
 from tests.pushbroom import product, town

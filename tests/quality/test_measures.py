@@ -12,9 +12,9 @@ from sklearn.svm import SVR
 
 import srstac
 from srstac.plugin.profiles import CATALOGS
-from srstac.quality import perceptual
 from srstac.quality.metrics import correctness_shares
-from srstac.quality.scores import ScoreSums
+from srstac.validation import perceptual
+from srstac.validation.scores import ScoreSums
 
 RNG = np.random.default_rng(0)
 TRUTH = (0.3 + ndimage.gaussian_filter(RNG.normal(0, 0.3, (3, 50, 60)), (0, 1, 1))).astype("f4")

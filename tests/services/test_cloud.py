@@ -51,7 +51,7 @@ def test_from_an_api_through_a_cluster_and_s3_back_into_the_api(
     run = ["run", stac_api, "-c", collection(json.loads(documents)), "--method", "fourier"]
     run += ["--tile-size", 32]
     with cluster() as (address, _), pytest.MonkeyPatch.context() as client:
-        client.delattr("srstac.stack.mosaic.BandReader._load")  # only workers may touch pixels
+        client.delattr("srstac.raster.mosaic.BandReader._load")  # only workers may touch pixels
         client.delattr("srstac.engine.store.TileStore._read")
         invoke(*run, "--scheduler", address, "--out", "s3://sharp/x2")
     assert not [key for key in keys(s3, "sharp") if "/." in key]

@@ -9,7 +9,7 @@ from affine import Affine
 from numpy.testing import assert_allclose
 
 from srstac import UsageError, load
-from srstac.stack.convert import as_stack
+from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata, grid_of
 from tests.builders import CLEAR, CLOUD, CORNER, make_item, reflectance, write_raster
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import srstac
 from srstac.catalog.missing import RUN_PX, in_runs
-from srstac.stack.convert import as_stack
+from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata
 from tests.builders import SENTINEL2, make_item, write_raster
 

@@ -17,7 +17,7 @@ from srstac.imaging import Psf
 from srstac.imaging.scattered import predict_samples
 from srstac.plugin import Model, load_model
 from srstac.plugin.model_file import save_model
-from srstac.quality.scores import RealTruth
+from srstac.validation.scores import RealTruth
 from srstac_magigan import weights
 from srstac_magigan.learning import on_samples, run
 from srstac_magigan.learning.sample_patches import PATCH_PX, Patches, patches_of_hidden_band

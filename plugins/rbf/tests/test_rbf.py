@@ -5,7 +5,7 @@ from scipy.interpolate import RBFInterpolator, griddata
 from srstac import UsageError, load, super_resolve
 from srstac.imaging import Psf
 from srstac.imaging.phases import phases_px
-from srstac.stack.convert import as_stack
+from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata
 from srstac_rbf.bank import apply_bank, filter_bank
 from srstac_rbf.edges import edge_shares

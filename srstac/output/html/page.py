@@ -23,8 +23,8 @@ from srstac.io import file_at
 from srstac.io.folder import Folder
 from srstac.output.catalog import read_comparisons
 from srstac.output.html.charts import PLOT_HEIGHT, PLOT_WIDTH, thumbnail_uri
-from srstac.output.html.results import Group, ResultView, group
 from srstac.output.html.scenes import SceneView, make_scene
+from srstac.output.html.views import Group, ResultView, group
 from srstac.output.reading import entry_of, find_items, read_record
 from srstac.parallel import reader_threads
 from srstac.quality.findings import findings, shows_gain

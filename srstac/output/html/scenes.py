@@ -26,14 +26,14 @@ from srstac.output.html.charts import (
     ranking_bars,
     thumbnail_uri,
 )
-from srstac.output.html.results import Group, ResultView, day
+from srstac.output.html.views import Group, ResultView, day
 from srstac.output.picture import for_the_eye, render
 from srstac.output.reading import read_result
 from srstac.quality.findings import findings
-from srstac.quality.scores import MAX_WINDOW_PX, baseline_of, window_of
 from srstac.schema import Comparison, Entry, Finding, Record, UsedFrame
 from srstac.stack.model import BEFORE, grid_of
 from srstac.stack.results import display_bands, read_bands
+from srstac.validation.scores import MAX_WINDOW_PX, baseline_of, window_of
 from srstac.windows import Window
 
 MOST_SCENE_PIXELS = 5_000_000  # of all its results together

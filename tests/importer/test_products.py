@@ -16,7 +16,7 @@ from PIL import Image
 
 import srstac
 from srstac.cli import main
-from srstac.stack.source import Source
+from srstac.source import Source
 from tests.builders import CORNER, write_raster
 from tests.catalog.documents import mtl_text
 from tests.shifted import ground, shoot

@@ -14,8 +14,8 @@ from PIL import Image
 from pystac.validation import JsonSchemaSTACValidator, validate_dict
 
 from srstac import load, search
+from srstac.catalog.filenames import time_in
 from srstac.cli import main
-from srstac.stack.filenames import time_in
 from srstac.stack.model import StackMetadata, grid_of
 from tests.builders import write_raster
 from tests.catalog.documents import mtl_text

@@ -10,17 +10,17 @@ from typing import Any
 
 import pystac
 
+from srstac.catalog import filenames
 from srstac.catalog.calibration import parse_mtl, toa_reflectance
 from srstac.catalog.sensors import normal_name
 from srstac.catalog.sentinel1 import POLARISATIONS
 from srstac.errors import UsageError
+from srstac.importer.layouts import Listed, Shot
 from srstac.io.access import Location
 from srstac.io.documents import decode, read_bytes
-from srstac.stack import filenames
-from srstac.stack.decoding import with_file
-from srstac.stack.layers import looks_like_alpha
-from srstac.stack.layouts import Listed, Shot
-from srstac.stack.raster import Raster
+from srstac.raster.decoding import with_file
+from srstac.raster.file import Raster
+from srstac.raster.layers import looks_like_alpha
 
 logger = logging.getLogger(__name__)
 

@@ -13,10 +13,10 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+from srstac.catalog import filenames
 from srstac.errors import ReadError, UsageError
 from srstac.io import limits
 from srstac.io.access import Location, providers
-from srstac.stack import filenames
 
 CONVERTED, UNPACKED = "converted", "unpacked"  # folders for what cannot be read where it lies
 NETCDF = {".nc", ".nc4"}

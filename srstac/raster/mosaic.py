@@ -10,17 +10,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pystac
-import xarray as xr
 from odc.geo.geobox import GeoBox
 
 from srstac.catalog.conversion import Pixels
 from srstac.errors import ReadError, of_frame
 from srstac.io.hrefs import is_remote
 from srstac.io.remote import stop_fetching
-from srstac.stack.blocks import grow_cache
-from srstac.stack.grid import Aligned, Placed, Resampled, Slices, fetch_ahead
-from srstac.stack.layers import BandLayer
-from srstac.stack.lazy import is_whole, source_of
+from srstac.raster.block_cache import grow_cache
+from srstac.raster.grid import Aligned, Placed, Resampled, Slices, fetch_ahead
+from srstac.raster.layers import BandLayer
 from srstac.windows import Window
 
 T = TypeVar("T")
@@ -105,12 +103,6 @@ class BandReader:
             where, pixels = _read(name, placed.read, window)
             values[index][where] = pixels
         return values
-
-
-def reader_of(variable: xr.Variable) -> BandReader | None:
-    """If the variable is just as `load` made it."""
-    source = source_of(variable) if is_whole(variable) else None
-    return source.read if source and isinstance(source.read, BandReader) else None
 
 
 def _through_odc(frames: Mosaics, grid: GeoBox, window: Window) -> Pixels:

@@ -15,12 +15,12 @@ from srstac.catalog.area import BboxLike, area_from, bbox_around
 from srstac.catalog.period import PeriodLike
 from srstac.catalog.search import among, names, query_of, search, source_href
 from srstac.errors import UsageError
+from srstac.importer.files import holds_images
+from srstac.importer.items import Hints, date_in_order, image_items
 from srstac.io.access import Access, trusting
 from srstac.plugin.registry import choices
-from srstac.stack.convert import as_stack
-from srstac.stack.files import holds_images
+from srstac.stack.from_xarray import as_stack
 from srstac.stack.granules import ReadOptions
-from srstac.stack.importer import Hints, date_in_order, image_items
 from srstac.stack.load import (
     MAX_FRAMES,
     RGB,

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 import srstac
 from srstac import ReadError
 from srstac.io.access import Access, Location
-from srstac.stack import blocks
-from srstac.stack.jpeg2000 import Codestream
-from srstac.stack.layers import Plane
-from srstac.stack.raster import Raster
-from srstac.stack.spill import Spill
+from srstac.raster import block_cache as blocks
+from srstac.raster.file import Raster
+from srstac.raster.jpeg2000 import Codestream
+from srstac.raster.layers import Plane
+from srstac.raster.spill import Spill
 from srstac.windows import Window
 from tests.builders import make_item, write_raster
 

@@ -10,9 +10,9 @@ import xarray as xr
 from srstac.errors import UsageError
 from srstac.imaging import Floats, Mask, WindowPair, estimate_motion
 from srstac.parallel import map_on_cores
-from srstac.quality.truth import NOTES, Overlay
 from srstac.stack.model import grid_of
 from srstac.stack.results import band_names, read_bands
+from srstac.validation.truth import NOTES, Overlay
 from srstac.windows import Window, tiles_of
 
 Reader = Callable[[Window], Floats]

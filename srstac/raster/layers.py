@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from srstac.catalog.conversion import Conversion, Pixels
 from srstac.catalog.missing import RUN_PX, in_runs, is_coded
 from srstac.catalog.sensors import MaskProfile, clearness
-from srstac.stack.raster import Raster
+from srstac.raster.file import Raster
 from srstac.windows import Window
 
 _SAMPLE_PIXELS = 256

@@ -13,10 +13,10 @@ from skimage.transform import AffineTransform, warp
 
 import srstac
 from srstac.cli import main
+from srstac.importer.items import Hints, image_items
 from srstac.output.simulated import simulate
-from srstac.quality import optics, pushbroom
-from srstac.stack.importer import Hints, image_items
 from srstac.stack.model import StackMetadata
+from srstac.validation import optics, pushbroom
 from tests.builders import CORNER, write_raster
 
 CLEAN = {"noise_percent": 0, "cloud_percent": 0}

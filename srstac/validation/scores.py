@@ -22,7 +22,6 @@ from srstac.imaging import (
 )
 from srstac.imaging.pairs import MIN_COMPARED_PX, shift_onto
 from srstac.parallel import map_on_cores
-from srstac.quality.alignment import AlignedTruth, truth_on
 from srstac.quality.metrics import (
     HALO_PX,
     correctness_shares,
@@ -36,6 +35,7 @@ from srstac.quality.metrics import (
 from srstac.schema import BandScores, Scores, TruthScores
 from srstac.stack.model import grid_of
 from srstac.stack.results import read_bands, record_of
+from srstac.validation.coregistration import AlignedTruth, truth_on
 from srstac.windows import Window
 
 MAX_WINDOW_PX = 1024  # of the result; it is held in memory

@@ -17,8 +17,8 @@ from srstac.catalog.area import LONLAT, transformer
 from srstac.catalog.conversion import FileFacts
 from srstac.errors import ReadError
 from srstac.io.access import Location
-from srstac.stack.blocks import Blocks
-from srstac.stack.decoding import with_file
+from srstac.raster.block_cache import Blocks
+from srstac.raster.decoding import with_file
 from srstac.windows import Window
 
 Floats = NDArray[np.float64]

@@ -31,14 +31,14 @@ from srstac.catalog.search import search
 from srstac.catalog.sensors import sensor_of
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Floats, block_repeat, fill_gaps
+from srstac.importer.files import holds_images, is_image
+from srstac.importer.items import Hints, image_items
 from srstac.io.hrefs import absolute, is_remote, redact
 from srstac.progress import quietly
-from srstac.stack.files import holds_images, is_image
-from srstac.stack.grid import extent_of
-from srstac.stack.importer import Hints, image_items
+from srstac.raster.file import mapped
+from srstac.raster.grid import extent_of
 from srstac.stack.load import load
 from srstac.stack.model import StackMetadata, grid_of, read_window
-from srstac.stack.raster import mapped
 from srstac.stack.results import band_names
 from srstac.windows import Window, tiles_of
 

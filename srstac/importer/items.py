@@ -22,6 +22,7 @@ import numpy as np
 import pystac
 import shapely
 
+from srstac.catalog import filenames
 from srstac.catalog.area import Area, stac_outline
 from srstac.catalog.conversion import Linear
 from srstac.catalog.fields import EO_NAMES, EXTENSIONS, older_fields
@@ -29,18 +30,8 @@ from srstac.catalog.period import Period
 from srstac.catalog.search import names
 from srstac.catalog.sensors import Sensor, camera_fields, camera_in, sensor_of
 from srstac.errors import SrstacError, UsageError, WriteError
-from srstac.io.access import Location
-from srstac.io.documents import read_json
-from srstac.io.folder import writing
-from srstac.io.hrefs import absolute
-from srstac.plugin.profiles import profiles
-from srstac.progress import counted
-from srstac.stack import filenames
-from srstac.stack.converted import convert_clouds, convert_netcdf, convert_zarr
-from srstac.stack.files import CONVERTED, NETCDF, find_files, refuse_hdf_eos
-from srstac.stack.granules import Granule, ReadOptions
-from srstac.stack.grid import extent_of
-from srstac.stack.images import (
+from srstac.importer.files import CONVERTED, NETCDF, find_files, refuse_hdf_eos
+from srstac.importer.images import (
     UNNAMED,
     ImageFile,
     NoImageryError,
@@ -48,8 +39,17 @@ from srstac.stack.images import (
     add_sentinel1,
     read_image,
 )
-from srstac.stack.layouts import Shot, imagery_among
-from srstac.stack.raster import Raster, mapped
+from srstac.importer.layouts import Shot, imagery_among
+from srstac.importer.to_geotiff import convert_clouds, convert_netcdf, convert_zarr
+from srstac.io.access import Location
+from srstac.io.documents import read_json
+from srstac.io.folder import writing
+from srstac.io.hrefs import absolute
+from srstac.plugin.profiles import profiles
+from srstac.progress import counted
+from srstac.raster.file import Raster, mapped
+from srstac.raster.grid import extent_of
+from srstac.stack.granules import Granule, ReadOptions
 
 UNDATED = datetime(1970, 1, 1, tzinfo=UTC)
 

@@ -19,12 +19,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from srstac.catalog.sentinel1 import POLARISATIONS
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Floats, Mask
-from srstac.quality import optics, pushbroom
-from srstac.quality.optics import terrain_heights_px
-from srstac.quality.pushbroom import LatticeName, TrueLattice
-from srstac.stack.convert import as_stack
-from srstac.stack.importer import UNDATED
+from srstac.importer.items import UNDATED
+from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata, grid_of
+from srstac.validation import optics, pushbroom
+from srstac.validation.optics import terrain_heights_px
+from srstac.validation.pushbroom import LatticeName, TrueLattice
 
 Kind = Literal["dates", "bands", "angles", "radar"]
 

@@ -17,10 +17,10 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.features import rasterize
 from xarray.coding.times import decode_cf_datetime
 
+from srstac.catalog import filenames
 from srstac.errors import ReadError, UsageError
-from srstac.stack import filenames
-from srstac.stack.convert import as_stack
-from srstac.stack.decoding import check_whole
+from srstac.raster.decoding import check_whole
+from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import grid_of
 from srstac.windows import tiles_of
 

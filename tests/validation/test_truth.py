@@ -10,11 +10,11 @@ from scipy import ndimage
 
 from srstac import UsageError
 from srstac.evaluation import evaluate
-from srstac.quality.alignment import truth_on
-from srstac.quality.scores import score_against
-from srstac.quality.truth import open_truth
 from srstac.schema import Quality, Record
 from srstac.stack.model import ATTRIBUTE, grid_coords
+from srstac.validation.coregistration import truth_on
+from srstac.validation.scores import score_against
+from srstac.validation.truth import open_truth
 from srstac.windows import Window
 from tests.builders import CORNER, CRS, make_item, save_catalog, write_raster
 
@@ -116,7 +116,7 @@ def test_tiles_change_no_score(truth, monkeypatch):
     result, exact = result_of(pixels), truth(ground(grid), grid)
     whole = score_against(result, exact)
     monkeypatch.setattr("srstac.windows.TILE_PX", 40)
-    monkeypatch.setattr("srstac.quality.truth.MAX_READ_PIXELS", 64**2)
+    monkeypatch.setattr("srstac.validation.truth.MAX_READ_PIXELS", 64**2)
     assert score_against(result, exact).scores.model_dump() == pytest.approx(
         whole.scores.model_dump()
     )

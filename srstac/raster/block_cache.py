@@ -23,9 +23,9 @@ from rasterio.enums import Interleaving
 from srstac.io.access import Location
 from srstac.io.hrefs import is_remote
 from srstac.io.remote import HEADER_BYTES, RemoteFile, Span
-from srstac.stack.decoding import with_file
-from srstac.stack.jpeg2000 import Codestream
-from srstac.stack.spill import Spill
+from srstac.raster.decoding import with_file
+from srstac.raster.jpeg2000 import Codestream
+from srstac.raster.spill import Spill
 from srstac.windows import Tiling, Window
 
 LEAST_BYTES, MOST_BYTES = 32 * 2**20, 160 * 2**20  # in memory; more goes to the disk

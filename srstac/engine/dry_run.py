@@ -11,13 +11,13 @@ from srstac.errors import NoFramesError, ReadError
 from srstac.io.hrefs import is_remote
 from srstac.parallel import reader_threads
 from srstac.progress import quietly
+from srstac.raster.layers import Plane
+from srstac.raster.mosaic import BandReader
 from srstac.schema import Json
+from srstac.source import Source
 from srstac.stack.granules import NotAmongItemsError
-from srstac.stack.layers import Plane
 from srstac.stack.lazy import source_of
-from srstac.stack.mosaic import BandReader
 from srstac.stack.partition import Partition
-from srstac.stack.source import Source
 from srstac.windows import Window
 
 SAMPLED_PARTS = 3

@@ -14,8 +14,8 @@ from srstac.io.folder import Folder
 from srstac.output.catalog import OutputCatalog
 from srstac.output.item import item_path
 from srstac.parallel import reader_threads
+from srstac.raster.grid import covering, crs_of, extent_of
 from srstac.schema import Json
-from srstac.stack.grid import covering, crs_of, extent_of
 
 PARQUET, MOSAIC, WARPED = "items.parquet", "mosaic.vrt", "warped"
 _ASSETS = {

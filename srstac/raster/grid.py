@@ -18,8 +18,8 @@ from srstac.catalog.area import Area, is_in_degrees
 from srstac.catalog.conversion import Pixels
 from srstac.errors import UsageError
 from srstac.io import limits
-from srstac.stack.layers import BandLayer, FileLayer, MaskLayer
-from srstac.stack.raster import Floats, Raster, mapped
+from srstac.raster.file import Floats, Raster, mapped
+from srstac.raster.layers import BandLayer, FileLayer, MaskLayer
 from srstac.windows import Window
 
 Bounds = tuple[float, float, float, float]

@@ -16,7 +16,7 @@ from pydantic import BaseModel
 from scipy import ndimage
 
 from srstac.imaging import Floats
-from srstac.quality import optics
+from srstac.validation import optics
 
 LatticeName = Literal["sentinel-2", "landsat"]
 Pair = tuple[float, float]

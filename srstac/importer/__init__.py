@@ -1,0 +1,1 @@
+"""Makes STAC items of a user's own files. Internal."""

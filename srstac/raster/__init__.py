@@ -1,0 +1,1 @@
+"""Reads the pixels of files onto a grid. Internal."""
