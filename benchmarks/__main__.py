@@ -18,7 +18,10 @@ FOLDER = Path(__file__).parent
 
 def find_benchmarks(folder):
     """The modules with a `__main__` block, but for those that set `IS_BENCHMARK = False`."""
-    sources = {path.stem: path.read_text("utf-8") for path in sorted(folder.glob("[!_]*.py"))}
+    sources = {
+        ".".join(path.relative_to(folder).with_suffix("").parts): path.read_text("utf-8")
+        for path in sorted(folder.rglob("[!_]*.py"))
+    }
     return {
         name: ast.parse(source)
         for name, source in sources.items()

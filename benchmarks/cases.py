@@ -1,4 +1,4 @@
-"""The cases of `benchmarks.quality`. Each yields trials: frames as a user has them, and a score."""
+"""The cases of `quality.methods`. Each yields trials: frames as a user has them, and a score."""
 
 import tempfile
 from collections.abc import Callable
@@ -10,15 +10,16 @@ import rasterio
 import xarray as xr
 
 import srstac
-from benchmarks import quality_scenes, scsr_scenes
 from benchmarks.imagery import DATA, middle, read
-from benchmarks.scsr_scenes import SCRATCH
+from benchmarks.quality import scenes as quality_scenes
+from benchmarks.scsr import scenes as scsr_scenes
+from benchmarks.scsr.scenes import SCRATCH
 from benchmarks.training_set import BANDS_10M, reflectance
 from srstac.imaging import ForwardModel, Psf, interpolate
 from srstac.imaging.forward import BackProjection
 from srstac.validation.scores import RealTruth
-from tests.builders import SENTINEL2, make_item
-from tests.shifted import MTF
+from testkit.builders import SENTINEL2, make_item
+from testkit.shifted import MTF
 
 LANDSAT = {"platform": "landsat-8"}
 NEAR_INFRARED, GREEN_AND_RED = ("rededge3", "nir08"), ("green", "red")
@@ -190,7 +191,7 @@ def revisits():
 
 
 def reduced_with_guide(make, places):
-    from benchmarks.scsr_pansharpening import mtf_glp
+    from benchmarks.scsr.pansharpening import mtf_glp
 
     for case in map(make, places):
         bands = np.concatenate([case.stack[name] for name in case.bands])

@@ -20,10 +20,10 @@ import numpy as np
 import pystac
 import rasterio
 
-from benchmarks.scale_input import BANDS, COMMAND, catalog_of, process_cost
+from benchmarks.scale.input import BANDS, COMMAND, catalog_of, process_cost
 from benchmarks.tables import print_table
-from tests.builders import CORNER, CRS, bbox_of, make_item, write_raster
-from tests.servers import serving
+from testkit.builders import CORNER, CRS, bbox_of, make_item, write_raster
+from testkit.servers import serving
 
 LATENCY_SECONDS = 0.1
 SIZE_PX, BLOCK_PX = 3000, 1024

@@ -7,7 +7,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from benchmarks.scale_input import catalog_of, command_cost
+from benchmarks.scale.input import catalog_of, command_cost
 from benchmarks.tables import print_table
 
 SIZES_PX, ITEMS = (1536, 4860), 1000

@@ -19,9 +19,9 @@ from scipy import ndimage
 
 from benchmarks.imagery import DATA, middle, read
 from benchmarks.measures import wall_timed
-from benchmarks.scale_input import BANDS, catalog_of, cost
+from benchmarks.scale.input import BANDS, catalog_of, cost
 from benchmarks.tables import print_table
-from tests.builders import make_item, save_catalog
+from testkit.builders import make_item, save_catalog
 
 METHODS = ("bicubic", "fourier", "rbf", "scsr", "abtv", "magigan")
 SERIES_PX, DATE_PX, FIRST_PX = 1536, 1024, 256

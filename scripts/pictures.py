@@ -16,7 +16,7 @@ from srstac.imaging import block_repeat
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata
 from srstac.validation.optics import speckled
-from tests.shifted import MTF, cubic, frames_of, pixels_of, shoot, stack_of
+from testkit.shifted import MTF, cubic, frames_of, pixels_of, shoot, stack_of
 
 ROOT = Path(__file__).parents[1]
 COLOURS = ["red", "green", "blue"]

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.servers import serving
+from testkit.servers import serving
 
 
 @pytest.fixture

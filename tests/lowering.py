@@ -17,9 +17,9 @@ import srstac
 from srstac.cli import main
 from srstac.imaging import xla
 from srstac_magigan import refiner
-from tests.builders import write_catalog
+from testkit.builders import write_catalog
+from testkit.shifted import frames_of, ground, stack_of
 from tests.pushbroom import product, town
-from tests.shifted import frames_of, ground, stack_of
 
 ROOT = Path(__file__).parents[1]
 RUNS = [

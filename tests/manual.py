@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from pyproj import Transformer
 
-from tests.builders import CLEAR, SENTINEL2, make_item
-from tests.shifted import frames_of, ground
+from testkit.builders import CLEAR, SENTINEL2, make_item
+from testkit.shifted import frames_of, ground
 
 ROOT = Path(__file__).parents[1]
 SIDE_PX = 64

@@ -6,7 +6,7 @@ import rioxarray  # noqa: F401  (adds .rio)
 import srstac
 from srstac.plugin import Method, Needs, Options, Reconstruction
 from srstac.stack.results import record_of
-from tests.shifted import stack_of
+from testkit.shifted import stack_of
 
 
 class Shows(Method[Options, None]):

@@ -10,8 +10,8 @@ import numpy as np
 from PIL import Image
 
 import srstac
+from testkit.shifted import frames_of, ground, stack_of
 from tests.methods import Mean
-from tests.shifted import frames_of, ground, stack_of
 
 RGB = ("red", "green", "blue")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from srstac.validation import optics, pushbroom
-from tests.shifted import MTF, ground
+from testkit.shifted import MTF, ground
 
 NOISE = 0.0005
 

@@ -5,9 +5,9 @@ import pytest
 
 import srstac
 from srstac.plugin import Needs
-from tests.builders import CORNER, make_item
+from testkit.builders import CORNER, make_item
+from testkit.shifted import cubic, gain_db, ground, shoot
 from tests.methods import Mean
-from tests.shifted import cubic, gain_db, ground, shoot
 
 TEN = "blue green red rededge1 rededge2 rededge3 nir nir08 swir16 swir22".split()  # noqa: SIM905
 FINE = ground((256, 256), bands=3)

@@ -12,8 +12,8 @@ from srstac.accessor import Accessor
 from srstac.cli import main
 from srstac.plugin.profiles import CATALOGS
 from srstac.source import Selection
-from tests.builders import write_catalog
-from tests.shifted import sky
+from testkit.builders import write_catalog
+from testkit.shifted import sky
 
 FUNCTIONS = {n: x for n in dir(srstac) if inspect.isfunction(x := getattr(srstac, n))}
 CALLED = {"import": "import_files", "psf": "estimate_psf"}

@@ -27,6 +27,8 @@ def run(tmp_path, monkeypatch):
         shutil.copy(runner.FOLDER / name, folder)
     for name, code in MODULES.items():
         (folder / f"{name}.py").write_text(code)
+    (folder / "group").mkdir()
+    (folder / "group/member.py").write_text(MODULES["good"])
     monkeypatch.setattr(runner, "FOLDER", folder)
     monkeypatch.delenv("SRSTAC_DATA", raising=False)
     return lambda *arguments: CliRunner().invoke(runner.main, arguments)
@@ -49,7 +51,8 @@ def test_a_whole_name_runs_that_benchmark_alone(run):
 
 def test_a_miss_or_a_wrong_name_is_an_error(run):
     assert (run("misses").exit_code, run("tool").exit_code) == (1, 2)
-    assert [line.split(":")[0] for line in run("--list").stdout.splitlines()] == [*MODULES][:-1]
+    listed = {line.split(":")[0] for line in run("--list").stdout.splitlines()}
+    assert listed == {*MODULES, "group.member"} - {"tool"}
 
 
 @pytest.mark.slow

@@ -8,9 +8,9 @@ import pytest
 from click.testing import CliRunner
 
 from srstac.cli import main
-from tests.builders import bbox_of, write_catalog
+from testkit.builders import bbox_of, write_catalog
+from testkit.shifted import frames_of, ground
 from tests.methods import Mean, install_method
-from tests.shifted import frames_of, ground
 
 
 @pytest.fixture

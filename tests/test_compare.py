@@ -19,10 +19,10 @@ from srstac.raster.mosaic import BandReader
 from srstac.schema import Entry, EntryScores, HeldOut
 from srstac.stack.local_copy import copy_stack
 from srstac.stack.model import StackMetadata
-from tests.builders import write_catalog, write_raster
+from testkit.builders import write_catalog, write_raster
+from testkit.shifted import frames_of, ground
 from tests.methods import Mean, install, plugin_of
 from tests.pages import Page
-from tests.shifted import frames_of, ground
 
 TRUTH = ground((128, 128))
 

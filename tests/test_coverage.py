@@ -17,9 +17,9 @@ from srstac.plugin import Needs, Reconstruction
 from srstac.stack.granules import ReadOptions
 from srstac.stack.load import granules_of
 from srstac.stack.partition import partition
+from testkit.builders import CLEAR, CLOUD, CORNER, bbox_of, make_item, reflectance
+from testkit.shifted import ground, pixels_of, record_of, shoot, stack_of
 from tests import methods
-from tests.builders import CLEAR, CLOUD, CORNER, bbox_of, make_item, reflectance
-from tests.shifted import ground, pixels_of, record_of, shoot, stack_of
 from tests.stack.test_frames import tile_at
 
 SIDE = 40

@@ -19,9 +19,9 @@ from srstac.cli import main
 from srstac.io.access import providers
 from srstac.plugin.profiles import CATALOGS
 from srstac.testing import CHECKS
+from testkit.shifted import cubic, frames_of, gain_db, ground, pixels_of, stack_of
 from tests.manual import ROOT, examples
 from tests.methods import install
-from tests.shifted import cubic, frames_of, gain_db, ground, pixels_of, stack_of
 
 PAGES = [
     page.relative_to(ROOT).as_posix()

@@ -10,9 +10,9 @@ from srstac.cli import main
 from srstac.errors import UsageError
 from srstac.plugin.profiles import CATALOGS
 from srstac.validation.scores import RealTruth
-from tests.builders import CORNER, write_catalog
+from testkit.builders import CORNER, write_catalog
+from testkit.shifted import cubic, ground, shoot
 from tests.pages import Page
-from tests.shifted import cubic, ground, shoot
 
 FINE = ground((160, 160), bands=2)
 COARSE = shoot(FINE, 2)

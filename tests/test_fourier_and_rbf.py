@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from srstac import super_resolve
 from srstac.imaging.device import Device
-from tests.shifted import (
+from testkit.shifted import (
     SPREAD,
     cubic,
     frames_of,

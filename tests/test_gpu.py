@@ -15,7 +15,7 @@ from srstac import UsageError, super_resolve
 from srstac.imaging.device import Device
 from srstac.imaging.xla import find_device
 from srstac.plugin.registry import create_method, discover
-from tests.shifted import frames_of, ground, pixels_of, record_of, stack_of
+from testkit.shifted import frames_of, ground, pixels_of, record_of, stack_of
 
 ROOT = Path(__file__).parents[1]
 GPU_METHODS = ["abtv", "fourier", "magigan", "rbf"]

@@ -12,7 +12,7 @@ from srstac.engine.settings import Settings
 from srstac.errors import UsageError
 from srstac.output.reading import find_items
 from srstac.plugin.profiles import CATALOGS
-from tests.builders import make_item, reflectance, write_catalog
+from testkit.builders import make_item, reflectance, write_catalog
 from tests.methods import Enlarge, Sampling, install_method
 
 SAMPLE = CATALOGS / "sample" / "catalog.json"

@@ -15,9 +15,9 @@ import srstac
 from srstac.plugin import Needs
 from srstac.stack.results import checksum
 from srstac.windows import Window, tiles_of
-from tests.builders import CORNER, make_item, write_catalog
+from testkit.builders import CORNER, make_item, write_catalog
+from testkit.shifted import frames_of, ground
 from tests.methods import Mean
-from tests.shifted import frames_of, ground
 
 FRAMES = frames_of(ground((92, 124), bands=2), 2)[:4]
 TILES = 3 * 4

@@ -9,8 +9,8 @@ from click.testing import CliRunner
 import srstac
 from srstac.cli import main
 from srstac.output.reading import find_items
-from tests.builders import make_item
-from tests.shifted import frames_of, ground
+from testkit.builders import make_item
+from testkit.shifted import frames_of, ground
 
 FRAMES = frames_of(ground((320, 320)), 2)[:4, 0]
 

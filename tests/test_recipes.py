@@ -17,9 +17,9 @@ from srstac.cli import main
 from srstac.io.access import providers
 from srstac.output.reading import find_items
 from srstac.plugin.profiles import CATALOGS
-from tests.builders import write_raster
+from testkit.builders import write_raster
+from testkit.shifted import ground, shoot
 from tests.manual import ROOT, SIDE_PX, code_in, in_place_of, place_of, stand_in_items
-from tests.shifted import ground, shoot
 
 pytestmark = pytest.mark.slow
 

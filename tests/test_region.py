@@ -15,8 +15,8 @@ import srstac
 from srstac.engine.execute import execute
 from srstac.errors import WriteError
 from srstac.parallel import Cluster
-from tests.builders import CRS, make_item
-from tests.shifted import MTF, cubic, ground, rms, rotated_items, shoot
+from testkit.builders import CRS, make_item
+from testkit.shifted import MTF, cubic, ground, rms, rotated_items, shoot
 
 SIDE_PX, WEST, NORTH = 100, 500_000, 5_002_000
 TRUTH = ground((2 * SIDE_PX, 6 * SIDE_PX))

@@ -14,9 +14,9 @@ from srstac.catalog.area import Area
 from srstac.cli import main
 from srstac.output.reading import find_items, read_result
 from srstac.plugin import Needs, Options
-from tests.builders import bbox_of, make_item, save_catalog, write_catalog, write_raster
+from testkit.builders import bbox_of, make_item, save_catalog, write_catalog, write_raster
+from testkit.shifted import frames_of, ground
 from tests.methods import Mean, install_method
-from tests.shifted import frames_of, ground
 
 FRAMES = frames_of(ground((96, 96)), 2)[:, 0]
 TILES = 9

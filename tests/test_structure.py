@@ -21,6 +21,12 @@ def test_no_package_has_more_than_twenty_modules():
     assert {name for name, count in counts.items() if count > 20} <= {"imaging"}
 
 
+def test_benchmarks_and_scripts_import_nothing_from_the_tests():
+    found = nodes("benchmarks/**/*.py", "scripts/*.py", "testkit/*.py")
+    modules = {node.module for node in found if isinstance(node, ast.ImportFrom)}
+    assert [name for name in modules if name.partition(".")[0] == "tests"] == []
+
+
 def test_no_two_classes_share_a_name():
     classes = [
         x for x in nodes("srstac/**/*.py", "plugins/*/srstac_*/**/*.py") if type(x) is ast.ClassDef

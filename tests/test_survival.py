@@ -12,9 +12,9 @@ from pathlib import Path
 import pystac
 import pytest
 
-from tests.builders import write_catalog
-from tests.services.cluster import cluster
-from tests.shifted import frames_of, ground
+from testkit.builders import write_catalog
+from testkit.cluster import cluster
+from testkit.shifted import frames_of, ground
 
 pytestmark = pytest.mark.slow
 

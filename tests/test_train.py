@@ -7,7 +7,7 @@ from click.testing import CliRunner
 from srstac.cli import main
 from srstac.plugin import Model, Needs, Options, Trainer, load_model
 from srstac.plugin.registry import Registry
-from tests.builders import CORNER, make_item, reflectance, save_catalog
+from testkit.builders import CORNER, make_item, reflectance, save_catalog
 
 
 class CountOptions(Options):

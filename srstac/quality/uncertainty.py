@@ -1,7 +1,7 @@
 """The expected error of a result, for each input pixel's worth of it.
 
 The variance is a weighted sum of things that can be seen without a truth. The weights come from
-`python -m benchmarks.quality_calibration`, which makes twice the uncertainty hold 95% of errors.
+`python -m benchmarks.quality.calibration`, which makes twice the uncertainty hold 95% of errors.
 """
 
 from collections.abc import Iterator

@@ -8,8 +8,8 @@ import pytest
 
 from srstac import NoFramesError, ReadError, UsageError, search
 from srstac.io.access import Access
-from tests.builders import make_item, reflectance
-from tests.servers import failing, serving
+from testkit.builders import make_item, reflectance
+from testkit.servers import failing, serving
 
 SEARCH = "https://api.stacspec.org/v1.0.0/item-search"
 CQL2 = [f"{SEARCH}#filter", "http://www.opengis.net/spec/cql2/1.0/conf/cql2-json"]

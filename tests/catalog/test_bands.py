@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from srstac import UsageError, load
 from srstac.stack.model import StackMetadata
-from tests.builders import make_item, reflectance, write_raster
+from testkit.builders import make_item, reflectance, write_raster
 
 RED, NIR = reflectance((4, 8)), reflectance((4, 8), 1)
 LANDSAT8, LANDSAT7 = {"platform": "LANDSAT_8"}, {"platform": "landsat-7"}

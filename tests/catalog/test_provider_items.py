@@ -11,7 +11,7 @@ from srstac import UsageError, load, search
 from srstac.catalog.items import footprint
 from srstac.io.access import Access, locate, provider_of
 from srstac.stack.model import StackMetadata
-from tests.builders import write_raster
+from testkit.builders import write_raster
 from tests.catalog.documents import calibration_xml, mtl_text, noise_xml
 
 DN = 2000

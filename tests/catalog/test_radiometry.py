@@ -10,7 +10,7 @@ import rasterio
 from srstac import ReadError, load
 from srstac.catalog.calibration import parse_mtl
 from srstac.stack.model import StackMetadata
-from tests.builders import make_item, write_raster
+from testkit.builders import make_item, write_raster
 from tests.catalog.documents import mtl_text
 
 DECLARED = {"raster:bands": [{"scale": 1e-4, "offset": -0.1}]}

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 from srstac import NoFramesError, ReadError, UsageError, search
 from srstac.cli import main
-from tests.builders import CORNER, bbox_of, make_item, reflectance, save_catalog
+from testkit.builders import CORNER, bbox_of, make_item, reflectance, save_catalog
 
 HERE = bbox_of(10, 10, 5, 5)
 

@@ -12,7 +12,7 @@ from rasterio.warp import Resampling, reproject, transform
 from srstac import ReadError, load
 from srstac.catalog.sentinel1 import Grd, Incidence, read_calibration, read_noise
 from srstac.stack.model import StackMetadata, grid_of
-from tests.builders import CORNER, CRS, START, make_item, write_raster
+from testkit.builders import CORNER, CRS, START, make_item, write_raster
 from tests.catalog.documents import calibration_xml, noise_xml
 
 S1 = {"constellation": "sentinel-1"}

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from srstac import UsageError
 from srstac.cli import main, produce
 from srstac.cli.jobs import job_options
-from tests.builders import reflectance, write_catalog
+from testkit.builders import reflectance, write_catalog
 
 JOB = """\
 format_version: 1

@@ -6,8 +6,8 @@ import pytest
 import srstac
 from srstac.engine.settings import Settings
 from srstac.plugin.profiles import CATALOGS
-from tests.builders import make_item, reflectance
-from tests.shifted import record_of, stack_of
+from testkit.builders import make_item, reflectance
+from testkit.shifted import record_of, stack_of
 
 
 @pytest.mark.parametrize(

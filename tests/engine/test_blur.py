@@ -11,8 +11,8 @@ from srstac.imaging import upsample
 from srstac.output.reading import find_items, read_record
 from srstac.plugin import Method, Needs, Options, Reconstruction
 from srstac.stack.results import record_of
-from tests.builders import make_item, reflectance, write_catalog
-from tests.shifted import cubic, gain_db, ground, pixels_of, rms, shoot, stack_of
+from testkit.builders import make_item, reflectance, write_catalog
+from testkit.shifted import cubic, gain_db, ground, pixels_of, rms, shoot, stack_of
 
 PUBLISHED = {"mtf_source": "published", "units": "reflectance"}
 

@@ -25,10 +25,10 @@ from srstac.plugin.profiles import CATALOGS
 from srstac.plugin.registry import create_method
 from srstac.quality.findings import raw_samples_line
 from srstac.validation.scores import RealTruth
-from tests.builders import CRS, make_item, save_catalog, write_raster
+from testkit.builders import CRS, make_item, save_catalog, write_raster
+from testkit.shifted import MTF, cubic, gain_db, pixels_of, record_of, rms, shoot, stack_of
 from tests.methods import Enlarge
 from tests.pushbroom import product, town
-from tests.shifted import MTF, cubic, gain_db, pixels_of, record_of, rms, shoot, stack_of
 
 
 def slow(*values):

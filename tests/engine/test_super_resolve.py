@@ -11,9 +11,9 @@ import srstac
 from srstac.engine.groups import BandGroup
 from srstac.plugin import Reconstruction
 from srstac.plugin.profiles import CATALOGS
-from tests.builders import CORNER, make_item, write_catalog
+from testkit.builders import CORNER, make_item, write_catalog
+from testkit.shifted import SPREAD, cubic, frames_of, ground, pixels_of, record_of, rms, stack_of
 from tests.methods import Mean, install_method
-from tests.shifted import SPREAD, cubic, frames_of, ground, pixels_of, record_of, rms, stack_of
 
 FINE = ground((150, 182))
 FRAMES = frames_of(FINE, 2)

@@ -11,7 +11,7 @@ import pytest
 import srstac
 from srstac.plugin import load_model
 from srstac.plugin.model_file import save_model
-from tests.shifted import frames_of, gain_db, ground, pixels_of, record_of, stack_of
+from testkit.shifted import frames_of, gain_db, ground, pixels_of, record_of, stack_of
 
 SHA256 = {
     "joint": "47799baddc781f103450fd358edab3e40e61289ce5dea949d4d99777732f02c6",

@@ -11,7 +11,7 @@ import pytest
 from safetensors.numpy import load_file
 
 import srstac
-from tests.shifted import frames_of, ground, pixels_of, stack_of
+from testkit.shifted import frames_of, ground, pixels_of, stack_of
 
 HERE = Path(__file__).parent
 FRAMES = frames_of(ground((48, 48), bands=2), 2)

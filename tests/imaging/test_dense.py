@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from srstac.imaging.dense import match_densely, misfit_explained, motion_breaks, mutual_matches
-from tests.shifted import ground, rms, shoot
+from testkit.shifted import ground, rms, shoot
 
 GROUND = ground((160, 160))
 FIXED = shoot(GROUND, 2)[0].astype("float32")

@@ -15,8 +15,8 @@ from srstac.imaging.lattice.design import LatticeDesign
 from srstac.imaging.lattice.finder import find_lattices
 from srstac.imaging.observations import RawSamples
 from srstac.windows import Window
+from testkit.shifted import rms, shoot
 from tests.pushbroom import product, town
-from tests.shifted import rms, shoot
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -3,7 +3,7 @@ import pytest
 
 from srstac.imaging.observations import observe
 from srstac.imaging.radiometry import estimate_noise, measure_radiometry, median
-from tests.shifted import frames_of, ground, rms
+from testkit.shifted import frames_of, ground, rms
 
 SHIFTS = np.array([[0, 0], [0.4, 0.1], [-0.2, 0.3]], np.float32)
 OFFSETS = SHIFTS[:, None, :, None, None]

@@ -15,7 +15,7 @@ from srstac.imaging.operators import (
     sample_adjoint,
     sampling_taps,
 )
-from tests.shifted import MTF, ground, rms, shoot
+from testkit.shifted import MTF, ground, rms, shoot
 
 scales, seeds = st.integers(2, 4), st.integers(0, 1000)
 

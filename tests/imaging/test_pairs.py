@@ -7,7 +7,7 @@ from scipy import ndimage
 from srstac.imaging import Psf
 from srstac.imaging.injection import GuidePair
 from srstac.imaging.pairs import Camera, real_truths
-from tests.shifted import MTF, ground, rms, shoot
+from testkit.shifted import MTF, ground, rms, shoot
 
 FINE = ground((128, 128)).astype("float32")
 INNER = np.s_[..., 8:-8, 8:-8]

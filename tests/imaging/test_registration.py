@@ -10,7 +10,7 @@ from srstac.imaging import WindowPair, estimate_motion, fit_motion
 from srstac.imaging.blocks import frozen, once_if_frozen
 from srstac.imaging.registration import match_bands, whole_pixel_align
 from srstac.plugin.profiles import CATALOGS
-from tests.shifted import ground, rms, shoot
+from testkit.shifted import ground, rms, shoot
 
 FINE = ground((256, 256))
 SHAPE = (128, 128)

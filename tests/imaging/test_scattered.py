@@ -15,7 +15,7 @@ from srstac.imaging.scattered import (
     spread_misfits,
     spread_samples,
 )
-from tests.shifted import MTF, ground, rms, shoot
+from testkit.shifted import MTF, ground, rms, shoot
 
 quick = settings(max_examples=60, deadline=None, derandomize=True)
 SHAPES = st.tuples(st.integers(4, 20), st.integers(4, 20))

@@ -6,8 +6,8 @@ from click.testing import CliRunner
 
 from srstac.cli import main
 from srstac.imaging.stars import find_stars, fit_psf, register_stars
-from tests.builders import write_catalog
-from tests.shifted import sky
+from testkit.builders import write_catalog
+from testkit.shifted import sky
 
 
 def transfer(mtf, frequencies):

@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from srstac.imaging import WindowPair
 from srstac.imaging.young import young_motion
-from tests.shifted import ground, shoot
+from testkit.shifted import ground, shoot
 
 GROUND = ground((256, 256), bands=2)
 SHIFTS = [(0.25, -0.1), (-0.5, 0.5), (3.37, -1.81), (-11.06, 17.7)]

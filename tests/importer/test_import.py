@@ -17,7 +17,7 @@ from srstac import load, search
 from srstac.catalog.filenames import time_in
 from srstac.cli import main
 from srstac.stack.model import StackMetadata, grid_of
-from tests.builders import write_raster
+from testkit.builders import write_raster
 from tests.catalog.documents import mtl_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")

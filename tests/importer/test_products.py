@@ -17,9 +17,9 @@ from PIL import Image
 import srstac
 from srstac.cli import main
 from srstac.source import Source
-from tests.builders import CORNER, write_raster
+from testkit.builders import CORNER, write_raster
+from testkit.shifted import ground, shoot
 from tests.catalog.documents import mtl_text
-from tests.shifted import ground, shoot
 
 DN = np.random.default_rng(0).integers(1100, 4000, (8, 24, 24), "uint16")
 TOP = np.arange(24)[:, None] < np.full(24, 6)

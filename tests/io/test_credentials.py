@@ -12,7 +12,7 @@ from srstac import ReadError
 from srstac.io import folder_at, objects, s3
 from srstac.io.access import Access, Location, locate, provider_at
 from srstac.io.documents import read_bytes
-from tests.servers import serving
+from testkit.servers import serving
 
 
 @pytest.fixture

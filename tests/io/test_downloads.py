@@ -18,7 +18,7 @@ from srstac.errors import TransientError
 from srstac.io import range_cache
 from srstac.io.access import Access, Location, provider_at
 from srstac.io.remote import RemoteFile
-from tests.servers import failing, serving
+from testkit.servers import failing, serving
 
 DATA = np.random.default_rng(0).bytes(400_000)
 LOGIN_PAGE = 200, {}, b"\n<!DOCTYPE html><title>Sign in</title>"

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from tests.builders import write_catalog
+from testkit.builders import write_catalog
 
 pytest.importorskip("resource")
 

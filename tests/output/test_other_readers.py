@@ -16,7 +16,7 @@ from rasterio.enums import ColorInterp
 from rio_tiler.io import STACReader
 
 import srstac
-from tests.builders import CRS, START, make_item, reflectance, write_raster
+from testkit.builders import CRS, START, make_item, reflectance, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore:::stackstac", "ignore:::rio_tiler")
 

@@ -12,8 +12,8 @@ from srstac.output.html.charts import PLOT_HEIGHT, PLOT_WIDTH, Dot, colour, mtf_
 from srstac.quality.findings import findings
 from srstac.schema import Phases, Resolution, Width
 from srstac.stack.results import record_of
+from testkit.shifted import cubic
 from tests.pages import RGB, Page, edit_item, resolved, small_stack
-from tests.shifted import cubic
 
 
 @pytest.fixture(scope="module")

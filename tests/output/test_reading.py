@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import srstac
 from srstac.output.catalog import widened
 from srstac.output.reading import find_items, read_result
-from tests.builders import write_catalog
-from tests.shifted import SPREAD, frames_of, ground
+from testkit.builders import write_catalog
+from testkit.shifted import SPREAD, frames_of, ground
 
 
 @pytest.fixture(scope="module")

@@ -4,8 +4,8 @@ import pytest
 from click.testing import CliRunner
 
 from srstac.cli import main
-from tests.builders import reflectance, write_catalog
-from tests.servers import failing
+from testkit.builders import reflectance, write_catalog
+from testkit.servers import failing
 
 EXTENT = {
     "spatial": {"bbox": [[0, 0, -5, 1, 1, 90], [0, 0, 0.5, 0.5]]},

@@ -14,7 +14,7 @@ from PIL import Image
 from pystac.validation import JsonSchemaSTACValidator, validate_dict
 
 import srstac
-from tests.builders import CORNER, make_item, reflectance
+from testkit.builders import CORNER, make_item, reflectance
 
 
 def result_of(folder, bands=None, scale=2, **place):

@@ -12,7 +12,7 @@ from srstac.cli import main
 from srstac.io.access import providers
 from srstac.plugin import INTERFACE_VERSION, Method, hookimpl
 from srstac.plugin.registry import create_method, create_trainer
-from tests.builders import make_item, reflectance
+from testkit.builders import make_item, reflectance
 from tests.methods import Mean, install, install_method, plugin_of
 
 PROFILE = """

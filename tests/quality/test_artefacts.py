@@ -7,9 +7,9 @@ from scipy import ndimage
 import srstac
 from srstac.evaluation import evaluate
 from srstac.quality.findings import findings
+from testkit.shifted import cubic, ground, shoot, stack_of
 from tests.measured import Shows, measured
 from tests.quality.test_resolution import blurred_squares, frame
-from tests.shifted import cubic, ground, shoot, stack_of
 
 SQUARES = blurred_squares(0.25, 4)
 RINGING = SQUARES + 2.5 * (SQUARES - ndimage.gaussian_filter(SQUARES, (0, 3, 3)))

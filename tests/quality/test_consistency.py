@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from srstac.quality import metrics
 from srstac.quality.findings import findings
+from testkit.shifted import cubic, frames_of, ground, shoot
 from tests.measured import Shows, measured
-from tests.shifted import cubic, frames_of, ground, shoot
 
 TRUTH = ground((128, 128), bands=3)
 FRAME = shoot(TRUTH, 2)

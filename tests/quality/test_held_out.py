@@ -8,9 +8,9 @@ from srstac.engine.held_out import HeldOutCheck
 from srstac.imaging import observe, upsample
 from srstac.quality.findings import findings
 from srstac.quality.uncertainty import phase_coverage
+from testkit.shifted import frames_of, ground, stack_of
 from tests.measured import Shows, measured
 from tests.methods import Mean
-from tests.shifted import frames_of, ground, stack_of
 
 TRUTH = ground((128, 128))
 FRAMES = frames_of(TRUTH, 2)

@@ -3,8 +3,8 @@ import pytest
 from scipy.special import ndtr
 
 from srstac.quality.findings import findings
+from testkit.shifted import shoot
 from tests.measured import Shows, measured
-from tests.shifted import shoot
 
 SIZE_PX = 72
 

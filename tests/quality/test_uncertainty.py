@@ -5,8 +5,8 @@ import rasterio
 import srstac
 from srstac.output.reading import read_result
 from srstac.stack.results import record_of
-from tests.builders import reflectance, write_catalog
-from tests.shifted import frames_of, ground, pixels_of, rms, stack_of
+from testkit.builders import reflectance, write_catalog
+from testkit.shifted import frames_of, ground, pixels_of, rms, stack_of
 
 TRUTH = ground((128, 128), bands=2)
 FRAMES = frames_of(TRUTH, 2, noise=0.001)

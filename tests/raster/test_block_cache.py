@@ -19,7 +19,7 @@ from srstac.raster.jpeg2000 import Codestream
 from srstac.raster.layers import Plane
 from srstac.raster.spill import Spill
 from srstac.windows import Window
-from tests.builders import make_item, write_raster
+from testkit.builders import make_item, write_raster
 
 VALUES = np.random.default_rng(0).integers(1, 256, (3, 700, 900), "uint8")
 LOSSLESS = {"driver": "JP2OpenJPEG", "reversible": True, "quality": 100, "ycc": False}

@@ -2,38 +2,18 @@
 
 import os
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
-import time
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import boto3
 import pytest
 import requests
 
+from testkit.cluster import free_port, running
+
 API_BIN = Path(sys.prefix, "stac-api/bin")
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
-@contextmanager
-def running(command, port, **options):
-    with subprocess.Popen(list(map(str, command)), **options) as process:
-        try:
-            for _ in range(600):
-                assert process.poll() is None, f"{command[0]} ended early"
-                with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
-                    break
-                time.sleep(0.1)
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            process.terminate()
 
 
 @pytest.fixture(scope="session")

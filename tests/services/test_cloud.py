@@ -15,9 +15,9 @@ from srstac.cli import main
 from srstac.io import folder_at
 from srstac.io.objects import ObjectFolder
 from srstac.output.reading import find_items, read_result
-from tests.builders import bbox_of, make_item, write_catalog
-from tests.services.cluster import cluster
-from tests.shifted import frames_of, ground
+from testkit.builders import bbox_of, make_item, write_catalog
+from testkit.cluster import cluster
+from testkit.shifted import frames_of, ground
 
 pytestmark = pytest.mark.services
 

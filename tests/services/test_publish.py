@@ -6,7 +6,7 @@ import rasterio
 from click.testing import CliRunner
 
 from srstac.cli import main
-from tests.builders import CORNER, reflectance, write_catalog
+from testkit.builders import CORNER, reflectance, write_catalog
 from tests.services.test_services import upload
 
 pytestmark = pytest.mark.services

@@ -10,7 +10,7 @@ import rasterio.shutil
 from numpy.testing import assert_allclose
 
 from srstac import NoFramesError, ReadError, load, search
-from tests.builders import CLEAR, bbox_of, make_item, reflectance, save_catalog
+from testkit.builders import CLEAR, bbox_of, make_item, reflectance, save_catalog
 
 pytestmark = pytest.mark.services
 

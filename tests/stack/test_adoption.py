@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from srstac import UsageError, load
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata, grid_of
-from tests.builders import CLEAR, CLOUD, CORNER, make_item, reflectance, write_raster
+from testkit.builders import CLEAR, CLOUD, CORNER, make_item, reflectance, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore:::rioxarray")
 

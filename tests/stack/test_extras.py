@@ -17,7 +17,15 @@ from srstac.engine.blur import write_psfs
 from srstac.imaging import Psf
 from srstac.output.reading import find_items
 from srstac.stack.extras import ExtraReadError
-from tests.builders import CLEAR, CLOUD, CORNER, make_item, reflectance, save_catalog, write_raster
+from testkit.builders import (
+    CLEAR,
+    CLOUD,
+    CORNER,
+    make_item,
+    reflectance,
+    save_catalog,
+    write_raster,
+)
 from tests.methods import Sampling, install_method, job_of
 
 SHAPE = (40, 50)

@@ -7,7 +7,7 @@ from rasterio.warp import transform
 
 from srstac import NoFramesError, ReadError, load
 from srstac.stack.model import StackMetadata, grid_of
-from tests.builders import CLEAR, CLOUD, CORNER, SENTINEL2, bbox_of, make_item, reflectance
+from testkit.builders import CLEAR, CLOUD, CORNER, SENTINEL2, bbox_of, make_item, reflectance
 
 RED = reflectance((40, 100))
 SECOND = 1 / 86400

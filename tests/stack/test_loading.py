@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from srstac import UsageError, load, search
 from srstac.cli import main
 from srstac.stack.model import StackMetadata, grid_of
-from tests.builders import (
+from testkit.builders import (
     CLEAR,
     CLOUD,
     CORNER,

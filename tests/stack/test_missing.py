@@ -14,7 +14,7 @@ import srstac
 from srstac.catalog.missing import RUN_PX, in_runs
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata
-from tests.builders import SENTINEL2, make_item, write_raster
+from testkit.builders import SENTINEL2, make_item, write_raster
 
 VALUES = np.random.default_rng(0).integers(100, 140, (4, 40, 50))
 ROWS, COLS = np.indices((40, 50))

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from srstac import SrstacError, load, search
-from tests.builders import make_item, reflectance
+from testkit.builders import make_item, reflectance
 
 ODD_VALUES = [None, "", "x", 0, -1.5, True, [], [None], ["x"], [{}], {}, {"x": 1}, float("nan")]
 PROPERTIES = {

@@ -14,8 +14,8 @@ import rasterio.shutil
 from srstac import ReadError, UsageError, load, search
 from srstac.io.access import Access, locate
 from srstac.stack.model import StackMetadata
-from tests.builders import CLEAR, bbox_of, make_item, reflectance, write_raster
-from tests.servers import failing, serving
+from testkit.builders import CLEAR, bbox_of, make_item, reflectance, write_raster
+from testkit.servers import failing, serving
 
 pytestmark = pytest.mark.filterwarnings("ignore:::planetary_computer")
 

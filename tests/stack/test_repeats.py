@@ -13,7 +13,7 @@ import srstac
 from srstac.engine.settings import Settings
 from srstac.stack.model import grid_of
 from srstac.stack.repeats import RepeatEvidence
-from tests.builders import CLEAR, CLOUD, CORNER, make_item, reflectance, write_raster
+from testkit.builders import CLEAR, CLOUD, CORNER, make_item, reflectance, write_raster
 from tests.methods import job_of
 
 NATIVE = reflectance((30, 36))

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 from scipy.ndimage import gaussian_filter
 
 from srstac.cli import main
-from tests.builders import CLEAR, CORNER, make_item, reflectance, save_catalog
+from testkit.builders import CLEAR, CORNER, make_item, reflectance, save_catalog
 
 RED = gaussian_filter(reflectance((200, 200)), 1)
 BANDS = {"red": RED, "scl": (np.full((100, 100), CLEAR, "uint8"), 20)}

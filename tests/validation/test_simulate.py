@@ -17,7 +17,7 @@ from srstac.importer.items import Hints, image_items
 from srstac.output.simulated import simulate
 from srstac.stack.model import StackMetadata
 from srstac.validation import optics, pushbroom
-from tests.builders import CORNER, write_raster
+from testkit.builders import CORNER, write_raster
 
 CLEAN = {"noise_percent": 0, "cloud_percent": 0}
 

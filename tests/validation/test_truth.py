@@ -16,7 +16,7 @@ from srstac.validation.coregistration import truth_on
 from srstac.validation.scores import score_against
 from srstac.validation.truth import open_truth
 from srstac.windows import Window
-from tests.builders import CORNER, CRS, make_item, save_catalog, write_raster
+from testkit.builders import CORNER, CRS, make_item, save_catalog, write_raster
 
 SIZE, BANDS = 96, ("red", "nir")
 GRID = GeoBox((SIZE, SIZE), Affine(10, 0, CORNER[0], 0, -10, CORNER[1]), CRS)

@@ -8,7 +8,7 @@ import srstac
 from srstac.imaging import Psf
 from srstac_abtv.options import AbtvOptions
 from srstac_abtv.pseudo_pan import sfim
-from tests.shifted import (
+from testkit.shifted import (
     MTF,
     cubic,
     frames_of,

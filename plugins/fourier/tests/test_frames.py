@@ -11,7 +11,7 @@ from srstac.imaging.steady import SteadyFrames
 from srstac_fourier.model import SpectralModel, ground_colour
 from srstac_fourier.noise import estimate_noise
 from srstac_fourier.subset import choose_frames, distinct_phases
-from tests.shifted import MTF, SPREAD, frames_of, ground, record_of, stack_of
+from testkit.shifted import MTF, SPREAD, frames_of, ground, record_of, stack_of
 
 QUARTERS = [[0, 0], [0, 0.5], [0.5, 0], [0.5, 0.5]]
 TRUTH = ground((160, 160))

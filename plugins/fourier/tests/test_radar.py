@@ -5,7 +5,7 @@ import pytest
 from srstac import UsageError, super_resolve
 from srstac.imaging.device import Device
 from srstac_fourier import oh
-from tests.shifted import SIGMA_PX, SPREAD, frames_of, ground, pixels_of, record_of, rms, stack_of
+from testkit.shifted import SIGMA_PX, SPREAD, frames_of, ground, pixels_of, record_of, rms, stack_of
 
 POWER = 0.05 * np.exp(25 * (ground((192, 192), bands=2) - 0.2))
 

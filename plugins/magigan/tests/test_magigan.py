@@ -18,8 +18,8 @@ from srstac_magigan import weights, winograd
 from srstac_magigan.evidence import FRAME_FEATURES
 from srstac_magigan.method import Magigan
 from srstac_magigan.refiner import load_networks
-from tests.builders import make_item
-from tests.shifted import (
+from testkit.builders import make_item
+from testkit.shifted import (
     MTF,
     SPREAD,
     cubic,

@@ -24,8 +24,8 @@ from srstac_magigan.learning.sample_patches import PATCH_PX, Patches, patches_of
 from srstac_magigan.method import Magigan
 from srstac_magigan.on_samples import draft
 from srstac_magigan.on_samples.refiner import _load_network
+from testkit.shifted import MTF, frames_of, gain_db, ground, pixels_of, record_of, rms, stack_of
 from tests.pushbroom import product, town
-from tests.shifted import MTF, frames_of, gain_db, ground, pixels_of, record_of, rms, stack_of
 
 SAMPLE = Path(__file__).parents[3] / "catalogs/sample/catalog.json"
 TRUTH = town((80, 80), bands=2)

@@ -6,7 +6,7 @@ from srstac.imaging import Psf, measure_radiometry, observe
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.learning.truths import fit_preference, nearest_frame
 from srstac_magigan.preference import TRAITS, Preference, measure_brightness, measure_traits
-from tests.shifted import MTF, frames_of, ground, rms
+from testkit.shifted import MTF, frames_of, ground, rms
 
 TRUTH = ground((96, 96)).astype("float32")
 HAZE = 0.003 * np.sin(np.arange(96) / 6, dtype="float32")

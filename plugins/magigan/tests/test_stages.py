@@ -19,7 +19,7 @@ from srstac_magigan.matching.seeds import find_seeds
 from srstac_magigan.matching.segments import minimum_cut
 from srstac_magigan.matching.shadows import shadow_light
 from srstac_magigan.prior import PdePrior
-from tests.shifted import MTF, frames_of, ground, rms, shoot
+from testkit.shifted import MTF, frames_of, ground, rms, shoot
 
 GROUND = ground((128, 128)).astype("float32")
 IMAGE = shoot(GROUND, 2)[0]

@@ -12,8 +12,8 @@ from srstac_magigan.generator import Architecture, Generator
 from srstac_magigan.learning import critic, examples, run
 from srstac_magigan.options import MagiganTrainingOptions
 from srstac_magigan.preference import TRAITS
-from tests.builders import write_catalog
-from tests.shifted import frames_of, gain_db, ground, pixels_of, stack_of
+from testkit.builders import write_catalog
+from testkit.shifted import frames_of, gain_db, ground, pixels_of, stack_of
 
 TRUTH = ground((96, 96))
 FRAMES = frames_of(TRUTH, 2)

@@ -11,7 +11,7 @@ from srstac_rbf.bank import apply_bank, filter_bank
 from srstac_rbf.edges import edge_shares
 from srstac_rbf.rules import Radial, inverse_distance, nearest
 from srstac_rbf.wiener import deblur
-from tests.shifted import (
+from testkit.shifted import (
     MTF,
     SPREAD,
     cubic,

@@ -21,7 +21,7 @@ from srstac_scsr import learning
 from srstac_scsr.dictionary import SHIPPED, read_anchored, read_coupled, shipped
 from srstac_scsr.guided import GuidedBand
 from srstac_scsr.method import Scsr
-from tests.builders import CORNER, make_item, save_catalog
+from testkit.builders import CORNER, make_item, save_catalog
 
 RGB = ["red", "green", "blue"]
 MTF = 0.3

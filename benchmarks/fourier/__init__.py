@@ -1,0 +1,1 @@
+"""`fourier` on optical and radar frames, and against drizzle."""

@@ -1,0 +1,1 @@
+"""What finer bands add as a guide."""

@@ -1,0 +1,1 @@
+"""The stages of `magigan`, its motion and its realism."""

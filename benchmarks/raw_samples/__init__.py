@@ -1,0 +1,1 @@
+"""What raw samples gain, and what they cost."""

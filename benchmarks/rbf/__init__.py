@@ -1,0 +1,1 @@
+"""`rbf` against SciPy and against its paper's table."""

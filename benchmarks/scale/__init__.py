@@ -1,0 +1,1 @@
+"""Time and memory from one tile to a region."""

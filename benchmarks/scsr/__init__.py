@@ -1,0 +1,1 @@
+"""`scsr`'s quality, its speed and its papers' tables."""

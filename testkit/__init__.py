@@ -1,0 +1,1 @@
+"""Synthetic imagery and loopback servers, which the tests and the benchmarks share."""
