@@ -14,7 +14,7 @@ import xarray as xr
 from benchmarks.imagery import DATA, read
 from srstac.catalog.sensors import Sensor
 from srstac.plugin.profiles import profiles
-from srstac.stack.model import ATTRIBUTE, FrameSource, StackMetadata
+from srstac.stack.model import FrameSource, StackMetadata
 
 TRAINING = DATA / "training"
 BANDS_10M = ("blue", "green", "red", "nir")
@@ -44,7 +44,7 @@ def make_stack(*grids, reference=None, platform="sentinel-2a", sensor="sentinel-
             variables[name] = (("time", y, x), band.astype("float32"), attrs)
     sources = dict.fromkeys(ids, FrameSource(properties={"platform": platform}))
     lineage = StackMetadata(frames=sources, reference=None if reference is None else ids[reference])
-    return xr.Dataset(variables, coords, {ATTRIBUTE: lineage.model_dump_json()})
+    return xr.Dataset(variables, coords, lineage.as_attributes())
 
 
 def files(pattern, held_out):

@@ -16,7 +16,7 @@ from benchmarks import training_set as places
 from benchmarks.imagery import read
 from srstac.imaging import block_mean, fill_gaps, interpolate, smooth
 from srstac.plugin import Guide
-from srstac.stack.model import ATTRIBUTE, StackMetadata
+from srstac.stack.model import StackMetadata
 from srstac.validation import pushbroom
 from srstac_magigan.learning.simulation import (
     bright_points,
@@ -135,7 +135,7 @@ def _stack(grids, sensor, reference):
     metadata = StackMetadata.of(stack)
     for source in metadata.frames.values():
         source.sensor = sensor
-    return stack.assign_attrs({ATTRIBUTE: metadata.model_dump_json()})
+    return stack.assign_attrs(metadata.as_attributes())
 
 
 def aerial_date(rng, held_out):

@@ -16,14 +16,14 @@ import xarray as xr
 
 from srstac.catalog.area import area_from
 from srstac.catalog.search import names
-from srstac.engine.dry_run import outline
+from srstac.engine.dry_run import describe_run
 from srstac.engine.execute import execute, execute_lazily
 from srstac.engine.settings import FileFormat, Job, Settings
 from srstac.engine.store import TileStore
 from srstac.errors import NoFramesError, ReadError, SrstacError, UsageError, WriteError
 from srstac.io.hrefs import redact
 from srstac.output.catalog import CATALOG, OutputCatalog, scratch_folder, write_item
-from srstac.output.collection_assets import write_whole
+from srstac.output.collection_assets import write_collection_assets
 from srstac.output.item import file_stem
 from srstac.output.reading import read_record
 from srstac.output.single_file import OutputFile
@@ -140,7 +140,7 @@ def run(
 
     parts = imagery.partitions(every)
     if not out or dry_run:
-        return outline(parts, partial(_job, settings, imagery), imagery, settings)
+        return describe_run(parts, partial(_job, settings, imagery), imagery, settings)
     with start_workers(workers, client) as pool:
         if file := OutputFile.at(out):
             return [_run_into(file, settings, imagery, parts, pool, overwrite)]
@@ -292,7 +292,7 @@ def _run_all(
     left_out = {item.id: "outside the area" for item in imagery.items}
     listed: set[str] = set()  # in an item that was made
     loading = threading.Lock()  # the parts share their items
-    is_crowded = len(parts) > 1 and isinstance(workers, Cluster)
+    items_run_in_parallel = len(parts) > 1 and isinstance(workers, Cluster)
 
     def make(workers: Workers, number: int) -> RunResult | SrstacError:
         part = parts[number]
@@ -301,16 +301,21 @@ def _run_all(
                 if part.name:
                     logger.info("Item %d of %d: %s", number + 1, len(parts), part.name)
                 started, job = time.perf_counter(), _job(settings, imagery, part)
-            subject = _subject(part, imagery, settings)
+            subject = request_digest(part, imagery, settings)
             versions = Versions(catalog, subject, every, job.method.revision)
-            item, is_new = _finished_item(job, versions, workers, overwrite, not is_crowded)
+            item, is_new = _finished_item(
+                job, versions, workers, overwrite, not items_run_in_parallel
+            )
         except (NoFramesError, NotAmongItemsError, ReadError) as error:
             if len(parts) == 1:
                 raise
             return error
         return RunResult(item, time.perf_counter() - started if is_new else None)
 
-    with reporter(is_crowded) as report, closing(workers.share(make, range(len(parts)))) as made:
+    with (
+        reporter(items_run_in_parallel) as report,
+        closing(workers.share(make, range(len(parts)))) as made,
+    ):
         for result, part in zip(tracked(made, report, "Items", len(parts)), parts, strict=True):
             if isinstance(result, RunResult):
                 done.append(result)
@@ -322,7 +327,7 @@ def _run_all(
                 left_out |= {x.id: f"{part.name} is left out: {result}" for x in part.items}
     if done and catalog.collection:
         catalog.list_dropped({k: v for k, v in left_out.items() if k not in listed}, listed)
-        write_whole(catalog)
+        write_collection_assets(catalog)
     if unread := [error for error in failures if isinstance(error, ReadError)]:
         raise ReadError(
             f"{len(unread)} of {len(parts)} items failed; running again tries only those. "
@@ -340,15 +345,15 @@ def _finished_item(
     catalog, digest = versions.catalog, job.digest
     scratch, earlier = scratch_folder(catalog, digest), catalog.find(digest)
 
-    def as_good(frames: Sequence[str]) -> str | None:
+    def find_covering(frames: Sequence[str]) -> str | None:
         is_short = bool(job.metadata.transient)
-        return versions.as_good(frames, only_complete=overwrite) if is_short else None
+        return versions.find_covering(frames, only_complete=overwrite) if is_short else None
 
     def make() -> tuple[str, bool]:
         with reporter(progress) as report:
             result = _execute(job, TileStore(scratch), workers, report)
             record = record_of(result)
-            if kept := as_good([frame.id for frame in record.frames]):
+            if kept := find_covering([frame.id for frame in record.frames]):
                 return kept, False
             if earlier:  # only now, when all that replaces it is stored
                 catalog.remove(earlier)
@@ -358,7 +363,7 @@ def _finished_item(
                 result, record, catalog, scratch, workers, job.file_format, report
             ), True
 
-    name = as_good(job.ids)
+    name = find_covering(job.ids)
     if not name and earlier and not overwrite and not versions.record(earlier).incomplete:
         name = earlier
     try:
@@ -368,12 +373,12 @@ def _finished_item(
         if earlier or not (name := catalog.find(digest)):
             raise
         is_new = True
-    versions.settle(name)
+    versions.mark_current(name)
     scratch.remove()
     return versions.item(name), is_new
 
 
-def _subject(part: Partition, imagery: Source, settings: Settings) -> str:
+def request_digest(part: Partition, imagery: Source, settings: Settings) -> str:
     """What an item is asked to show. In a series, the collection stands for the rest."""
     asked = imagery.selection
     area = part.cell or area_from(asked.get("bbox"), asked.get("aoi"))
@@ -382,10 +387,10 @@ def _subject(part: Partition, imagery: Source, settings: Settings) -> str:
         return digest_of(place, part.period)
     chosen = {k: str(x) for k, x in asked.items() if k not in ("access", "aoi", "bbox") and x}
     origin = redact(str(imagery.origin)) if imagery.is_address else sorted(x.id for x in part.items)
-    return digest_of(place, origin, chosen, _how(settings, asked), settings.scale)
+    return digest_of(place, origin, chosen, settings_key(settings, asked), settings.scale)
 
 
-def _how(settings: Settings, selection: Mapping[str, Any]) -> tuple[str, list[Any]]:
+def settings_key(settings: Settings, selection: Mapping[str, Any]) -> tuple[str, list[Any]]:
     """The method's name, and all else that makes results unlike each other."""
     method, options = settings.method, settings.options
     if not isinstance(method, str):
@@ -402,7 +407,7 @@ def _how(settings: Settings, selection: Mapping[str, Any]) -> tuple[str, list[An
             how.append("no raw samples")
         elif not settings.helper_bands:
             how.append("no helper bands")
-    return method, how + settings.file_format.unusual
+    return method, how + settings.file_format.non_default_values
 
 
 def _with_collection(
@@ -413,7 +418,7 @@ def _with_collection(
     every: str | None,
 ) -> OutputCatalog:
     """A grid or a series gets a collection, which a run over another period or area adds to."""
-    method, how = _how(settings, selection)
+    method, how = settings_key(settings, selection)
     sources = sorted({item.collection_id or "" for part in parts for item in part.items})
     digest = digest_of(sources, names(selection.get("bands")), how)[:8]
     name = file_stem("-".join(filter(None, [method, f"x{settings.scale}", every, digest])))

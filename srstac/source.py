@@ -17,7 +17,7 @@ from srstac.catalog.search import among, names, query_of, search, source_href
 from srstac.errors import UsageError
 from srstac.importer.files import holds_images
 from srstac.importer.items import Hints, date_in_order, image_items
-from srstac.io.access import Access, trusting
+from srstac.io.access import Access, with_trusted_host
 from srstac.plugin.registry import choices
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.granules import ReadOptions
@@ -31,7 +31,7 @@ from srstac.stack.load import (
     own_guide,
     wanted_bands,
 )
-from srstac.stack.model import ATTRIBUTE, StackMetadata, find_frame
+from srstac.stack.model import StackMetadata, find_frame
 from srstac.stack.partition import Partition, partition
 
 SourceLike = (
@@ -178,7 +178,7 @@ class Source:
     def _access(self) -> Access:
         access: Access = self.selection.get("access") or Access()
         if access.headers and isinstance(self.origin, str | os.PathLike) and not self._is_files:
-            return trusting(access, source_href(self.origin))
+            return with_trusted_host(access, source_href(self.origin))
         return access
 
 
@@ -187,4 +187,4 @@ def _showing(stack: xr.Dataset, reference: Any) -> xr.Dataset:
         return stack
     metadata = StackMetadata.of(stack)
     metadata.reference = str(stack["id"].values[frame])
-    return stack.assign_attrs({ATTRIBUTE: metadata.model_dump_json()})
+    return stack.assign_attrs(metadata.as_attributes())

@@ -19,6 +19,18 @@ class Window(NamedTuple):
     def of(cls, rows: slice, cols: slice) -> "Window":
         return cls(rows.start, cols.start, rows.stop - rows.start, cols.stop - cols.start)
 
+    @property
+    def origin(self) -> tuple[int, int]:
+        return self.top, self.left
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.height and self.width)
+
     def grown(self, margin: int) -> "Window":
         top, left, height, width = self
         return Window(top - margin, left - margin, height + 2 * margin, width + 2 * margin)

@@ -19,7 +19,7 @@ from srstac.catalog.period import Period, PeriodLike
 from srstac.catalog.static import walk
 from srstac.errors import NoFramesError, ReadError, UsageError
 from srstac.io import limits
-from srstac.io.access import Access, Location, provider_at, providers, trusting
+from srstac.io.access import Access, Location, provider_at, providers, with_trusted_host
 from srstac.io.documents import read_json
 from srstac.io.hrefs import absolute, is_remote, redact
 
@@ -66,7 +66,7 @@ def search(
         collections, ids, bbox_around(point, size, bbox, aoi), aoi, datetime, max_cloud
     )
     href = source_href(source)
-    root = Location(href, trusting(access or Access(), href), provider_at(href))
+    root = Location(href, with_trusted_host(access or Access(), href), provider_at(href))
     document = read_json(root)
     if (landing := _landing_page(root, document)) is None:
         found = _matching(walk(root, document), query)

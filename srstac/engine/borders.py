@@ -25,14 +25,14 @@ THIN_SHARE = 0.5  # of the best frame's pixels; one with fewer takes its light f
 @dataclass(frozen=True, eq=False)
 class Borders:
     group: BandGroup
-    stations: Mapping[str, Sequence[tuple[float, float]]]  # by side: x and y in the CRS
+    tie_points: Mapping[str, Sequence[tuple[float, float]]]  # by side: x and y in the CRS
 
     def windows(self, shape: Sequence[int] = (WINDOW_PX, WINDOW_PX)) -> list[Window]:
-        """One around each station."""
-        points = {point for points in self.stations.values() for point in points}
+        """Returns a window around each tie point."""
+        points = {point for points in self.tie_points.values() for point in points}
         return [self._window(point, shape) for point in sorted(points)]
 
-    def in_place(self, alignment: Alignment) -> Alignment:
+    def align_to_neighbours(self, alignment: Alignment) -> Alignment:
         group, nodes = self.group.only(alignment.frames), alignment.motion.nodes_px
         red = Motion(nodes[:, (red_band(group) or 0) % nodes.shape[1]], group.shape)
         is_placed = ~np.isin(alignment.frames, alignment.unregistered)
@@ -50,7 +50,7 @@ class Borders:
             field = _resized(field, nodes.shape[-2:])
         return replace(alignment, motion=Motion(nodes - field, group.shape))
 
-    def with_slivers(
+    def calibrate_partial_frames(
         self, alignment: Alignment, light: Radiometry, windows: Sequence[Window]
     ) -> Radiometry:
         """A frame that the cell's own `windows` hardly show is matched to those that they do."""
@@ -70,7 +70,7 @@ class Borders:
         gain[thin], bias[thin] = matched.gain[1:], matched.bias[1:]
         return replace(light, gain=gain, bias=bias)
 
-    def relighting(self, alignment: Alignment, light: Radiometry) -> "Relighting | None":
+    def seam_correction(self, alignment: Alignment, light: Radiometry) -> "SeamCorrection | None":
         def gain_and_bias(window: Window) -> Floats | None:
             raw, offsets_px = read_aligned(self.group, alignment, window)
             seen = np.isfinite(raw).any(axis=0).all(axis=0)
@@ -81,19 +81,19 @@ class Borders:
             return np.column_stack([gain, plain[:, seen].mean(1) - gain * own[:, seen].mean(1)])
 
         field = self._field(gain_and_bias)
-        return None if field is None else Relighting(field, self.group.shape)
+        return None if field is None else SeamCorrection(field, self.group.shape)
 
     def _window(self, point: tuple[float, float], shape: Sequence[int]) -> Window:
         col, row = ~self.group.grid.transform @ point
         return Window(round(row) - shape[0] // 2, round(col) - shape[1] // 2, *shape)
 
     def _field(self, measure: Callable[[Window], Floats | None]) -> Floats | None:
-        """(..., rows, cols) over the cell. On a side it depends on that side's stations alone."""
+        """(..., rows, cols) over the cell. On a side it depends on that side's tie points alone."""
         found = {window: measure(window) for window in self.windows()}
         rows, cols = np.meshgrid(*[np.linspace(0, 1, MAX_NODES)] * 2, indexing="ij")
         distances = {"top": rows, "bottom": 1 - rows, "left": cols, "right": 1 - cols}
         total, weights = np.zeros(()), np.zeros(())
-        for side, points in self.stations.items():
+        for side, points in self.tie_points.items():
             axis = int(side in ("top", "bottom"))
             windows = sorted(self._window(point, (WINDOW_PX, WINDOW_PX)) for point in points)
             if known := {
@@ -108,7 +108,7 @@ class Borders:
 
 
 @dataclass(frozen=True, eq=False)
-class Relighting:
+class SeamCorrection:
     nodes: Floats  # (band, 2, rows, cols): a gain and a bias, bilinear in between
     shape: tuple[int, int]  # of the scene
 

@@ -25,7 +25,9 @@ SAMPLED_PARTS = 3
 JobOf = Callable[[Partition], Job]
 
 
-def outline(parts: Sequence[Partition], job_of: JobOf, imagery: Source, settings: Settings) -> Json:
+def describe_run(
+    parts: Sequence[Partition], job_of: JobOf, imagery: Source, settings: Settings
+) -> Json:
     """Describes what a run would read and write, without running it.
 
     For a grid or a series, it lists each output's source items but chooses no frames.

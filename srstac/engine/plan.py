@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from srstac.engine.alignment import Alignment, align, calibrate
 from srstac.engine.blur import STATED
-from srstac.engine.borders import Borders, Relighting
+from srstac.engine.borders import Borders, SeamCorrection
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
 from srstac.engine.parallax_map import ParallaxMap
@@ -57,8 +57,11 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
         halo_px = _halo_px(job.method.needs, scene)
         tile_px = job.tile_size or min(tile_px, _affordable_px(scene, halo_px))
         reader = cast(TileReader, scene.read)
-        relighting = _relighting(job, reader)
-        unusual = [*{tile_px} - {usual_px}, *([rounded(relighting.nodes)] if relighting else [])]
+        seam_correction = _seam_correction(job, reader)
+        unusual = [
+            *{tile_px} - {usual_px},
+            *([rounded(seam_correction.nodes)] if seam_correction else []),
+        ]
         grid = GridPlan(
             method=job.method,
             state=state,
@@ -70,8 +73,8 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
             ratio=ratio,
             enlargement=enlargement,
             transfer=transfer,
-            relighting=relighting,
-            is_restrained=_is_restrained(job, group, reader.guide is not None),
+            seam_correction=seam_correction,
+            suppresses_artefacts=_suppresses_artefacts(job, group, reader.guide is not None),
             is_finest=scene is finest,
             aoi=shapely.from_wkt(job.metadata.aoi),
             preview=Preview.of(finest),
@@ -105,7 +108,7 @@ def prepare_scenes(
         finest = finest.only([base])
     composite = job.reference is None and len(finest.frames) > 1
 
-    borders = Borders(finest, job.metadata.stations if len(finest.frames) > 1 else {})
+    borders = Borders(finest, job.metadata.tie_points if len(finest.frames) > 1 else {})
     survey, finest = read_samples(finest, [*windows, *borders.windows(windows[0][2:])])
     borders, groups[0] = replace(borders, group=finest), finest
     with threadpool_limits(1):  # frames run side by side, and BLAS's own threads would only spin
@@ -113,7 +116,7 @@ def prepare_scenes(
         how = composite, job.method.estimate_motion, aligns_bands
         alignment, unmatched = align(finest, survey, finest.frames.index(base), *how)
     if _meets_neighbours(job, alignment):
-        alignment = borders.in_place(alignment)
+        alignment = borders.align_to_neighbours(alignment)
     dropped |= unmatched
     _check_enough(job, len(alignment.frames), dropped)
     return [_prepare(job, group, groups[0], alignment, windows, scales) for group in groups]
@@ -121,14 +124,14 @@ def prepare_scenes(
 
 def _meets_neighbours(job: Job, alignment: Alignment) -> bool:
     """A result that shows one frame has that frame's light and position on both sides anyway."""
-    return bool(job.metadata.stations) and alignment.is_median
+    return bool(job.metadata.tie_points) and alignment.is_median
 
 
-def _relighting(job: Job, reader: TileReader) -> Relighting | None:
+def _seam_correction(job: Job, reader: TileReader) -> SeamCorrection | None:
     group, alignment = reader.group, reader.alignment
     if not _meets_neighbours(job, alignment) or group.bands[0].units in RADAR_UNITS:
         return None  # radar keeps its power
-    return Borders(group, job.metadata.stations).relighting(alignment, reader.radiometry)
+    return Borders(group, job.metadata.tie_points).seam_correction(alignment, reader.radiometry)
 
 
 def _choose_base(job: Job, group: BandGroup) -> tuple[int, list[Window]]:
@@ -190,8 +193,8 @@ def _prepare(
     with threadpool_limits(1):
         radiometry = calibrate(group, alignment, windows)
         if _meets_neighbours(job, alignment):
-            borders = Borders(group, job.metadata.stations)
-            radiometry = borders.with_slivers(alignment, radiometry, windows)
+            borders = Borders(group, job.metadata.tie_points)
+            radiometry = borders.calibrate_partial_frames(alignment, radiometry, windows)
         guide = _guide(job, group, alignment, windows)
         extras = guide, _auxiliary(job, group), job.method.needs.file_samples
         reader = TileReader(group, alignment, radiometry, scale, *extras)
@@ -242,7 +245,7 @@ def _alignment_warnings(job: Job, alignment: Alignment) -> Iterator[str]:
         )
 
 
-def _is_restrained(job: Job, group: BandGroup, is_guided: bool) -> bool:
+def _suppresses_artefacts(job: Job, group: BandGroup, is_guided: bool) -> bool:
     """Not where the user states the blur, nor for detail from a guide or radar's speckle."""
     return (
         job.method.needs.restraint

@@ -46,7 +46,7 @@ class FileFormat(NamedTuple):
         return self
 
     @property
-    def unusual(self) -> list[Any]:
+    def non_default_values(self) -> list[Any]:
         """For digests, to which the default adds nothing."""
         return [] if self == FileFormat() else list(self)
 
@@ -97,7 +97,7 @@ class Job:
             self.metadata.aoi,
             # A stated blur means what it always did, so such a run keeps its id and its tiles.
             *(name for name, blur in self.blur.items() if blur.source not in STATED),
-            *self.file_format.unusual,
+            *self.file_format.non_default_values,
             *self._later_inputs(),
         )
 

@@ -10,7 +10,7 @@ import shapely
 from rasterio.features import geometry_mask
 
 from srstac.engine.artefacts import without_fringes, without_halos, without_negatives
-from srstac.engine.borders import Relighting
+from srstac.engine.borders import SeamCorrection
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, red_band
 from srstac.engine.held_out import HeldOutCheck
@@ -64,8 +64,8 @@ class GridPlan:
     ratio: int  # the finest grid's input pixels to one of these
     enlargement: int  # what interpolation has to add where the method's scales fall short
     transfer: DetailTransfer | None  # which then does that in interpolation's place
-    relighting: Relighting | None  # by which a cell meets its neighbours
-    is_restrained: bool  # whether its fringes and halos are taken out
+    seam_correction: SeamCorrection | None  # by which a cell meets its neighbours
+    suppresses_artefacts: bool  # whether its fringes and halos are taken out
     is_finest: bool  # only that grid has layers and the held-out check
     aoi: shapely.Geometry | None
     preview: Preview
@@ -146,8 +146,8 @@ class GridPlan:
             pixels = self.transfer(pixels, sharpened)
         elif self.enlargement > 1:
             pixels = upsample(pixels, self.enlargement)
-        if self.relighting:
-            pixels = self.relighting(pixels, core.grown(halo_px))
+        if self.seam_correction:
+            pixels = self.seam_correction(pixels, core.grown(halo_px))
         pixels = without_negatives(pixels, tile, scene.reference)
         for band, values, valid in zip(scene.bands, pixels, seen, strict=True):
             keep(band.name, values, valid, np.nan)
@@ -203,7 +203,7 @@ class GridPlan:
         elif taken or any(layer.values.shape != shape for layer in result.layers.values()):
             fault = f"a layer whose name is taken, or whose shape is not {shape}"
         else:
-            if self.is_restrained:
+            if self.suppresses_artefacts:
                 contrasts = np.sqrt(np.diag(self.scene.radiometry.detail))
                 tile = replace(tile, observations=result.observations or tile.observations)
                 pixels = without_fringes(pixels, tile.observations.anchor, contrasts)

@@ -15,7 +15,7 @@ from srstac.catalog.calibration import parse_mtl, toa_reflectance
 from srstac.catalog.sensors import normal_name
 from srstac.catalog.sentinel1 import POLARISATIONS
 from srstac.errors import UsageError
-from srstac.importer.layouts import Listed, Shot
+from srstac.importer.layouts import AcquisitionKey, MatchedFile
 from srstac.io.access import Location
 from srstac.io.documents import decode, read_bytes
 from srstac.raster.decoding import with_file
@@ -38,13 +38,13 @@ class ImageFile:
     raster: Raster
     bands: list[str]
     time: datetime | None
-    shot: Shot
+    shot: AcquisitionKey
     titles: str = ""  # what its tags call it
-    listed: Listed | None = None
+    listed: MatchedFile | None = None
 
 
 def read_image(
-    path: Path, reader: str, given_bands: Sequence[str], listed: Listed | None = None
+    path: Path, reader: str, given_bands: Sequence[str], listed: MatchedFile | None = None
 ) -> ImageFile:
     location = Location(str(path))
     raster = Raster.open(location, reader, {})

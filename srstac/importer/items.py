@@ -39,7 +39,7 @@ from srstac.importer.images import (
     add_sentinel1,
     read_image,
 )
-from srstac.importer.layouts import Shot, imagery_among
+from srstac.importer.layouts import AcquisitionKey, imagery_among
 from srstac.importer.to_geotiff import convert_clouds, convert_netcdf, convert_zarr
 from srstac.io.access import Location
 from srstac.io.documents import read_json
@@ -225,8 +225,10 @@ def _items_of(
     return [make_item(images, hints) for images in shots.values()]
 
 
-def _shots_of(paths: list[Path], converted: Path, hints: Hints) -> dict[Shot, list[ImageFile]]:
-    reader, shots = uuid.uuid4().hex, defaultdict[Shot, list[ImageFile]](list)
+def _shots_of(
+    paths: list[Path], converted: Path, hints: Hints
+) -> dict[AcquisitionKey, list[ImageFile]]:
+    reader, shots = uuid.uuid4().hex, defaultdict[AcquisitionKey, list[ImageFile]](list)
     imagery, masks, refusals = imagery_among(paths), [], []
     if passed := [path.name for path in paths if path not in imagery and path.suffix != ".gml"]:
         logger.info(
@@ -294,7 +296,9 @@ def _ask_for_bands(name: str, count: int) -> str:
     )
 
 
-def _paired_with_pan(shots: dict[Shot, list[ImageFile]]) -> dict[Shot, list[ImageFile]]:
+def _paired_with_pan(
+    shots: dict[AcquisitionKey, list[ImageFile]],
+) -> dict[AcquisitionKey, list[ImageFile]]:
     """A lone band of the same time and ground, with far finer pixels, is the colours' pan."""
     colours = defaultdict[datetime | None, list[list[ImageFile]]](list)
     for images in shots.values():

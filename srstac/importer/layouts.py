@@ -14,7 +14,7 @@ from srstac.io.access import Location
 from srstac.io.documents import decode, read_bytes
 from srstac.plugin.profiles import Profile, profiles
 
-Shot = tuple[Path, str]  # the folder and the name that the files of one acquisition share
+AcquisitionKey = tuple[Path, str]  # the folder and the name that the files of one acquisition share
 
 _AUXILIARY = re.compile(
     r"(?<![a-z0-9])(thumb(nail)?|preview|browse|quick.?look|ql|pvi|tci|visual|udm2?|msk|aot|wvp"
@@ -43,12 +43,12 @@ class Layout(Profile):
 
 
 @dataclass(frozen=True)
-class Listed:
+class MatchedFile:
     """A file that a layout knows as imagery."""
 
     layout: Layout
     image: LayoutImage
-    shot: Shot
+    shot: AcquisitionKey
     band: str | None
     properties: dict[str, Any]
 
@@ -58,18 +58,18 @@ class Listed:
         return next((list(order) for order in self.layout.orders if len(order) == count), None)
 
 
-def imagery_among(paths: Sequence[Path]) -> dict[Path, Listed | None]:
+def imagery_among(paths: Sequence[Path]) -> dict[Path, MatchedFile | None]:
     """Without previews and auxiliary layers, unless there is nothing else."""
     scenes = {path: _scene_of(path) for path in paths}
     roots = {Path(x[1]["root"]) for x in scenes.values() if x and "root" in x[1]}
-    found: dict[Path, Listed | None] = {}
+    found: dict[Path, MatchedFile | None] = {}
     for path, scene in scenes.items():
         if scene is None:
             if not _AUXILIARY.search(path.stem) and roots.isdisjoint(path.parents):
                 found[path] = None
         elif listed := next(_listings(path, *scene), None):
             found[path] = listed
-    best: dict[tuple[Shot, str | None], int] = {}
+    best: dict[tuple[AcquisitionKey, str | None], int] = {}
     for listed in filter(None, found.values()):
         rank = listed.layout.images.index(listed.image)
         best[listed.shot, listed.band] = min(best.get((listed.shot, listed.band), rank), rank)
@@ -89,7 +89,7 @@ def _scene_of(path: Path) -> tuple[Layout, dict[str, str]] | None:
     return None
 
 
-def _listings(path: Path, layout: Layout, groups: dict[str, str]) -> Iterator[Listed]:
+def _listings(path: Path, layout: Layout, groups: dict[str, str]) -> Iterator[MatchedFile]:
     root = Path(groups.get("root", path.parent))
     for image in layout.images:
         if found := re.fullmatch(image.name.pattern, path.stem, re.I):
@@ -104,6 +104,6 @@ def _listings(path: Path, layout: Layout, groups: dict[str, str]) -> Iterator[Li
             }
             properties = {key: int(x) if x.isdecimal() else x for key, x in texts.items()}
             shot = root / groups.get("part", ""), groups.get("id", root.name)
-            yield Listed(
+            yield MatchedFile(
                 layout, image, shot, image.band or found.groupdict().get("band"), properties
             )

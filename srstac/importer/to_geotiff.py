@@ -19,7 +19,7 @@ from xarray.coding.times import decode_cf_datetime
 
 from srstac.catalog import filenames
 from srstac.errors import ReadError, UsageError
-from srstac.raster.decoding import check_whole
+from srstac.raster.decoding import check_not_truncated
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import grid_of
 from srstac.windows import tiles_of
@@ -64,7 +64,7 @@ def convert_zarr(path: Path, folder: Path) -> Iterator[Path]:
             file.update_tags(
                 **{"datetime": str(time)[:26]} if isinstance(time, np.datetime64) else {}
             )
-        check_whole(target)
+        check_not_truncated(target)
         yield target
 
 
@@ -84,7 +84,7 @@ def convert_clouds(path: Path, bands: Sequence[int], scene: GeoBox, target: Path
         raise ReadError(f"Cannot read the mask {path}: {error}. Fetch it again.") from None
     with _created(target, grid, 1, "uint8", None) as file:
         file.write(cloudy.astype(np.uint8), 1)
-    check_whole(target)
+    check_not_truncated(target)
     return target
 
 
@@ -158,7 +158,7 @@ def _convert_variable(source: str, band: str, path: Path, folder: Path) -> Itera
                 copy.scales, copy.offsets = [file.scales[index - 1]], [file.offsets[index - 1]]
                 copy.units, copy.descriptions = [file.units[index - 1] or ""], [name]
                 copy.update_tags(**{"datetime": time.isoformat()} if time else {})
-            check_whole(target)
+            check_not_truncated(target)
             yield target
 
 

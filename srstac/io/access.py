@@ -93,7 +93,7 @@ class Access:
         object.__setattr__(self, "hosts", tuple(host_of(h) or h.lower() for h in hosts))
 
 
-def trusting(access: Access, url: str) -> Access:
+def with_trusted_host(access: Access, url: str) -> Access:
     """The same access, with headers also going to the host of `url`."""
     return replace(access, hosts=(*access.hosts, url)) if host_of(url) else access
 

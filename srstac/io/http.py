@@ -36,7 +36,7 @@ logging.getLogger("urllib3.connectionpool").addFilter(redact_record)
 
 
 @dataclass(frozen=True)
-class Answer:
+class Response:
     status: int
     reason: str
     headers: Mapping[str, str]  # their names are in lower case
@@ -78,7 +78,7 @@ def request(
     """At most about `max_bytes` of the answer. A status in `final` is not tried again."""
 
     def attempt() -> bytes:
-        with exchange(location, method, headers or {}, **payload) as answer:
+        with open_request(location, method, headers or {}, **payload) as answer:
             return answer.body(max_bytes)
 
     return retrying(attempt, final=final)
@@ -99,14 +99,14 @@ def retrying(attempt: Callable[[], T], refusals: int = 0, final: frozenset[int] 
 
 
 @contextmanager
-def exchange(
+def open_request(
     location: Location, method: str, headers: Mapping[str, str], **payload: Any
-) -> Iterator[Answer]:
+) -> Iterator[Response]:
     """One request, within the provider's limits. Gives a successful answer, or raises."""
     send: Any = partial(_send, method=method, payload=payload)
     if location.href.startswith("s3://"):
         from srstac.io.s3 import get_object as send
-    with _turn(location), send(location, headers) as answer:
+    with _connection_slot(location), send(location, headers) as answer:
         if answer.status >= 300:
             raise _refusal(location, answer)
         first = next(answer.chunks, b"")
@@ -117,7 +117,7 @@ def exchange(
 
 
 @contextmanager
-def _turn(location: Location) -> Iterator[None]:
+def _connection_slot(location: Location) -> Iterator[None]:
     """One of the connections. Under a stated limit, all processes of a machine share them."""
     provider = location.provider
     name = provider.name if provider else host_of(location.href)
@@ -163,7 +163,7 @@ def _sockets(process: int) -> requests.adapters.HTTPAdapter:
 @contextmanager
 def _send(
     location: Location, headers: Mapping[str, str], method: str, payload: dict[str, Any]
-) -> Iterator[Answer]:
+) -> Iterator[Response]:
     if not hasattr(_threads, "session") or _threads.session.process != os.getpid():
         _threads.session = _Session()
     url = first = location.url()
@@ -177,7 +177,7 @@ def _send(
                 **payload,
             ) as response:  # fmt: skip
                 if not response.is_redirect:
-                    yield Answer(
+                    yield Response(
                         response.status_code, response.reason, response.headers,
                         response.iter_content(CHUNK_BYTES), None if url == first else url,
                     )  # fmt: skip
@@ -192,7 +192,7 @@ def _send(
         raise _breakdown(location, error) from None
 
 
-def _refusal(location: Location, answer: Answer) -> ReadError:
+def _refusal(location: Location, answer: Response) -> ReadError:
     status = f"HTTP {answer.status} {answer.reason}".strip()
     error: StatusError
     if answer.status in _BUSY or answer.status > 504:

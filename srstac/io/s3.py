@@ -17,7 +17,7 @@ Environment = frozenset[tuple[str, str]]
 
 
 @contextmanager
-def get_object(location: Location, headers: Mapping[str, str]) -> Iterator[http.Answer]:
+def get_object(location: Location, headers: Mapping[str, str]) -> Iterator[http.Response]:
     from botocore import exceptions
     from urllib3.exceptions import HTTPError
 
@@ -32,11 +32,11 @@ def get_object(location: Location, headers: Mapping[str, str]) -> Iterator[http.
         said, body = response["ResponseMetadata"], response.get("Body")
         status, reason = said["HTTPStatusCode"], response.get("Error", {}).get("Code", "")
         if body is None:
-            yield http.Answer(status, reason.strip("0123456789"), said["HTTPHeaders"], iter(()))
+            yield http.Response(status, reason.strip("0123456789"), said["HTTPHeaders"], iter(()))
         else:
             with closing(body):
                 chunks = body.iter_chunks(http.CHUNK_BYTES)
-                yield http.Answer(status, reason, said["HTTPHeaders"], chunks)
+                yield http.Response(status, reason, said["HTTPHeaders"], chunks)
     except (
         exceptions.ConnectionError, exceptions.HTTPClientError, exceptions.IncompleteReadError,
         HTTPError,

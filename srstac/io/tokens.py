@@ -54,7 +54,7 @@ def _grant(provider: Provider, kind: str, **fields: str) -> _Login:
     place, asked_at = Location(provider.token_url or "", is_anonymous=True), time.time()
     form = {"grant_type": kind, "client_id": provider.client_id, **fields}
     try:
-        with http.exchange(place, "POST", {}, data=form) as answer:
+        with http.open_request(place, "POST", {}, data=form) as answer:
             said = json.loads(answer.body(2**20))
         renew_at = asked_at + _RENEWAL_SHARE * float(said.get("expires_in", 600))
         return _Login(said["access_token"], said.get("refresh_token"), renew_at)

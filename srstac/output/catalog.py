@@ -224,7 +224,7 @@ def write(
     for warning in record.warnings[len(record_of(result).warnings) :]:
         logger.warning("%s", warning)
     result = with_layers(result)
-    record.digest = digest_of(record.digest, _content(result), *form.unusual)
+    record.digest = digest_of(record.digest, _content(result), *form.non_default_values)
     if file := OutputFile.at(out):
         return file.find(record.digest, overwrite) or file.write(result, record, form)
     catalog = OutputCatalog.open(out)

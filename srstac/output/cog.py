@@ -14,7 +14,7 @@ from odc.geo.geobox import GeoBox
 from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
 
-from srstac.raster.decoding import check_whole
+from srstac.raster.decoding import check_not_truncated
 from srstac.schema import Json
 from srstac.stack.model import SUPPORT
 from srstac.stack.results import REFLECTANCE_STEP
@@ -130,14 +130,14 @@ def write_cog(
             values = variable[..., rows, cols].values
             planes = map(_encode, values.reshape(count, *values.shape[-2:]), encodings)
             file.write(np.stack(list(planes)), window=where)
-    check_whole(plain)
+    check_not_truncated(plain)
     is_count = bands[0]["name"] == SUPPORT
     with rasterio.Env(COG_TMP_COMPRESSION="NONE"):  # packing draft overviews took half of the time
         rasterio.shutil.copy(
             plain, path, driver="COG", blocksize=BLOCK_PX, compress=compress, level=1,
             predictor="yes", bigtiff="if_safer", resampling="nearest" if is_count else "average",
         )  # fmt: skip
-    check_whole(path)
+    check_not_truncated(path)
 
 
 def _encode(values: np.ndarray, encoding: Encoding) -> np.ndarray:

@@ -28,7 +28,7 @@ _ASSETS = {
 }
 
 
-def write_whole(catalog: OutputCatalog) -> None:
+def write_collection_assets(catalog: OutputCatalog) -> None:
     """Of the current items that have a place on Earth, also those of other runs."""
     if not (items := _current_items(catalog)):
         return

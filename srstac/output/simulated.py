@@ -26,7 +26,7 @@ from srstac.importer.files import holds_images
 from srstac.importer.images import read_image
 from srstac.importer.items import Hints, image_items, make_item
 from srstac.progress import quietly
-from srstac.raster.decoding import check_whole
+from srstac.raster.decoding import check_not_truncated
 from srstac.source import Selection, Source, SourceLike
 from srstac.validation.pushbroom import LatticeName, Scan
 from srstac.validation.simulation import (
@@ -273,7 +273,7 @@ def _write_image(
         file.write(pixels)
         file.descriptions = list(bands)
         file.units = [attrs.get("units", "") for attrs in bands.values()]
-    check_whole(path)
+    check_not_truncated(path)
 
 
 def _save(item: pystac.Item, folder: Path, links: list[dict[str, str]]) -> None:

@@ -36,7 +36,7 @@ class Versions:
     every: str | None
     revision: int  # of the method
 
-    def as_good(self, frames: Iterable[str], *, only_complete: bool) -> str | None:
+    def find_covering(self, frames: Iterable[str], *, only_complete: bool) -> str | None:
         """A current item to which none of these frames would be new."""
         for name in filter(self.catalog.holds, self._current(self.subject)):
             if self._is_outdated(name):
@@ -48,7 +48,7 @@ class Versions:
                 return name
         return None
 
-    def settle(self, name: str) -> None:
+    def mark_current(self, name: str) -> None:
         """Makes this item the current one. If a run is killed here, the next does the rest."""
         current = self._current(self.subject)
         others = [other for other in current if other != name and self.catalog.holds(other)]

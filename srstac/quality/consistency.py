@@ -14,9 +14,9 @@ from srstac.plugin import Scene, Tile
 from srstac.quality.metrics import (
     Sums,
     ergas_of,
-    figure,
     rase_of,
     ratio,
+    rounded_or_none,
     significant,
     spectral_angles_deg,
 )
@@ -151,7 +151,9 @@ def _counts(pixels: Mask) -> Floats:
 def misfit(sums: Sums, frame: int | slice, band: int) -> float | None:
     """The RMS difference over trusted pixels."""
     counts = sums.get("compared", sums["trusted"])
-    return figure(np.sqrt(ratio(sums["squared"][frame, band].sum(), counts[frame, band].sum())))
+    return rounded_or_none(
+        np.sqrt(ratio(sums["squared"][frame, band].sum(), counts[frame, band].sum()))
+    )
 
 
 def consistency_sums(strip: Residuals, contrast: Floats) -> Sums:
@@ -182,7 +184,7 @@ def consistency_sums(strip: Residuals, contrast: Floats) -> Sums:
 
 
 def bias(sums: Sums, band: int) -> float | None:
-    return figure(_mean(sums, "error")[band])
+    return rounded_or_none(_mean(sums, "error")[band])
 
 
 def variance_lost(sums: Sums, band: int) -> float | None:
@@ -193,7 +195,7 @@ def variance_lost(sums: Sums, band: int) -> float | None:
     )
     gained = squared - error**2 + 2 * (product - level * error)
     variance = power - level**2
-    return figure(-gained / variance) if variance > 1e-10 * power else None
+    return rounded_or_none(-gained / variance) if variance > 1e-10 * power else None
 
 
 def consistency(parts: Sequence[Sums], scale: int, pixel_m: float | None) -> Consistency | None:
@@ -209,11 +211,13 @@ def consistency(parts: Sequence[Sums], scale: int, pixel_m: float | None) -> Con
     is_spectral = "angles" in finest and len(finest["level"]) > 1
     return Consistency(
         reflectance_error=significant(absolute[known].mean()),
-        sam_deg=figure(ratio(*finest["angles"])) if is_spectral else None,
-        ergas=figure(ergas_of(squared[known], level[known], scale)),
-        rase=figure(rase_of(squared[known], level[known])),
-        position_error_px=figure(error_px),
-        position_error_m=figure(error_px * pixel_m) if error_px is not None and pixel_m else None,
+        sam_deg=rounded_or_none(ratio(*finest["angles"])) if is_spectral else None,
+        ergas=rounded_or_none(ergas_of(squared[known], level[known], scale)),
+        rase=rounded_or_none(rase_of(squared[known], level[known])),
+        position_error_px=rounded_or_none(error_px),
+        position_error_m=rounded_or_none(error_px * pixel_m)
+        if error_px is not None and pixel_m
+        else None,
     )
 
 

@@ -27,7 +27,7 @@ STEEPNESS, TEMPERATURE, PERCENTILE = 0.05, 0.25, 75
 _TINY = 1e-12
 
 
-def added(parts: Sequence[Sums]) -> Sums:
+def sum_parts(parts: Sequence[Sums]) -> Sums:
     names = dict.fromkeys(name for part in parts for name in part)
     return {n: np.sum([p[n] for p in parts if n in p], axis=0, dtype=float) for n in names}
 
@@ -37,7 +37,7 @@ def significant(value: Any) -> float:
     return float(f"{value:.4g}") + 0.0
 
 
-def figure(value: Any) -> float | None:
+def rounded_or_none(value: Any) -> float | None:
     """The same, or None for what could not be computed."""
     return significant(value) if value is not None and np.isfinite(value) else None
 

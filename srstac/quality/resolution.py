@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from srstac.imaging import Floats, Mask, block_mean, block_repeat, smooth, upsample
 from srstac.quality.consistency import Residuals
-from srstac.quality.metrics import Sums, figure, gradients, ratio, significant
+from srstac.quality.metrics import Sums, gradients, ratio, rounded_or_none, significant
 from srstac.schema import Resolution, Width
 
 RADIUS_PX = 3.5  # of the disc that is fitted, in input pixels
@@ -137,13 +137,13 @@ def contrast_sums(strip: Residuals, reference: int | None) -> Sums:
 
 
 def detail_kept(sums: Sums, band: int) -> float | None:
-    return figure(ratio(*sums["contrasts"][::-1, band])) if "contrasts" in sums else None
+    return rounded_or_none(ratio(*sums["contrasts"][::-1, band])) if "contrasts" in sums else None
 
 
 def average_gradients(sums: Sums, band: int, enlargement: int) -> list[float | None]:
     """Before and after. Interpolation spreads each step over `enlargement` output pixels."""
     before, after, count = sums["gradients"][:, band] if "gradients" in sums else np.zeros(3)
-    return [figure(ratio(total, count * enlargement)) for total in (before, after)]
+    return [rounded_or_none(ratio(total, count * enlargement)) for total in (before, after)]
 
 
 def edge_sums(strip: Residuals, noise: Floats, sigmas_px: Floats, reference: int | None) -> Sums:
@@ -185,7 +185,7 @@ def resolution(sums: Sums, band: int, scale: int, pixel_m: float | None) -> Reso
 
     def width(px: float) -> Width:
         mtf = MTF_THRESHOLD ** ((2 * px * frequencies) ** 2)
-        metres = figure(px * widening * pixel_m) if pixel_m else None
+        metres = rounded_or_none(px * widening * pixel_m) if pixel_m else None
         return Width(px=significant(px * widening), metres=metres, mtf=mtf.round(3).tolist())
 
     return Resolution(
@@ -222,7 +222,7 @@ def artefact_sums(anchor: Floats, pixels: Floats, counted: Mask) -> Sums:
 
 
 def halo(sums: Sums, band: int) -> float | None:
-    return figure(np.sqrt(ratio(*sums["halos"][band]))) if "halos" in sums else None
+    return rounded_or_none(np.sqrt(ratio(*sums["halos"][band]))) if "halos" in sums else None
 
 
 def fringes(sums: Sums) -> float | None:
@@ -235,7 +235,7 @@ def fringes(sums: Sums) -> float | None:
     bands = np.flatnonzero(others.max(axis=1) > MIN_CORRELATION)
     pairs = bands, others.argmax(axis=1)[bands]
     growth = (1 + LEAST_COLOUR - after[pairs] ** 2) / (1 + LEAST_COLOUR - before[pairs] ** 2)
-    return figure(np.sqrt(growth).mean()) if len(bands) else None
+    return rounded_or_none(np.sqrt(growth).mean()) if len(bands) else None
 
 
 def _halo_sums(plane: Floats, fine: Floats, counted: Mask, scale: int) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from srstac.quality.consistency import (
     variance_lost,
 )
 from srstac.quality.held_out_scores import held_out
-from srstac.quality.metrics import Sums, added, figure, ratio, significant
+from srstac.quality.metrics import Sums, ratio, rounded_or_none, significant, sum_parts
 from srstac.quality.resolution import (
     artefact_sums,
     average_gradients,
@@ -55,7 +55,7 @@ def measure_tile(
             artefact_sums(strip.anchor, strip.pixels, strip.counted),
             edge_sums(strip, light.noise, sigmas_px, scene.reference),
         ]
-    return added(parts), crop(expected, MARGIN_PX)
+    return sum_parts(parts), crop(expected, MARGIN_PX)
 
 
 class MeasuredGrid(NamedTuple):
@@ -98,5 +98,5 @@ def _band_quality(grid: MeasuredGrid, band: int) -> BandQuality:
         resolution=resolution(sums, band, scene.scale, pixel_m),
         detail_kept=detail_kept(sums, band),
         halo=halo(sums, band),
-        uncertainty=figure(np.sqrt(ratio(sums["variance"], sums["seen"])[band])),
+        uncertainty=rounded_or_none(np.sqrt(ratio(sums["variance"], sums["seen"])[band])),
     )

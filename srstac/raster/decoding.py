@@ -89,7 +89,7 @@ def with_file(
             raise failures[0] from None
 
 
-def check_whole(path: Path) -> None:
+def check_not_truncated(path: Path) -> None:
     """GDAL says nothing if the disk fills while it closes a GeoTIFF."""
 
     def is_whole(file: Any) -> bool:

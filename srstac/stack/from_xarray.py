@@ -47,7 +47,7 @@ def as_stack(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     frames = {
         name: FrameSource(radiometry=radiometry, data_types=types) for name in coords["id"][1]
     }
-    attributes = {ATTRIBUTE: StackMetadata(frames=frames, warnings=warnings).model_dump_json()}
+    attributes = StackMetadata(frames=frames, warnings=warnings).as_attributes()
     stack = xr.Dataset(variables, coords | grid_coords(grid), attributes)
     # Windows of an array in memory are quicker to cut than to schedule.
     return stack.compute() if all(x.variable._in_memory for x in _arrays(data)) else stack
@@ -92,7 +92,7 @@ def _restored(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     metadata = StackMetadata.of(stack)
     if metadata.reference not in (None, *stack["id"].values):
         metadata.reference = None
-        stack = stack.assign_attrs({ATTRIBUTE: metadata.model_dump_json()})
+        stack = stack.assign_attrs(metadata.as_attributes())
     return stack
 
 

@@ -205,7 +205,7 @@ def load_frames(
         transient=[k for k, e in selector.unreadable.items() if isinstance(e, TransientError)],
         reference=lead.name if named else None,
         aoi=None if aoi is None else area.on(crs_of(grids[wanted[0]])).wkt,
-        stations=border.stations if border and area.crs == crs_of(grids[wanted[0]]) else {},
+        stations=border.tie_points if border and area.crs == crs_of(grids[wanted[0]]) else {},
         warnings=warnings,
     )
     stack.coords[SOURCE] = source_coordinate(metadata.frames.values())

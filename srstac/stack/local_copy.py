@@ -13,7 +13,7 @@ from srstac.errors import ReadError, TransientError
 from srstac.parallel import Threads
 from srstac.progress import Report, tracked
 from srstac.stack.lazy import lazy_planes
-from srstac.stack.model import ATTRIBUTE, StackMetadata
+from srstac.stack.model import StackMetadata
 from srstac.windows import Tiling, Window
 
 logger = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ def copy_stack(stack: xr.Dataset, folder: Path, report: Report) -> xr.Dataset:
         metadata.transient += [name] * isinstance(error, TransientError)
 
     kept = [frame for frame, name in enumerate(ids) if name not in lost]
-    local = stack.isel(time=kept).assign_attrs({ATTRIBUTE: metadata.model_dump_json()})
+    local = stack.isel(time=kept).assign_attrs(metadata.as_attributes())
     for name, frames in copies.items():
         band, planes = stack[name].variable, [frames[frame] for frame in kept]
         lazy = lazy_planes([*map(str, band.dims)], planes, planes[0].shape, np.float32)

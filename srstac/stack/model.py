@@ -31,7 +31,7 @@ import xarray as xr
 from affine import Affine
 from odc.geo.geobox import GeoBox
 from odc.geo.xr import xr_coords
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict, Field
 
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Floats
@@ -63,12 +63,15 @@ class FrameSource(BaseModel):
 class StackMetadata(BaseModel):
     """How a stack was made."""
 
+    model_config = ConfigDict(populate_by_name=True)
+
     frames: dict[str, FrameSource] = {}  # by frame id
     dropped: dict[str, str] = {}  # the reason, by item id
     transient: list[str] = []  # those of them that were lost to a fault that may pass
     reference: str | None = None  # id of the frame that the user chose
     aoi: str | None = None  # WKT in the stack's CRS; the output is masked to it
-    stations: dict[str, list[tuple[float, float]]] = {}  # of a grid's cell, as in its `Border`
+    # Of a grid's cell, as in its `Border`. The alias is their key in a saved stack.
+    tie_points: dict[str, list[tuple[float, float]]] = Field(default={}, alias="stations")
     warnings: list[str] = []
 
     @classmethod
@@ -79,6 +82,10 @@ class StackMetadata(BaseModel):
             for name, text in zip(np.ravel(stack["id"]), np.ravel(stack[SOURCE]), strict=True):
                 metadata.frames.setdefault(str(name), FrameSource.model_validate_json(text))
         return metadata
+
+    def as_attributes(self) -> dict[str, str]:
+        """Returns the attributes of a stack that carries this."""
+        return {ATTRIBUTE: self.model_dump_json(by_alias=True)}
 
 
 def source_coordinate(sources: Iterable[FrameSource]) -> xr.Variable:

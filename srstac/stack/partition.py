@@ -33,7 +33,7 @@ class Border(NamedTuple):
     """Where a cell meets its neighbours, which find the same places without being asked."""
 
     reach: Area  # the cell and the ground that it reads around itself
-    stations: dict[str, list[tuple[float, float]]]  # by side: x and y of points on it
+    tie_points: dict[str, list[tuple[float, float]]]  # by side: x and y of points on it
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +114,10 @@ def _squares(
             near = [granules[i] for i in sorted(outlines.query(reach.lonlat, "intersects"))]
             label = crs if len(crs) < 20 else "cell"
             name = f"{label} {col * side:.10g} {row * side:.10g}"
-            yield GridCell(name, area, near, Border(reach, _stations(loose, square)))
+            yield GridCell(name, area, near, Border(reach, _tie_points(loose, square)))
 
 
-def _stations(
+def _tie_points(
     share: shapely.Geometry, square: shapely.Geometry
 ) -> dict[str, list[tuple[float, float]]]:
     """The ends of each side's part in the share, and the points between that divide it evenly."""
@@ -128,14 +128,14 @@ def _stations(
         "left": [(west, north), (west, south)],
         "right": [(east, north), (east, south)],
     }
-    stations = {}
+    tie_points = {}
     for name, line in ends.items():
         part = shapely.segmentize(
             shapely.LineString(line), (east - west) / STATIONS_PER_SIDE * 1.01
         )
         if (part := part & share).length:
-            stations[name] = sorted(set(map(tuple, shapely.get_coordinates(part).tolist())))
-    return stations
+            tie_points[name] = sorted(set(map(tuple, shapely.get_coordinates(part).tolist())))
+    return tie_points
 
 
 def _side(shape: shapely.Geometry) -> float:

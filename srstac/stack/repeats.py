@@ -25,7 +25,7 @@ from srstac.plugin.profiles import profiles
 from srstac.raster.grid import dimension_suffixes, stack_grids
 from srstac.raster.layers import Plane
 from srstac.stack.lazy import chunked
-from srstac.stack.model import ATTRIBUTE, StackMetadata, grid_coords, grid_of, read_window, refine
+from srstac.stack.model import StackMetadata, grid_coords, grid_of, read_window, refine
 from srstac.windows import Window
 
 logger = logging.getLogger(__name__)
@@ -238,7 +238,7 @@ def stack_at_own_size(stack: xr.Dataset) -> xr.Dataset:
     regridded = _regridded(stack, stack_grids(lattices, grid.boundingbox.bbox), repeated)
     metadata.warnings.append(repeats_warning(list(repeated), own))
     logger.warning("%s", metadata.warnings[-1])
-    return regridded.assign_attrs({ATTRIBUTE: metadata.model_dump_json()})
+    return regridded.assign_attrs(metadata.as_attributes())
 
 
 def _start_in(band: xr.Variable) -> Start | None:
