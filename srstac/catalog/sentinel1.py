@@ -1,6 +1,6 @@
 """Sentinel-1 backscatter in linear power: RTC as it comes, GRD by the tables in its XML."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from srstac.catalog.conversion import BandFacts, Conversion, Linear, Pixels
 from srstac.errors import ReadError
+from srstac.plugin import DECIBELS, LINEAR_POWER
 
 Floats = NDArray[np.floating[Any]]
 
@@ -21,7 +22,6 @@ NOT_TERRAIN_CORRECTED = (
     "biased. Keep to flat ground and one orbit, or use an RTC collection."
 )
 
-_LINEAR = "linear power"
 _FLOOR = 1e-5  # -50 dB, far below the noise; taking the noise off can leave less than nothing
 
 
@@ -183,7 +183,7 @@ class Rescaled:
         values = self.inner(stored, rows, cols)
         with np.errstate(over="ignore"):  # nodata, which is masked afterwards
             rescaled = (
-                10 ** (values / 10) if self.units == _LINEAR
+                10 ** (values / 10) if self.units == LINEAR_POWER
                 else 10 * np.log10(np.maximum(values, _FLOOR))
             )  # fmt: skip
         return rescaled.astype(np.float32)
@@ -197,7 +197,7 @@ def backscatter(evidence: BandFacts, declared: Linear | None, decibels: bool) ->
     is_counts = declared is None or (declared.scale, declared.offset) == (1, 0)
     is_amplitude = is_counts and np.dtype(evidence.file.dtype).kind == "u"
     power = _grd(evidence) if is_amplitude else _rtc(evidence, declared)
-    wanted = "dB" if decibels else _LINEAR
+    wanted = DECIBELS if decibels else LINEAR_POWER
     return power if power.units == wanted else Rescaled(power, wanted)
 
 
@@ -209,25 +209,32 @@ def incidence(evidence: BandFacts) -> Incidence | None:
 def _rtc(evidence: BandFacts, declared: Linear | None) -> Linear:
     scale, offset = (declared.scale, declared.offset) if declared else (1.0, 0.0)
     why = declared.why if declared else "as stored"
-    if evidence.unit:
-        is_decibels = evidence.unit.lower().startswith(("db", "decibel"))
+    units = backscatter_units(evidence.unit, lambda: evidence.own_sample * scale + offset)
+    if units == DECIBELS and not evidence.unit:
+        why += ", and in dB as most values are negative"
+    return Linear(scale, offset, units, why)
+
+
+def backscatter_units(stated: str | None, sample: Callable[[], NDArray[Any]]) -> str:
+    """Tells decibels from linear power, by the stated units or else by a sample of the values."""
+    if stated:
+        is_decibels = stated.lower().startswith(("db", "decibel"))
     else:
-        sample = evidence.own_sample * scale + offset
-        is_decibels = bool(sample.size and np.median(sample) < 0)
-        why += ", and in dB as most values are negative" * is_decibels
-    return Linear(scale, offset, "dB" if is_decibels else _LINEAR, why)
+        values = sample()
+        is_decibels = bool(values.size and np.median(values) < 0)
+    return DECIBELS if is_decibels else LINEAR_POWER
 
 
 def _grd(evidence: BandFacts) -> Grd:
     calibration = _calibration(evidence)
     if calibration is None:
         warning = "Sentinel-1 has no calibration table here: values are DN², not backscatter."
-        return Grd(None, None, _LINEAR, warning)
+        return Grd(None, None, LINEAR_POWER, warning)
     text = evidence.document(f"schema-noise-{evidence.common_name}")
     if text is None:
         warning = "Sentinel-1 has no noise table here, so thermal noise stays in."
-        return Grd(calibration.sigma, None, _LINEAR, warning)
-    return Grd(calibration.sigma, read_noise(text), _LINEAR, None)
+        return Grd(calibration.sigma, None, LINEAR_POWER, warning)
+    return Grd(calibration.sigma, read_noise(text), LINEAR_POWER, None)
 
 
 def _calibration(evidence: BandFacts) -> Calibration | None:

@@ -6,7 +6,6 @@ from math import ceil
 
 import numpy as np
 
-from srstac.catalog.sentinel1 import POLARISATIONS
 from srstac.engine.groups import BandGroup, red_band
 from srstac.imaging import Floats, Motion, Radiometry, interpolate
 from srstac.imaging.filters import fill_gaps
@@ -14,6 +13,7 @@ from srstac.imaging.parallax import displaced_share
 from srstac.imaging.radiometry import measure_radiometry
 from srstac.imaging.registration import Estimator, Samples, register, whole_pixel_align
 from srstac.parallel import map_on_cores
+from srstac.plugin import is_radar
 from srstac.windows import Window
 
 PARALLAX_SAMPLES = 3  # of the frames, and of the windows
@@ -87,14 +87,14 @@ def align(
     """Registers the group's frames to its frame `base`. Also returns why any were dropped."""
     grid_offsets = group.grid_offsets_px[group.frames]
     clear = np.asarray(np.isfinite(survey.windows).any(axis=2))
-    is_radar = all(band.canonical_name in POLARISATIONS for band in group.bands)
+    has_speckle = all(is_radar(band.units) for band in group.bands)
     motions, dropped, unregistered = {}, {}, []
     base_band = red_band(group) if aligns_bands else None
     for frame, motion in enumerate(register(survey, base, base_band, estimator)):
         overlap = (clear[:, frame] & clear[:, base]).any()
         if motion is not None:
             motions[frame] = motion
-        elif composite or (is_radar and overlap):  # its own georeferencing has to do
+        elif composite or (has_speckle and overlap):  # its own georeferencing has to do
             nominal = grid_offsets[frame] - grid_offsets[base]
             motions[frame] = Motion.shift(nominal[None], group.shape)
             unregistered.append(group.frames[frame])
@@ -121,7 +121,7 @@ def align(
         unregistered=unregistered,
         # Speckle hides a radar frame's texture, and its georeferencing is exact.
         fillers=[]
-        if is_radar
+        if has_speckle
         else [n for n, k in enumerate(kept) if group.frames[k] in unregistered],
         has_parallax=has_parallax,
     )

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from srstac.imaging import Floats, block_repeat, smooth, upsample
-from srstac.plugin import Tile
+from srstac.plugin import LINEAR_POWER, Tile
 
 COLOUR_SIGMA_PX = 2.5  # of the neighbourhood whose edges say which colours are real
 REAL_SHARE = 0.15  # a colour with this share of the neighbourhood's detail keeps half of its gain
@@ -59,7 +59,7 @@ def without_negatives(pixels: Floats, tile: Tile, reference: int | None) -> Floa
     shown = raw if reference is None else raw[[reference]]
     result = pixels.copy()
     for index, band in enumerate(tile.bands):
-        if band.units == "linear power":
+        if band.units == LINEAR_POWER:
             np.maximum(result[index], MIN_POWER, out=result[index])
         elif band.units == "reflectance" and result[index].min() < 0:
             floor = 2 * np.minimum(np.nan_to_num(shown[:, index]).min(axis=0), 0)

@@ -18,7 +18,7 @@ from srstac.imaging.filters import on_grid
 from srstac.imaging.observations import Lead
 from srstac.imaging.parallax import displaced
 from srstac.imaging.registration import whole_pixel_align
-from srstac.plugin.interface import RADAR_UNITS
+from srstac.plugin import is_radar
 from srstac.plugin.profiles import profiles
 from srstac.stack.model import FrameSource
 from srstac.windows import Tiling, Window
@@ -45,7 +45,7 @@ class ParallaxMap:
         """
         name = job.metadata.frames.get(job.ids[group.frames[alignment.base]], FrameSource()).sensor
         sensor = profiles("sensors", Sensor).get(name or "")
-        if (sensor and not sensor.cameras) or group.bands[0].units in RADAR_UNITS:
+        if (sensor and not sensor.cameras) or is_radar(group.bands[0].units):
             return None
         registered = [k for k in range(len(group.frames)) if k not in alignment.fillers]
         others = [frame for frame in registered if frame != alignment.base]

@@ -25,8 +25,7 @@ from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan, Preview
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import ForwardModel
-from srstac.plugin import Frame, Method, Needs, Scene
-from srstac.plugin.interface import RADAR_UNITS
+from srstac.plugin import Frame, Method, Needs, Scene, is_radar
 from srstac.schema import digest_of
 from srstac.windows import Tiling, Window
 
@@ -129,7 +128,7 @@ def _meets_neighbours(job: Job, alignment: Alignment) -> bool:
 
 def _seam_correction(job: Job, reader: TileReader) -> SeamCorrection | None:
     group, alignment = reader.group, reader.alignment
-    if not _meets_neighbours(job, alignment) or group.bands[0].units in RADAR_UNITS:
+    if not _meets_neighbours(job, alignment) or is_radar(group.bands[0].units):
         return None  # radar keeps its power
     return Borders(group, job.metadata.tie_points).seam_correction(alignment, reader.radiometry)
 
@@ -250,7 +249,7 @@ def _suppresses_artefacts(job: Job, group: BandGroup, is_guided: bool) -> bool:
     return (
         job.method.needs.restraint
         and not is_guided
-        and not any(band.units in RADAR_UNITS for band in group.bands)
+        and not any(is_radar(band.units) for band in group.bands)
         and not any(job.blur[band.name].source in STATED for band in group.bands)
     )
 

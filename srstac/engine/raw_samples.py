@@ -15,8 +15,7 @@ from srstac.imaging import Floats, Motion, Psf, Radiometry, Sampling, measure_ra
 from srstac.imaging.lattice.design import Kernel
 from srstac.imaging.lending import Lending
 from srstac.imaging.sampling import BorrowingSampling
-from srstac.plugin import Band
-from srstac.plugin.interface import RADAR_UNITS
+from srstac.plugin import Band, is_radar
 from srstac.quality.metrics import Sums, significant
 from srstac.schema import LatticeUse
 from srstac.stack.model import FrameSource
@@ -113,7 +112,7 @@ def lattice_use(job: Job, parts: Sequence[tuple[TileReader, Sums]], frame: int) 
 def _proven_kernel(
     job: Job, group: BandGroup, base: int, windows: Sequence[Window]
 ) -> Kernel | None:
-    if not job.raw_samples or any(band.units in RADAR_UNITS for band in group.bands):
+    if not job.raw_samples or any(is_radar(band.units) for band in group.bands):
         return None
     return SampleReader.of(job, group).probe(base, windows)
 

@@ -16,8 +16,7 @@ from srstac.catalog.sensors import lattices_for
 from srstac.engine.blur import SHARPNESS_RANGE, STATED, choose_blur, read_psfs
 from srstac.errors import UsageError
 from srstac.imaging import Psf
-from srstac.plugin import Algorithm
-from srstac.plugin.interface import RADAR_UNITS
+from srstac.plugin import Algorithm, is_radar
 from srstac.plugin.registry import create_method
 from srstac.schema import Blur, Json, digest_of
 from srstac.stack.extras import Extras
@@ -279,14 +278,14 @@ def check_fit(method: Algorithm[Any], scale: int, guide: Sequence[str], device: 
 
 def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str]) -> tuple[str, str]:
     """The method's name, and the reason."""
-    is_radar = any(stack[name].attrs.get("units") in RADAR_UNITS for name in bands)
+    has_radar = any(is_radar(stack[name].attrs.get("units")) for name in bands)
     if guide:
         kinds = {stack[name].attrs.get("common_name", name) for name in guide}
         # The network wins on real pixels, with a pan band too. This one leaves no real truth.
         is_broad = BROAD_BAND in kinds and set(bands).isdisjoint(guide)
-        method = "scsr" if is_radar or is_broad else "magigan"
+        method = "scsr" if has_radar or is_broad else "magigan"
         return method, f"it takes most detail from the finer {', '.join(guide)}."
-    if is_radar:
+    if has_radar:
         return "fourier", "the bands are radar, and it models their speckle."
     count = stack.sizes["time"]
     frames = "one optical frame" if count == 1 else f"{count} optical frames"

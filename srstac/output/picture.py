@@ -8,6 +8,7 @@ import xarray as xr
 from PIL import Image
 
 from srstac.imaging import Floats
+from srstac.plugin import LINEAR_POWER
 from srstac.stack.results import display_bands
 from srstac.windows import tiles_of
 
@@ -17,7 +18,7 @@ FLOOR_DB = -60
 
 def for_the_eye(pixels: Floats, units: str | None) -> Floats:
     """Radar power in dB, as a few bright targets would leave all else black. Others as they are."""
-    if units != "linear power":
+    if units != LINEAR_POWER:
         return pixels
     return np.asarray(10 * np.log10(np.maximum(pixels, 10 ** (FLOOR_DB / 10))), np.float32)
 

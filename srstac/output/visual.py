@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from srstac.output.picture import for_the_eye
+from srstac.plugin import is_radar
 from srstac.schema import Json
 from srstac.stack.lazy import lazy_planes
 from srstac.stack.model import read_window
@@ -34,7 +35,7 @@ def stretch_of(result: xr.Dataset) -> list[Json]:
         facts = stored.get(name, {})
         if units == "reflectance":
             ends, curve = (0, 1), "reflectance"
-        elif units in ("linear power", "dB"):
+        elif is_radar(units):
             ends, curve = RADAR_DB.get(str(common), RADAR_DB["vv"]), "linear"
         elif (facts.get("data_type"), facts.get("scale")) == ("uint8", 1):
             ends, curve = (0, 255), "linear"

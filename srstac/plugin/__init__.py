@@ -3,6 +3,8 @@
 from srstac.errors import SrstacError, UsageError
 from srstac.plugin.hooks import INTERFACE_VERSION, hookimpl
 from srstac.plugin.interface import (
+    DECIBELS,
+    LINEAR_POWER,
     Algorithm,
     Band,
     Frame,
@@ -16,11 +18,14 @@ from srstac.plugin.interface import (
     Tile,
     Trainer,
     Training,
+    is_radar,
 )
 from srstac.plugin.model_file import Model, StoredModel, load_model
 
 __all__ = [
+    "DECIBELS",
     "INTERFACE_VERSION",
+    "LINEAR_POWER",
     "Algorithm",
     "Band",
     "Frame",
@@ -39,5 +44,6 @@ __all__ = [
     "Training",
     "UsageError",
     "hookimpl",
+    "is_radar",
     "load_model",
 ]

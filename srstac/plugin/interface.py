@@ -95,7 +95,19 @@ class Algorithm(Generic[OptionsT]):
         return estimate_motion(pairs, shape)
 
 
-RADAR_UNITS = ("linear power", "dB")
+LINEAR_POWER, DECIBELS = "linear power", "dB"  # the units of radar backscatter
+
+
+def is_radar(units: str | None) -> bool:
+    """Tells whether a band is radar backscatter.
+
+    Args:
+        units: The band's, which loading has set by its name and its values.
+
+    Returns:
+        Whether they are `LINEAR_POWER` or `DECIBELS`.
+    """
+    return units in (LINEAR_POWER, DECIBELS)
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from srstac.imaging import Floats, block_mean, fill_gaps, smooth
-from srstac.plugin import Scene
-from srstac.plugin.interface import RADAR_UNITS
+from srstac.plugin import DECIBELS, Scene, is_radar
 from srstac.quality.consistency import MIN_TRUST, Residuals
 from srstac.quality.metrics import Sums, significant
 from srstac.schema import Phases
@@ -61,8 +60,8 @@ def variance_terms(
     is_landsat = str(scene.frames[0].properties.get("platform")).lower().startswith("landsat")
     guide = None if compared.guide is None else _detail(smooth(fill_gaps(compared.guide), 0.4))
     for band, anchor in enumerate(compared.anchor):
-        if (units := scene.bands[band].units) in RADAR_UNITS:
-            yield _radar_terms(compared, band, units == "dB", scale)
+        if is_radar(units := scene.bands[band].units):
+            yield _radar_terms(compared, band, units == DECIBELS, scale)
             continue
         trust, missed = compared.trust[:, band], residuals[:, band]
         weighted = trust * light.reliability[:, band, None, None]

@@ -23,7 +23,7 @@ from srstac.catalog.sensors import (
     product_of,
     sensor_of,
 )
-from srstac.catalog.sentinel1 import POLARISATIONS
+from srstac.catalog.sentinel1 import POLARISATIONS, backscatter_units
 from srstac.errors import UsageError
 from srstac.plugin.profiles import profiles
 
@@ -51,9 +51,15 @@ def physical_bands(
             scale, offset, why = _scaling(name, band, warnings)
             radiometry[name] = {"scale": scale, "offset": offset, "why": why}
             described = _described(name, band, item)
-            is_radar = described.get("common_name") in POLARISATIONS
-            codes = [*product_of(item).missing, *[0] * (is_radar and band.dtype.kind != "i")]
+            is_polarisation = described.get("common_name") in POLARISATIONS
+            codes = list(product_of(item).missing)
+            if is_polarisation and band.dtype.kind != "i":  # which would hold dB
+                codes.append(0)
             values = _physical(band, scale, offset, codes, is_placed)
+            is_amplitude = band.dtype.kind == "u" and (scale, offset) == (1, 0)
+            if is_polarisation and not is_amplitude:
+                sample = partial(_sample, xr.DataArray(values))
+                described["units"] = backscatter_units(described.get("units"), sample)
             variables[name] = reduce(lambda x, mask: x.where(~mask), hidden, values)
             variables[name].attrs = described
     return variables, radiometry

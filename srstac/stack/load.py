@@ -45,7 +45,6 @@ from srstac.stack.frames import Acquisition, FrameSelector, pool_for
 from srstac.stack.granules import INCIDENCE, Granule, ReadOptions, unknown_band
 from srstac.stack.lazy import Chunks, LazyArray, chunked
 from srstac.stack.model import (
-    ATTRIBUTE,
     SOURCE,
     FrameSource,
     StackMetadata,
@@ -209,7 +208,7 @@ def load_frames(
         warnings=warnings,
     )
     stack.coords[SOURCE] = source_coordinate(metadata.frames.values())
-    stack.attrs[ATTRIBUTE] = metadata.model_dump_json()
+    stack.attrs |= metadata.as_attributes()
     return LoadedStack(stack, frames, lead.granules[0])
 
 

@@ -16,10 +16,10 @@ import xarray as xr
 from odc.geo.geobox import GeoBox
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from srstac.catalog.sentinel1 import POLARISATIONS
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Floats, Mask
 from srstac.importer.items import UNDATED
+from srstac.plugin import DECIBELS, LINEAR_POWER, is_radar
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata, grid_of
 from srstac.validation import optics, pushbroom
@@ -152,7 +152,7 @@ class SharpImage:
 
     @property
     def is_radar(self) -> bool:
-        return all(band.get("common_name") in POLARISATIONS for band in self.bands.values())
+        return all(is_radar(band.get("units")) for band in self.bands.values())
 
 
 def sharp_image_of(data: xr.Dataset, scale: int) -> SharpImage:
@@ -175,8 +175,8 @@ def sharp_image_of(data: xr.Dataset, scale: int) -> SharpImage:
     for plane, (key, attrs) in zip(pixels, attributes.items(), strict=True):
         if np.isnan(plane).all():
             raise NoFramesError(f"The band {key} has no clear pixel. Leave it out with --bands.")
-        if attrs.get("units") == "dB":  # a sensor averages power
-            plane[:], attrs["units"] = 10 ** (plane / 10), "linear power"
+        if attrs.get("units") == DECIBELS:  # a sensor averages power
+            plane[:], attrs["units"] = 10 ** (plane / 10), LINEAR_POWER
     source = metadata.frames[name].items if name in metadata.frames else []
     return SharpImage(pixels, attributes, grid_of(first)[:height, :width], _time(frame), source)
 

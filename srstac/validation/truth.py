@@ -34,6 +34,7 @@ from srstac.imaging import Floats, block_repeat, fill_gaps
 from srstac.importer.files import holds_images, is_image
 from srstac.importer.items import Hints, image_items
 from srstac.io.hrefs import absolute, is_remote, redact
+from srstac.plugin import DECIBELS
 from srstac.progress import quietly
 from srstac.raster.file import mapped
 from srstac.raster.grid import extent_of
@@ -73,7 +74,7 @@ def open_truth(
     first = like[next(iter(wanted))]
     items, area = _near(_items(os.fspath(place), Hints(bands=tuple(bands), nodata=nodata)), first)
     own_names, notes = _own_names(items[-1], wanted)
-    decibels = any(like[name].attrs.get("units") == "dB" for name in wanted)
+    decibels = any(like[name].attrs.get("units") == DECIBELS for name in wanted)
     stack = _load(
         items, list(own_names.values()), bbox=area, radiometry=radiometry, decibels=decibels
     )

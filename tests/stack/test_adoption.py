@@ -178,3 +178,18 @@ def test_the_sensor_tells_a_band_its_codes_and_its_mask():
     assert stack.B04.common_name == "red"
     assert_allclose(stack.B04[0], np.where(stored > 3000, np.nan, stored))
     assert not StackMetadata.of(stack).warnings
+
+
+@pytest.mark.parametrize(
+    ("values", "stated", "units"),
+    [
+        (np.float32([0.1, 0.2]), {}, "linear power"),
+        (np.float32([-10, -7]), {}, "dB"),
+        (np.float32([1, 3]), {"units": "decibel"}, "dB"),
+        (np.float32([0.1, 0.2]), {"units": "m2/m2"}, "linear power"),
+        (np.uint16([100, 200]), {}, None),  # amplitudes that are not calibrated
+    ],
+)
+def test_a_polarisations_name_makes_an_array_radar(values, stated, units):
+    array = xr.DataArray(np.tile(values, (8, 4)), dims=("y", "x"), attrs=stated)
+    assert as_stack(xr.Dataset({"VV": array}))["VV"].attrs.get("units") == units

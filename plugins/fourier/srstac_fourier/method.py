@@ -26,7 +26,7 @@ from srstac_fourier.model import FINE_MTF, SpectralModel, ground_colour
 from srstac_fourier.noise import estimate_noise
 from srstac_fourier.options import FourierOptions
 from srstac_fourier.permittivity import Polarisations, as_frames, soil_layers
-from srstac_fourier.speckle import Speckle, is_radar
+from srstac_fourier.speckle import Speckle, are_radar
 from srstac_fourier.subset import choose_frames, distinct_phases
 
 HALO_PX = 16
@@ -72,7 +72,7 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
             return LatticeFusion(scene.sampling, scene.scale, options.strength, is_joint, device)
         tiles = scene.samples(SAMPLE_WINDOWS)
         observed, speckle = [tile.observations for tile in tiles], None
-        if is_radar(scene.bands):
+        if are_radar(scene.bands):
             speckle = Speckle.of(scene, observed)
             observed = [speckle.observe(sample) for sample in observed]
         logs = observed if speckle else []
@@ -144,7 +144,7 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
     def _model(self, scene: Scene, radiometry: Radiometry) -> SpectralModel:
         psfs = [band.psf if self.options.kernel == "sensor" else None for band in scene.bands]
         # A radar's pixels can be far sharper than any camera's, and then so is its ground.
-        fine_mtf = max(FINE_MTF, scene.bands[0].psf.mtf * is_radar(scene.bands))
+        fine_mtf = max(FINE_MTF, scene.bands[0].psf.mtf * are_radar(scene.bands))
         colour = ground_colour(radiometry.finest_detail, psfs, scene.scale, fine_mtf)
         noise = radiometry.noise.astype(float) ** 2 / radiometry.reliability
         return SpectralModel(scene.scale, psfs, colour, noise, fine_mtf)

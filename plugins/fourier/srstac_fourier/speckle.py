@@ -19,10 +19,9 @@ from srstac.imaging import (
     smooth,
 )
 from srstac.imaging.steady import SteadyFrames
-from srstac.plugin import Band, Scene
+from srstac.plugin import LINEAR_POWER, Band, Scene, is_radar
 from srstac_fourier.fusion import FADE_PX, SpectralFusion
 
-POWER, DECIBELS = "linear power", "dB"
 NEPERS_PER_DB = np.float32(np.log(10) / 10)
 FLOOR_DB = -50
 LEAST_GROUND_SHARE = 0.25  # of the contrast, however much of it the speckle could explain
@@ -32,8 +31,8 @@ MOST_SAY = 3.0
 GROUND_SIGMA_PX, SPREAD_SIGMA_PX = 3.0, 0.4
 
 
-def is_radar(bands: Sequence[Band]) -> bool:
-    return all(band.units in (POWER, DECIBELS) for band in bands)
+def are_radar(bands: Sequence[Band]) -> bool:
+    return all(is_radar(band.units) for band in bands)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +100,7 @@ class Speckle:
         floor = _floor(logs.values.mean(axis=0))
         np.maximum(power, np.exp(enlarged(floor)), out=power)
         bands = zip(power, self.units, strict=True)
-        return np.stack([x if units == POWER else 10 * np.log10(x) for x, units in bands])
+        return np.stack([x if units == LINEAR_POWER else 10 * np.log10(x) for x, units in bands])
 
     def looks(self, image: Floats, scale: int) -> list[float]:
         """By band, the equivalent number of looks. Texture makes it a lower bound."""
@@ -132,7 +131,9 @@ def _floor(logs: Floats) -> Floats:
 
 def _logarithm(raw: Floats, units: Sequence[str | None]) -> Floats:
     logs = [
-        np.log(np.maximum(band, 10 ** (FLOOR_DB / 10))) if unit == POWER else band * NEPERS_PER_DB
+        np.log(np.maximum(band, 10 ** (FLOOR_DB / 10)))
+        if unit == LINEAR_POWER
+        else band * NEPERS_PER_DB
         for band, unit in zip(raw.swapaxes(0, 1), units, strict=True)
     ]
     return np.stack(logs, axis=1)

@@ -29,6 +29,7 @@ from srstac.output.html.charts import (
 from srstac.output.html.views import Group, ResultView, day
 from srstac.output.picture import for_the_eye, render
 from srstac.output.reading import read_result
+from srstac.plugin import is_radar
 from srstac.quality.findings import findings
 from srstac.schema import Comparison, Entry, Finding, Record, UsedFrame
 from srstac.stack.model import BEFORE, grid_of
@@ -287,7 +288,7 @@ def _caption(label: str, result: ResultView) -> str:
 
 def _colours(data: xr.Dataset, bands: Sequence[str]) -> str:
     names = [data[band].attrs.get("common_name", band) for band in bands]
-    decibels = ", in dB" if data[bands[0]].attrs.get("units") in ("linear power", "dB") else ""
+    decibels = ", in dB" if is_radar(data[bands[0]].attrs.get("units")) else ""
     if names == ["red", "green", "blue"]:
         return "natural colour"
     return f"{'false colour' if bands[1:] else 'grey'} ({', '.join(bands)}{decibels})"
