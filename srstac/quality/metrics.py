@@ -55,30 +55,15 @@ def spectral_angles_deg(image: Floats, reference: Floats) -> Floats:
     return np.asarray(np.degrees(2 * np.arcsin(np.minimum(_length(a - b) / 2, 1))))
 
 
-def sam_deg(image: Floats, reference: Floats) -> float | None:
-    """The spectral angle mapper: the mean of those angles. None for a single band."""
-    angles = spectral_angles_deg(image, reference)
-    angles = angles[np.isfinite(angles)]
-    return float(angles.mean(dtype=float)) if len(image) > 1 and angles.size else None
-
-
-def ergas(image: Floats, reference: Floats, scale: float) -> float | None:
-    """100 / scale × √(mean over bands of MSE / mean²). None unless every mean is positive."""
-    return ergas_of(*_errors_and_means(image, reference), scale)
-
-
 def ergas_of(mean_squared_errors: Floats, means: Floats, scale: float) -> float | None:
+    """Returns 100 / scale × √(mean over bands of MSE / mean²), if every mean is positive."""
     if not (means > 0).all():
         return None
     return float(100 / scale * np.sqrt(np.mean(mean_squared_errors / means**2)))
 
 
-def rase(image: Floats, reference: Floats) -> float | None:
-    """100 × √(mean over bands of MSE) / the mean of all bands. None unless that is positive."""
-    return rase_of(*_errors_and_means(image, reference))
-
-
 def rase_of(mean_squared_errors: Floats, means: Floats) -> float | None:
+    """Returns 100 × √(mean over bands of MSE) / the mean of all bands, if that is positive."""
     if not means.mean() > 0:
         return None
     return float(100 * np.sqrt(mean_squared_errors.mean()) / means.mean())
@@ -93,16 +78,6 @@ def gradients(images: Floats) -> Floats:
 
 def _length(spectra: Floats) -> Floats:
     return np.asarray(np.sqrt(np.einsum("b...,b...->...", spectra, spectra)))
-
-
-def _errors_and_means(image: Floats, reference: Floats) -> tuple[Floats, Floats]:
-    both = np.isfinite(image) & np.isfinite(reference)
-    count = np.maximum(both.sum(axis=(1, 2)), 1)
-    squared, total = (
-        np.sum(x, axis=(1, 2), dtype=float, where=both)
-        for x in ((image - reference) ** 2, reference)
-    )
-    return squared / count, total / count
 
 
 def ssim_map(image: Floats, truth: Floats, peak: float) -> Floats:

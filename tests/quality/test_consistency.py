@@ -19,18 +19,19 @@ def last(image):
 def test_sam_and_ergas_agree_with_sewar():
     image = TRUTH + np.random.default_rng(0).normal(0, 0.01, TRUTH.shape)
     pair = last(TRUTH), last(image)
-    assert metrics.sam_deg(image, TRUTH) == pytest.approx(np.degrees(sewar.sam(*pair)))
-    assert metrics.ergas(image, TRUTH, 4) == pytest.approx(sewar.ergas(*pair, r=1 / 4))
+    angle_deg = metrics.spectral_angles_deg(image, TRUTH).mean()
+    assert angle_deg == pytest.approx(np.degrees(sewar.sam(*pair)))
+    squared, means = ((image - TRUTH) ** 2).mean(axis=(1, 2)), TRUTH.mean(axis=(1, 2), dtype=float)
+    assert metrics.ergas_of(squared, means, 4) == pytest.approx(sewar.ergas(*pair, r=1 / 4))
 
 
 def test_rase_and_the_gradient_have_their_derived_values_beside_a_gap():
-    reference = np.ones((2, 5, 5)) * [[[1]], [[3]]]
-    image = reference + np.array([[[0.1]], [[0.7]]])
+    squared, means = np.square([0.1, 0.7]), np.array([1, 3])
     ramp = np.tensordot([3.0, 4.0], np.indices((5, 5)), 1)[None]
-    image[0, 2, 2] = ramp[0, 2, 2] = np.nan
-    assert metrics.rase(image, reference) == pytest.approx(100 * 0.5 / 2)
+    ramp[0, 2, 2] = np.nan
+    assert metrics.rase_of(squared, means) == pytest.approx(100 * 0.5 / 2)
     assert np.nanmean(metrics.gradients(ramp)) == pytest.approx(5 / np.sqrt(2))
-    assert metrics.rase(-image, -reference) is metrics.ergas(-image, -reference, 2) is None
+    assert metrics.rase_of(squared, -means) is metrics.ergas_of(squared, -means, 2) is None
 
 
 @pytest.mark.parametrize("halo_px", [3, 16])
