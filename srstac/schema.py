@@ -7,11 +7,12 @@ or removed. A measure is null where it is not defined, such as the spectral angl
 
 import hashlib
 import json
+import re
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 FORMAT_VERSION = 1
 
@@ -21,6 +22,12 @@ Basis = Literal["truth", "finer_band"]
 UNKNOWN = "–"
 
 Json = dict[str, Any]
+
+CONVERTED_FROM = "converted_from"  # in a band's radiometry: the units that its scale leads to
+
+# Earlier releases said these two things only in words.
+_CONVERSION_TEXT = re.compile(r"; then from (.+) to ")
+_EDIT_TEXT = re.compile(r"The pixels of (.+) were edited, cut or added\.")
 
 
 class _Model(BaseModel):
@@ -55,6 +62,15 @@ class UsedFrame(_Model):
     """By band: RMS difference between the frame and the result as the frame would see it."""
     lattice: LatticeUse | None = None
     """Whether the sensor's raw samples were recovered from it. Null in items of srstac 0.1."""
+
+    @field_validator("radiometry")
+    @classmethod
+    def _with_conversions(cls, radiometry: dict[str, Json]) -> dict[str, Json]:
+        """Gives the bands of an older item the field that their text stands for."""
+        for band in radiometry.values():
+            if said := _CONVERSION_TEXT.search(str(band.get("why"))):
+                band.setdefault(CONVERTED_FROM, said[1])
+        return radiometry
 
 
 class DroppedFrame(_Model):
@@ -213,6 +229,16 @@ class Record(_Model):
     warnings: list[str]
     checksums: dict[str, str] = {}
     """By band: of the pixels that `quality` describes, to tell if they were edited later."""
+    edited_bands: list[str] = []
+    """Those that were edited, cut or added since, so that `quality` no longer holds."""
+
+    @model_validator(mode="after")
+    def _with_edited_bands(self) -> "Record":
+        """Gives an older item the field that its warning stands for."""
+        if "edited_bands" not in self.model_fields_set:
+            for said in filter(None, map(_EDIT_TEXT.match, self.warnings)):
+                self.edited_bands = said[1].split(", ")
+        return self
 
 
 def digest_of(*values: Any) -> str:

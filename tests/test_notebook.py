@@ -113,6 +113,7 @@ def test_an_edited_result_says_so(result, edit, tmp_path):
         assert not any("edited" in text for text in unedited.sr.record.warnings)
         edited = edit(unedited)
         assert {finding.value for finding in edited.sr.findings} == {"outdated"}
+        assert edited.sr.record.edited_bands
         assert "were edited" in edited.sr.write(tmp_path).properties["srstac:warnings"][-1]
 
 

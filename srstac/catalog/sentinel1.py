@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from srstac.catalog.conversion import BandFacts, Conversion, Linear, Pixels
 from srstac.errors import ReadError
 from srstac.plugin import DECIBELS, LINEAR_POWER
+from srstac.schema import CONVERTED_FROM
 
 Floats = NDArray[np.floating[Any]]
 
@@ -190,7 +191,8 @@ class Rescaled:
 
     def record(self) -> dict[str, Any]:
         record = self.inner.record()
-        return record | {"why": f"{record['why']}; then from {self.inner.units} to {self.units}"}
+        why = f"{record['why']}; then from {self.inner.units} to {self.units}"
+        return record | {"why": why, CONVERTED_FROM: self.inner.units}
 
 
 def backscatter(evidence: BandFacts, declared: Linear | None, decibels: bool) -> Conversion:

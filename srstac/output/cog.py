@@ -15,7 +15,7 @@ from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
 
 from srstac.raster.decoding import check_not_truncated
-from srstac.schema import Json
+from srstac.schema import CONVERTED_FROM, Json
 from srstac.stack.model import SUPPORT
 from srstac.stack.results import REFLECTANCE_STEP
 from srstac.windows import tiles_of
@@ -80,7 +80,7 @@ def choose_encoding(
 
 def _as_stored(stored: Json, statistics: Statistics | None) -> Encoding:
     dtype = np.dtype(stored.get("data_type", "float32"))
-    if dtype.kind not in "iu" or "scale" not in stored or "then from" in stored.get("why", ""):
+    if dtype.kind not in "iu" or "scale" not in stored or CONVERTED_FROM in stored:
         return FLOATS  # it was, or no line leads back to its numbers
     encoding = Encoding(dtype.name, np.iinfo(dtype.name).min, stored["scale"], stored["offset"])
     low, high = (

@@ -9,7 +9,7 @@ from srstac.schema import (
     Verdict,
     Width,
 )
-from srstac.stack.results import EDITED
+from srstac.stack.results import edit_warning
 
 Judgement = tuple[str, Verdict, str]  # a value, its verdict and a sentence
 
@@ -34,7 +34,8 @@ def findings(record: Record) -> list[Finding]:
         ("uncertainty", "Uncertainty", _uncertainty),
         ("artefacts", "Halos and fringes", _artefacts),
     )
-    if edit := next((text for text in record.warnings if text.endswith(EDITED)), None):
+    if record.edited_bands:
+        edit = edit_warning(record.edited_bands)
         return [Finding(key, name, "outdated", "unknown", edit) for key, name, _ in measures]
     return [Finding(key, name, *judge(record)) for key, name, judge in measures]
 

@@ -23,7 +23,6 @@ _COLOURS = (
     ("red", "green", "blue"), ("nir", "red", "green"), ("nir08", "red", "green"),
     ("swir16", "nir", "red"), ("swir16", "nir08", "red"),
 )  # fmt: skip
-EDITED = "The quality and the uncertainty describe the result as it was before."
 
 
 class PendingRecord(str):
@@ -55,7 +54,7 @@ def record_of(result: xr.Dataset) -> Record:
 
 def checked_record(result: xr.Dataset) -> Record:
     """With a warning, unless the pixels are those whose quality it states."""
-    record = record_of(result)
+    record, edited = record_of(result), list[str]()
     if not record.checksums:
         warning = (
             "The result has no checksums, so nothing shows if it was edited since it was made."
@@ -63,10 +62,19 @@ def checked_record(result: xr.Dataset) -> Record:
     elif edited := [
         n for n in band_names(result) if _checksum(result[n]) != record.checksums.get(n)
     ]:
-        warning = f"The pixels of {', '.join(edited)} were edited, cut or added. {EDITED}"
+        warning = edit_warning(edited)
     else:
         return record
-    return record.model_copy(update={"warnings": [*dict.fromkeys([*record.warnings, warning])]})
+    warnings = list(dict.fromkeys([*record.warnings, warning]))
+    edited = edited or record.edited_bands
+    return record.model_copy(update={"warnings": warnings, "edited_bands": edited})
+
+
+def edit_warning(bands: Sequence[str]) -> str:
+    return (
+        f"The pixels of {', '.join(bands)} were edited, cut or added. "
+        "The quality and the uncertainty describe the result as it was before."
+    )
 
 
 def with_layers(result: xr.Dataset) -> xr.Dataset:

@@ -2,13 +2,17 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pystac
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
 import srstac
 from srstac.output.catalog import widened
-from srstac.output.reading import find_items, read_result
+from srstac.output.cog import choose_encoding
+from srstac.output.reading import find_items, read_record, read_result
+from srstac.quality.findings import findings
 from testkit.builders import write_catalog
 from testkit.shifted import SPREAD, frames_of, ground
 
@@ -78,3 +82,22 @@ def test_an_extent_takes_the_short_way_across_the_antimeridian():
         for west in (178, -179)
     )
     assert widened(widened(None, one), other)["spatial"]["bbox"] == [[178, 0, -178, 1]]
+
+
+def test_what_an_older_item_said_in_words_becomes_fields():
+    (path,) = (Path(__file__).parents[1] / "formats/output-1").glob("rbf-*/rbf-*.json")
+    item = pystac.Item.from_file(path)
+    assert read_record(item).edited_bands == []
+    item.properties["srstac:warnings"].append(
+        "The pixels of red, nir were edited, cut or added. "
+        "The quality and the uncertainty describe the result as it was before."
+    )
+    stored = {"scale": 0.01, "offset": 0, "data_type": "int16", "why": "declared in the item"}
+    converted = stored | {"why": "declared in the item; then from dB to linear power"}
+    item.properties["srstac:frames"][0]["radiometry"] = {"vv": converted, "vh": stored}
+    record = read_record(item)
+    assert record.edited_bands == ["red", "nir"]
+    assert {finding.value for finding in findings(record)} == {"outdated"}
+    band = xr.Variable(("y", "x"), [[0.5]])
+    types = [choose_encoding(band, None, x).dtype for x in record.frames[0].radiometry.values()]
+    assert types == ["float32", "int16"]
