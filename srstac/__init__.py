@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from srstac.errors import NoFramesError, ReadError, SrstacError, UsageError, WriteError
 
 if TYPE_CHECKING:
-    from srstac.api import RunResult, run, super_resolve
+    from srstac.api import run, super_resolve
     from srstac.catalog.search import search
     from srstac.comparison import compare
     from srstac.engine.blur import estimate_psf
@@ -15,10 +15,11 @@ if TYPE_CHECKING:
     from srstac.evaluation import Truth, evaluate
     from srstac.importer.items import import_files
     from srstac.io.access import Access
-    from srstac.output.catalog import write
+    from srstac.output.batch import RunResult
     from srstac.output.html.page import report
     from srstac.output.reading import open as open
     from srstac.output.reading import open_series
+    from srstac.output.resume import write
     from srstac.output.simulated import Simulation, simulate
     from srstac.output.transactions import publish
     from srstac.plugin.registry import methods
@@ -35,14 +36,15 @@ __all__ = [
 
 # Imported on first use, so that `srstac --help` and plugins do not pay for the whole stack.
 _MODULES = {
-    "api": ("RunResult", "run", "super_resolve"),
+    "api": ("run", "super_resolve"),
     "catalog.search": ("search",),
     "comparison": ("compare",),
     "engine.blur": ("estimate_psf",),
     "engine.training": ("train",),
     "evaluation": ("Truth", "evaluate"),
     "io.access": ("Access",),
-    "output.catalog": ("write",),
+    "output.batch": ("RunResult",),
+    "output.resume": ("write",),
     "output.html.page": ("report",),
     "output.reading": ("open", "open_series"),
     "output.simulated": ("Simulation", "simulate"),

@@ -2,42 +2,27 @@
 
 import logging
 import shlex
-import threading
-import time
 from collections.abc import Mapping, Sequence
-from contextlib import closing
-from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Unpack, overload
 
-import pystac
 import xarray as xr
 
-from srstac.catalog.area import area_from
 from srstac.catalog.search import names
 from srstac.engine.dry_run import describe_run
 from srstac.engine.execute import execute, execute_lazily
-from srstac.engine.settings import FileFormat, Job, Settings
+from srstac.engine.settings import FileFormat, Settings
 from srstac.engine.store import TileStore
-from srstac.errors import NoFramesError, ReadError, SrstacError, UsageError, WriteError
-from srstac.io.hrefs import redact
-from srstac.output.catalog import CATALOG, OutputCatalog, scratch_folder, write_item
-from srstac.output.collection_assets import write_collection_assets
-from srstac.output.item import file_stem
-from srstac.output.reading import read_record
+from srstac.errors import UsageError
+from srstac.output.batch import RunResult, job_for, run_all, run_into_file, with_collection
+from srstac.output.catalog import OutputCatalog
 from srstac.output.single_file import OutputFile
-from srstac.output.versions import Versions
-from srstac.parallel import Cluster, Threads, Workers, start_workers
+from srstac.parallel import Threads, start_workers
 from srstac.plugin import Method
-from srstac.progress import Report, counted, reporter, tracked
-from srstac.quality.findings import findings, raw_samples_line
-from srstac.schema import Json, digest_of
+from srstac.progress import reporter
+from srstac.schema import Json
 from srstac.source import Selection, Source, SourceLike
-from srstac.stack.extras import ExtraReadError, without_frame
-from srstac.stack.granules import NotAmongItemsError
-from srstac.stack.partition import Partition
-from srstac.stack.results import record_of
 
 logger = logging.getLogger(__name__)
 
@@ -60,12 +45,6 @@ class _RunOptions(Selection, total=False):
     overwrite: bool
     compress: Literal["zstd", "deflate"]
     keep_dtype: bool
-
-
-@dataclass(frozen=True)
-class RunResult:
-    item: pystac.Item  # with absolute hrefs
-    seconds: float | None  # None if an earlier run made it
 
 
 @overload
@@ -140,14 +119,14 @@ def run(
 
     parts = imagery.partitions(every)
     if not out or dry_run:
-        return describe_run(parts, partial(_job, settings, imagery), imagery, settings)
+        return describe_run(parts, partial(job_for, settings, imagery), imagery, settings)
     with start_workers(workers, client) as pool:
-        if file := OutputFile.at(out):
-            return [_run_into(file, settings, imagery, parts, pool, overwrite)]
+        if file := OutputFile.at(out, settings.file_format, overwrite):
+            return [run_into_file(file, settings, imagery, parts, pool)]
         catalog = OutputCatalog.open(out)
         if any(part.name for part in parts):
-            catalog = _with_collection(catalog, parts, selection, settings, every)
-        done = _run_all(settings, imagery, parts, catalog, every, pool, overwrite)
+            catalog = with_collection(catalog, parts, imagery, settings, every)
+        done = run_all(settings, imagery, parts, catalog, every, pool, overwrite)
     logger.info("To see %s: srstac report %s", "them" if done[1:] else "it", shlex.quote(str(out)))
     return done
 
@@ -214,231 +193,3 @@ def super_resolve(
         return execute_lazily(job, store)
     with reporter(progress) as report:
         return execute(job, store, Threads(), report)
-
-
-def _job(settings: Settings, imagery: Source, part: Partition) -> Job:
-    offered = imagery.own_guide if not settings.guide and settings.takes_guide else []
-    loaded = imagery.load_frames(settings.guide or offered, part, at_own_size=True)
-    stack = loaded.stack
-    if len({band.shape for band in stack.values()}) > 1:
-        settings = replace(settings, guide=settings.guide or offered)
-    else:  # a file with all its bands on one grid has nothing finer
-        stack = stack.drop_vars(set(offered) - set(imagery.bands))
-    job = settings.job(stack, named=imagery.named_bands, is_at_own_size=True)
-    return settings.with_extras(job, loaded)
-
-
-def _execute(job: Job, store: TileStore, workers: Workers, report: Report) -> xr.Dataset:
-    """Executes the job, and starts again without any helper band or mask that fails to read."""
-    transient, own_store = list(job.metadata.transient), store
-    losses: list[str] = []
-    while True:
-        try:
-            return execute(job, own_store, workers, report)
-        except ExtraReadError as error:
-            lost = f"{error.variable} of {error.frame_id or 'all frames'}"
-            logger.warning("Doing without %s. %s", lost, error)
-            if error.is_transient:
-                transient.append(lost)
-            job.metadata.transient = list(transient)  # frames that were lost are tried again
-            job = replace(job, stack=without_frame(job.stack, error.variable, error.frame_id))
-            losses.append(lost)
-            own_store = store / digest_of(losses)  # these tiles must not pass for whole ones
-
-
-def _run_into(
-    file: OutputFile,
-    settings: Settings,
-    imagery: Source,
-    parts: Sequence[Partition],
-    workers: Workers,
-    overwrite: bool,
-) -> RunResult:
-    if len(parts) > 1:
-        raise UsageError(
-            f"This run makes {len(parts)} items, and a file holds one. Give --out a folder."
-        )
-    started, job = time.perf_counter(), _job(settings, imagery, parts[0])
-    if item := file.find(job.digest, overwrite):
-        done = RunResult(item, None)
-    else:
-        scratch = file.folder / f".srstac-{job.digest}"
-        with reporter(True) as report:
-            result = _execute(job, TileStore(scratch), workers, report)
-        item = file.write(result, record_of(result), job.file_format)
-        scratch.remove()
-        done = RunResult(item, time.perf_counter() - started)
-    logger.info("%s", _summary(done))
-    logger.info("To see it, open it in a GIS: qgis %s", shlex.quote(file.folder.href(file.name)))
-    return done
-
-
-def _run_all(
-    settings: Settings,
-    imagery: Source,
-    parts: Sequence[Partition],
-    catalog: OutputCatalog,
-    every: str | None,
-    workers: Workers,
-    overwrite: bool,
-) -> list[RunResult]:
-    """A part without clear frames is left out. One that cannot be read fails the run last."""
-    if not workers.run(partial(catalog.root.read, CATALOG, slice(0, 1))):
-        raise UsageError(
-            f"The workers cannot see {catalog.root}. Give --out a folder that they share "
-            "with this machine, or object storage."
-        )
-    done, failures = [], []
-    left_out = {item.id: "outside the area" for item in imagery.items}
-    listed: set[str] = set()  # in an item that was made
-    loading = threading.Lock()  # the parts share their items
-    items_run_in_parallel = len(parts) > 1 and isinstance(workers, Cluster)
-
-    def make(workers: Workers, number: int) -> RunResult | SrstacError:
-        part = parts[number]
-        try:
-            with loading:
-                if part.name:
-                    logger.info("Item %d of %d: %s", number + 1, len(parts), part.name)
-                started, job = time.perf_counter(), _job(settings, imagery, part)
-            subject = request_digest(part, imagery, settings)
-            versions = Versions(catalog, subject, every, job.method.revision)
-            item, is_new = _finished_item(
-                job, versions, workers, overwrite, not items_run_in_parallel
-            )
-        except (NoFramesError, NotAmongItemsError, ReadError) as error:
-            if len(parts) == 1:
-                raise
-            return error
-        return RunResult(item, time.perf_counter() - started if is_new else None)
-
-    with (
-        reporter(items_run_in_parallel) as report,
-        closing(workers.share(make, range(len(parts)))) as made,
-    ):
-        for result, part in zip(tracked(made, report, "Items", len(parts)), parts, strict=True):
-            if isinstance(result, RunResult):
-                done.append(result)
-                listed |= {source.id for source in part.items}
-                logger.info("%s", _summary(result))
-            else:
-                logger.warning("Leaving out %s. %s", part.name, result)
-                failures.append(result)
-                left_out |= {x.id: f"{part.name} is left out: {result}" for x in part.items}
-    if done and catalog.collection:
-        catalog.list_dropped({k: v for k, v in left_out.items() if k not in listed}, listed)
-        write_collection_assets(catalog)
-    if unread := [error for error in failures if isinstance(error, ReadError)]:
-        raise ReadError(
-            f"{len(unread)} of {len(parts)} items failed; running again tries only those. "
-            f"The first: {unread[0]}"
-        )
-    if not done:
-        raise failures[-1]
-    return done
-
-
-def _finished_item(
-    job: Job, versions: Versions, workers: Workers, overwrite: bool, progress: bool
-) -> tuple[pystac.Item, bool]:
-    """The job's item, and whether it had to be made. A run that loses frames spoils no item."""
-    catalog, digest = versions.catalog, job.digest
-    scratch, earlier = scratch_folder(catalog, digest), catalog.find(digest)
-
-    def find_covering(frames: Sequence[str]) -> str | None:
-        is_short = bool(job.metadata.transient)
-        return versions.find_covering(frames, only_complete=overwrite) if is_short else None
-
-    def make() -> tuple[str, bool]:
-        with reporter(progress) as report:
-            result = _execute(job, TileStore(scratch), workers, report)
-            record = record_of(result)
-            if kept := find_covering([frame.id for frame in record.frames]):
-                return kept, False
-            if earlier:  # only now, when all that replaces it is stored
-                catalog.remove(earlier)
-            elif twin := catalog.find(digest):
-                return twin, True
-            return write_item(
-                result, record, catalog, scratch, workers, job.file_format, report
-            ), True
-
-    name = find_covering(job.ids)
-    if not name and earlier and not overwrite and not versions.record(earlier).incomplete:
-        name = earlier
-    try:
-        name, is_new = (name, False) if name else make()
-    except (ReadError, WriteError):
-        # The same run may have finished elsewhere, and cleared the tiles that both used.
-        if earlier or not (name := catalog.find(digest)):
-            raise
-        is_new = True
-    versions.mark_current(name)
-    scratch.remove()
-    return versions.item(name), is_new
-
-
-def request_digest(part: Partition, imagery: Source, settings: Settings) -> str:
-    """What an item is asked to show. In a series, the collection stands for the rest."""
-    asked = imagery.selection
-    area = part.cell or area_from(asked.get("bbox"), asked.get("aoi"))
-    place = area and [area.crs, area.shape.wkt]
-    if part.period:
-        return digest_of(place, part.period)
-    chosen = {k: str(x) for k, x in asked.items() if k not in ("access", "aoi", "bbox") and x}
-    origin = redact(str(imagery.origin)) if imagery.is_address else sorted(x.id for x in part.items)
-    return digest_of(place, origin, chosen, settings_key(settings, asked), settings.scale)
-
-
-def settings_key(settings: Settings, selection: Mapping[str, Any]) -> tuple[str, list[Any]]:
-    """The method's name, and all else that makes results unlike each other."""
-    method, options = settings.method, settings.options
-    if not isinstance(method, str):
-        options, method = method.options.model_dump(exclude_unset=True), method.name
-    as_typed = {
-        key: str(x).lower() if isinstance(x, bool) else str(x) for key, x in options.items()
-    }
-    how = [as_typed, settings.guide, settings.mtf, str(settings.psf)]
-    how += [selection.get("decibels", False), selection.get("mask", True)]
-    if settings.sharpness != 1:  # so that a stored collection keeps its name
-        how.append(settings.sharpness)
-    if settings.may_ask_for_raw_samples:
-        if not settings.raw_samples:
-            how.append("no raw samples")
-        elif not settings.helper_bands:
-            how.append("no helper bands")
-    return method, how + settings.file_format.non_default_values
-
-
-def _with_collection(
-    catalog: OutputCatalog,
-    parts: Sequence[Partition],
-    selection: Selection,
-    settings: Settings,
-    every: str | None,
-) -> OutputCatalog:
-    """A grid or a series gets a collection, which a run over another period or area adds to."""
-    method, how = settings_key(settings, selection)
-    sources = sorted({item.collection_id or "" for part in parts for item in part.items})
-    digest = digest_of(sources, names(selection.get("bands")), how)[:8]
-    name = file_stem("-".join(filter(None, [method, f"x{settings.scale}", every, digest])))
-    description = f"Imagery super-resolved x{settings.scale} by srstac"
-    description += f", an item for each {every}" if every else ""
-    return replace(catalog, collection=name, description=description)
-
-
-def _summary(done: RunResult) -> str:
-    record = read_record(done.item)
-    if done.seconds is None:
-        again = "It is still incomplete." if record.incomplete else "--overwrite makes it again."
-        return f"Already there: {done.item.self_href}\n  {again}"
-    height, width = done.item.properties["proj:shape"]
-    lines = [
-        f"Wrote {data.href if (data := done.item.assets.get('data')) else done.item.self_href}",
-        f"{width} x {height} pixels, {record.quality.valid_share:.0%} with data, from "
-        f"{counted(len(record.frames), 'frame')} ({record.quality.mean_support:.1f} behind a "
-        f"pixel), in {done.seconds:.1f} s",
-        raw_samples_line(record),
-        *(f"{x.name}: {x.value} ({x.verdict})" for x in findings(record) if x.verdict != "unknown"),
-    ]
-    return "\n  ".join(lines)

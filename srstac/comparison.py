@@ -18,9 +18,10 @@ from srstac.engine.settings import AUTO, Settings
 from srstac.engine.store import TileStore
 from srstac.errors import SrstacError, UsageError, WriteError
 from srstac.evaluation import FinerBandCheck, Truth, TruthLike, aligned, finer_band_of, opened
-from srstac.output.catalog import OutputCatalog, add_comparison, read_comparisons, write
+from srstac.output.catalog import OutputCatalog, add_comparison, read_comparisons
 from srstac.output.html import page
 from srstac.output.html.scenes import encode_truth, shown_window
+from srstac.output.resume import write
 from srstac.parallel import Threads
 from srstac.plugin.registry import choices, create_method, discover
 from srstac.progress import reporter

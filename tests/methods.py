@@ -5,9 +5,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from srstac import api
 from srstac.engine.settings import Settings
 from srstac.imaging import interpolate, upsample
+from srstac.output.batch import job_for
 from srstac.plugin import (
     Layer,
     Method,
@@ -54,7 +54,7 @@ def job_of(source, method=None, *, settings=(), **selection):
     """The job that `run` makes, by default for a method that asks for raw samples."""
     imagery = Source(source, selection)
     chosen = Settings(method=method or Sampling(), **dict(settings))
-    return api._job(chosen, imagery, imagery.partitions(None)[0])
+    return job_for(chosen, imagery, imagery.partitions(None)[0])
 
 
 def install(monkeypatch, name, load):

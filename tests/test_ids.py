@@ -2,12 +2,14 @@
 
 import json
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
 import srstac
 from srstac.catalog.sensors import lattices_for
 from srstac.cli import main
+from srstac.engine.ids import job_digest
 from srstac.engine.settings import Settings
 from srstac.errors import UsageError
 from srstac.output.reading import find_items
@@ -35,8 +37,8 @@ def test_only_a_method_that_asks_for_nothing_new_keeps_its_released_id(raw_sampl
         Settings(method=method, raw_samples=raw_samples).job(stack)
         for method in ("bicubic", "magigan")
     )
-    assert (plain.digest, plain.raw_samples) == ("87f0440648b2", False)
-    assert learned.digest != "7ecf09eeb3a2"
+    assert (job_digest(plain), plain.raw_samples) == ("87f0440648b2", False)
+    assert job_digest(learned) != "7ecf09eeb3a2"
 
 
 def test_its_series_keeps_its_released_names(tmp_path):
@@ -69,7 +71,9 @@ def test_a_lattice_profile_counts_only_where_it_is_used(tmp_path, profile):
     stack = srstac.load(make_item(tmp_path, "a", {"red": reflectance()}))
 
     def digests():
-        return [Settings(method=Sampling(), raw_samples=x).job(stack).digest for x in (True, False)]
+        return [
+            job_digest(Settings(method=Sampling(), raw_samples=x).job(stack)) for x in (True, False)
+        ]
 
     used, unused = digests()
     profile(OWN_LATTICE % 0.4)
@@ -122,3 +126,16 @@ def test_an_item_of_an_earlier_revision_is_made_again_and_gives_way(
     server.fault = lambda request: request.path.startswith("/d1/") and 503
     again = run(Revised())
     assert (again.item.id, again.seconds) == (new.item.id, None)
+
+
+def test_settings_and_edits_keep_their_released_digests(tmp_path):
+    items = list(srstac.search(SAMPLE))
+    options = {"bands": "swir16", "method": "bicubic", "sharpness": 1.2, "compress": "deflate"}
+    (done,) = srstac.run(items, tmp_path, **options)
+    assert done.item.id.endswith("-36355a682b6a")
+    catalog = json.loads((tmp_path / "catalog.json").read_text())
+    assert catalog["links"][-1]["srstac:subject"] == "1bb71401c975"
+
+    result = srstac.super_resolve(srstac.load(items, "swir16"), "bicubic")[["swir16"]]
+    result["swir16"] = result.swir16.copy(data=np.zeros(result.swir16.shape, "float32"))
+    assert srstac.write(result, tmp_path, compress="deflate").id.endswith("-f64ea5d1f804")

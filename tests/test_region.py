@@ -140,7 +140,7 @@ def test_a_cluster_makes_cells_at_the_same_time(items, region, tmp_path, client,
         together.wait()
         return execute(*arguments)
 
-    monkeypatch.setattr("srstac.api.execute", waiting)
+    monkeypatch.setattr("srstac.engine.execute.execute", waiting)
     cells = [read(done.item.assets["red"].href) for done in run(items, tmp_path, client=client)]
     assert np.array_equal(cells, region[1])
 

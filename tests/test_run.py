@@ -110,7 +110,7 @@ def test_changed_input_files_make_another_item(run):
 
 def test_tiles_of_another_release_are_never_used(run, monkeypatch):
     run(limit=4)
-    monkeypatch.setattr("srstac.engine.plan.version", lambda name: "99")
+    monkeypatch.setattr("srstac.engine.ids.version", lambda name: "99")
     assert run().tiles == TILES
 
 

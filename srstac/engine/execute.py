@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from typing import cast
@@ -13,6 +14,7 @@ import xarray as xr
 from odc.geo.geobox import GeoBox
 
 from srstac.engine.dataset import TileGraph, as_dataset
+from srstac.engine.ids import job_digest
 from srstac.engine.plan import Plan, make_plan
 from srstac.engine.raw_samples import lattice_use
 from srstac.engine.reader import TileReader
@@ -28,7 +30,8 @@ from srstac.quality.consistency import misfit
 from srstac.quality.findings import quality_warnings
 from srstac.quality.metrics import significant
 from srstac.quality.summary import MeasuredGrid, summarise
-from srstac.schema import DroppedFrame, Record, UsedFrame
+from srstac.schema import DroppedFrame, Record, UsedFrame, digest_of
+from srstac.stack.extras import ExtraReadError, without_frame
 from srstac.stack.model import FrameSource
 from srstac.stack.results import PendingRecord
 from srstac.windows import Window
@@ -59,10 +62,30 @@ def execute(job: Job, store: TileStore, workers: Workers, report: Report) -> xr.
     return as_dataset(plan, totals[0].layers, make_record(plan, totals).model_dump_json())
 
 
+def execute_despite_extras(
+    job: Job, store: TileStore, workers: Workers, report: Report
+) -> xr.Dataset:
+    """Executes the job, and starts again without any helper band or mask that fails to read."""
+    transient, own_store = list(job.metadata.transient), store
+    losses: list[str] = []
+    while True:
+        try:
+            return execute(job, own_store, workers, report)
+        except ExtraReadError as error:
+            lost = f"{error.variable} of {error.frame_id or 'all frames'}"
+            logger.warning("Doing without %s. %s", lost, error)
+            if error.is_transient:
+                transient.append(lost)
+            job.metadata.transient = list(transient)  # frames that were lost are tried again
+            job = replace(job, stack=without_frame(job.stack, error.variable, error.frame_id))
+            losses.append(lost)
+            own_store = store / digest_of(losses)  # these tiles must not pass for whole ones
+
+
 def execute_lazily(job: Job, store: TileStore) -> xr.Dataset:
     """Plans at once. The result's chunks are its tiles, and its record waits for all of them."""
     plan = make_plan(job, store, {})
-    known = {"digest": job.digest, "method": job.method.name, "scale": job.scale}
+    known = {"digest": job_digest(job), "method": job.method.name, "scale": job.scale}
     record = PendingRecord(json.dumps(known | {"quality": None}))
     record.finish = partial(_finish, plan)
     return as_dataset(plan, {}, record, in_dask=True)
@@ -128,7 +151,7 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
         )
     helpers = [_reader(grid.scene).helpers for grid in plan.grids]
     record = Record(
-        digest=job.digest,
+        digest=job_digest(job),
         method=job.method.name,
         method_reason=job.method_reason,
         options=job.method.options.model_dump(mode="json"),

@@ -1,11 +1,9 @@
 """From a stack and a method to the plan of a run: all that is decided once for the scene."""
 
-import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from importlib.metadata import entry_points, version
 from typing import Any, cast
 
 import numpy as np
@@ -17,16 +15,16 @@ from srstac.engine.blur import STATED
 from srstac.engine.borders import Borders, SeamCorrection
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
+from srstac.engine.ids import rounded, tiles_digest
 from srstac.engine.parallax_map import ParallaxMap
 from srstac.engine.raw_samples import has_registered_bands, with_raw_samples
 from srstac.engine.reader import FrameGuide, MedianGuide, TileReader
-from srstac.engine.settings import Job, rounded
+from srstac.engine.settings import Job
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan, Preview
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import ForwardModel
 from srstac.plugin import Frame, Method, Needs, Scene, is_radar
-from srstac.schema import digest_of
 from srstac.windows import Tiling, Window
 
 MAX_TILE_SAMPLES = 4_000_000  # 12 frames of 4 bands in the usual tile; 32 then stay under 1.5 GB
@@ -57,10 +55,9 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
         tile_px = job.tile_size or min(tile_px, _affordable_px(scene, halo_px))
         reader = cast(TileReader, scene.read)
         seam_correction = _seam_correction(job, reader)
-        unusual = [
-            *{tile_px} - {usual_px},
-            *([rounded(seam_correction.nodes)] if seam_correction else []),
-        ]
+        departures: list[Any] = [] if tile_px == usual_px else [tile_px]
+        if seam_correction:
+            departures.append(rounded(seam_correction.nodes))
         grid = GridPlan(
             method=job.method,
             state=state,
@@ -68,7 +65,7 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
             group=group,
             tiling=Tiling.of(scene.shape, tile_px),
             halo_px=halo_px,
-            store=store / _plan_digest(job.method, scene, state, *unusual),
+            store=store / tiles_digest(job.method, scene, state, *departures),
             ratio=ratio,
             enlargement=enlargement,
             transfer=transfer,
@@ -285,22 +282,3 @@ def _auxiliary(job: Job, group: BandGroup) -> BandGroup | None:
     ]
     groups = group_bands(job.stack, names, dict.fromkeys(names, group.bands[0].psf))
     return groups[0].only(group.frames) if groups else None
-
-
-def _plan_digest(method: Method[Any, Any], scene: Scene, state: Any, *unusual: Any) -> str:
-    """Of what else could make a finished tile unfit: the software, and what was measured."""
-    return digest_of(
-        _versions(type(method).__module__),
-        [band.name for band in scene.bands],
-        [frame.id for frame in scene.frames],
-        [rounded(x) for x in (scene.motion.nodes_px, scene.radiometry.gain)],
-        json.dumps(method.describe(state), default=str),
-        *unusual,
-        *([{"revision": method.revision}] if method.revision else []),
-    )
-
-
-def _versions(module: str) -> Sequence[str]:
-    package = module.partition(".")[0]
-    entries = [e for e in entry_points(group="srstac") if e.module.partition(".")[0] == package]
-    return [version("srstac"), *(entry.dist.version for entry in entries if entry.dist)]

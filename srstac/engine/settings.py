@@ -1,28 +1,24 @@
 """What a run was asked for, checked against the method and the stack."""
 
-import hashlib
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 
-from srstac.catalog.sensors import lattices_for
-from srstac.engine.blur import SHARPNESS_RANGE, STATED, choose_blur, read_psfs
+from srstac.engine.blur import SHARPNESS_RANGE, choose_blur, read_psfs
 from srstac.errors import UsageError
 from srstac.imaging import Psf
 from srstac.plugin import Algorithm, is_radar
 from srstac.plugin.registry import create_method
-from srstac.schema import Blur, Json, digest_of
+from srstac.schema import Blur
 from srstac.stack.extras import Extras
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.load import LoadedStack
-from srstac.stack.model import FrameSource, StackMetadata, find_frame, grid_of, output_bands
+from srstac.stack.model import StackMetadata, find_frame, grid_of, output_bands
 from srstac.stack.repeats import stack_at_own_size
 
 logger = logging.getLogger(__name__)
@@ -31,8 +27,6 @@ MIN_TILE_SIZE_PX = 16
 
 AUTO = "auto"
 BROAD_BAND = "nir"  # a finer one that sees the very light of coarser ones
-
-_FREQUENCIES = np.array([0.1, 0.3, 0.5])
 
 
 class FileFormat(NamedTuple):
@@ -74,49 +68,6 @@ class Job:
     # By band or helper: the variable that numbers each pixel's detector module, NaN if unknown.
     detectors: Mapping[str, str] = field(default_factory=dict)
     extras_digest: str = ""  # of the files behind both
-
-    @cached_property
-    def digest(self) -> str:
-        """Of the inputs and the options. It ends the item's id."""
-        options, stack, psfs = self.method.options, self.stack, {**self.guide_psfs, **self.psfs}
-        grids = {name: grid_of(stack[name]) for name in [*self.bands, *self.guide]}
-        return digest_of(
-            self.method.name,
-            options.model_dump(mode="json"),
-            [_file_digest(value) for _, value in options if isinstance(value, Path)],
-            self.scale,
-            self.reference,
-            self.guide,
-            self.tile_size,
-            _transfers(psfs),
-            {name: [str(g.crs), g.transform[:6], g.shape.yx] for name, g in grids.items()},
-            self.ids,
-            [str(time) for time in stack["time"].values],
-            [[x.radiometry, x.files_digest] for x in self.metadata.frames.values()],
-            self.metadata.aoi,
-            # A stated blur means what it always did, so such a run keeps its id and its tiles.
-            *(name for name, blur in self.blur.items() if blur.source not in STATED),
-            *self.file_format.non_default_values,
-            *self._later_inputs(),
-        )
-
-    def _later_inputs(self) -> list[Json]:
-        """Lists what else shapes the result. A job without any of it keeps its first id."""
-        inputs = {
-            "revision": self.method.revision,
-            "lattices": self._lattices(),
-            "helpers": _transfers(self.helper_psfs),
-            "extras": self.extras_digest,
-        }
-        return [{name: value} for name, value in inputs.items() if value]
-
-    def _lattices(self) -> list[Json]:
-        """Lists the profiles of all lattices that the frames are searched for."""
-        if not self.raw_samples:
-            return []
-        sensors = (self.metadata.frames.get(name, FrameSource()).sensor for name in self.ids)
-        lattices = (x for sensor in dict.fromkeys(sensors) for x in lattices_for(sensor))
-        return [lattice.model_dump(mode="json") for lattice in lattices]
 
     @property
     def takes_one_frame(self) -> bool:
@@ -163,6 +114,10 @@ class Settings:
             raise UsageError("The method has its options already. Leave out `options`.")
         if self.method != AUTO:
             self._checked(self.method)
+
+    @property
+    def method_name(self) -> str:
+        return self.method if isinstance(self.method, str) else self.method.name
 
     @property
     def takes_guide(self) -> bool:
@@ -293,19 +248,3 @@ def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str])
         f"it restores most from {frames}. It uses a learned prior; abtv needs none, and fourier "
         "is faster on large areas."
     )
-
-
-def _transfers(psfs: Mapping[str, Psf]) -> Json:
-    return {n: rounded(psf.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, psf in psfs.items()}
-
-
-def _file_digest(path: Path) -> str | None:
-    try:
-        return hashlib.sha256(path.expanduser().read_bytes()).hexdigest()
-    except OSError:  # the method says what is wrong with it
-        return None
-
-
-def rounded(values: np.ndarray) -> Any:
-    """Coarsely, so that another machine's last digits do not count."""
-    return (np.round(np.asarray(values, float), 3) + 0.0).tolist()

@@ -3,10 +3,8 @@
 The item comes last, so that none is ever half there.
 """
 
-import hashlib
 import json
 import logging
-import uuid
 from collections.abc import Callable, Container, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -14,8 +12,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-import pystac
 import xarray as xr
 from pydantic import BaseModel, ValidationError
 
@@ -23,9 +19,7 @@ from srstac.engine.settings import FileFormat
 from srstac.errors import ReadError, UsageError, WriteError
 from srstac.io import folder_at
 from srstac.io.folder import Folder
-from srstac.output.cog import windows
 from srstac.output.item import (
-    KEPT_ATTRIBUTES,
     SCHEMA_FILE,
     AssetWriter,
     item_id,
@@ -34,20 +28,15 @@ from srstac.output.item import (
     schema,
     to_bytes,
 )
-from srstac.output.reading import read_item
-from srstac.output.single_file import OutputFile
 from srstac.output.visual import stretch_of
-from srstac.parallel import Threads, Workers, core_count
+from srstac.parallel import Workers
 from srstac.progress import Report, counted, tracked, unreported
-from srstac.schema import Comparison, Json, Record, digest_of
+from srstac.schema import Comparison, Json, Record
 from srstac.stack.model import grid_of
-from srstac.stack.results import checked_record, record_of, with_layers
 
 logger = logging.getLogger(__name__)
 
 CATALOG, COLLECTION = "catalog.json", "collection.json"
-
-MAX_WRITERS = 4  # each holds a few rows of blocks
 
 WORLD = [-180.0, -90.0, 180.0, 90.0]
 
@@ -199,50 +188,6 @@ def _with(document: Json, link: Json) -> Json:
     return document if is_there else document | {"links": [*document["links"], link]}
 
 
-def write(
-    result: xr.Dataset,
-    out: str | Path,
-    *,
-    compress: str = "zstd",
-    keep_dtype: bool = False,
-    overwrite: bool = False,
-) -> pystac.Item:
-    """Writes a result of `super_resolve` as COGs and an item of the catalog `out`/catalog.json.
-
-    `out` is a folder, or an s3://, gs:// or az:// URL. Earlier items are never touched: as a
-    result can be edited, its pixels are part of the item's id. Returns the item, with absolute
-    hrefs. If the pixels were edited or cut, it says so in `srstac:warnings`.
-
-    An `out` such as "sharp.tif" gives one multi-band COG, with the item beside it. `overwrite`
-    lets it replace another. `compress` and `keep_dtype` are as in `run`.
-
-    >>> result = srstac.super_resolve(srstac.load(srstac.search(SAMPLE), "swir16"), "bicubic")
-    >>> list(srstac.write(result, "sharp").get_assets(role="data"))
-    ['swir16']
-    """
-    record, form = checked_record(result), FileFormat(compress, keep_dtype).checked()
-    for warning in record.warnings[len(record_of(result).warnings) :]:
-        logger.warning("%s", warning)
-    result = with_layers(result)
-    record.digest = digest_of(record.digest, _content(result), *form.non_default_values)
-    if file := OutputFile.at(out):
-        return file.find(record.digest, overwrite) or file.write(result, record, form)
-    catalog = OutputCatalog.open(out)
-    if not (name := catalog.find(record.digest)):
-        scratch = scratch_folder(catalog, uuid.uuid4().hex)
-        try:
-            writers = Threads(min(core_count(), MAX_WRITERS))
-            name = write_item(result, record, catalog, scratch, writers, form)
-        finally:
-            scratch.remove()
-    return read_item(catalog.folder, item_path(name))
-
-
-def scratch_folder(catalog: OutputCatalog, digest: str) -> Folder:
-    """Where an unfinished item keeps its tiles and drafts."""
-    return catalog.folder / f".srstac-{digest}"
-
-
 def write_item(
     result: xr.Dataset,
     record: Record,
@@ -264,17 +209,6 @@ def write_item(
         draft.write(f"{name}.json", to_bytes(item))
     catalog.add(item)
     return name
-
-
-def _content(result: xr.Dataset) -> str:
-    described = [result.attrs.get(key) for key in KEPT_ATTRIBUTES]
-    digest = hashlib.sha256(repr(described).encode())
-    for name, array in result.data_vars.items():
-        digest.update(repr([name, array.dims, sorted(array.attrs.items())]).encode())
-        for window in windows(array.variable):
-            digest.update(np.ascontiguousarray(array.variable[..., *window].values).data)
-    digest.update(result["x"].values.tobytes() + result["y"].values.tobytes())
-    return digest.hexdigest()
 
 
 def widened(extent: Json | None, item: Json) -> Json:

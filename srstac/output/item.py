@@ -11,7 +11,9 @@ from datetime import UTC, datetime
 from importlib.metadata import version
 from math import gcd, isnan
 from pathlib import Path
+from typing import NamedTuple
 
+import pystac
 import rasterio
 import shapely
 import xarray as xr
@@ -42,6 +44,11 @@ WRITE_CACHE_BYTES = 64 * 2**20
 def file_stem(text: str) -> str:
     """Text from a user or a catalog, made harmless as a part of a path."""
     return re.sub(r"[^A-Za-z0-9_-]+", "_", text)[:64]
+
+
+class Finished(NamedTuple):
+    item: pystac.Item  # with absolute hrefs
+    is_new: bool  # or else an earlier run made it
 
 
 def item_id(record: Record) -> str:

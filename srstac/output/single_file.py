@@ -14,7 +14,7 @@ from srstac.errors import UsageError
 from srstac.io import LocalFolder, file_at, folder_at
 from srstac.io.folder import Folder
 from srstac.output.cog import FLOATS, choose_encoding, measure, write_cog
-from srstac.output.item import SCHEMA_FILE, make_item, raster_asset, to_bytes
+from srstac.output.item import SCHEMA_FILE, Finished, make_item, raster_asset, to_bytes
 from srstac.output.reading import read_item
 from srstac.schema import Record
 from srstac.stack.lazy import lazy_planes
@@ -26,22 +26,24 @@ from srstac.stack.results import band_names, stored_as
 class OutputFile:
     folder: Folder
     name: str
+    file_format: FileFormat
+    overwrite: bool  # whether it may replace another result
 
     @classmethod
-    def at(cls, out: str | Path) -> "OutputFile | None":
+    def at(cls, out: str | Path, file_format: FileFormat, overwrite: bool) -> "OutputFile | None":
         """None unless it is named like a GeoTIFF. A folder of such a name stays a catalog."""
         if not str(out).lower().endswith((".tif", ".tiff")):
             return None
         folder = folder_at(out)
         if folder.path.is_dir() if isinstance(folder, LocalFolder) else folder.read("catalog.json"):
             return None
-        return cls(*file_at(out))
+        return cls(*file_at(out), file_format, overwrite)
 
     @property
     def item_name(self) -> str:
         return PurePosixPath(self.name).with_suffix(".json").name
 
-    def find(self, digest: str, overwrite: bool) -> pystac.Item | None:
+    def find(self, digest: str) -> pystac.Item | None:
         """The finished item with this digest. Refuses to lose any other file."""
         content = self.folder.read(self.item_name)
         try:
@@ -52,7 +54,7 @@ class OutputFile:
             self.folder.read(self.name, slice(0, 1)),
             fields.get("srstac:digest") == digest,
         )
-        if overwrite or (is_same and fields.get("srstac:incomplete")):
+        if self.overwrite or (is_same and fields.get("srstac:incomplete")):
             return None
         if is_same and has_image:
             return read_item(self.folder, self.item_name)
@@ -61,7 +63,9 @@ class OutputFile:
             raise UsageError(f"{taken} exists. Choose another name, or pass --overwrite.")
         return None
 
-    def write(self, result: xr.Dataset, record: Record, form: FileFormat) -> pystac.Item:
+    def write(self, result: xr.Dataset, record: Record, scratch: Folder) -> Finished:
+        """Writes the image and then its item. The draft needs a local folder, not `scratch`."""
+        form = self.file_format
         bands = [result[name].transpose("y", "x") for name in band_names(result)]
         statistics = [measure(band.variable) for band in bands]
         stored = stored_as(record) if form.keep_dtype else {}
@@ -84,4 +88,4 @@ class OutputFile:
             self.folder.remove(self.item_name)  # so that it never describes another image
             self.folder.move_in(path)
         self.folder.write(self.item_name, to_bytes(item))
-        return read_item(self.folder, self.item_name)
+        return Finished(read_item(self.folder, self.item_name), is_new=True)

@@ -11,9 +11,9 @@ import pytest
 from click.testing import CliRunner
 
 import srstac
-from srstac import api
 from srstac.cli import main
 from srstac.engine.blur import write_psfs
+from srstac.engine.ids import job_digest
 from srstac.imaging import Psf
 from srstac.output.reading import find_items
 from srstac.stack.extras import ExtraReadError
@@ -59,10 +59,10 @@ def test_only_a_method_that_asks_gets_helpers_and_only_if_allowed(tmp_path):
         job_of(item, "bicubic", bands="red"),
     ]
     assert [len(job.stack.data_vars) for job in jobs] == [4, 1, 1, 1]
-    assert len({job.digest for job in jobs}) == 4
+    assert len({job_digest(job) for job in jobs}) == 4
     assert list(srstac.load(item, "red")) == ["red"]
     changed = make_item(tmp_path, "a", VALUES | {"blue": reflectance(SHAPE, 9)})
-    assert job_of(changed, bands="red").digest != jobs[0].digest
+    assert job_digest(job_of(changed, bands="red")) != job_digest(jobs[0])
 
 
 def test_helpers_follow_the_radiometry_and_the_blur_that_the_user_states(tmp_path):
@@ -104,13 +104,13 @@ def remote_run(server, tmp_path, monkeypatch):
     bands = {name: reflectance((200, 200), seed) for seed, name in enumerate(["red", "blue"])}
     for day in range(2):
         server.items.append(server.publish(make_item(tmp_path, f"d{day}", bands, day=day)))
-    seen, execute = [], api.execute
+    seen, execute = [], execution.execute
 
     def reading_helpers(job, *others):
         seen[:] = np.isfinite(job.stack["blue"].values).any(axis=(1, 2))
         return execute(job, *others)
 
-    monkeypatch.setattr(api, "execute", reading_helpers)
+    monkeypatch.setattr(execution, "execute", reading_helpers)
 
     def run(answer=None, *, after_header=False):
         def fault(request):
@@ -223,7 +223,7 @@ def test_a_mask_may_be_an_asset_and_is_never_written(tmp_path):
     item.add_asset("footprints", pystac.Asset(str(path), roles=["metadata"]))
     job = job_of(item, bands="red")
     np.testing.assert_array_equal(job.stack[job.detectors["red"]][0], modules(20))
-    assert job.digest != unmasked.digest
+    assert job_digest(job) != job_digest(unmasked)
     (done,) = srstac.run(save_catalog(tmp_path, [item]), tmp_path / "out", method=Sampling())
     assert not [key for key in done.item.assets if "detectors" in key]
 

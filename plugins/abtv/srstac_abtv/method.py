@@ -39,7 +39,7 @@ class Abtv(Method[AbtvOptions, AbtvState]):
 
     name = "abtv"
     options_model = AbtvOptions
-    revision = 1
+    revision = 2
 
     @property
     def needs(self) -> Needs:

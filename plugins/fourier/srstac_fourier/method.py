@@ -49,7 +49,7 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
 
     name = "fourier"
     options_model = FourierOptions
-    revision = 1
+    revision = 2
 
     @property
     def needs(self) -> Needs:

@@ -62,7 +62,7 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
     name = "magigan"
     options_model = MagiganOptions
     trainer = MagiganTrainer
-    revision = 1
+    revision = 2
 
     @cached_property
     def _own_layout(self) -> int | None:

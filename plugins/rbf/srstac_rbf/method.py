@@ -39,7 +39,7 @@ class Rbf(Method[RbfOptions, State]):
 
     name = "rbf"
     options_model = RbfOptions
-    revision = 1
+    revision = 2
 
     @property
     def needs(self) -> Needs:

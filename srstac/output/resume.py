@@ -1,0 +1,185 @@
+"""Finishes one item: finds it, or else computes and writes it, and clears its scratch folder."""
+
+import hashlib
+import logging
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import pystac
+import xarray as xr
+
+from srstac.engine.ids import written_digest
+from srstac.engine.settings import FileFormat, Job
+from srstac.errors import ReadError, WriteError
+from srstac.io.folder import Folder
+from srstac.output.catalog import OutputCatalog, write_item
+from srstac.output.cog import windows
+from srstac.output.item import KEPT_ATTRIBUTES, Finished, item_path
+from srstac.output.reading import read_item
+from srstac.output.single_file import OutputFile
+from srstac.output.versions import Versions
+from srstac.parallel import Threads, Workers, core_count
+from srstac.progress import Report, unreported
+from srstac.schema import Record
+from srstac.stack.results import checked_record, record_of, with_layers
+
+logger = logging.getLogger(__name__)
+
+MAX_WRITERS = 4  # each holds a few rows of blocks
+
+
+class Destination(Protocol):
+    """Where one item goes: a single file, or a place in a catalog."""
+
+    def find(self, digest: str) -> pystac.Item | None:
+        """Returns an item that makes the work needless, if there is one."""
+
+    def write(self, result: xr.Dataset, record: Record, scratch: Folder) -> Finished:
+        """Stores a result, unless that would spoil a better one."""
+
+
+def finish(
+    destination: Destination,
+    digest: str,
+    scratch: Folder,
+    compute: Callable[[], tuple[xr.Dataset, Record]],
+) -> Finished:
+    """Finishes the item with this digest. After a failure, `scratch` keeps the work so far."""
+    if item := destination.find(digest):
+        finished = Finished(item, is_new=False)
+    else:
+        try:
+            finished = destination.write(*compute(), scratch)
+        except (ReadError, WriteError):
+            # The same run may have finished elsewhere, and cleared the tiles that both used.
+            if not (twin := destination.find(digest)):
+                raise
+            finished = Finished(twin, is_new=True)
+    scratch.remove()
+    return finished
+
+
+def scratch_folder(folder: Folder, name: str) -> Folder:
+    """Returns where an unfinished item in this folder keeps its tiles and drafts."""
+    return folder / f".srstac-{name}"
+
+
+@dataclass(frozen=True)
+class CatalogEntry:
+    """An item's place in a catalog, where it is written once and never replaced."""
+
+    catalog: OutputCatalog
+    file_format: FileFormat
+    workers: Workers
+    report: Report = unreported
+
+    def find(self, digest: str) -> pystac.Item | None:
+        name = self.catalog.find(digest)
+        return read_item(self.catalog.folder, item_path(name)) if name else None
+
+    def write(self, result: xr.Dataset, record: Record, scratch: Folder) -> Finished:
+        name = self.catalog.find(record.digest) or write_item(
+            result, record, self.catalog, scratch, self.workers, self.file_format, self.report
+        )
+        return Finished(read_item(self.catalog.folder, item_path(name)), is_new=True)
+
+
+@dataclass(frozen=True)
+class CurrentEntry:
+    """The same for a run, whose item takes over from outdated and incomplete ones.
+
+    A run that loses frames spoils no item.
+    """
+
+    entry: CatalogEntry
+    versions: Versions
+    job: Job
+    overwrite: bool
+    earlier: str | None  # the item with the job's digest, if one was there at the start
+    began_short: bool  # whether frames were lost already in loading
+
+    def find(self, digest: str) -> pystac.Item | None:
+        name = self._covering(self.job.ids) if self.began_short else None
+        if not name and not self._replaces_earlier:
+            name = self.entry.catalog.find(digest)
+        return self._made_current(name) if name else None
+
+    def write(self, result: xr.Dataset, record: Record, scratch: Folder) -> Finished:
+        used = [frame.id for frame in record.frames]
+        if self.job.metadata.transient and (kept := self._covering(used)):
+            return Finished(self._made_current(kept), is_new=False)
+        if self.earlier:  # only now, when all that replaces it is stored
+            self.entry.catalog.remove(self.earlier)
+        written = self.entry.write(result, record, scratch)
+        return Finished(self._made_current(written.item.id), is_new=True)
+
+    @cached_property
+    def _replaces_earlier(self) -> bool:
+        if self.earlier is None:
+            return False
+        return self.overwrite or self.versions.record(self.earlier).incomplete
+
+    def _covering(self, frames: Sequence[str]) -> str | None:
+        return self.versions.find_covering(frames, only_complete=self.overwrite)
+
+    def _made_current(self, name: str) -> pystac.Item:
+        self.versions.mark_current(name)
+        return self.versions.item(name)
+
+
+def write(
+    result: xr.Dataset,
+    out: str | Path,
+    *,
+    compress: str = "zstd",
+    keep_dtype: bool = False,
+    overwrite: bool = False,
+) -> pystac.Item:
+    """Writes a result of `super_resolve` as COGs and an item of the catalog `out`/catalog.json.
+
+    `out` is a folder, or an s3://, gs:// or az:// URL. Earlier items are never touched: as a
+    result can be edited, its pixels are part of the item's id. Returns the item, with absolute
+    hrefs. If the pixels were edited or cut, it says so in `srstac:warnings`.
+
+    An `out` such as "sharp.tif" gives one multi-band COG, with the item beside it. `overwrite`
+    lets it replace another. `compress` and `keep_dtype` are as in `run`.
+
+    >>> result = srstac.super_resolve(srstac.load(srstac.search(SAMPLE), "swir16"), "bicubic")
+    >>> list(srstac.write(result, "sharp").get_assets(role="data"))
+    ['swir16']
+    """
+    record, form = checked_record(result), FileFormat(compress, keep_dtype).checked()
+    for warning in record.warnings[len(record_of(result).warnings) :]:
+        logger.warning("%s", warning)
+    result = with_layers(result)
+    record.digest = written_digest(record.digest, _content(result), form)
+
+    destination: Destination
+    if file := OutputFile.at(out, form, overwrite):
+        destination, folder = file, file.folder
+    else:
+        catalog = OutputCatalog.open(out)
+        writers = Threads(min(core_count(), MAX_WRITERS))
+        destination, folder = CatalogEntry(catalog, form, writers), catalog.folder
+    scratch = scratch_folder(folder, uuid.uuid4().hex)
+    try:
+        return finish(destination, record.digest, scratch, lambda: (result, record)).item
+    except BaseException:
+        scratch.remove()  # no later call could find it
+        raise
+
+
+def _content(result: xr.Dataset) -> str:
+    described = [result.attrs.get(key) for key in KEPT_ATTRIBUTES]
+    digest = hashlib.sha256(repr(described).encode())
+    for name, array in result.data_vars.items():
+        digest.update(repr([name, array.dims, sorted(array.attrs.items())]).encode())
+        for window in windows(array.variable):
+            digest.update(np.ascontiguousarray(array.variable[..., *window].values).data)
+    digest.update(result["x"].values.tobytes() + result["y"].values.tobytes())
+    return digest.hexdigest()
