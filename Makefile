@@ -4,7 +4,7 @@ READY := .venv/ready
 SMOKE := tests/test_all_bands.py tests/importer/test_products.py tests/stack/test_missing.py \
 	tests/stack/test_loading.py tests/test_run.py
 
-.PHONY: demo test test-slow test-services test-live test-wheel test-lowest test-container lint docs bench install lock
+.PHONY: demo test test-slow test-services test-live test-wheel test-lowest test-newest-rasterio test-container lint docs bench install lock
 
 demo: $(READY)
 	$(BIN)/srstac demo --out demo
@@ -44,6 +44,12 @@ test-lowest:
 	"$$scratch/bin/pip" install --quiet --no-compile --no-deps -r tests/lowest.lock -e . && \
 	"$$scratch/bin/srstac" demo --out "$$scratch/demo" && \
 	"$$scratch/bin/pytest" -q $(SMOKE)
+
+# srstac uses three of rasterio's private names, so its newest release is tried beside the locked one.
+test-newest-rasterio: $(READY)
+	scratch=$$(mktemp -d) && trap 'rm -rf "$$scratch"' EXIT && \
+	$(BIN)/pip install --quiet --no-deps --target "$$scratch" rasterio && \
+	PYTHONPATH="$$scratch" $(BIN)/pytest -q tests/raster
 
 # Needs root, buildah and debootstrap.
 test-container:

@@ -2,11 +2,16 @@
 
 import ast
 import re
+import runpy
 import sys
 import tomllib
 from collections import Counter
 from importlib.metadata import packages_distributions
 from pathlib import Path
+
+import pytest
+
+from srstac import SrstacError
 
 ROOT = Path(__file__).parents[1]
 
@@ -25,6 +30,16 @@ def test_benchmarks_and_scripts_import_nothing_from_the_tests():
     found = nodes("benchmarks/**/*.py", "scripts/*.py", "testkit/*.py")
     modules = {node.module for node in found if isinstance(node, ast.ImportFrom)}
     assert [name for name in modules if name.partition(".")[0] == "tests"] == []
+
+
+def test_one_module_has_rasterios_private_names_and_says_if_they_have_gone(monkeypatch):
+    sources = {path.name: path.read_text() for path in ROOT.glob("srstac/**/*.py")}
+    assert [name for name, text in sources.items() if "rasterio._" in text] == [
+        "rasterio_private.py"
+    ]
+    monkeypatch.delattr("rasterio._path._UnparsedPath")
+    with pytest.raises(SrstacError, match=r"install 'rasterio>=1\.4"):
+        runpy.run_path(ROOT / "srstac/io/rasterio_private.py")
 
 
 def test_no_two_classes_share_a_name():

@@ -13,7 +13,7 @@ from pystac_client.stac_api_io import StacApiIO
 
 from srstac.catalog.items import Query, parse_item
 from srstac.errors import ReadError
-from srstac.io import http, limits
+from srstac.io import http, limits, tokens
 from srstac.io.access import Location
 from srstac.io.documents import decode, parse_json, read_json, within_limit
 from srstac.io.hrefs import absolute, is_remote
@@ -145,7 +145,9 @@ class _Transport(StacApiIO):
         method = "POST" if method == "POST" else "GET"
         payload = {"json" if method == "POST" else "params": parameters}
         allowed = limits.MAX_DOCUMENT_BYTES + 1
-        data = http.request(location, allowed, method, headers, self.final, **payload)
+        data = http.request(
+            location, tokens.signed, allowed, method, headers, self.final, **payload
+        )
         page = parse_json(decode(within_limit(data, location), location), location)
         if not isinstance(page, dict) or not isinstance(page.get("features"), list):
             raise ReadError(f"{location} answered with no list of items. Check the address.")

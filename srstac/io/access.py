@@ -1,4 +1,4 @@
-"""What it takes to read a file: its provider, and the signatures and headers for it."""
+"""What it takes to read a file: its provider, and the credentials that the user has for it."""
 
 import os
 import sys
@@ -45,6 +45,21 @@ class Provider(Profile):
         """The values of two variables with its prefix, if both are set."""
         one, other = (os.environ.get(f"{self.credentials_prefix}_{x}") for x in (name, secret))
         return (one, other) if self.credentials_prefix and one and other else None
+
+    @property
+    def user(self) -> tuple[str, str] | None:
+        """The name and password for its `token_url`, if they are set."""
+        return self.credentials("USERNAME", "PASSWORD") if self.token_url else None
+
+    @property
+    def token(self) -> str | None:
+        """The bearer token in its variable, if that is set."""
+        return os.environ.get(self.token_variable or "", "").strip() or None
+
+
+def is_private(url: str) -> bool:
+    """Tells whether nobody on the way to this URL can read a request."""
+    return url.startswith("https://") or host_of(url).partition(":")[0] == "127.0.0.1"
 
 
 def connections_to(provider: Provider | None) -> int:
@@ -100,14 +115,13 @@ def with_trusted_host(access: Access, url: str) -> Access:
 
 @dataclass(frozen=True)
 class Location:
-    """A file and the way to it. Tokens are fetched on each use, so that none grows stale."""
+    """A file and the way to it. It holds no token: `tokens.signed` fetches one for each use."""
 
     href: str = field(repr=False)
     access: Access = field(default_factory=Access)
     provider: Provider | None = None
     region: str | None = None
     redirected_to: str | None = field(default=None, repr=False)  # by an earlier request
-    is_anonymous: bool = False
 
     def __str__(self) -> str:
         return redact(self.href)
@@ -118,25 +132,10 @@ class Location:
         is_own = self.provider is not None and self.provider.owns(self.href)
         return self.provider if is_own else provider_at(self.href)
 
-    def url(self) -> str:
-        if self.redirected_to or self.provider is None or self.provider.signer is None:
-            return self.redirected_to or self.href
-        from srstac.io.tokens import signed_for_planetary_computer
-
-        return signed_for_planetary_computer(self.href)
-
-    def headers(self, url: str) -> dict[str, str]:
-        """The headers that may go to `url`: this file's, or one that it redirects to."""
-        from srstac.io.tokens import bearer_token
-
-        headers = {}
-        is_private = url.startswith("https://") or host_of(url).partition(":")[0] == "127.0.0.1"
-        owner = provider_at(url) if is_private and not self.is_anonymous else None
-        if owner and (token := bearer_token(owner)):
-            headers["Authorization"] = f"Bearer {token}"
-        if host_of(url) in self.access.hosts and (is_private or self.href.startswith("http://")):
-            headers |= self.access.headers
-        return headers
+    def users_headers(self, url: str) -> dict[str, str]:
+        """Returns the user's headers that may go to `url`: this file's, or one it redirects to."""
+        is_safe = is_private(url) or self.href.startswith("http://")
+        return dict(self.access.headers) if is_safe and host_of(url) in self.access.hosts else {}
 
     def explain(self, cause: object, *, is_refusal: bool = False) -> str:
         """Why the file could not be read and what may help, without tokens."""
@@ -177,7 +176,8 @@ def locate(item: pystac.Item, key: str, access: Access) -> Location:
             return bool(
                 place.owner and place.owner.credentials("ACCESS_KEY_ID", "SECRET_ACCESS_KEY")
             )
-        return bool(place.headers(place.href))
+        owner = provider_at(place.href) if is_private(place.href) else None
+        return bool(place.users_headers(place.href) or (owner and (owner.user or owner.token)))
 
     has_choice = len(ways) > 1 and host_of(asset["href"])
     chosen = next(filter(is_fitting, ways), ways[0]) if has_choice else ways[0]

@@ -8,14 +8,14 @@ from srstac.errors import ReadError
 from srstac.io import limits
 from srstac.io.access import Location
 from srstac.io.hrefs import is_remote
+from srstac.io.http import request
+from srstac.io.tokens import signed
 
 
 def read_bytes(location: Location) -> bytes:
     allowed = limits.MAX_DOCUMENT_BYTES + 1
     if is_remote(location.href):
-        from srstac.io.http import request
-
-        return within_limit(request(location, allowed), location)
+        return within_limit(request(location, signed, allowed), location)
     try:
         with Path(location.href).open("rb") as file:
             return within_limit(file.read(allowed), location)

@@ -140,12 +140,13 @@ class LocalFolder(Folder):
 @contextmanager
 def writing(place: object) -> Iterator[None]:
     """Turns the failures of the system and of GDAL into one message."""
-    from rasterio._err import CPLE_BaseError
-    from rasterio.errors import RasterioError
+    from rasterio.errors import RasterioError  # which is slow to import
+
+    from srstac.io.rasterio_private import GdalError
 
     try:
         yield
-    except (OSError, RasterioError, CPLE_BaseError) as error:
+    except (OSError, RasterioError, GdalError) as error:
         cause = getattr(error, "strerror", None) or error.__cause__ or error
         if isinstance(error, FileExistsError | NotADirectoryError):
             raise WriteError(

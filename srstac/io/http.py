@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 from itertools import chain
 from typing import Any, TypeVar
@@ -17,15 +17,16 @@ from urllib.parse import urljoin
 import requests
 
 from srstac.errors import ReadError, TransientError
-from srstac.io import range_cache
+from srstac.io import range_cache, response, s3
 from srstac.io.access import Location, Provider, connections_to
 from srstac.io.hrefs import host_of, redact_record
+from srstac.io.response import CHUNK_BYTES, Response
 
 T = TypeVar("T")
+# Gives the URL and the credentials for a file, or for the place that it has just redirected to.
+Signer = Callable[[Location, str | None], tuple[str, dict[str, str]]]
 
-TIMEOUT_SECONDS = (10, 60)  # to connect, and between bytes
 BACKOFF_SECONDS = (0.5, 1.0, 2.0, 4.0, 8.0)
-CHUNK_BYTES = 2**18
 _MAX_WAIT_SECONDS = 60
 _MAX_REDIRECTS = 10
 _BUSY = frozenset({408, 429, 500, 502, 503, 504})
@@ -33,24 +34,6 @@ _WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype html|html|head|body|scrip
 
 _threads = threading.local()
 logging.getLogger("urllib3.connectionpool").addFilter(redact_record)
-
-
-@dataclass(frozen=True)
-class Response:
-    status: int
-    reason: str
-    headers: Mapping[str, str]  # their names are in lower case
-    chunks: Iterator[bytes]
-    redirected_to: str | None = None
-
-    def body(self, max_bytes: int) -> bytes:
-        """At most about `max_bytes`."""
-        body = bytearray()
-        for chunk in self.chunks:
-            body += chunk
-            if len(body) >= max_bytes:
-                break
-        return bytes(body)
 
 
 class StatusError(ReadError):
@@ -69,6 +52,7 @@ class _RefusedError(StatusError, TransientError):
 
 def request(
     location: Location,
+    sign: Signer,
     max_bytes: int,
     method: str = "GET",
     headers: Mapping[str, str] | None = None,
@@ -78,7 +62,7 @@ def request(
     """At most about `max_bytes` of the answer. A status in `final` is not tried again."""
 
     def attempt() -> bytes:
-        with open_request(location, method, headers or {}, **payload) as answer:
+        with open_request(location, sign, method, headers or {}, **payload) as answer:
             return answer.body(max_bytes)
 
     return retrying(attempt, final=final)
@@ -100,12 +84,12 @@ def retrying(attempt: Callable[[], T], refusals: int = 0, final: frozenset[int] 
 
 @contextmanager
 def open_request(
-    location: Location, method: str, headers: Mapping[str, str], **payload: Any
+    location: Location, sign: Signer, method: str, headers: Mapping[str, str], **payload: Any
 ) -> Iterator[Response]:
     """One request, within the provider's limits. Gives a successful answer, or raises."""
-    send: Any = partial(_send, method=method, payload=payload)
+    send: Any = partial(_send, sign=sign, method=method, payload=payload)
     if location.href.startswith("s3://"):
-        from srstac.io.s3 import get_object as send
+        send = s3.get_object
     with _connection_slot(location), send(location, headers) as answer:
         if answer.status >= 300:
             raise _refusal(location, answer)
@@ -162,27 +146,32 @@ def _sockets(process: int) -> requests.adapters.HTTPAdapter:
 
 @contextmanager
 def _send(
-    location: Location, headers: Mapping[str, str], method: str, payload: dict[str, Any]
+    location: Location,
+    headers: Mapping[str, str],
+    sign: Signer,
+    method: str,
+    payload: dict[str, Any],
 ) -> Iterator[Response]:
     if not hasattr(_threads, "session") or _threads.session.process != os.getpid():
         _threads.session = _Session()
-    url = first = location.url()
+    url, credentials = sign(location, None)
+    first = url
     try:
         for _ in range(_MAX_REDIRECTS):
-            sent = {**headers, **location.headers(url)}
+            sent = {**headers, **credentials}
             has_login = any(name.lower() == "authorization" for name in sent)
             with _threads.session.request(
-                method, url, headers=sent, timeout=TIMEOUT_SECONDS, stream=True,
+                method, url, headers=sent, timeout=response.TIMEOUT_SECONDS, stream=True,
                 auth=(lambda request: request) if has_login else None,  # or .netrc would win
                 **payload,
-            ) as response:  # fmt: skip
-                if not response.is_redirect:
+            ) as received:  # fmt: skip
+                if not received.is_redirect:
                     yield Response(
-                        response.status_code, response.reason, response.headers,
-                        response.iter_content(CHUNK_BYTES), None if url == first else url,
+                        received.status_code, received.reason, received.headers,
+                        received.iter_content(CHUNK_BYTES), None if url == first else url,
                     )  # fmt: skip
                     return
-            url = urljoin(response.url, response.headers["Location"])
+            url, credentials = sign(location, urljoin(received.url, received.headers["Location"]))
             payload = payload | {"params": None}
             if host_of(url) != host_of(first):
                 headers = {k: v for k, v in headers.items() if k in ("Range", "Accept-Encoding")}

@@ -18,8 +18,14 @@ from urllib.parse import urlsplit
 
 from srstac.errors import ReadError, SrstacError, UsageError, WriteError
 from srstac.io.folder import Folder, writing
-from srstac.io.hrefs import redact_text
-from srstac.io.s3 import cloud_environment, users_endpoint
+from srstac.io.hrefs import host_of, redact_text
+from srstac.io.s3_settings import (
+    UPLOAD_RETRIES,
+    UPLOAD_SECONDS,
+    Environment,
+    cloud_environment,
+    s3_settings,
+)
 
 SCHEMES = ("s3", "gs", "az", "http", "https")
 UPDATE_TRIES = 40
@@ -162,30 +168,31 @@ class _Ranges(io.RawIOBase):
 
 
 @cache
-def _connect(bucket: str, settings: frozenset[tuple[str, str]]) -> Any:
+def _connect(bucket: str, environment: Environment) -> Any:
     from obstore.store import from_url
 
     options: dict[str, Any] = {
-        "client_options": {"allow_http": True, "timeout": timedelta(minutes=5)},
-        "retry_config": {"max_retries": 6},
+        "client_options": {"allow_http": True, "timeout": timedelta(seconds=UPLOAD_SECONDS)},
+        "retry_config": {"max_retries": UPLOAD_RETRIES},
     }
     if bucket.startswith("s3://"):
-        options |= _aws_options(dict(settings))
+        options |= _s3_options()
     return from_url(bucket, **options)
 
 
-def _aws_options(settings: dict[str, str]) -> dict[str, Any]:
-    """boto3 finds the keys, as it does for reading; obstore alone knows no profiles."""
-    import boto3
+def _s3_options() -> dict[str, Any]:
+    """Gives obstore the store and the keys that boto3 finds, as obstore knows no profiles."""
     from obstore.auth.boto3 import Boto3CredentialProvider
 
-    session = boto3.Session()
-    options: dict[str, Any] = {"endpoint": endpoint} if (endpoint := users_endpoint()) else {}
-    if session.get_credentials() is None:
+    settings, options = s3_settings(None), dict[str, Any]()
+    endpoint = settings.client.meta.endpoint_url
+    if settings.endpoint or not host_of(endpoint).endswith(".amazonaws.com"):
+        options["endpoint"] = endpoint
+    if settings.region:
+        options["region"] = settings.region
+    if not settings.is_signed:
         return options | {"skip_signature": True}
-    provider = Boto3CredentialProvider(session, ttl=KEYS_KEPT)
-    if "AWS_REGION" in settings:  # boto3 does not read this one
-        options["region"] = settings["AWS_REGION"]
+    provider = Boto3CredentialProvider(settings.session, ttl=KEYS_KEPT)
     return options | {"credential_provider": provider}
 
 

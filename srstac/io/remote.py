@@ -10,9 +10,10 @@ from dataclasses import replace
 from functools import partial
 
 from srstac.errors import ReadError, TransientError
-from srstac.io import http, range_cache
+from srstac.io import http, range_cache, tokens
 from srstac.io.access import Location, connections_to
 from srstac.io.range_cache import Extent
+from srstac.io.response import Response
 from srstac.parallel import reader_threads
 from srstac.progress import downloads
 
@@ -118,7 +119,7 @@ class RemoteFile:
 
     def _get(self, location: Location, start: int, stop: int) -> int:
         headers = {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "identity"}
-        with http.open_request(location, "GET", headers) as answer:
+        with http.open_request(location, tokens.signed, "GET", headers) as answer:
             self._redirected_to = answer.redirected_to or self._redirected_to
             chunks, (first, end, size) = _counted(answer.chunks), _stated(answer)
             if answer.status != 206:
@@ -151,7 +152,7 @@ def stop_fetching() -> None:
         future.cancel()
 
 
-def _stated(answer: http.Response) -> tuple[int, int, int]:
+def _stated(answer: Response) -> tuple[int, int, int]:
     """Where the body starts and stops in the file, and the file's size; 0 where it is not said."""
     if answer.status == 206:
         found = _CONTENT_RANGE.fullmatch(answer.headers.get("content-range", ""))
@@ -162,7 +163,7 @@ def _stated(answer: http.Response) -> tuple[int, int, int]:
     return 0, size, size
 
 
-def _version(answer: http.Response) -> str:
+def _version(answer: Response) -> str:
     tag = answer.headers.get("etag", "")
     return "" if tag.startswith("W/") else f"{zlib.crc32(tag.encode()):x}"
 

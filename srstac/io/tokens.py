@@ -1,7 +1,6 @@
-"""Providers' short-lived tokens, which are renewed before they expire."""
+"""Signs requests with providers' short-lived tokens, which are renewed before they expire."""
 
 import json
-import os
 import threading
 import time
 from concurrent.futures import Future
@@ -11,7 +10,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from srstac.errors import ReadError, TransientError
 from srstac.io import http
-from srstac.io.access import Location, Provider
+from srstac.io.access import Location, Provider, is_private, provider_at
 from srstac.io.hrefs import redact, redact_text
 
 SIGNING_SECONDS = 60
@@ -30,11 +29,28 @@ class _Login:
 _logins: dict[tuple[str, ...], _Login] = {}
 
 
+def signed(location: Location, redirect: str | None = None) -> tuple[str, dict[str, str]]:
+    """Returns the URL to ask for a file, or for a redirect of it, and the headers to send there."""
+    url = redirect or location.redirected_to
+    if not url:
+        has_signer = location.provider and location.provider.signer
+        url = signed_for_planetary_computer(location.href) if has_signer else location.href
+    headers = {}
+    owner = provider_at(url) if is_private(url) else None
+    if owner and (token := bearer_token(owner)):
+        headers["Authorization"] = f"Bearer {token}"
+    return url, headers | location.users_headers(url)
+
+
+def _unsigned(location: Location, redirect: str | None) -> tuple[str, dict[str, str]]:
+    return redirect or location.href, {}
+
+
 def bearer_token(provider: Provider) -> str | None:
     """From the user's name and password if they are set, or else as the environment has it."""
-    if not (provider.token_url and (user := provider.credentials("USERNAME", "PASSWORD"))):
-        return os.environ.get(provider.token_variable or "", "").strip() or None
-    key = (provider.token_url, *user)
+    if not (user := provider.user):
+        return provider.token
+    key = (provider.token_url or "", *user)
     with _logging_in:
         login = _logins.get(key)
         if login is None or time.time() > login.renew_at:
@@ -51,10 +67,10 @@ def _renewed(provider: Provider, user: tuple[str, str], earlier: _Login | None) 
 
 def _grant(provider: Provider, kind: str, **fields: str) -> _Login:
     """OAuth 2. The server is asked without a provider, which has no token yet."""
-    place, asked_at = Location(provider.token_url or "", is_anonymous=True), time.time()
+    place, asked_at = Location(provider.token_url or ""), time.time()
     form = {"grant_type": kind, "client_id": provider.client_id, **fields}
     try:
-        with http.open_request(place, "POST", {}, data=form) as answer:
+        with http.open_request(place, _unsigned, "POST", {}, data=form) as answer:
             said = json.loads(answer.body(2**20))
         renew_at = asked_at + _RENEWAL_SHARE * float(said.get("expires_in", 600))
         return _Login(said["access_token"], said.get("refresh_token"), renew_at)
@@ -73,19 +89,19 @@ def signed_for_planetary_computer(href: str) -> str:
 
     # The SDK leaves a signed URL as it is, however old its token.
     bare = href.partition("?")[0] if "sig" in parse_qs(urlsplit(href).query) else href
-    signed: Future[str] = Future()
+    answer: Future[str] = Future()
 
     def sign() -> None:
         try:
-            signed.set_result(planetary_computer.sign_url(bare))
+            answer.set_result(planetary_computer.sign_url(bare))
         except (OSError, ValueError) as error:
-            signed.set_exception(error)
+            answer.set_exception(error)
 
     has_turn = _signing.acquire(timeout=SIGNING_SECONDS)
     try:
         if has_turn:
             threading.Thread(target=sign, daemon=True).start()
-        url = signed.result(SIGNING_SECONDS * has_turn)
+        url = answer.result(SIGNING_SECONDS * has_turn)
     except (OSError, ValueError) as error:  # a TimeoutError is one
         cause = redact_text(str(error)) or f"no answer in {SIGNING_SECONDS} s"
         raise TransientError(

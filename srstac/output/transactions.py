@@ -15,6 +15,7 @@ from srstac.io.access import Access, Location
 from srstac.io.documents import read_json
 from srstac.io.hrefs import redact, redact_text
 from srstac.io.http import StatusError, request
+from srstac.io.tokens import signed
 from srstac.output.catalog import widened
 from srstac.output.reading import find_items
 from srstac.progress import Report, counted, reporter, tracked
@@ -170,7 +171,7 @@ class Transactions:
         """Whether the API took the document. Any refusal but the status `unless` is raised."""
         location = Location(self.href(*path), self._access)
         try:
-            request(location, limits.MAX_DOCUMENT_BYTES, method, json=document)
+            request(location, signed, limits.MAX_DOCUMENT_BYTES, method, json=document)
         except StatusError as error:
             if error.status == unless:
                 return False

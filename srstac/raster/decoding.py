@@ -18,9 +18,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import rasterio
-from rasterio._err import CPLE_BaseError
-from rasterio._path import _UnparsedPath
-from rasterio._vsiopener import _opener_registration
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
@@ -28,6 +25,7 @@ from rasterio.session import DummySession
 from srstac.errors import ReadError
 from srstac.io.access import Location
 from srstac.io.hrefs import is_remote
+from srstac.io.rasterio_private import GdalError, UnparsedPath, register_opener
 from srstac.io.remote import HEADER_BYTES, RemoteFile
 from srstac.parallel import reader_threads
 
@@ -125,10 +123,10 @@ def _in_gdal(
     try:
         with (
             rasterio.Env(DummySession(), **options),
-            kind(_UnparsedPath(path), drivers, sharing=False) as dataset,
+            kind(UnparsedPath(path), drivers, sharing=False) as dataset,
         ):
             return action(dataset)
-    except (RasterioError, CPLE_BaseError) as error:
+    except (RasterioError, GdalError) as error:
         cause: BaseException = error
         while cause.__cause__ is not None:
             cause = cause.__cause__
@@ -178,7 +176,7 @@ def _file_system(process: int) -> tuple[str, Context, ExitStack]:
     """One for all files, as GDAL's table of them is not safe to change while threads read."""
     _prepare()
     context, lasting = Context(), ExitStack()
-    path = context.run(lasting.enter_context, _opener_registration("remote/file", _open_stream))
+    path = context.run(lasting.enter_context, register_opener("remote/file", _open_stream))
     return path.rpartition("/")[0], context, lasting
 
 

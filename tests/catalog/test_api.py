@@ -54,7 +54,7 @@ def test_pages_shrink_after_a_502(server, api):
 
 
 def test_a_silent_server_times_out(server, api, monkeypatch):
-    monkeypatch.setattr("srstac.io.http.TIMEOUT_SECONDS", (1, 0.02))
+    monkeypatch.setattr("srstac.io.response.TIMEOUT_SECONDS", (1, 0.02))
     server.fault = lambda request: time.sleep(1)
     with pytest.raises(ReadError, match="did not answer in time"):
         search(api)

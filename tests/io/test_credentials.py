@@ -9,9 +9,11 @@ import pystac
 import pytest
 
 from srstac import ReadError
-from srstac.io import folder_at, objects, s3
+from srstac.io import folder_at, objects
 from srstac.io.access import Access, Location, locate, provider_at
 from srstac.io.documents import read_bytes
+from srstac.io.s3_settings import s3_settings
+from srstac.io.tokens import signed
 from testkit.servers import serving
 
 
@@ -76,14 +78,14 @@ def test_the_aws_variables_may_hold_a_providers_keys_but_amazons_token_stays(
     ("bucket", "region"), [("usgs-landsat", "us-west-2"), ("deafrica-services", "af-south-1")]
 )
 def test_buckets_at_amazon_ignore_the_users_endpoint(output, bucket, region):
-    client = s3._client_for(Location(f"s3://{bucket}/f"))  # only made, never used
+    client = s3_settings(Location(f"s3://{bucket}/f")).client  # only made, never used
     assert client.meta.endpoint_url == f"https://s3.{region}.amazonaws.com"
 
 
 def test_gdals_variables_name_an_endpoint_too(provider, server, monkeypatch):
     monkeypatch.setenv("AWS_S3_ENDPOINT", server.url.removeprefix("http://"))
     monkeypatch.setenv("AWS_HTTPS", "NO")
-    assert s3._client_for(Location("s3://any/f")).meta.endpoint_url == server.url
+    assert s3_settings(Location("s3://any/f")).client.meta.endpoint_url == server.url
 
 
 def test_s3_keys_win_over_a_token_for_whole_files(provider, server, monkeypatch):
@@ -132,7 +134,7 @@ def test_signing_has_a_time_out(server, profile, monkeypatch):
     monkeypatch.setattr("planetary_computer.sign_url", lambda _: over.wait())
     over = threading.Event()
     with pytest.raises(ReadError, match=r"gave no token.*no answer"):
-        Location(f"{server.url}/f", provider=provider_at(server.url)).url()
+        signed(Location(f"{server.url}/f", provider=provider_at(server.url)))
     over.set()
 
 
@@ -140,7 +142,7 @@ def test_keys_for_writing_are_kept_no_longer_than_botocore_vouches_for(output):
     from botocore.credentials import RefreshableCredentials
 
     least_left = timedelta(seconds=RefreshableCredentials._mandatory_refresh_timeout)
-    keys = objects._aws_options({})["credential_provider"]()
+    keys = objects._s3_options()["credential_provider"]()
     assert keys["expires_at"] < datetime.now(UTC) + least_left
 
 
@@ -154,3 +156,24 @@ def test_uploads_say_what_they_are(output, tmp_path):
         folder.move_in(tmp_path / name)
     types = [r.headers["Content-Type"].partition(";")[0] for r in output.requests if r.body]
     assert types == ["text/html", "application/json", "image/tiff", "image/png"]
+
+
+@pytest.mark.parametrize("named_by", ["profile", "gdal"])
+def test_writing_reaches_the_store_that_reading_reaches(output, tmp_path, monkeypatch, named_by):
+    monkeypatch.delenv("AWS_ENDPOINT_URL")
+    if named_by == "profile":
+        (tmp_path / "config").write_text(f"[default]\nendpoint_url = {output.url}\n")
+        monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    else:
+        monkeypatch.setenv("AWS_S3_ENDPOINT", output.url.removeprefix("http://"))
+        monkeypatch.setenv("AWS_HTTPS", "NO")
+    monkeypatch.setenv("AWS_NO_SIGN_REQUEST", "YES")
+    # Before any request, which would otherwise go to Amazon.
+    assert objects._s3_options()["endpoint"] == output.url
+    assert s3_settings(Location("s3://in/f")).client.meta.endpoint_url == output.url
+
+    read_bytes(Location("s3://in/f"))
+    folder_at("s3://out").write("a.json", b"{}")
+    read, written = output.requests
+    assert read.headers["Authorization"] is None
+    assert signer(written) == ["users", "eu-west-1"]

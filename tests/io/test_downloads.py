@@ -18,6 +18,7 @@ from srstac.errors import TransientError
 from srstac.io import range_cache
 from srstac.io.access import Access, Location, provider_at
 from srstac.io.remote import RemoteFile
+from srstac.io.tokens import signed
 from testkit.servers import failing, serving
 
 DATA = np.random.default_rng(0).bytes(400_000)
@@ -128,7 +129,7 @@ def test_a_wrong_answer_is_tried_again_then_named_and_never_kept(server, opened,
 
 
 def test_a_silent_server_is_a_passing_fault(server, opened, monkeypatch):
-    monkeypatch.setattr("srstac.io.http.TIMEOUT_SECONDS", (1, 0.02))
+    monkeypatch.setattr("srstac.io.response.TIMEOUT_SECONDS", (1, 0.02))
     server.fault = lambda _: time.sleep(0.3)
     with pytest.raises(TransientError, match="did not answer in time"):
         assert_reads(opened())
@@ -158,8 +159,8 @@ def test_a_redirect_is_followed_without_headers_and_remembered(server, opened, t
 
 def test_headers_do_not_follow_a_redirect_out_of_https():
     location = Location("https://h.invalid/f", Access({"X-Key": "b"}, ["h.invalid"]))
-    assert location.headers("https://h.invalid/g") == {"X-Key": "b"}
-    assert location.headers("http://h.invalid/g") == {}
+    assert signed(location, "https://h.invalid/g")[1] == {"X-Key": "b"}
+    assert signed(location, "http://h.invalid/g")[1] == {}
 
 
 def test_a_providers_limits_hold(server, opened, profile, monkeypatch):

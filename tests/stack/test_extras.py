@@ -12,6 +12,7 @@ from click.testing import CliRunner
 
 import srstac
 from srstac.cli import main
+from srstac.engine import execute as execution
 from srstac.engine.blur import write_psfs
 from srstac.engine.ids import job_digest
 from srstac.imaging import Psf

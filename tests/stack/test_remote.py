@@ -13,6 +13,7 @@ import rasterio.shutil
 
 from srstac import ReadError, UsageError, load, search
 from srstac.io.access import Access, locate
+from srstac.io.tokens import signed
 from srstac.stack.model import StackMetadata
 from testkit.builders import CLEAR, bbox_of, make_item, reflectance, write_raster
 from testkit.servers import failing, serving
@@ -153,7 +154,7 @@ def test_planetary_computer_signs_again_when_a_token_is_about_to_expire(server, 
     item.add_link(pystac.Link("root", "https://planetarycomputer.microsoft.com/api/stac/v1"))
     item.add_asset("red", pystac.Asset(f"{href}?se=2020&sig=old"))
     location = locate(item, "red", Access())
-    assert [location.url() for _ in range(3)] == [f"{href}?sig={n}" for n in (30, 3000, 3000)]
+    assert [signed(location)[0] for _ in range(3)] == [f"{href}?sig={n}" for n in (30, 3000, 3000)]
 
 
 def test_headers_go_only_to_the_hosts_named(server, items, tmp_path, caplog):
