@@ -42,6 +42,16 @@ def test_one_module_has_rasterios_private_names_and_says_if_they_have_gone(monke
         runpy.run_path(ROOT / "srstac/io/rasterio_private.py")
 
 
+def test_no_private_attribute_of_xarray_is_used():
+    found = nodes("srstac/**/*.py", "plugins/*/srstac_*/**/*.py")
+    attributes = {
+        node.attr
+        for node in found
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self"
+    }
+    assert attributes & {"_data", "_in_memory", "_variables", "_variable"} == set()
+
+
 def test_no_two_classes_share_a_name():
     classes = [
         x for x in nodes("srstac/**/*.py", "plugins/*/srstac_*/**/*.py") if type(x) is ast.ClassDef

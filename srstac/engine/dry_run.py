@@ -15,8 +15,8 @@ from srstac.raster.layers import Plane
 from srstac.raster.mosaic import BandReader
 from srstac.schema import Json
 from srstac.source import Source
+from srstac.stack.band_files import reader_of
 from srstac.stack.granules import NotAmongItemsError
-from srstac.stack.lazy import source_of
 from srstac.stack.partition import Partition
 from srstac.windows import Window
 
@@ -70,8 +70,7 @@ def describe_run(
 
 
 def _readers(job: Job) -> dict[str, BandReader]:
-    found = {str(name): source_of(band.variable) for name, band in job.stack.items()}
-    return {k: x.read for k, x in found.items() if x and isinstance(x.read, BandReader)}
+    return {str(name): reader_of(band) for name, band in job.stack.items()}
 
 
 def _bytes_to_read(job: Job) -> int:

@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
-from srstac.errors import UsageError
+from srstac.errors import ReadError, UsageError
 from srstac.imaging import Floats, Psf, crop
 from srstac.imaging.registration import Samples
 from srstac.parallel import map_on_cores
 from srstac.plugin import Band
-from srstac.stack.lazy import fetch_ahead, reader_of
+from srstac.stack.band_files import BandFiles
 from srstac.stack.model import grid_of, read_window, refine
 from srstac.windows import Window
 
@@ -32,6 +32,7 @@ class BandGroup:
 
     bands: Sequence[Band]
     variables: Sequence[xr.Variable]
+    files: Sequence[BandFiles | None]  # by band, where they are known
     grid: GeoBox
     grid_offsets_px: Floats  # (frame of the stack, 2)
     frames: Sequence[int]  # indices into the stack
@@ -45,11 +46,16 @@ class BandGroup:
     @property
     def readable(self) -> Window:
         """The scene, and around a cell of a grid what can be read of its neighbours."""
-        reader = reader_of(self.variables[0])
-        return Window(0, 0, *self.shape).grown(reader.margin_px if reader else 0)
+        files = self.files[0]
+        return Window(0, 0, *self.shape).grown(files.reader.margin_px if files else 0)
 
     def only(self, frames: Sequence[int]) -> "BandGroup":
         return replace(self, frames=list(frames))
+
+    def only_band(self, index: int) -> "BandGroup":
+        """Returns the same frames with this one band."""
+        bands, variables, files = self.bands[index], self.variables[index], self.files[index]
+        return replace(self, bands=[bands], variables=[variables], files=[files], kept={})
 
     def read(self, window: Window) -> Floats:
         """(frame, band, y, x). NaN beyond the scene, unless that is a cell of a grid."""
@@ -58,26 +64,40 @@ class BandGroup:
             if around.overlap(window) == window:
                 return np.stack([pixels[frame][:, *window.slices(around)] for frame in frames])
         self.fetch_ahead([window])
-        bands = [
-            reader.window(frames, window)
-            if (reader := reader_of(band))
-            else read_window(band[frames], window)
-            for band in self.variables
-        ]
+        bands = []
+        for variable, files in zip(self.variables, self.files, strict=True):
+            if files and files.reader.margin_px:  # a cell's stack, which no user has held
+                bands.append(files.window(frames, window))
+            else:
+                bands.append(read_window(variable[frames], window))
         return np.stack(bands, 1)
 
     def read_unresampled(self, window: Window) -> Floats | None:
         """As `BandReader.unresampled`, but (3, frame, band, y, x)."""
-        readers = map(reader_of, self.variables)
-        bands = [reader.unresampled(self.frames, window) if reader else None for reader in readers]
+        bands = [files.unresampled(self.frames, window) if files else None for files in self.files]
         found = [band for band in bands if band is not None]
         return np.stack(found, 2) if len(found) == len(bands) else None
+
+    def matches_its_files(self, windows: Sequence[Window]) -> bool:
+        """Tells whether the files can be read, and have the pixels that these windows show."""
+        known = [files for files in self.files if files]
+        if len(known) < len(self.files):
+            return False
+        for window in windows:
+            shown = self.read(window)
+            try:
+                loaded = np.stack([files.window(self.frames, window) for files in known], 1)
+            except ReadError:
+                return False
+            if not (np.isnan(shown) | (shown == loaded)).all():
+                return False
+        return True
 
     def fetch_ahead(self, windows: Sequence[Window]) -> None:
         if len(windows) > 1 and max((hull := reduce(Window.hull, windows))[2:]) <= AT_ONCE_PX:
             windows = [hull]  # the tiles need it all, and neighbouring blocks share a request
-        for window, band in product(windows, self.variables):
-            fetch_ahead(band, self.frames, window)
+        for window, files in product(windows, filter(None, self.files)):
+            files.fetch_ahead(self.frames, window)
 
     def at_corner_of(self, coarser: "BandGroup") -> "BandGroup":
         """Its inset, such as that of Landsat's pan, becomes an offset of all its frames."""
@@ -114,7 +134,8 @@ def group_bands(
         offsets = [stack.coords.get(f"offset_{dim}", np.zeros(len(frames))) for dim in dims[1:]]
         variables = [array.variable for array in arrays.values()]
         grid = grid_of(stack[bands[0].name])
-        groups.append(BandGroup(bands, variables, grid, np.column_stack(offsets), frames))
+        files = [BandFiles.of(array) for array in arrays.values()]
+        groups.append(BandGroup(bands, variables, files, grid, np.column_stack(offsets), frames))
     return sorted(groups, key=lambda group: abs(group.grid.transform.a))
 
 

@@ -3,7 +3,7 @@
 They are looked for in blocks that lie on the scene, so they are the same for any tiles.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from math import ceil
 
@@ -52,7 +52,7 @@ class ParallaxMap:
         if not others:
             return None
         frames = [alignment.base, *others[:: ceil(len(others) / PARALLAX_SAMPLES)]]
-        first_band = replace(group, variables=group.variables[:1], kept={})
+        first_band = group.only_band(0)
         motion = Motion(alignment.motion.nodes_px[frames, :1], group.shape)
         return cls(first_band.only([group.frames[k] for k in frames]), motion, alignment.base)
 

@@ -192,8 +192,11 @@ def _prepare(
             borders = Borders(group, job.metadata.tie_points)
             radiometry = borders.calibrate_partial_frames(alignment, radiometry, windows)
         guide = _guide(job, group, alignment, windows)
-        extras = guide, _auxiliary(job, group), job.method.needs.file_samples
-        reader = TileReader(group, alignment, radiometry, scale, *extras)
+        auxiliary = _auxiliary(job, group)
+        with_file_samples = job.method.needs.file_samples and _has_file_samples(group, windows)
+        reader = TileReader(
+            group, alignment, radiometry, scale, guide, auxiliary, with_file_samples
+        )
         reader, sampling = with_raw_samples(job, reader, windows)
     group = replace(group, kept={})  # or they would travel to every worker
     reader = replace(reader, group=group)
@@ -202,6 +205,13 @@ def _prepare(
 
     sources = job.metadata.frames
     ids = [job.ids[frame] for frame in alignment.frames]
+    warnings = list(_alignment_warnings(job, alignment))
+    is_resampled = any(sources[name].is_resampled for name in ids if name in sources)
+    if job.method.needs.file_samples and is_resampled and not with_file_samples:
+        warnings.append(
+            f"The stack was changed after loading, so {job.method.name} gets resampled frames in "
+            "place of their files' own samples, and restores less. Pass it as it was loaded."
+        )
     scene = Scene(
         shape=group.shape,
         scale=scale,
@@ -213,12 +223,18 @@ def _prepare(
         device=job.device,
         sample_windows=windows,
         read=reader,
-        warnings=list(_alignment_warnings(job, alignment)),
+        warnings=warnings,
         has_parallax=alignment.has_parallax,
         sampling=sampling,
         lead=alignment.lead,
     )
     return scene, group
+
+
+def _has_file_samples(group: BandGroup, windows: Sequence[Window]) -> bool:
+    """Tells whether resampled frames can be had as their files hold them."""
+    is_resampled = any(files and files.reader.resamples for files in group.files)
+    return is_resampled and group.matches_its_files(windows)
 
 
 def _sharpened_guide(job: Job, finest: BandGroup) -> list[str]:

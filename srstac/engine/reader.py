@@ -53,8 +53,8 @@ class MedianGuide:
 
     def __call__(self, window: Window) -> Guide:
         planes, light = [], self.radiometry
-        for index, variable in enumerate(self.group.variables):  # one at a time, as they are large
-            alone = replace(self.group, variables=[variable])
+        for index in range(len(self.group.bands)):  # one at a time, as they are large
+            alone = self.group.only_band(index)
             raw, offsets_px = read_aligned(alone, self.alignment, window.scaled(self.ratio))
             gain, bias = (x[:, [index], None, None] for x in (light.gain, light.bias))
             median = median_frame((raw - bias) / gain, offsets_px)

@@ -13,7 +13,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
@@ -27,9 +26,9 @@ from srstac.raster.grid import Aligned, focused, phase_on, place
 from srstac.raster.layers import BandLayer, Plane
 from srstac.raster.mosaic import BandReader
 from srstac.schema import digest_of
+from srstac.stack.band_files import band_read_by, reader_of
 from srstac.stack.frames import pool_for
 from srstac.stack.granules import Granule
-from srstac.stack.lazy import LazyArray, reader_of
 from srstac.stack.load import LoadedStack, band_attributes, fingerprint, working_bytes
 from srstac.stack.repeats import RepeatedPlane, evidence_in, on_blocks_of
 from srstac.windows import Window
@@ -150,9 +149,8 @@ class Extras:
 
     def _add(self, name: str, layers: Layers, beside: str, attributes: dict[str, Any]) -> None:
         stack, frames = self.loaded.stack, self.loaded.frames
-        like = stack[beside].variable
+        like = stack[beside]
         reader = reader_of(like)
-        assert reader is not None
         offsets = zip(*(stack[f"offset_{dim}"].values for dim in like.dims[1:]), strict=True)
         mosaics = []
         for frame, offset in zip(frames, offsets, strict=True):
@@ -167,7 +165,7 @@ class Extras:
         self._cache_bytes += working_bytes(planes) // len(frames)
         cache_bytes = reader.cache_bytes + self._cache_bytes
         extra = _ExtraReader(reader.grid, mosaics, cache_bytes, reader.margin_px, name)
-        self.variables[name] = _variable(extra, like, attributes)
+        self.variables[name] = band_read_by(extra, like.dims, attributes, like.encoding)
         self._facts[name] = [
             [x.name, layer.plane.index, fingerprint(layer.plane, x), layer.conversion.record()]
             for x, layer in layers.items()
@@ -176,17 +174,10 @@ class Extras:
 
 def without_frame(stack: xr.Dataset, name: str, frame_id: str | None) -> xr.Dataset:
     """Gives the stack with NaN in one frame of an extra variable, or with None in all."""
-    variable = stack[name].variable
-    reader = reader_of(variable)
-    assert reader is not None
+    band, reader = stack[name], reader_of(stack[name])
     frames = [(each, [] if frame_id in (each, None) else files) for each, files in reader.frames]
-    return stack.assign({name: _variable(replace(reader, frames=frames), variable, variable.attrs)})
-
-
-def _variable(reader: BandReader, like: xr.Variable, attributes: Mapping[Any, Any]) -> xr.Variable:
-    shape = len(reader.frames), *reader.grid.shape.yx
-    array = LazyArray(reader, shape, np.dtype(np.float32))
-    return xr.Variable(like.dims, array.lazily(), attributes, like.encoding)
+    reader = replace(reader, frames=frames)
+    return stack.assign({name: band_read_by(reader, band.dims, band.attrs, band.encoding)})
 
 
 def _helper_layer(helper: str, band: str, granule: Granule) -> BandLayer | None:

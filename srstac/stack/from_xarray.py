@@ -13,6 +13,7 @@ from odc.geo.xr import ODCExtensionDa
 
 from srstac.errors import UsageError
 from srstac.stack.array_values import physical_bands
+from srstac.stack.band_files import may_be_on_disk
 from srstac.stack.model import ATTRIBUTE, SOURCE, FrameSource, StackMetadata, grid_coords
 
 _SPATIAL = (("y", "x"), ("latitude", "longitude"), ("lat", "lon"))
@@ -50,7 +51,7 @@ def as_stack(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     attributes = StackMetadata(frames=frames, warnings=warnings).as_attributes()
     stack = xr.Dataset(variables, coords | grid_coords(grid), attributes)
     # Windows of an array in memory are quicker to cut than to schedule.
-    return stack.compute() if all(x.variable._in_memory for x in _arrays(data)) else stack
+    return stack if any(map(may_be_on_disk, _arrays(data))) else stack.compute()
 
 
 def _arrays(data: xr.Dataset | xr.DataArray) -> list[xr.DataArray]:

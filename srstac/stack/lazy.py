@@ -14,7 +14,6 @@ from xarray.core import indexing
 
 from srstac.errors import UsageError
 from srstac.imaging import block_repeat
-from srstac.raster.mosaic import BandReader
 from srstac.windows import Window
 
 PlaneReader = Callable[[Window], np.ndarray]  # the window is never empty
@@ -44,11 +43,8 @@ class LazyArray(BackendArray):
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._select)
 
-    def picks(self, key: tuple[Any, ...]) -> list[np.ndarray]:
-        return [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
-
     def _select(self, key: tuple[Any, ...]) -> np.ndarray:
-        picks = self.picks(key)
+        picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
         planes, rows, cols = map(np.atleast_1d, picks)
         shape = tuple(pick.size for pick in picks if pick.ndim)
         if 0 in shape:
@@ -59,43 +55,6 @@ class LazyArray(BackendArray):
             if (np.diff(pick) != span.step).any():
                 values = values.take(pick - span.start, axis)
         return values.reshape(shape)
-
-
-def source_of(variable: xr.Variable) -> LazyArray | None:
-    """What reads this variable, unless it has been loaded or computed on."""
-    indexed = _indexed(variable)
-    return None if indexed is None else indexed.array
-
-
-def reader_of(variable: xr.Variable) -> BandReader | None:
-    """If the variable is just as `load` made it."""
-    source = source_of(variable) if is_whole(variable) else None
-    return source.read if source and isinstance(source.read, BandReader) else None
-
-
-def fetch_ahead(variable: xr.Variable, planes: Sequence[int], window: Window) -> None:
-    """Starts to download a window of these planes, if the variable is read from remote files."""
-    inside = window.overlap(Window(0, 0, *variable.shape[-2:]))
-    reader: Any = (source := source_of(variable)) and source.read
-    if source and getattr(reader, "is_remote", False) and all(inside[2:]):
-        key = _indexed(variable[list(planes), *inside.slices()]).key.tuple
-        chosen, rows, cols = source.picks(key)
-        reader.fetch_ahead(chosen.tolist(), _span(rows), _span(cols))
-
-
-def is_whole(variable: xr.Variable) -> bool:
-    """Whether it is all of a `LazyArray`, in its order."""
-    if (indexed := _indexed(variable)) is None or indexed.array.shape != variable.shape:
-        return False
-    return all((np.diff(pick) == 1).all() for pick in indexed.array.picks(indexed.key.tuple))
-
-
-def _indexed(variable: xr.Variable) -> Any:
-    data: Any = variable._data  # xarray has no public way to look at it without loading it
-    while isinstance(data, indexing.CopyOnWriteArray):
-        data = data.array
-    is_ours = isinstance(data, indexing.LazilyIndexedArray) and isinstance(data.array, LazyArray)
-    return data if is_ours and data.ndim == 3 else None
 
 
 def lazy_planes(

@@ -41,9 +41,10 @@ from srstac.raster.grid import (
 from srstac.raster.layers import BandLayer, Plane
 from srstac.raster.mosaic import BandReader
 from srstac.schema import digest_of
+from srstac.stack.band_files import band_read_by
 from srstac.stack.frames import Acquisition, FrameSelector, pool_for
 from srstac.stack.granules import INCIDENCE, Granule, ReadOptions, unknown_band
-from srstac.stack.lazy import Chunks, LazyArray, chunked
+from srstac.stack.lazy import Chunks, chunked
 from srstac.stack.model import (
     SOURCE,
     FrameSource,
@@ -187,7 +188,8 @@ def load_frames(
         raise ReadError(f"The bands of {home.name} differ in CRS. Load them one by one.", home.name)
     repeated = _take_at_own_size(frames, home, wanted) if at_own_size else {}
     grids = _grids(frames, lattices | repeated, area, part.extent)
-    stack, warnings = _assemble(frames, lead.granules[0], grids, MARGIN_PX if border else 0)
+    stack, resampled = _assemble(frames, lead.granules[0], grids, MARGIN_PX if border else 0)
+    warnings = list(dict.fromkeys(_warnings(frames, list(grids), resampled)))
     if repeated:
         warnings.append(repeats_warning(list(repeated), next(iter(repeated.values()))))
     for error in dict.fromkeys(selector.unreadable.values()):
@@ -199,7 +201,7 @@ def load_frames(
     for warning in warnings:
         logger.warning("%s", warning)
     metadata = StackMetadata(
-        frames={frame.name: _source_of(frame, wanted) for frame in frames},
+        frames={frame.name: _source_of(frame, wanted, frame.name in resampled) for frame in frames},
         dropped=dropped,
         transient=[k for k, e in selector.unreadable.items() if isinstance(e, TransientError)],
         reference=lead.name if named else None,
@@ -291,8 +293,8 @@ def _overrides(
 
 def _assemble(
     frames: Sequence[Acquisition], lead: Granule, grids: Mapping[str, GeoBox], margin_px: int
-) -> tuple[xr.Dataset, list[str]]:
-    """The stack, and what the user should know about it."""
+) -> tuple[xr.Dataset, set[str]]:
+    """Returns the stack, and the names of the frames that are resampled onto its grid."""
     bands, grids = list(grids), dict(grids)
     layers = {band: [[s.layer(band) for s in frame.granules] for frame in frames] for band in bands}
     attributes = {band: band_attributes(lead, band) for band in bands}
@@ -333,15 +335,13 @@ def _assemble(
     for band, suffix in suffixes.items():
         grid, dims = grids[band], ("time", f"y{suffix}", f"x{suffix}")
         reader = BandReader(grid, mosaics[band], cache_bytes, margin_px)
-        array = LazyArray(reader, (len(frames), *grid.shape.yx), np.dtype(np.float32))
         encoding = {"grid_mapping": f"spatial_ref{suffix}"} if grid.crs else {}
-        variables[band] = xr.Variable(dims, array.lazily(), attributes[band], encoding)
+        variables[band] = band_read_by(reader, dims, attributes[band], encoding)
     resampled = {name for name, each in placed if _is_regridded(each)}
-    warnings = list(dict.fromkeys(_warnings(frames, bands, resampled)))
-    return xr.Dataset(variables, coords), warnings
+    return xr.Dataset(variables, coords), resampled
 
 
-def _source_of(frame: Acquisition, bands: Sequence[str]) -> FrameSource:
+def _source_of(frame: Acquisition, bands: Sequence[str], is_resampled: bool) -> FrameSource:
     def radiometry(band: str) -> dict[str, Any]:
         first, *others = (granule.layer(band).conversion.record() for granule in frame.granules)
         differing = {
@@ -360,6 +360,7 @@ def _source_of(frame: Acquisition, bands: Sequence[str]) -> FrameSource:
         radiometry={band: radiometry(band) for band in bands},
         properties={name: fields[name] for name in _KEPT_PROPERTIES if name in fields},
         sensor=None if sensor == GENERIC else sensor,
+        is_resampled=is_resampled,
     )
 
 

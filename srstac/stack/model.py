@@ -58,6 +58,7 @@ class FrameSource(BaseModel):
     data_types: dict[str, str] = {}  # by band, as stored
     properties: dict[str, Any] = {}  # platform, constellation, instruments, view angles
     sensor: str | None = None  # the name of its sensor's profile, if that is known
+    is_resampled: bool = False  # whether its files lie on another grid, as in the next UTM zone
 
 
 class StackMetadata(BaseModel):
@@ -90,7 +91,7 @@ class StackMetadata(BaseModel):
 
 def source_coordinate(sources: Iterable[FrameSource]) -> xr.Variable:
     """Without what depends on the bands, so that stacks of other bands can still be merged."""
-    by_band = {"files_digest", "radiometry", "data_types"}
+    by_band = {"files_digest", "radiometry", "data_types", "is_resampled"}
     texts = [x.model_dump_json(exclude=by_band) for x in sources]
     return xr.Variable("time", np.array(texts, object))
 

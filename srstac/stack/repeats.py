@@ -24,6 +24,7 @@ from srstac.errors import ReadError, TransientError
 from srstac.plugin.profiles import profiles
 from srstac.raster.grid import dimension_suffixes, stack_grids
 from srstac.raster.layers import Plane
+from srstac.stack.band_files import may_be_on_disk
 from srstac.stack.lazy import chunked
 from srstac.stack.model import StackMetadata, grid_coords, grid_of, read_window, refine
 from srstac.windows import Window
@@ -227,13 +228,13 @@ def stack_at_own_size(stack: xr.Dataset) -> xr.Dataset:
     for name, band in stack.items():
         known_as = band.attrs.get("common_name", str(name))
         if may_be_repeated(sensor, known_as, grid, try_unnamed=True):
-            starts[str(name)] = _start_in(band.variable)
+            starts[str(name)] = _start_in(band)
     repeated = {name: start for name, start in starts.items() if start}
     if len(set(repeated.values())) != 1:  # no one grid would hold blocks that start differently
         return stack
     own = _own_grid(grid, next(iter(repeated.values())))
     lattices = {str(name): own if name in repeated else grid for name in stack}
-    if not all(band.chunks or band.variable._in_memory for band in stack.values()):
+    if any(may_be_on_disk(band) and not band.chunks for band in stack.values()):
         stack = chunked(stack, {})  # so that it stays lazy
     regridded = _regridded(stack, stack_grids(lattices, grid.boundingbox.bbox), repeated)
     metadata.warnings.append(repeats_warning(list(repeated), own))
@@ -241,12 +242,12 @@ def stack_at_own_size(stack: xr.Dataset) -> xr.Dataset:
     return regridded.assign_attrs(metadata.as_attributes())
 
 
-def _start_in(band: xr.Variable) -> Start | None:
+def _start_in(band: xr.DataArray) -> Start | None:
     evidence, textured = RepeatEvidence(), 0
     for frame in range(len(band)):
         with suppress(ReadError):  # the run will say so, and drop the frame
-            textured += evidence.examine(partial(read_window, band[frame]), band.shape[1:])
-        if evidence.is_refuted or (textured == ENOUGH_FRAMES and not band._in_memory):
+            textured += evidence.examine(partial(read_window, band.variable[frame]), band.shape[1:])
+        if evidence.is_refuted or (textured == ENOUGH_FRAMES and may_be_on_disk(band)):
             break
     return evidence.start
 

@@ -5,8 +5,10 @@ from scipy.interpolate import RBFInterpolator, griddata
 from srstac import UsageError, load, super_resolve
 from srstac.imaging import Psf
 from srstac.imaging.phases import phases_px
+from srstac.stack.band_files import BandFiles
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.model import StackMetadata
+from srstac.windows import Window
 from srstac_rbf.bank import apply_bank, filter_bank
 from srstac_rbf.edges import edge_shares
 from srstac_rbf.rules import Radial, inverse_distance, nearest
@@ -154,9 +156,42 @@ def test_frames_of_a_rotated_grid_keep_their_own_samples(tmp_path, reference):
     stack = load(rotated_items(tmp_path, truth, 5, 2), ["b0", "b1"], reference=reference)
     resampled, whole, tiled = (
         super_resolve(x, "rbf", mtf=MTF, tile_size=size)
-        for x, size in ((stack.compute(), None), (stack, None), (stack, 32))
+        for x, size in (
+            (stack.copy(data={k: x.values for k, x in stack.items()}).drop_encoding(), None),
+            (stack, None),
+            (stack, 32),
+        )
     )
     if reference:  # a composite lies where its frames do in the median
         assert gain_db(pixels_of(whole), pixels_of(resampled), truth) > 0.7
     apart = rms(pixels_of(whole) - pixels_of(resampled))
     assert rms(pixels_of(tiled) - pixels_of(whole)) < 0.05 * apart
+
+
+def test_a_stack_keeps_its_files_samples_until_its_values_change(tmp_path):
+    items = rotated_items(tmp_path, ground((96, 96)), 5, 3)
+    stack = load(items, "b0", reference="f0")
+
+    def run(data):
+        result = super_resolve(data, "rbf", mtf=MTF)
+        return pixels_of(result), "changed after loading" in str(result.sr.record.warnings)
+
+    wanted, _ = run(stack)
+    for same in (stack.compute(), load(items, "b0", reference="f0", chunks={}), stack.copy(True)):
+        pixels, is_warned = run(same)
+        assert (np.array_equal(pixels, wanted, equal_nan=True), is_warned) == (True, False)
+
+    cut = stack.isel(time=[0, 2, 1], x=slice(8, None))
+    assert not run(cut)[1]
+    own = BandFiles.of(cut["b0"]).unresampled([1, 2], Window(4, 0, 9, 9))
+    np.testing.assert_equal(own, BandFiles.of(stack["b0"]).unresampled([2, 1], Window(4, 8, 9, 9)))
+    assert BandFiles.of(stack["b0"][..., ::2]) is None
+
+    lost, is_warned = run(stack.drop_encoding())
+    assert is_warned
+
+    edited = stack.compute()
+    edited["b0"].values[:] *= 2
+    pixels, is_warned = run(edited)
+    assert is_warned
+    assert pixels == pytest.approx(2 * lost, abs=1e-3, nan_ok=True)
