@@ -28,9 +28,9 @@ from srstac.progress import reporter
 from srstac.quality.findings import shows_gain
 from srstac.schema import Basis, Comparison, Entry, EntryScores, Scores, TruthScores
 from srstac.source import Selection, Source, SourceLike
-from srstac.stack.local_copy import copy_stack
 from srstac.stack.model import output_bands
 from srstac.stack.results import display_bands, record_of
+from srstac.stack.unreadable import without_unreadable_frames
 from srstac.validation.scores import score_against
 
 logger = logging.getLogger(__name__)
@@ -211,12 +211,12 @@ def _compare(
     folder = OutputCatalog.open(out).root
     read_comparisons(folder)  # if it cannot be added to, that should show before the work
     entries, notes = [], scorer.notes if scorer else []
+    with reporter(True) as report:
+        stack = without_unreadable_frames(stack, report)
     with folder.temporary_dir() as scratch:
-        with reporter(True) as report:
-            local = copy_stack(stack, scratch, report)
         for number, choice in enumerate(chosen, 1):
             logger.info("Method %d of %d: %s", number, len(chosen), choice.label)
-            entry, result = _run(choice, shared, local, scratch)
+            entry, result = _run(choice, shared, stack, scratch)
             if result is not None:
                 entry.item = write(result, out).id
                 if scorer:

@@ -17,9 +17,10 @@ from srstac.plugin.profiles import CATALOGS
 from srstac.progress import unreported
 from srstac.raster.mosaic import BandReader
 from srstac.schema import Entry, EntryScores, HeldOut
-from srstac.stack.local_copy import copy_stack
+from srstac.stack.band_files import BandFiles
 from srstac.stack.model import StackMetadata
-from testkit.builders import write_catalog, write_raster
+from srstac.stack.unreadable import without_unreadable_frames
+from testkit.builders import make_item, write_catalog, write_raster
 from testkit.shifted import frames_of, ground
 from tests.methods import Mean, install, plugin_of
 from tests.pages import Page
@@ -90,22 +91,23 @@ def test_methods_are_ranked_by_the_truth_and_one_that_fails_stops_no_other(compa
     assert errors[0] < errors[1] < 10
 
 
-def test_the_source_is_read_once_however_many_methods_run(compare, monkeypatch):
-    read, load = [], BandReader._load
+def test_the_source_is_downloaded_once_however_many_methods_run(server, tmp_path):
+    for day, frame in enumerate(frames_of(TRUTH, 2)[:3]):
+        item = make_item(tmp_path, f"d{day}", {"red": frame[0]}, day=day)
+        server.items.append(server.publish(item))
+    srstac.compare(f"{server.url}/api", "bicubic,fourier", tmp_path / "out")
+    asked = [(x.path, x.headers["Range"]) for x in server.requests if x.path.endswith(".tif")]
+    assert len(asked) == len(set(asked)) >= 3
 
-    def counting(self, frames, window):
-        read.append((values := load(self, frames, window)).size)
-        return values
 
-    monkeypatch.setattr(BandReader, "_load", counting)
+def test_without_a_truth_it_reports_and_does_not_rank(compare):
     done = compare("--methods", "mean,bicubic")
-    assert sum(read) == 6 * 64 * 64
     assert "no sound basis for a ranking" in done.stdout
     assert Path(done.stdout.split()[-1]).name == "report.html"
 
 
-def test_the_local_copy_is_the_stack_less_its_unreadable_frames(source, tmp_path, monkeypatch):
-    monkeypatch.setattr("srstac.stack.local_copy.BLOCK_PX", 25)
+def test_all_methods_get_the_stack_less_its_unreadable_frames(source, monkeypatch):
+    monkeypatch.setattr("srstac.stack.unreadable.WINDOW_PX", 25)
     stack = srstac.load(srstac.search(source), "red")
     expected = stack["red"][[0, 1, 3, 4, 5], 7:60, 20:51].load()
     load = BandReader._load
@@ -116,9 +118,8 @@ def test_the_local_copy_is_the_stack_less_its_unreadable_frames(source, tmp_path
         return load(self, frames, window)
 
     monkeypatch.setattr(BandReader, "_load", failing)
-    local = copy_stack(stack, tmp_path, unreported)
-    for path in (tmp_path / "in").rglob("*.tif"):
-        path.unlink()
+    local = without_unreadable_frames(stack, unreported)
+    assert BandFiles.of(local["red"]).frames == [0, 1, 3, 4, 5]
     assert local["red"][:, 7:60, 20:51].identical(expected)
     assert "unreadable" in StackMetadata.of(local).dropped["frame-2"]
 

@@ -28,6 +28,7 @@ from srstac.output.versions import Versions
 from srstac.parallel import Cluster, Workers
 from srstac.progress import Report, counted, reporter, tracked
 from srstac.quality.findings import findings, raw_samples_line
+from srstac.raster.block_cache import clear_cache
 from srstac.schema import Record
 from srstac.source import Source
 from srstac.stack.granules import NotAmongItemsError
@@ -149,6 +150,7 @@ def _finish_job(
 
     def compute() -> tuple[xr.Dataset, Record]:
         result = execute_despite_extras(job, TileStore(scratch), workers, report)
+        clear_cache()  # writing needs the memory more
         return result, record_of(result)
 
     return finish(destination, digest, scratch, compute)

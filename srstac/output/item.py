@@ -27,7 +27,6 @@ from srstac.io.folder import Folder
 from srstac.output.cog import Encoding, Statistics, choose_encoding, measure, write_cog
 from srstac.output.picture import thumbnail
 from srstac.output.visual import VISUAL, visual_of
-from srstac.raster.block_cache import clear_cache
 from srstac.schema import Json, Record
 from srstac.stack.model import PREVIEWS, UNCERTAINTY, grid_of
 from srstac.stack.results import record_of, stored_as
@@ -215,7 +214,6 @@ class AssetWriter:
         yield from (f"{key}_" if key in self.rasters else key for key in (VISUAL, "thumbnail"))
 
     def __call__(self, key: str) -> Json:
-        clear_cache()
         if "GDAL_CACHEMAX" not in os.environ:
             rasterio.env.set_gdal_config("GDAL_CACHEMAX", WRITE_CACHE_BYTES)
         with self.folder.temporary_dir() as scratch_dir:

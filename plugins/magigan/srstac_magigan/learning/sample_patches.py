@@ -104,7 +104,7 @@ def patches_of_hidden_band(
     count = len(draft.fitted)
     slopes = np.gradient(draft.fitted.mean(axis=0))
     images = np.concatenate([draft.fitted, slopes])
-    psfs = [*drafting.psfs[:count], *drafting.psfs[:1] * len(slopes)]
+    psfs = [*drafting.psfs[:count], *[drafting.psfs[0]] * len(slopes)]
     read = predict_samples(images, psfs, hidden.offsets_px.repeat(len(images), axis=1))[0]
 
     is_known = (hidden.weights[0, 0] > RAW_WEIGHT) & frames.seen.all(axis=0)
