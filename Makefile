@@ -10,11 +10,11 @@ demo: $(READY)
 	$(BIN)/srstac demo --out demo
 
 test: $(READY)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile $(PYTEST_FLAGS)
 
 # Clusters, killed runs, training, and the report in Chromium, which .ci/services installs.
 test-slow: $(READY)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m 'slow and not services'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m 'slow and not services' $(PYTEST_FLAGS)
 
 # Needs PostgreSQL with PostGIS, which .ci/services installs.
 test-services: $(READY) .venv/stac-api/ready
