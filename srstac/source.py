@@ -67,6 +67,8 @@ class Selection(TypedDict, total=False):
 
 @dataclass(frozen=True, repr=False)  # the origin and the headers may hold tokens
 class Source:
+    """What a user named, with the `Selection` made of it. It is searched when first needed."""
+
     origin: SourceLike
     selection: Mapping[str, Any]
 
@@ -78,7 +80,8 @@ class Source:
             )
         if not self.is_stack:  # from here on, a point is a bbox
             chosen = dict(self.selection)
-            point, size = chosen.pop("point", None), chosen.pop("size", None)
+            point = chosen.pop("point", None)
+            size = chosen.pop("size", None)
             chosen["bbox"] = bbox_around(point, size, chosen.get("bbox"), chosen.get("aoi"))
             object.__setattr__(self, "selection", chosen)
         given = {name for name, value in self.selection.items() if value is not None}
@@ -99,16 +102,22 @@ class Source:
 
     @cached_property
     def items(self) -> list[pystac.Item]:
-        """However cloudy, as they may be clear over the area."""
+        """The items that match, however cloudy, as they may be clear over the area."""
         origin: Any = self.origin
+        if isinstance(origin, pystac.Item):
+            return [origin]
         if not self.is_address:
-            return [origin] if isinstance(origin, pystac.Item) else list(origin)
+            return list(origin)
         filters: dict[str, Any] = {k: self.selection.get(k) for k in (*_SEARCH_ONLY, "bbox", "aoi")}
         if not self._is_files:
             return list(search(origin, **filters, access=self._access))
         asked = names(self.selection.get("bands"))
-        asked = RGB if asked == ("rgb",) else () if asked == ("all",) else asked
-        date_in_order(items := image_items(origin, Hints(asked=asked)))
+        if asked == ("rgb",):
+            asked = RGB
+        elif asked == ("all",):
+            asked = ()
+        items = image_items(origin, Hints(asked=asked))
+        date_in_order(items)
         return among(items, query_of(**filters), "the files")
 
     @cached_property
@@ -117,12 +126,12 @@ class Source:
 
     @property
     def named_bands(self) -> list[str]:
-        """Those that are written even if they guide."""
+        """The bands that the user named, which are written even if they guide."""
         return self.bands if names(self.selection.get("bands")) else []
 
     @property
     def own_guide(self) -> list[str]:
-        """What guides without being asked to, where all bands are wanted."""
+        """The bands that guide without being asked to, where all bands are wanted."""
         is_all = [name.lower() for name in names(self.selection.get("bands"))] == ["all"]
         return own_guide(self.items) if is_all else []
 
@@ -132,7 +141,10 @@ class Source:
         part: Partition | Sequence[pystac.Item] = (),
         **changes: Any,
     ) -> xr.Dataset:
-        """The stack of the chosen bands and then the guide's, from a part of the items or all."""
+        """Loads the chosen bands and then the guide's, from a part of the items or from all.
+
+        `changes` replace arguments of the selection.
+        """
         if isinstance(self.origin, xr.Dataset | xr.DataArray):
             return _showing(as_stack(self.origin), self.selection.get("reference"))
         return self.load_frames(guide, part, **changes).stack
@@ -153,29 +165,32 @@ class Source:
         return load_frames(part, bands, **options)
 
     def partitions(self, every: str | None) -> list[Partition]:
-        """The inputs of each item: one, or a grid for a large area, and a series of either."""
-        option = self.selection.get
+        """Lists the inputs of each item: one, or a grid for a large area, or a series of these."""
         granules = granules_of(self.items, ReadOptions(access=self._access, reader=self._reader))
-        area = area_from(option("bbox"), option("aoi"))
+        area = area_from(self.selection.get("bbox"), self.selection.get("aoi"))
         return partition(granules, self.bands[0], area, every, self.max_frames)
 
     @cached_property
     def _reader(self) -> str:
+        """The id by which all loads of this source share their downloads."""
         return uuid.uuid4().hex
 
     @property
     def is_address(self) -> bool:
+        """Whether the origin names a catalog or files, and is not items or a stack."""
         return isinstance(self.origin, str | os.PathLike) or self._is_files
 
     @property
     def _is_files(self) -> bool:
         if isinstance(self.origin, str | os.PathLike):
             return holds_images(os.fspath(self.origin))
-        listed = self.origin if isinstance(self.origin, list | tuple) else ()
-        return bool(listed) and all(isinstance(each, str | os.PathLike) for each in listed)
+        if not isinstance(self.origin, list | tuple) or not self.origin:
+            return False
+        return all(isinstance(each, str | os.PathLike) for each in self.origin)
 
     @property
     def _access(self) -> Access:
+        """The user's access, with the catalog's own host among those that get the headers."""
         access: Access = self.selection.get("access") or Access()
         if access.headers and isinstance(self.origin, str | os.PathLike) and not self._is_files:
             return with_trusted_host(access, source_href(self.origin))
@@ -183,7 +198,9 @@ class Source:
 
 
 def _showing(stack: xr.Dataset, reference: Any) -> xr.Dataset:
-    if (frame := find_frame(stack, reference)) is None:
+    """Returns the stack with this frame as its reference, or as it is for None."""
+    frame = find_frame(stack, reference)
+    if frame is None:
         return stack
     metadata = StackMetadata.of(stack)
     metadata.reference = str(stack["id"].values[frame])

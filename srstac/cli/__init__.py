@@ -16,6 +16,8 @@ from srstac.errors import SrstacError, UsageError
 
 logger = logging.getLogger(__name__)
 
+_GC_THRESHOLD = 50_000  # new objects between two collections; no measurement is on record
+
 
 class _Commands(click.Group):
     """Forgives typing slips, and turns our errors into one line."""
@@ -26,7 +28,7 @@ class _Commands(click.Group):
                 stream.reconfigure(errors="replace")
         if not args and "args" not in options:  # the process is ours
             # Imports make many objects that stay, and looking through them slows a short run.
-            gc.set_threshold(50_000)
+            gc.set_threshold(_GC_THRESHOLD)
             atexit.register(gc.freeze)
         return super().main(*args, **options)
 
@@ -71,7 +73,7 @@ class _WrongUse(click.ClickException):
 
 
 def _log_failure(error: Exception) -> int:
-    """Returns the exit code."""
+    """Logs an error as one record, and returns the exit code."""
     if isinstance(error, click.ClickException):
         logger.error("%s", error.format_message(), extra={"exit_code": error.exit_code})
         return error.exit_code

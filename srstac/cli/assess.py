@@ -24,7 +24,7 @@ from srstac.progress import counted
 if TYPE_CHECKING:
     from srstac.schema import Comparison, Evaluation, TruthScores
 
-WIDTH = 100
+WIDTH = 100  # characters, at which text is wrapped
 COLUMNS = {
     "true_gain": "true gain",
     "cpsnr": "cPSNR",
@@ -151,9 +151,11 @@ def simulate(out: str, **arguments: Any) -> None:
     acquisitions, the reference or else the clearest is the truth.
     """
     made = srstac.simulate(out=out, **{name: x for name, x in arguments.items() if x is not None})
-    record, result = made.record, str(Path(out, "result"))
-    frames, source = counted(len(record.frames), "simulated frame"), ", ".join(record.source)
+    record = made.record
+    frames = counted(len(record.frames), "simulated frame")
+    source = ", ".join(record.source)
     click.echo(printable(f"Wrote {frames} of {source} to {out}, with the truth. Try next:"))
+    result = str(Path(out, "result"))
     run = ["run", str(Path(out, made.catalog.name)), "--bands", ",".join(record.bands)]
     run += ["--reference", made.reference, "--scale", str(record.settings.scale), "--out", result]
     for words in (run, ["evaluate", result, "--truth", str(Path(out, made.truth.name))]):
@@ -175,6 +177,7 @@ def demo(out: str) -> None:
 
 
 def _ranking(comparison: "Comparison") -> str:
+    """Formats the table of methods, with its explanation and the methods that failed."""
     from srstac.schema import UNKNOWN
 
     done = [entry for entry in comparison.entries if entry.item]
@@ -191,6 +194,7 @@ def _ranking(comparison: "Comparison") -> str:
 
 
 def _sections(evaluation: "Evaluation") -> Iterator[str]:
+    """Yields the paragraphs and tables that show one evaluation."""
     from srstac.validation.tables import (
         OWN_MODELS,
         finer_band_verdict,
@@ -215,12 +219,11 @@ def _sections(evaluation: "Evaluation") -> Iterator[str]:
             yield _wrapped(sentence)
     if score := evaluation.finer_band:
         yield f"Against a finer band\n{_wrapped(finer_band_verdict(score))}"
-    yield "Without a truth\n" + "\n".join(
-        _wrapped(
-            f"{finding.name}: {finding.value}{_grade(finding.verdict)}. {finding.sentence}", "- "
-        )
+    findings = [
+        f"{finding.name}: {finding.value}{_grade(finding.verdict)}. {finding.sentence}"
         for finding in evaluation.findings
-    )
+    ]
+    yield "Without a truth\n" + "\n".join(_wrapped(text, "- ") for text in findings)
     yield _measures(evaluation)
     if rows := perceptual_rows(evaluation):
         looks = table(("By its looks", "result", "bicubic", ""), [row[:4] for row in rows])
@@ -228,12 +231,14 @@ def _sections(evaluation: "Evaluation") -> Iterator[str]:
 
 
 def _bands(truth: "TruthScores") -> str:
+    """Formats each band's scores against the truth as a table."""
     rows = [
         (
             name,
             f"{band.psnr_db:.2f} dB",
             _figure(band.gain_db, "+.2f"),
-            *(_figure(value) for value in (band.rmse, band.bias)),
+            _figure(band.rmse),
+            _figure(band.bias),
             _figure(band.ssim, ".4f"),
         )
         for name, band in truth.bands.items()
@@ -242,7 +247,7 @@ def _bands(truth: "TruthScores") -> str:
 
 
 def _measures(evaluation: "Evaluation") -> str:
-    """The figures behind the findings."""
+    """Formats the figures behind the findings."""
     rows = [
         (
             name,

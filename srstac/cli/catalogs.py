@@ -37,21 +37,19 @@ def search(as_json: bool, **arguments: Any) -> None:
     if as_json:
         click.echo(json.dumps(_without_tokens(items.to_dict(transform_hrefs=False)), indent=2))
         return
-    rows = [
-        (
-            item.id,
-            f"{period_of(item).start:%Y-%m-%d %H:%M}",
-            "" if (cloud := cloud_percent(item)) is None else f"{cloud:.0f}%",
-            str(item.properties.get("platform", "")),
-            str(item.collection_id or ""),
-        )
-        for item in items
-    ]
+    rows = []
+    for item in items:
+        time = f"{period_of(item).start:%Y-%m-%d %H:%M}"
+        percent = cloud_percent(item)
+        cloud = "" if percent is None else f"{percent:.0f}%"
+        platform = str(item.properties.get("platform", ""))
+        rows.append((item.id, time, cloud, platform, str(item.collection_id or "")))
     click.echo(table(("id", "time (UTC)", "cloud", "platform", "collection"), rows))
     click.echo(counted(len(items), "item"), err=True)
 
 
 def _without_tokens(node: Any) -> Any:
+    """Returns a copy of a JSON value, with the tokens taken out of all its URLs."""
     from srstac.io.hrefs import redact, redact_text
 
     if isinstance(node, dict):

@@ -16,11 +16,13 @@ import click
 
 _FIELDS = ("progress", "exit_code")  # what a record may bring in `extra`
 
+# No measurement is on record for these.
 ECHO_SECONDS = 0.5  # `timeout` and other wrappers deliver one signal twice
+_REPEAT_SECONDS = 0.05  # until a signal whose interrupt was lost is sent again
 
 
 def printable(text: str) -> str:
-    """Text from a catalog, without the control characters that would steer a terminal."""
+    """Escapes the control characters in text from a catalog, which would steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
@@ -29,8 +31,13 @@ def messages(as_json: bool) -> Iterator[None]:
     """Shows our messages. As JSON, all else that Python writes to stderr becomes JSON too."""
     logger = logging.getLogger("srstac")
     logger.setLevel(logging.INFO)
-    owner = logging.root if as_json else logger
-    handler = _JsonLines(sys.stderr) if as_json else _Text()
+    handler: logging.Handler
+    if as_json:
+        owner: logging.Logger = logging.root
+        handler = _JsonLines(sys.stderr)
+    else:
+        owner = logger
+        handler = _Text()
     owner.addHandler(handler)
     try:
         if as_json:
@@ -69,12 +76,15 @@ class _Stray(threading.local):
     """Stands in for stderr, and logs what is printed to it. Each thread has its own line."""
 
     def __init__(self, stream: TextIO, handler: logging.Handler) -> None:
-        self._stream, self._handler, self._pending = stream, handler, ""
+        self._stream = stream
+        self._handler = handler
+        self._pending = ""
 
     def write(self, text: str) -> int:
         self._pending += text
         if text.endswith("\n"):
-            message, self._pending = self._pending, ""
+            message = self._pending
+            self._pending = ""
             if message.strip():
                 record = logging.LogRecord("stderr", logging.INFO, "", 0, message, None, None)
                 self._handler.handle(record)
@@ -88,6 +98,7 @@ class _Stray(threading.local):
 
 
 def _public(text: str) -> str:
+    """Makes a message fit to show: without tokens in its URLs, or control characters."""
     if "://" in text:
         from srstac.io.hrefs import redact_text  # its package is slow to import
 
@@ -102,6 +113,8 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 class Stopped(click.ClickException):
+    """The end of a command by a signal, with the exit code that a shell would give it."""
+
     def __init__(self, number: int) -> None:
         super().__init__(f"Stopped by {signal.Signals(number).name}.")
         self.exit_code = 128 + number  # type: ignore[misc]
@@ -117,15 +130,19 @@ class _Stop:
 
     def __call__(self, number: int, frame: object) -> None:
         if self.deaf_until is None:
-            self.number, self.deaf_until = number, time.monotonic() + ECHO_SECONDS
+            self.number = number
+            self.deaf_until = time.monotonic() + ECHO_SECONDS
             raise KeyboardInterrupt
         if time.monotonic() > self.deaf_until:
             os._exit(128 + number)  # a container's first process has no default action
 
     def repeat_if_lost(self, lost: Any) -> None:
-        """Python drops what is raised inside a finalizer or the collector's callbacks."""
+        """Sends the signal again if its interrupt was lost.
+
+        Python drops what is raised inside a finalizer or the collector's callbacks.
+        """
         if self.number and isinstance(lost.exc_value, KeyboardInterrupt):
-            threading.Timer(0.05, os.kill, (os.getpid(), self.number)).start()
+            threading.Timer(_REPEAT_SECONDS, os.kill, (os.getpid(), self.number)).start()
             self.deaf_until = None
         else:
             self.earlier_hook(lost)
@@ -133,8 +150,9 @@ class _Stop:
 
 @contextmanager
 def stopping_cleanly() -> Iterator[None]:
-    """Either signal interrupts the block. Once that has cleaned up, `Stopped` is raised."""
-    stop, earlier = _Stop(), {}
+    """Lets SIGINT or SIGTERM interrupt the block. Raises `Stopped` once that has cleaned up."""
+    stop = _Stop()
+    earlier = {}  # the handlers, by signal
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):
             if signal.getsignal(number) not in (signal.SIG_IGN, None):

@@ -19,6 +19,7 @@ from srstac.io.documents import decode, read_bytes
 from srstac.io.hrefs import absolute, redact
 
 FORMAT_VERSION = "1"
+# The limits of docs/catalogs.md. No measurement is on record for them.
 MAX_BYTES = 16 * 2**20
 MAX_YAML_VALUES = 300_000
 
@@ -28,7 +29,7 @@ _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "seq", "map",
 
 
 def read_job(href: str, access: Access) -> dict[str, Any]:
-    """The job's keys but for `format_version`. A null is None."""
+    """Reads a job's keys, all but `format_version`. A null is None."""
     name = redact(href)
     data = _fetch(href, access)
     if len(data) > MAX_BYTES:
@@ -37,7 +38,8 @@ def read_job(href: str, access: Access) -> dict[str, Any]:
         try:
             job = _parse(decode(data, name))
         except ReadError:  # another code page does no harm in a comment
-            if "\\ufffd" in json.dumps(job := _parse(data.decode(errors="replace"))):
+            job = _parse(data.decode(errors="replace"))
+            if "\\ufffd" in json.dumps(job):
                 raise
     except ReadError as error:
         raise UsageError(str(error)) from None
@@ -58,12 +60,14 @@ def _fetch(href: str, access: Access) -> bytes:
     if "://" not in href or href.startswith(("file://", "http://", "https://")):
         return read_bytes(Location(absolute(href), access))
     folder, name = file_at(href)
-    if (data := folder.read(name)) is None:
+    data = folder.read(name)
+    if data is None:
         raise ReadError(f"There is no job file at {redact(href)}. Check the address.")
     return data
 
 
 def _parse(text: str) -> Any:
+    """Parses JSON or YAML. A fault is a `ValueError` whose text can follow the file's name."""
     # What pasting from a web page or a chat brings along, and comments in JSON. Lines keep count.
     text = re.sub(r"(?m)^(```|[ \t]*//).*", "", text)
     if "\xa0" in text:
@@ -84,12 +88,17 @@ def _parse(text: str) -> Any:
 
 
 def _loader(text: str) -> Any:
-    """libyaml's is quick, but deep nesting would overflow its stack."""
+    """Returns the YAML loader, once it has checked that the text is within the limits.
+
+    libyaml's is quick, but deep nesting would overflow its stack.
+    """
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
     depth = 0
     for count, event in enumerate(yaml.parse(text, loader)):
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if isinstance(event, yaml.CollectionStartEvent):
+            depth += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            depth -= 1
         if depth > limits.MAX_DEPTH:
             raise ValueError(f"it is nested over {limits.MAX_DEPTH} deep. Write plain values")
         if count > MAX_YAML_VALUES:
@@ -101,7 +110,7 @@ def _loader(text: str) -> Any:
 
 
 def _yaml_fault(error: yaml.YAMLError) -> str:
-    """Without YAML's own excerpt of the line, which may hold a token."""
+    """Describes a fault without YAML's own excerpt of the line, which may hold a token."""
     if isinstance(error, yaml.MarkedYAMLError) and (mark := error.problem_mark):
         return (
             f"line {mark.line + 1}, column {mark.column + 1} is not YAML: {error.problem}. "
@@ -111,7 +120,9 @@ def _yaml_fault(error: yaml.YAMLError) -> str:
 
 
 def _value(node: yaml.Node, seen: set[yaml.Node]) -> Any:
-    line, tag = node.start_mark.line + 1, node.tag.removeprefix(_TAG)
+    """Converts a YAML node to plain values. `seen` gathers the lists and mappings met so far."""
+    line = node.start_mark.line + 1
+    tag = node.tag.removeprefix(_TAG)
     if tag not in _PLAIN_TAGS:
         raise ValueError(f"line {line} uses YAML's {tag}. Write the value out")
     if isinstance(node, yaml.ScalarNode):
@@ -125,6 +136,7 @@ def _value(node: yaml.Node, seen: set[yaml.Node]) -> Any:
 
 
 def _mapping(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    """Makes a dict of pairs, and refuses a key that is repeated or is no text."""
     mapping: dict[str, Any] = {}
     for key, value in pairs:
         if not isinstance(key, str):

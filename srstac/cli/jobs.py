@@ -20,12 +20,12 @@ logger = logging.getLogger(__name__)
 PREFIX = "SRSTAC_"
 # Kubernetes sets these for each service, such as one named srstac-scheduler.
 _SERVICE_VARIABLE = re.compile(r"_(SERVICE_HOST|PORT)(_|$)")
-_SEPARATORS = {
-    "bbox": ",",
-    "point": ",",
-    "guide": ",",
-    "datetime": "/",
-}  # of single values that have parts
+# What joins the parts of a single value that a job gives as a list.
+_SEPARATORS = {"bbox": ",", "point": ",", "guide": ",", "datetime": "/"}
+# How like a known name a slip has to be, from 0 to 1, to be taken for it. Neither was measured.
+_VARIABLE_LIKENESS = 0.75
+_KEY_LIKENESS = 0.65
+# The options of one set exclude each other.
 _RIVALS = (
     {"bbox", "aoi", "point"},
     {"bbox", "aoi", "size"},
@@ -51,6 +51,8 @@ def job_options(command: click.Command) -> click.Command:
 
 
 class _JobCommand(click.Command):
+    """A command whose defaults come from the variables and the job file."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         parsed, _, _ = self.make_parser(ctx).parse_args(list(args))
         flags = {name: v for name, v in parsed.items() if isinstance(v, str | list | bool)}
@@ -68,20 +70,27 @@ class _JobCommand(click.Command):
 
 
 def _keys(param: click.Parameter) -> list[str]:
-    """The flag's name, and for one that can be repeated its plural too."""
+    """Lists the flag's name, and for one that can be repeated its plural too."""
     name = max(param.opts, key=len).lstrip("-").replace("-", "_")
-    return [f"{name}s", name] if param.name == f"{name}s" else [name]
+    if param.name == f"{name}s":
+        return [f"{name}s", name]
+    return [name]
 
 
 def _over(lower: Layer, upper: Layer) -> Layer:
-    """A value replaces its rival too, and a method's options are merged one by one."""
+    """Lays one layer over another.
+
+    A value replaces its rival too, and a method's options are merged one by one.
+    """
     replaced = {name for rivals in _RIVALS if rivals & upper.keys() for name in rivals}
     kept = {name: value for name, value in lower.items() if name not in replaced}
     return kept | upper | {"options": [*lower.get("options", []), *upper.get("options", [])]}
 
 
 def _from_variables(ctx: click.Context, keys: dict[str, click.Parameter]) -> Layer:
-    known, layer = {PREFIX + key.upper(): param for key, param in keys.items()}, {}
+    """Reads the SRSTAC_* variables, and warns of those that look like a slip."""
+    known = {PREFIX + key.upper(): param for key, param in keys.items()}
+    layer: Layer = {}
     for name, text in sorted(os.environ.items()):
         if not name.startswith(PREFIX) or not text.strip() or _SERVICE_VARIABLE.search(name):
             continue
@@ -90,7 +99,9 @@ def _from_variables(ctx: click.Context, keys: dict[str, click.Parameter]) -> Lay
             value = lines if param.multiple else text.strip()
             _check(ctx, param, value, name)
             layer[str(param.name)] = value
-        elif close := get_close_matches(name.removeprefix(PREFIX).lower(), keys, 1, 0.75):
+            continue
+        key = name.removeprefix(PREFIX).lower()
+        if close := get_close_matches(key, keys, 1, _VARIABLE_LIKENESS):
             logger.warning("%s is ignored. Did you mean %s?", name, PREFIX + close[0].upper())
     return layer
 
@@ -98,16 +109,17 @@ def _from_variables(ctx: click.Context, keys: dict[str, click.Parameter]) -> Lay
 def _from_file(
     ctx: click.Context, keys: dict[str, click.Parameter], href: str, given: Layer
 ) -> Layer:
+    """Reads a job file, with the headers that the flags and variables have `given`."""
     from srstac.cli.job_file import read_job
     from srstac.io.access import Access
     from srstac.io.hrefs import redact
 
-    headers, hosts = (
-        keys[key].process_value(ctx, given.get(key, ())) for key in ("headers", "header_hosts")
-    )
+    headers = keys["headers"].process_value(ctx, given.get("headers", ()))
+    hosts = keys["header_hosts"].process_value(ctx, given.get("header_hosts", ()))
     layer: Layer = {}
     for written, value in read_job(href, Access(dict(headers), hosts)).items():
-        key, place = written.lstrip("-").replace("-", "_"), f"{redact(href)}, key {written!r}"
+        key = written.lstrip("-").replace("-", "_")
+        place = f"{redact(href)}, key {written!r}"
         if key == "job" or key not in keys:
             raise UsageError(f"{place}: {_unknown(key, keys.keys() - {'job'})}")
         param = keys[key]
@@ -124,13 +136,15 @@ def _from_file(
 
 
 def _unknown(key: str, known: Iterable[str]) -> str:
+    """Says that a key is unknown, with the nearest key or else all of them."""
     names = sorted({*known, "format_version"})
-    if close := get_close_matches(key.lower(), names, 1, 0.65):
+    if close := get_close_matches(key.lower(), names, 1, _KEY_LIKENESS):
         return f"there is no such key. Did you mean {close[0]!r}?"
     return f"there is no such key. A method's own go under 'options'. The keys: {', '.join(names)}."
 
 
 def _check(ctx: click.Context, param: click.Parameter, value: Any, place: str) -> None:
+    """Refuses a value that its flag would refuse, in a message that names its `place`."""
     try:
         param.process_value(ctx, value)
     except click.BadParameter as error:
@@ -138,27 +152,34 @@ def _check(ctx: click.Context, param: click.Parameter, value: Any, place: str) -
 
 
 def _single(param: click.Parameter, value: Any) -> str:
+    """Converts a job's value to the text of a flag that is given once."""
     from srstac.cli.job_file import with_numbers
 
     if param.name == "aoi" and isinstance(value, dict):
         return json.dumps(with_numbers(value))
     text = _text(value, _SEPARATORS.get(str(param.name)))
-    return text.removesuffix(".0") if isinstance(param.type, click.types.IntParamType) else text
+    if isinstance(param.type, click.types.IntParamType):
+        return text.removesuffix(".0")
+    return text
 
 
 def _repeated(param: click.Parameter, value: Any) -> list[str]:
+    """Converts a job's value to the texts of a flag that can be repeated."""
     metavar = param.metavar or ""
-    sign = "=" if "=" in metavar else ":" if ":" in metavar else None
+    sign = next((sign for sign in "=:" if sign in metavar), None)  # as in KEY=VALUE
     if isinstance(value, dict) and sign:
         return [f"{k}{sign}{_text(v, ',')}" for k, v in value.items() if v is not None]
     if not isinstance(value, list):
         return [_text(value)]
     texts = [text for part in value for text in _repeated(param, part)]
     is_one_scaling = param.name == "radiometry" and not re.search("[=,]", "".join(texts))
-    return [",".join(texts)] if texts and is_one_scaling else texts
+    if texts and is_one_scaling:
+        return [",".join(texts)]
+    return texts
 
 
 def _text(value: Any, separator: str | None = None) -> str:
+    """Converts a plain value to text, and also a list if there is a separator to join it with."""
     if isinstance(value, list) and separator:
         return separator.join(map(_text, value))
     if isinstance(value, list | dict):
@@ -166,4 +187,6 @@ def _text(value: Any, separator: str | None = None) -> str:
         raise ValueError(f"it takes a plain value here, not {found}")
     if value is None or not str(value).strip():
         raise ValueError("a value is empty. Fill it in, or remove it")
-    return str(value).lower() if isinstance(value, bool) else str(value).strip()
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value).strip()

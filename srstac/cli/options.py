@@ -13,10 +13,12 @@ Command = Callable[..., Any]
 
 
 def _names(ctx: click.Context, param: click.Parameter, values: Sequence[str]) -> tuple[str, ...]:
+    """Splits the values of a repeated flag at their commas."""
     return tuple(name.strip() for value in values for name in value.split(",") if name.strip())
 
 
 def _headers(ctx: click.Context, param: click.Parameter, lines: Sequence[str]) -> Any:
+    """Parses lines of 'Name: value' into pairs."""
     pairs = [line.partition(":") for line in lines if line.strip()]
     if not all(colon and len(name.split()) == 1 for name, colon, _ in pairs):
         raise click.BadParameter("write it as 'Name: value'")
@@ -24,6 +26,7 @@ def _headers(ctx: click.Context, param: click.Parameter, lines: Sequence[str]) -
 
 
 def _scalings(ctx: click.Context, param: click.Parameter, texts: Sequence[str]) -> Any:
+    """Parses [BAND=]SCALE,OFFSET by band, with "*" where no band is named."""
     try:
         return {text.rpartition("=")[0].strip() or "*": scaling(text) for text in texts}
     except ValueError:
@@ -31,11 +34,14 @@ def _scalings(ctx: click.Context, param: click.Parameter, texts: Sequence[str]) 
 
 
 def scaling(text: str) -> tuple[float, float]:
+    """Parses SCALE,OFFSET. The offset is 0 if it is left out."""
     scale, _, offset = text.rpartition("=")[2].partition(",")
     return float(scale), float(offset or 0)
 
 
 class _LineList(click.types.StringParamType):
+    """Text whose environment variable holds one value on each line."""
+
     envvar_list_splitter = "\n"
 
 
@@ -101,7 +107,7 @@ _LOAD = [
 
 
 def parse_options(context: click.Context, parameter: click.Parameter, pairs: Any) -> dict[str, str]:
-    """A click callback for repeated KEY=VALUE."""
+    """Parses repeated KEY=VALUE, as a click callback."""
     if wrong := [pair for pair in pairs if "=" not in pair]:
         raise click.BadParameter(f"{wrong[0]!r} is not KEY=VALUE, such as preset=paper.")
     split = (pair.split("=", 1) for pair in pairs)
@@ -159,17 +165,17 @@ def search_options(command: Command) -> Command:
 
 
 def selection_options(command: Command) -> Command:
-    """As `search_options`, with the options for loading too."""
+    """Adds what `search_options` adds, and the options for loading."""
     return _with_access(command, [*_SEARCH, *_LOAD])
 
 
 def settings_options(command: Command) -> Command:
-    """Adds those that any method takes."""
+    """Adds the options that any method takes."""
     return _with_options(command, _SETTINGS)
 
 
 def truth_options(command: Command) -> Command:
-    """Passes them as the one argument `truth`, which is None without --truth."""
+    """Adds the options of a truth. They become the argument `truth`, None without --truth."""
 
     @wraps(command)
     def bundled(truth: str | None, match_light: bool, register: bool, **values: Any) -> Any:
@@ -185,6 +191,8 @@ def truth_options(command: Command) -> Command:
 
 
 def _with_access(command: Command, options: Sequence[Callable[[Command], Command]]) -> Command:
+    """Adds options, and passes those for a login as the one argument `access`."""
+
     @wraps(command)
     def bundled(
         headers: Any, header_hosts: Any, requester_pays: bool = False, **values: Any

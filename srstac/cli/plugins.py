@@ -24,8 +24,10 @@ def methods(as_json: bool) -> None:
     page = click.HelpFormatter(max_width=100)
     for method in found:
         with page.section(click.style(method["name"], bold=True)):
-            scales = method["needs"] and ", ".join(map(str, method["needs"]["scales"]))
-            page.write_text(method["summary"] + (f" Scales: {scales}." if scales else ""))
+            summary = method["summary"]
+            if method["needs"] and method["needs"]["scales"]:
+                summary += f" Scales: {', '.join(map(str, method['needs']['scales']))}."
+            page.write_text(summary)
             if options := method["options"].get("properties"):
                 page.write_paragraph()
                 page.write_dl([option_row(*option) for option in options.items()])
@@ -33,9 +35,14 @@ def methods(as_json: bool) -> None:
 
 
 def option_row(name: str, schema: dict[str, Any]) -> tuple[str, str]:
-    choices = f" One of: {', '.join(map(str, schema['enum']))}." if "enum" in schema else ""
+    """Returns an option's NAME=DEFAULT and its help, from its JSON schema."""
     default = schema.get("default")
-    return f"{name}={'' if default is None else default}", schema.get("description", "") + choices
+    if default is None:
+        default = ""
+    description = schema.get("description", "")
+    if "enum" in schema:
+        description += f" One of: {', '.join(map(str, schema['enum']))}."
+    return f"{name}={default}", description
 
 
 @click.command("new-plugin")

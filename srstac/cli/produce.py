@@ -76,19 +76,21 @@ def run(
     """
     if not (out or arguments["dry_run"]):
         raise click.MissingParameter(param_hint="'--out'", param_type="option")
-    done = srstac.run(
-        [source, *more_files] if more_files else source, out=out, client=scheduler, **arguments
-    )
-    if isinstance(done, dict):
-        click.echo(json.dumps(done, indent=2) if as_json else _outline(done))
+    origin = [source, *more_files] if more_files else source
+    done = srstac.run(origin, out=out, client=scheduler, **arguments)
+    if isinstance(done, dict):  # the plan of a dry run
+        text = json.dumps(done, indent=2) if as_json else _outline(done)
+        click.echo(text)
     elif as_json:
         items = [each.item.to_dict(transform_hrefs=False) for each in done]
         click.echo(json.dumps({"type": "FeatureCollection", "features": items}, indent=2))
 
 
 def _outline(plan: dict[str, Any]) -> str:
-    megabytes = plan["bytes_to_download"] / 1e6
-    download = f"Downloads about {megabytes:,.1f} MB.\n" if megabytes else ""
+    """Formats the plan of a dry run as tables and sentences."""
+    download = ""
+    if megabytes := plan["bytes_to_download"] / 1e6:
+        download = f"Downloads about {megabytes:,.1f} MB.\n"
     helpers = ""
     if names := ", ".join(plan["helper_bands"]):
         helpers = f"Helper bands, which are counted too: {names}. --no-helper-bands skips them.\n"
@@ -120,11 +122,17 @@ def _outline(plan: dict[str, Any]) -> str:
 
 
 def _notes(frame: dict[str, Any], reference: str | None) -> list[str]:
-    mosaic = [f"mosaic of {len(frame['items'])}"] if len(frame["items"]) > 1 else []
-    return ["reference"] * (frame["id"] == reference) + mosaic
+    notes = []
+    if frame["id"] == reference:
+        notes.append("reference")
+    if len(frame["items"]) > 1:
+        notes.append(f"mosaic of {len(frame['items'])}")
+    return notes
 
 
 class _WithTrainingOptions(click.Command):
+    """A command whose help ends with the options of each installed trainer."""
+
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         from srstac.plugin.registry import installed_trainers
 
@@ -173,4 +181,5 @@ def train(source: str, more_sources: tuple[str, ...], **arguments: Any) -> None:
 def psf(**arguments: Any) -> None:
     """Measure each band's blur from point sources, such as stars, for `run --psf`."""
     for name, (found, count) in srstac.estimate_psf(**arguments).items():
-        click.echo(f"{printable(name)}: MTF {found.mtf:.3f} at Nyquist, from {count} sources")
+        sources = counted(count, "source")
+        click.echo(f"{printable(name)}: MTF {found.mtf:.3f} at Nyquist, from {sources}")

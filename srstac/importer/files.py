@@ -26,6 +26,8 @@ _SIDECARS = {".txt", ".xml", ".json", ".md", ".csv", ".ovr", ".prj", ".tfw", ".p
 _ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 _ZARR_MARKS = ("zarr.json", ".zgroup")
 _HDF4_MAGIC = b"\x0e\x03\x13\x01"
+_MAX_FILES_PER_ITEM = 20  # on average, in the limit on files; not measured
+_MAX_ARCHIVE_DEPTH = 2  # an order of scenes holds an archive for each
 
 Member = tuple[str, int, float, Callable[[], IO[bytes] | None]]  # name, size, time and content
 
@@ -39,7 +41,7 @@ def is_zarr(path: Path) -> bool:
 
 
 def holds_images(place: str) -> bool:
-    """Whether `place` is a local image, an archive, a glob, or a folder that is no catalog."""
+    """Tells whether `place` is a local image, archive or glob, or a folder that is no catalog."""
     path = Path(place).expanduser()
     if "://" in place or place in providers():
         return False
@@ -49,11 +51,14 @@ def holds_images(place: str) -> bool:
 
 
 def find_files(places: Iterable[Path], out: Path) -> list[Path]:
-    """The files named, and the images in the folders and archives named, without their sidecars."""
+    """Lists the files named, and the images in the folders and archives named, without sidecars.
+
+    Archives are unpacked into `out`.
+    """
     found: dict[Path, None] = {}
     for path in _expand(places, out.resolve()):
         found[path] = None
-        if len(found) > 20 * limits.MAX_ITEMS:
+        if len(found) > _MAX_FILES_PER_ITEM * limits.MAX_ITEMS:
             raise UsageError(f"There are over {len(found) - 1:,} files. Name a part of them.")
     if not found:
         raise UsageError(
@@ -77,9 +82,11 @@ def refuse_hdf_eos(path: Path) -> None:
 
 
 def _expand(places: Iterable[Path], out: Path) -> Iterator[Path]:
+    """Yields the files that these files, folders, globs and archives stand for."""
     for place in (place.expanduser() for place in places):
         if _is_glob(place):
-            if not (matches := glob.glob(str(place), recursive=True)):  # noqa: PTH207
+            matches = glob.glob(str(place), recursive=True)  # noqa: PTH207
+            if not matches:
                 raise UsageError(f"No file matches {place}. Check the pattern.")
             paths = (x for x in map(Path, matches) if x.is_dir() or is_image(x) or _is_archive(x))
             yield from _expand((path for path in paths if not _is_ours(path, out)), out)
@@ -94,6 +101,7 @@ def _expand(places: Iterable[Path], out: Path) -> Iterator[Path]:
 
 
 def _walk(folder: Path, out: Path, depth: int = 0) -> Iterator[Path]:
+    """Yields the images, masks and Zarr stores in a folder that lies `depth` archives deep."""
     if is_zarr(folder):
         yield folder
         return
@@ -102,14 +110,14 @@ def _walk(folder: Path, out: Path, depth: int = 0) -> Iterator[Path]:
             continue
         if path.is_dir() and not path.is_symlink():
             yield from _walk(path, out, depth)
-        elif _is_archive(path) and depth < 2:  # an order of scenes holds an archive for each
+        elif _is_archive(path) and depth < _MAX_ARCHIVE_DEPTH:
             yield from _walk(_unpack(path, out), out, depth + 1)
         elif (is_image(path) or path.suffix == ".gml") and path.is_file():
             yield path
 
 
 def _is_ours(path: Path, out: Path) -> bool:
-    """What an earlier run wrote among the files is not their next frame."""
+    """Tells whether an earlier run wrote this among the files, so that it is no frame of theirs."""
     if path.is_dir():
         return path in (out / CONVERTED, out / UNPACKED) or (path / ".srstac.lock").exists()
     with suppress(OSError):
@@ -126,21 +134,22 @@ def _is_archive(path: Path) -> bool:
 
 
 def _unpack(archive: Path, out: Path) -> Path:
-    """Its plain files, with their own times, so that a result made from them keeps its id."""
-    stem = archive.name[
-        : archive.name.lower().rindex(".t" if ".zip" not in archive.name.lower() else ".z")
-    ]
-    folder = (
-        out / UNPACKED / f"{zlib.crc32(bytes(archive.resolve())):08x}" / (stem.strip(".") or "_")
-    )
+    """Unpacks an archive's plain files, and returns their folder.
+
+    They keep their own times, so that a result made from them keeps its id.
+    """
+    lowered = archive.name.lower()
+    suffix_start = ".z" if ".zip" in lowered else ".t"
+    stem = archive.name[: lowered.rindex(suffix_start)].strip(".") or "_"
+    folder = out / UNPACKED / f"{zlib.crc32(bytes(archive.resolve())):08x}" / stem
     try:
         for name, size, seconds, content in _members(archive):
             parts = [x for x in PurePosixPath(name.replace("\\", "/")).parts if x.strip("./")]
-            path = folder.joinpath(*(part.replace(":", "_") for part in parts))
-            if not parts or (
-                path.is_file() and (path.stat().st_size, path.stat().st_mtime) == (size, seconds)
-            ):
+            if not parts:
                 continue
+            path = folder.joinpath(*(part.replace(":", "_") for part in parts))
+            if path.is_file() and (path.stat().st_size, path.stat().st_mtime) == (size, seconds):
+                continue  # it is unpacked already
             path.parent.mkdir(parents=True, exist_ok=True)
             if size > shutil.disk_usage(path.parent).free:
                 raise UsageError(f"{archive} does not fit into {out}. Unpack it yourself.")

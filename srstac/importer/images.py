@@ -18,6 +18,7 @@ from srstac.errors import UsageError
 from srstac.importer.layouts import AcquisitionKey, MatchedFile
 from srstac.io.access import Location
 from srstac.io.documents import decode, read_bytes
+from srstac.progress import counted
 from srstac.raster.decoding import with_file
 from srstac.raster.file import Raster
 from srstac.raster.layers import looks_like_alpha
@@ -29,55 +30,75 @@ _LEVEL_2 = {"landsat:correction": "L2SP", "landsat:collection_number": "02"}
 
 
 class NoImageryError(UsageError):
-    """Beside other files, such a one is passed over."""
+    """A file that holds no measured values. Beside other files, it is passed over."""
 
 
 @dataclass(frozen=True)
 class ImageFile:
+    """One file with the names of its bands, and the acquisition that it belongs to."""
+
     path: Path
     raster: Raster
     bands: list[str]
     time: datetime | None
-    shot: AcquisitionKey
+    acquisition: AcquisitionKey
     titles: str = ""  # what its tags call it
-    listed: MatchedFile | None = None
+    match: MatchedFile | None = None  # if a layout knows it
 
 
 def read_image(
-    path: Path, reader: str, given_bands: Sequence[str], listed: MatchedFile | None = None
+    path: Path, reader: str, given_bands: Sequence[str], match: MatchedFile | None = None
 ) -> ImageFile:
+    """Reads what a file's header and name say.
+
+    Args:
+        path: The file.
+        reader: The id under which open files are shared.
+        given_bands: The user's names for the bands of each file, which may be none.
+        match: What a layout knows of the file, if any does.
+    """
     location = Location(str(path))
     raster = Raster.open(location, reader, {})
 
     def describe(file: Any) -> ImageFile:
-        in_name = (listed.band if listed else _band_in_path(path)) if file.count == 1 else None
-        order = listed.order(file.count) if listed and (in_name or not given_bands) else None
-        bands = (
-            order
-            if order and len(order) == file.count
-            else _band_names(file, raster, in_name, given_bands)
-        )
+        in_name = None  # the band that the name of a file with one band tells
+        if file.count == 1:
+            in_name = match.band if match else _band_in_path(path)
+        bands = None
+        if match and (in_name or not given_bands):
+            bands = match.order(file.count)
+        if not bands or len(bands) != file.count:
+            bands = _band_names(file, raster, in_name, given_bands)
         tags = file.tags() | file.tags(ns="IMAGERY")
-        shot = listed.shot if listed else filenames.shot_of(path, in_name)
-        time, titles = filenames.time_of(path, tags), filenames.names_in(tags)
-        return ImageFile(path, raster, bands, time, shot, titles, listed)
+        acquisition = match.acquisition if match else filenames.shot_of(path, in_name)
+        time = filenames.time_of(path, tags)
+        return ImageFile(path, raster, bands, time, acquisition, filenames.names_in(tags), match)
 
     return with_file(location, reader, describe)
 
 
 def _band_in_path(path: Path) -> str | None:
-    in_folder = filenames.band_in(path.parent.name)
-    return filenames.band_in(path.stem) or (in_folder if in_folder == path.parent.name else None)
+    """Returns the band in a file's name, or its folder's name if all of that is a band."""
+    if band := filenames.band_in(path.stem):
+        return band
+    folder = path.parent.name
+    return folder if filenames.band_in(folder) == folder else None
 
 
 def _band_names(file: Any, raster: Raster, in_name: str | None, given: Sequence[str]) -> list[str]:
+    """Names a file's bands by the user's list, its name, its descriptions or its colours."""
     path = Path(raster.location.href)
     if re.fullmatch(r"QM\d+", path.stem):
         return ["qm"]
     if given and not (in_name and len(given) > 1):
-        if len(given) == file.count:
-            return [in_name] if in_name and filenames.is_mask(in_name) else list(given)
-        raise UsageError(f"{path.name} has {file.count} bands, but --bands names {len(given)}.")
+        if len(given) != file.count:
+            raise UsageError(
+                f"{path.name} has {counted(file.count, 'band')}, but the list of bands (--bands) "
+                f"names {len(given)}."
+            )
+        if in_name and filenames.is_mask(in_name):
+            return [in_name]
+        return list(given)
     if in_name:
         return [in_name]
     if all(file.descriptions) and len(set(file.descriptions)) == file.count:
@@ -96,7 +117,10 @@ def _band_names(file: Any, raster: Raster, in_name: str | None, given: Sequence[
     ):
         if not is_byte:
             return [f"{UNNAMED}{number}" for number in file.indexes]
-        logger.info("Taking the fourth band of %s as near infrared; --bands overrides.", path.name)
+        logger.info(
+            "Taking the fourth band of %s as near infrared; a list of bands (--bands) overrides.",
+            path.name,
+        )
         return ["red", "green", "blue", "nir"]
     if "undefined" in colours or len(set(colours)) < file.count:
         return [f"{UNNAMED}{number}" for number in file.indexes]
@@ -104,7 +128,8 @@ def _band_names(file: Any, raster: Raster, in_name: str | None, given: Sequence[
 
 
 def add_landsat(item: pystac.Item, images: list[ImageFile]) -> None:
-    folder, stem = images[0].shot
+    """Adds the date, platform and level that an MTL file beside these images states, if any."""
+    folder, stem = images[0].acquisition
     paths = sorted(folder.glob("*MTL.txt")) or sorted(folder.glob("*MTL.json"))
     if re.match(r"L[COTEM](0\d_|\d{14})", stem):
         paths = [path for path in paths if path.name.startswith(stem)]
@@ -122,19 +147,19 @@ def add_landsat(item: pystac.Item, images: list[ImageFile]) -> None:
         return
     path = max(mtls, key=lambda path: _level(mtls[path]))
     mtl = mtls[path]
+    level = _level(mtl)
+    usual_collection = "02" if level.startswith("L2") else "00"
     try:
         item.datetime = filenames.time_in(f"{mtl['DATE_ACQUIRED']}T{mtl['SCENE_CENTER_TIME']}")
         item.properties |= {
             "platform": mtl["SPACECRAFT_ID"].lower().replace("_", "-"),
             "instruments": mtl["SENSOR_ID"].lower().split("_"),
-            "landsat:correction": _level(mtl),
-            "landsat:collection_number": mtl.get(
-                "COLLECTION_NUMBER", "02" if _level(mtl).startswith("L2") else "00"
-            ),
+            "landsat:correction": level,
+            "landsat:collection_number": mtl.get("COLLECTION_NUMBER", usual_collection),
             "view:sun_elevation": float(mtl["SUN_ELEVATION"]),
         }
         item.add_asset("mtl.txt", pystac.Asset(str(path), roles=["metadata"]))
-        if _level(mtl).startswith("L2"):
+        if level.startswith("L2"):
             _calibrate_pan(item, mtl)
     except (KeyError, ValueError) as error:
         raise UsageError(f"{path} lacks a value for {error}. Fetch it again.") from None
@@ -148,6 +173,7 @@ def add_landsat(item: pystac.Item, images: list[ImageFile]) -> None:
 
 
 def add_sentinel1(item: pystac.Item, images: list[ImageFile]) -> None:
+    """Adds as assets the calibration and noise files that lie beside images with GCPs."""
     for image in images:
         polarisation = image.bands[0].lower()
         if image.raster.gcps is None or polarisation not in POLARISATIONS:
@@ -162,7 +188,10 @@ def add_sentinel1(item: pystac.Item, images: list[ImageFile]) -> None:
 
 
 def _calibrate_pan(item: pystac.Item, mtl: dict[str, str]) -> None:
-    """Level 2 has no pan band, so it is Level 1's, whose numbers the MTL repeats."""
+    """States the scale and the offset of a pan band beside Level 2 bands.
+
+    Level 2 has no pan band, so it is Level 1's, whose numbers the MTL repeats.
+    """
     for key, asset in item.assets.items():
         if normal_name(key) == "b8":
             gain, bias = (float(mtl[f"REFLECTANCE_{term}_BAND_8"]) for term in ("MULT", "ADD"))

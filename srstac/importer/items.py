@@ -67,6 +67,15 @@ logger = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _VERSION_FIELD = "srstac:import_version"
 
+# No measurement is on record for any of these.
+_MAX_ID_LENGTH = 120  # characters
+_CRS_CODE_LENGTH = 32  # a CRS with this many characters is WKT
+_OUTLINE_TOLERANCE = 1e-5  # of its length, when a footprint is simplified
+_MIN_MISR_CAMERAS = 3  # in the files' names, for the sensor to be taken as MISR
+_PAN_SIZE_RATIO = 1.5  # the colours' pixels are more than this many times as wide as their pan's
+_PAN_OVERLAP = 0.8  # and the intersection of the two is more than this share of their union
+_MAX_WIDTH_RATIO = 1.25  # of the widest to the narrowest frame without a CRS
+
 
 @dataclass(frozen=True)
 class Hints:
@@ -81,10 +90,10 @@ class Hints:
 
 
 def make_item(images: list[ImageFile], hints: Hints) -> pystac.Item:
-    """Dated UNDATED where nothing tells the date."""
-    folder, stem = images[0].shot
+    """Makes the item of one acquisition's files, dated `UNDATED` if nothing tells the date."""
+    folder, stem = images[0].acquisition
     time = hints.time or next((image.time for image in images if image.time), UNDATED)
-    name = re.sub(r"[^\w.-]+", "_", stem or folder.name).strip("._")[:120] or "image"
+    name = re.sub(r"[^\w.-]+", "_", stem or folder.name).strip("._")[:_MAX_ID_LENGTH] or "image"
     item = pystac.Item(name, None, None, time, {})
     widest = max(image.raster.shape[1] for image in images)
     for image in images:
@@ -92,10 +101,11 @@ def make_item(images: list[ImageFile], hints: Hints) -> pystac.Item:
     _locate(item, images[0].raster)
 
     bands = [band for image in images for band in image.bands]
-    listings = [image.listed for image in images if image.listed]
+    matches = [image.match for image in images if image.match]
     title = f"{images[0].titles} {stem} {folder.name}"
-    sensor = hints.sensor or next((x.layout.sensor for x in listings), None)
-    if sensor := sensor or filenames.sensor_in(title, bands, is_one_file=len(images) == 1):
+    sensor = hints.sensor or next((x.layout.sensor for x in matches), None)
+    sensor = sensor or filenames.sensor_in(title, bands, is_one_file=len(images) == 1)
+    if sensor:
         item.properties |= profiles("sensors", Sensor)[sensor].properties
     if baseline := re.search(r"_N(\d\d)(\d\d)_R\d{3}_", str(images[0].path)):
         item.properties["s2:processing_baseline"] = f"{baseline[1]}.{baseline[2]}"
@@ -106,9 +116,10 @@ def make_item(images: list[ImageFile], hints: Hints) -> pystac.Item:
         item.properties["platform"] = f"sentinel-{platform[1].lower()}"
     if camera := camera_in(stem, sensor_of(item)):
         item.properties |= camera_fields(camera, sensor_of(item))
-    for listed in listings:
-        item.properties |= listed.properties
-        item.properties |= {"srstac:cloud_mask": listed.band} if listed.image.cloud_bands else {}
+    for match in matches:
+        item.properties |= match.properties
+        if match.image.cloud_bands:
+            item.properties["srstac:cloud_mask"] = match.band
     item.datetime = filenames.time_in(item.properties.pop("datetime", "")) or time
     add_landsat(item, images)
     add_sentinel1(item, images)
@@ -119,8 +130,8 @@ def make_item(images: list[ImageFile], hints: Hints) -> pystac.Item:
 
 def _asset_key(image: ImageFile, item: pystac.Item) -> str:
     key = image.bands[0] if len(image.bands) == 1 else "image"
-    resolution = filenames.resolution_in(image.path.stem)
-    key += f"_{resolution}" if resolution else ""
+    if resolution := filenames.resolution_in(image.path.stem):
+        key += f"_{resolution}"
     if key in item.assets:
         raise UsageError(
             f"{image.path} and {item.assets[key].href} look like the same band of one "
@@ -130,11 +141,13 @@ def _asset_key(image: ImageFile, item: pystac.Item) -> str:
 
 
 def _asset(image: ImageFile, hints: Hints, widest: int) -> pystac.Asset:
+    """Makes a file's asset. `widest` is the width in pixels of its acquisition's widest file."""
     raster = image.raster
     bands: list[dict[str, Any]] = []
     for name, facts, nodata in zip(image.bands, raster.bands, raster.nodata, strict=True):
         band: dict[str, Any] = {"name": name, "data_type": facts.dtype}
-        nodata = nodata if hints.nodata is None else hints.nodata
+        if hints.nodata is not None:
+            nodata = hints.nodata
         if nodata is not None:
             band["nodata"] = nodata if math.isfinite(nodata) else str(nodata)
         if hints.radiometry:
@@ -142,25 +155,32 @@ def _asset(image: ImageFile, hints: Hints, widest: int) -> pystac.Asset:
         bands.append(band)
     fields: dict[str, Any] = {"bands": bands, "proj:shape": list(raster.shape)}
     if raster.gcps is None and raster.crs:
-        fields["proj:code" if len(raster.crs) < 32 else "proj:wkt2"] = raster.crs
+        crs_field = "proj:code" if len(raster.crs) < _CRS_CODE_LENGTH else "proj:wkt2"
+        fields[crs_field] = raster.crs
         fields["proj:transform"] = list(raster.transform[:6])
-    elif raster.crs is None and raster.transform.a == 1:  # all of one shot show the same ground
-        step = round(widest / raster.shape[1])
+    elif raster.crs is None and raster.transform.a == 1:
+        step = round(widest / raster.shape[1])  # all files of an acquisition show the same ground
         fields["proj:transform"] = [step, 0, 0, 0, -step, 0]
     media_type = _MEDIA_TYPES.get(image.path.suffix.lower())
     return pystac.Asset(str(image.path), None, None, media_type, ["data"], fields)
 
 
 def _locate(item: pystac.Item, raster: Raster) -> None:
+    """Sets the item's geometry and bbox from a file, if that has a CRS."""
     if raster.crs is None:
         return
-    height, width = raster.shape
-    corners = mapped(raster.transform, *np.meshgrid([0.0, width], [0.0, height]))
-    points = np.reshape(corners, (2, -1)).T if raster.gcps is None else raster.gcps[:, :2]
+    if raster.gcps is None:
+        height, width = raster.shape
+        corners = mapped(raster.transform, *np.meshgrid([0.0, width], [0.0, height]))
+        points = np.reshape(corners, (2, -1)).T
+    else:
+        points = raster.gcps[:, :2]
     outline = Area(shapely.MultiPoint(points).convex_hull, raster.crs).lonlat
     if outline.is_empty:
         raise UsageError(f"{raster.location} lies outside its own CRS. Correct its georeference.")
-    item.geometry, item.bbox = stac_outline(outline.simplify(outline.length * 1e-5)).values()
+    fields = stac_outline(outline.simplify(outline.length * _OUTLINE_TOLERANCE))
+    item.geometry = fields["geometry"]
+    item.bbox = fields["bbox"]
 
 
 def import_files(
@@ -177,11 +197,15 @@ def import_files(
 
     Args:
         files: Images, NetCDF or Zarr, and folders, globs or archives of them. Images stay in place.
+        out: The catalog's folder. Later imports add to it.
         sensor: Such as "sentinel-2" or "misr". By default it is told from the names.
         bands: The names of each file's bands, in order.
         datetime: When all the files were taken.
-        radiometry: Value = stored × scale + offset.
+        radiometry: (scale, offset), where value = stored × scale + offset.
         nodata: The stored value of missing pixels.
+
+    Returns:
+        The items of these files, one for each acquisition.
 
     >>> red = srstac.search(SAMPLE)[0].assets["red"].href
     >>> len(srstac.import_files(red, "mine", bands="red", datetime="2024-06-01"))
@@ -202,12 +226,13 @@ def import_files(
         _save(catalog, items, out)
     except OSError as error:
         raise WriteError(
-            f"Cannot write to {out}: {error.strerror}. Choose another --out."
+            f"Cannot write to {out}: {error.strerror}. Choose another output folder (--out)."
         ) from None
 
     for asset in (asset for item in items for asset in item.assets.values()):
-        if (listed := asset.extra_fields.get("bands")) and listed[0]["name"] == f"{UNNAMED}1":
-            request = _ask_for_bands(Path(asset.href).name, len(listed))
+        entries = asset.extra_fields.get("bands")
+        if entries and entries[0]["name"] == f"{UNNAMED}1":
+            request = _ask_for_bands(Path(asset.href).name, len(entries))
             logger.warning("%s; until then they are %s1 and so on.", request, UNNAMED)
             break
     return items
@@ -216,103 +241,118 @@ def import_files(
 def _items_of(
     files: str | Path | Iterable[str | Path], out: Path, hints: Hints
 ) -> list[pystac.Item]:
-    places = [Path(files)] if isinstance(files, str | os.PathLike) else list(map(Path, files))
-    shots = _paired_with_pan(_shots_of(find_files(places, out), out / CONVERTED, hints))
-    cameras = {camera_in(stem, profiles("sensors", Sensor)["misr"]) for _, stem in shots} - {None}
-    if hints.sensor is None and len(cameras) >= 3:
+    """Makes an item for each acquisition. What is unpacked or converted goes into `out`."""
+    if isinstance(files, str | os.PathLike):
+        files = [files]
+    paths = find_files(list(map(Path, files)), out)
+    acquisitions = _paired_with_pan(_acquisitions_of(paths, out / CONVERTED, hints))
+    misr = profiles("sensors", Sensor)["misr"]
+    cameras = {camera_in(stem, misr) for _, stem in acquisitions} - {None}
+    if hints.sensor is None and len(cameras) >= _MIN_MISR_CAMERAS:
         hints = replace(hints, sensor="misr")
-    _check_burst([images[0] for images in shots.values()])
-    return [make_item(images, hints) for images in shots.values()]
+    _check_burst([images[0] for images in acquisitions.values()])
+    return [make_item(images, hints) for images in acquisitions.values()]
 
 
-def _shots_of(
+def _acquisitions_of(
     paths: list[Path], converted: Path, hints: Hints
 ) -> dict[AcquisitionKey, list[ImageFile]]:
-    reader, shots = uuid.uuid4().hex, defaultdict[AcquisitionKey, list[ImageFile]](list)
-    imagery, masks, refusals = imagery_among(paths), [], []
+    """Reads the imagery among these files, and groups it by acquisition, with the cloud masks."""
+    imagery = imagery_among(paths)
     if passed := [path.name for path in paths if path not in imagery and path.suffix != ".gml"]:
         logger.info(
             "Passing over %s that are no imagery, such as %s.",
             counted(len(passed), "file"),
             passed[0],
         )
-    for path, listed in imagery.items():
-        if listed and listed.image.cloud_bands:
-            masks.append((path, listed))
+    reader = uuid.uuid4().hex
+    acquisitions = defaultdict[AcquisitionKey, list[ImageFile]](list)
+    masks = []
+    refusals = []
+    for path, match in imagery.items():
+        if match and match.image.cloud_bands:
+            masks.append((path, match))
             continue
         for file in _readable(path, converted):
             try:
-                image = _named(read_image(file, reader, hints.bands, listed), hints)
-                shots[image.shot].append(image)
+                image = _named(read_image(file, reader, hints.bands, match), hints)
+                acquisitions[image.acquisition].append(image)
             except NoImageryError as error:
                 refusals.append(error)
-    for path, listed in masks:
-        if images := shots.get(listed.shot):
-            target = converted / f"{listed.shot[1]}_{listed.shot[0].name}_clouds.tif"
-            convert_clouds(path, listed.image.cloud_bands, images[0].raster.grid, target)
-            images.append(read_image(target, reader, (), listed))
-    if not shots:
-        raise refusals[0] if refusals else UsageError("These files hold only masks. Add the bands.")
+    for path, match in masks:
+        if images := acquisitions.get(match.acquisition):
+            folder, stem = match.acquisition
+            target = converted / f"{stem}_{folder.name}_clouds.tif"
+            convert_clouds(path, match.image.cloud_bands, images[0].raster.grid, target)
+            images.append(read_image(target, reader, (), match))
+    if not acquisitions and refusals:
+        raise refusals[0]
+    if not acquisitions:
+        raise UsageError("These files hold only masks. Add the bands.")
     # Beside georeferenced files a plain picture is a preview, and a mask alone is no frame.
     real = {
-        shot: images
-        for shot, images in shots.items()
+        key: images
+        for key, images in acquisitions.items()
         if images[0].raster.crs
-        and not all(map(filenames.is_mask, (b for x in images for b in x.bands)))
+        and not all(filenames.is_mask(band) for image in images for band in image.bands)
     }
-    return real or shots
+    return real or acquisitions
 
 
 def _readable(path: Path, converted: Path) -> Iterable[Path]:
+    """Returns the file itself, or the GeoTIFFs that a Zarr store or NetCDF file is converted to."""
     if path.is_dir():
         return convert_zarr(path, converted)
     refuse_hdf_eos(path)
-    return convert_netcdf(path, converted) if path.suffix.lower() in NETCDF else [path]
+    if path.suffix.lower() in NETCDF:
+        return convert_netcdf(path, converted)
+    return [path]
 
 
 def _named(image: ImageFile, hints: Hints) -> ImageFile:
-    """A run's `--bands` names the bands of a file that does not name its own."""
+    """Gives the names of a run's bands to a file that does not name its own."""
     count = len(image.bands)
     if image.bands[0] == "gray" and hints.asked and len(hints.asked) == 1:
         return replace(image, bands=list(hints.asked))
-    if not image.bands[0].startswith(UNNAMED) or (
-        hints.asked and hints.asked[0].startswith(UNNAMED)
-    ):
+    if not image.bands[0].startswith(UNNAMED):
+        return image
+    if hints.asked and hints.asked[0].startswith(UNNAMED):
         return image
     if hints.asked and len(hints.asked) == count:
         return replace(image, bands=list(hints.asked))
     if hints.asked is not None:
         raise UsageError(
-            f"{_ask_for_bands(image.path.name, count)}, or pick some as --bands "
-            f"{UNNAMED}1,{UNNAMED}2"
+            f"{_ask_for_bands(image.path.name, count)}, or pick some by their numbers "
+            f"(--bands {UNNAMED}1,{UNNAMED}2)."
         )
     return image
 
 
 def _ask_for_bands(name: str, count: int) -> str:
     return (
-        f"{name} does not tell which its {count} bands are. Name them all in order, as in "
-        "--bands blue,green,red,nir"
+        f"{name} does not tell which its {count} bands are. Name them all in order "
+        "(--bands blue,green,red,nir, or bands='blue,green,red,nir')"
     )
 
 
 def _paired_with_pan(
-    shots: dict[AcquisitionKey, list[ImageFile]],
+    acquisitions: dict[AcquisitionKey, list[ImageFile]],
 ) -> dict[AcquisitionKey, list[ImageFile]]:
-    """A lone band of the same time and ground, with far finer pixels, is the colours' pan."""
+    """Joins a lone band to colours as their pan: of their time and ground, and far finer."""
     colours = defaultdict[datetime | None, list[list[ImageFile]]](list)
-    for images in shots.values():
+    for images in acquisitions.values():
         bands = [band.lower() for image in images for band in image.bands]
         if len(bands) > 2 and "pan" not in bands:
             colours[images[0].time].append(images)
-    paired = dict(shots)
-    for shot, (pan, *others) in shots.items():
+    paired = dict(acquisitions)
+    for key, (pan, *others) in acquisitions.items():
         if others or [band.lower() for band in pan.bands] not in (["pan"], ["gray"]):
             continue
         partners = [x for x in colours[pan.time] if _is_pan_of(pan.raster, x[0].raster)]
         if len(partners) == 1:
             colours[pan.time].remove(partners[0])
-            partners[0].append(replace(paired.pop(shot)[0], bands=["pan"]))
+            partners[0].append(replace(pan, bands=["pan"]))
+            del paired[key]
     return paired
 
 
@@ -320,8 +360,8 @@ def _is_pan_of(pan: Raster, colours: Raster) -> bool:
     if pan.crs is None or pan.crs != colours.crs:
         return False
     a, b = (extent_of(raster.grid).shape for raster in (pan, colours))
-    is_finer = abs(colours.transform.a) > 1.5 * abs(pan.transform.a)
-    return bool(is_finer and (a & b).area > 0.8 * (a | b).area)
+    is_finer = abs(colours.transform.a) > _PAN_SIZE_RATIO * abs(pan.transform.a)
+    return bool(is_finer and (a & b).area > _PAN_OVERLAP * (a | b).area)
 
 
 def _describe_values(item: pystac.Item) -> None:
@@ -329,19 +369,24 @@ def _describe_values(item: pystac.Item) -> None:
     granule = Granule(item.id, item, sensor_of(item), ReadOptions(mask=False))
     stated = []
     for band in granule.bands:
-        name, fields = f"{band.key}.{band.index}", dict[str, Any]()
-        if (common := granule.common_name(name)) in EO_NAMES:
+        name = f"{band.key}.{band.index}"
+        common = granule.common_name(name)
+        fields: dict[str, Any] = {}
+        if common in EO_NAMES:
             fields["eo:common_name"] = common
         with suppress(SrstacError):  # a run will say so
-            scaling, nodata = granule.layer(name).conversion, granule.plane(name).nodata
+            scaling = granule.layer(name).conversion
+            nodata = granule.plane(name).nodata
             if (
                 isinstance(scaling, Linear)
                 and (scaling.scale, scaling.offset) != (1, 0)
                 and not scaling.warning
             ):
                 fields |= {"raster:scale": scaling.scale, "raster:offset": scaling.offset}
-                fields |= {"unit": scaling.units} if scaling.units else {}
-            fields |= {"nodata": nodata[0]} if nodata and common else {}
+                if scaling.units:
+                    fields["unit"] = scaling.units
+            if nodata and common:
+                fields["nodata"] = nodata[0]
         stated.append((item.assets[band.key].extra_fields["bands"][band.index - 1], fields))
     for entry, fields in stated:
         entry.update(fields | entry)
@@ -351,14 +396,18 @@ def _describe_values(item: pystac.Item) -> None:
 
 
 def declare_extensions(item: pystac.Item) -> None:
+    """Sets the item's `stac_extensions` to those whose fields it uses."""
     text = json.dumps([item.properties, *(asset.extra_fields for asset in item.assets.values())])
     item.stac_extensions = [url for prefix, url in EXTENSIONS.items() if f'"{prefix}:' in text]
 
 
 def _check_burst(images: list[ImageFile]) -> None:
-    """Without a CRS, a picture at another scale would pass for one more frame."""
+    """Refuses images without a CRS whose widths differ much.
+
+    Without a CRS, a picture at another scale would pass for one more frame.
+    """
     plain = sorted((x for x in images if x.raster.crs is None), key=lambda x: x.raster.shape[1])
-    if plain and plain[-1].raster.shape[1] > 1.25 * plain[0].raster.shape[1]:
+    if plain and plain[-1].raster.shape[1] > _MAX_WIDTH_RATIO * plain[0].raster.shape[1]:
         small, large = (f"{x.path.name} is {x.raster.shape[1]}" for x in (plain[0], plain[-1]))
         raise UsageError(
             f"Images without a CRS must be frames of one scene at one scale, but {small} pixels "
@@ -367,19 +416,24 @@ def _check_burst(images: list[ImageFile]) -> None:
 
 
 def date_in_order(items: list[pystac.Item], first_day: int = 0) -> None:
+    """Gives the undated items one day each, from `first_day` days after `UNDATED`, and warns."""
     undated = [item for item in items if item.datetime == UNDATED]
+    if not undated:
+        return
     for day, item in enumerate(undated, first_day):
         item.datetime = UNDATED + timedelta(days=day)
-    if undated:
-        logger.warning(
-            "No date is in the name or the tags of %s%s: using days of 1970, in name order. "
-            "Pass --datetime, or put a date such as 2024-06-15 in the names.",
-            undated[0].id,
-            f" and {len(undated) - 1} more" if undated[1:] else "",
-        )
+    which = undated[0].id
+    if len(undated) > 1:
+        which += f" and {len(undated) - 1} more"
+    logger.warning(
+        "No date is in the name or the tags of %s: using days of 1970, in name order. Import them "
+        "with a datetime (--datetime), or put a date such as 2024-06-15 in the names.",
+        which,
+    )
 
 
 def _open_catalog(out: Path) -> dict[str, Any]:
+    """Reads the catalog of earlier imports, or returns a new one that is not yet written."""
     if not (out / "catalog.json").exists():
         root = {"rel": "root", "href": "./catalog.json", "type": "application/json"}
         return {
@@ -392,12 +446,15 @@ def _open_catalog(out: Path) -> dict[str, Any]:
         }
     catalog = read_json(Location(str(out / "catalog.json")))
     if catalog.get(_VERSION_FIELD) != FORMAT_VERSION:
-        raise UsageError(f"{out} holds a catalog that this import did not make. Use another --out.")
+        raise UsageError(
+            f"{out} holds a catalog that this import did not make. "
+            "Use another output folder (--out)."
+        )
     return catalog
 
 
 def _save(catalog: dict[str, Any], items: list[pystac.Item], out: Path) -> None:
-    """The catalog is written last, so that it never links to a missing item."""
+    """Writes the items and then the catalog, so that it never links to a missing item."""
     up = {"href": "../catalog.json", "type": "application/json"}
     linked = {link["href"] for link in catalog["links"]}
     for item in items:
@@ -407,14 +464,15 @@ def _save(catalog: dict[str, Any], items: list[pystac.Item], out: Path) -> None:
         for asset in document["assets"].values():
             asset["href"] = Path(os.path.relpath(asset["href"], out / "items")).as_posix()
         _write(out / "items" / f"{item.id}.json", document)
-        if (href := f"./items/{item.id}.json") not in linked:
+        href = f"./items/{item.id}.json"
+        if href not in linked:
             linked.add(href)
             catalog["links"].append({"rel": "item", "href": href, "type": "application/geo+json"})
     _write(out / "catalog.json", catalog)
 
 
 def _free_id(item: pystac.Item, out: Path) -> str:
-    """The item's name, with a number if an item of other files has it."""
+    """Returns the item's name, with a number if an item of other files has it."""
     files = {asset.href for asset in item.assets.values()}
     for number in count(1):
         name = item.id if number == 1 else f"{item.id}-{number}"
@@ -435,7 +493,7 @@ def _write(path: Path, document: dict[str, Any]) -> None:
 
 
 def image_items(places: str | Path | Iterable[str | Path], hints: Hints) -> list[pystac.Item]:
-    """An item for each acquisition, as `srstac import` would make it."""
+    """Makes an item for each acquisition as `srstac import` would, but writes no catalog."""
     scratch = Path(tempfile.mkdtemp(dir=_scratch()))
     with writing(scratch):
         return _items_of(places, scratch, hints)
@@ -443,7 +501,10 @@ def image_items(places: str | Path | Iterable[str | Path], hints: Hints) -> list
 
 @cache
 def _scratch() -> str:
-    """What is unpacked or converted is read lazily, so it stays until the process ends."""
+    """Returns the folder for what is unpacked or converted.
+
+    That is read lazily, so the folder stays until the process ends.
+    """
     folder = tempfile.TemporaryDirectory(prefix="srstac-")
     atexit.register(folder.cleanup)
     return folder.name

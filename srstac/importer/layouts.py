@@ -1,7 +1,7 @@
 """Which files of a download are imagery, of which scene, and what its metadata says."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from string import Template
@@ -48,40 +48,51 @@ class MatchedFile:
 
     layout: Layout
     image: LayoutImage
-    shot: AcquisitionKey
+    acquisition: AcquisitionKey
     band: str | None
     properties: dict[str, Any]
 
     def order(self, count: int) -> list[str] | None:
-        if self.band or self.image.order:
-            return [self.band] if self.band else list(self.image.order[:count])
+        """Names the bands of a file that has `count`, if the layout knows them."""
+        if self.band:
+            return [self.band]
+        if self.image.order:
+            return list(self.image.order[:count])
         return next((list(order) for order in self.layout.orders if len(order) == count), None)
 
 
 def imagery_among(paths: Sequence[Path]) -> dict[Path, MatchedFile | None]:
-    """Without previews and auxiliary layers, unless there is nothing else."""
+    """Leaves out previews and auxiliary layers, unless there is nothing else.
+
+    Each file that stays comes with its match, or with None if no layout knows it.
+    """
     scenes = {path: _scene_of(path) for path in paths}
-    roots = {Path(x[1]["root"]) for x in scenes.values() if x and "root" in x[1]}
+    roots = {
+        Path(groups["root"]) for _, groups in filter(None, scenes.values()) if "root" in groups
+    }
     found: dict[Path, MatchedFile | None] = {}
     for path, scene in scenes.items():
         if scene is None:
-            if not _AUXILIARY.search(path.stem) and roots.isdisjoint(path.parents):
+            is_auxiliary = _AUXILIARY.search(path.stem) or path.suffix == ".gml"
+            if not is_auxiliary and roots.isdisjoint(path.parents):
                 found[path] = None
-        elif listed := next(_listings(path, *scene), None):
-            found[path] = listed
-    best: dict[tuple[AcquisitionKey, str | None], int] = {}
-    for listed in filter(None, found.values()):
-        rank = listed.layout.images.index(listed.image)
-        best[listed.shot, listed.band] = min(best.get((listed.shot, listed.band), rank), rank)
+        elif match := _match_of(path, *scene):
+            found[path] = match
+    best: dict[tuple[AcquisitionKey, str | None], int] = {}  # the earliest kind, by asset
+    for match in filter(None, found.values()):
+        asset = match.acquisition, match.band
+        rank = match.layout.images.index(match.image)
+        best[asset] = min(best.get(asset, rank), rank)
     kept = {
-        path: x
-        for path, x in found.items()
-        if (x.layout.images[best[x.shot, x.band]] == x.image if x else path.suffix != ".gml")
+        path: match
+        for path, match in found.items()
+        if match is None or match.image == match.layout.images[best[match.acquisition, match.band]]
     }
     return kept or {path: None for path in paths if path.suffix != ".gml"}
 
 
 def _scene_of(path: Path) -> tuple[Layout, dict[str, str]] | None:
+    """Finds the first layout that knows a path, and the groups that its pattern found there."""
     for layout in profiles("layouts", Layout).values():
         for pattern in layout.scene:
             if found := re.search(pattern.pattern, path.as_posix(), re.I):
@@ -89,21 +100,35 @@ def _scene_of(path: Path) -> tuple[Layout, dict[str, str]] | None:
     return None
 
 
-def _listings(path: Path, layout: Layout, groups: dict[str, str]) -> Iterator[MatchedFile]:
+def _match_of(path: Path, layout: Layout, groups: dict[str, str]) -> MatchedFile | None:
+    """Matches a file to the first of the layout's kinds of image that its name fits."""
     root = Path(groups.get("root", path.parent))
     for image in layout.images:
         if found := re.fullmatch(image.name.pattern, path.stem, re.I):
-            fields = dict(groups)
-            for document in sorted(root.glob(layout.metadata))[:1] if layout.metadata else ():
-                fields |= parse_mtl(decode(read_bytes(Location(str(document))), document))
-            templates = {k: Template(v) for k, v in (layout.properties | image.properties).items()}
-            texts = {
-                key: template.substitute(fields)
-                for key, template in templates.items()
-                if fields.keys() >= set(template.get_identifiers())
-            }
-            properties = {key: int(x) if x.isdecimal() else x for key, x in texts.items()}
-            shot = root / groups.get("part", ""), groups.get("id", root.name)
-            yield MatchedFile(
-                layout, image, shot, image.band or found.groupdict().get("band"), properties
-            )
+            fields = groups | _metadata_in(root, layout)
+            properties = _filled_in(layout.properties | image.properties, fields)
+            acquisition = root / groups.get("part", ""), groups.get("id", root.name)
+            band = image.band or found.groupdict().get("band")
+            return MatchedFile(layout, image, acquisition, band, properties)
+    return None
+
+
+def _metadata_in(root: Path, layout: Layout) -> dict[str, str]:
+    """Reads the fields of a scene's metadata file, if the layout names one and it is there."""
+    if not layout.metadata:
+        return {}
+    documents = sorted(root.glob(layout.metadata))
+    if not documents:
+        return {}
+    return parse_mtl(decode(read_bytes(Location(str(documents[0]))), documents[0]))
+
+
+def _filled_in(templates: dict[str, str], fields: dict[str, str]) -> dict[str, Any]:
+    """Fills in the templates whose fields are all known. Text of digits becomes a number."""
+    properties: dict[str, Any] = {}
+    for key, pattern in templates.items():
+        template = Template(pattern)
+        if fields.keys() >= set(template.get_identifiers()):
+            text = template.substitute(fields)
+            properties[key] = int(text) if text.isdecimal() else text
+    return properties

@@ -32,22 +32,22 @@ _TILED = {
     "zstd_level": 1,
     "bigtiff": "if_safer",
 }
+# No measurement is on record for these.
 _OUTLINE_PX = 2048  # at most, along a mask that is drawn from outlines
+_COPY_WINDOW_PX = 1024  # the side of the windows in which a store is copied
 
 
 def convert_zarr(path: Path, folder: Path) -> Iterator[Path]:
-    """One GeoTIFF for each time, with the bands as `super_resolve` would take them."""
+    """Writes a GeoTIFF for each time, with the bands as `super_resolve` would take them."""
     from zarr.storage import LocalStore
 
     documents = (x for name in (".zarray", "zarr.json") for x in path.rglob(name))
     try:
-        if any(
-            "pickle" in str(json.loads(document.read_bytes())).lower() for document in documents
-        ):
-            raise ValueError("it holds a pickle, which could run any code")
-        data = xr.open_zarr(
-            LocalStore(path, read_only=True), consolidated=False, decode_coords="all"
-        )
+        for document in documents:
+            if "pickle" in str(json.loads(document.read_bytes())).lower():
+                raise ValueError("it holds a pickle, which could run any code")
+        store = LocalStore(path, read_only=True)
+        data = xr.open_zarr(store, consolidated=False, decode_coords="all")
     except (OSError, ValueError, KeyError) as error:
         raise ReadError(f"Cannot read {path}: {error}. Save it with xarray's to_zarr.") from None
     stack = as_stack(data)
@@ -56,20 +56,23 @@ def convert_zarr(path: Path, folder: Path) -> Iterator[Path]:
     for index, time in enumerate(stack["time"].values):
         target = folder / path.parent.name / f"{path.stem}_{index}.tif"
         with _created(target, grid, len(bands), "float32", np.nan) as file:
-            for tile in tiles_of(grid.shape.yx, 1024):
+            for tile in tiles_of(grid.shape.yx, _COPY_WINDOW_PX):
                 values = np.stack([band.variable[index, *tile.slices()].values for band in bands])
                 file.write(values, window=tuple((x.start, x.stop) for x in tile.slices()))
             file.descriptions = [str(band.name) for band in bands]
             file.units = [str(band.attrs.get("units", "")) for band in bands]
-            file.update_tags(
-                **{"datetime": str(time)[:26]} if isinstance(time, np.datetime64) else {}
-            )
+            if isinstance(time, np.datetime64):
+                file.update_tags(datetime=_to_microseconds(time))
         check_not_truncated(target)
         yield target
 
 
 def convert_clouds(path: Path, bands: Sequence[int], scene: GeoBox, target: Path) -> Path:
-    """1 under cloud: where one of these bands is set, or inside the outlines of a GML file."""
+    """Writes a product's cloud mask as a GeoTIFF with 1 under cloud, and returns `target`.
+
+    Cloud is where one of these bands is set, or inside the outlines of a GML file. Those are drawn
+    on the grid `scene`, or a coarser one.
+    """
     try:
         if path.suffix == ".gml":
             grid = scene.zoom_out(-(-max(scene.shape.yx) // _OUTLINE_PX))
@@ -89,6 +92,7 @@ def convert_clouds(path: Path, bands: Sequence[int], scene: GeoBox, target: Path
 
 
 def _rings(polygon: Any) -> list[np.ndarray]:
+    """Returns the outer ring of a GML polygon and then its holes, each as (point, 2) of x and y."""
     lists = (x for x in polygon.iter() if x.tag.endswith("}posList"))
     return [
         np.array(x.text.split(), float).reshape(-1, int(x.get("srsDimension", 2)))[:, :2]
@@ -97,6 +101,7 @@ def _rings(polygon: Any) -> list[np.ndarray]:
 
 
 def _created(path: Path, grid: GeoBox, count: int, dtype: str, nodata: float | None) -> Any:
+    """Opens a new tiled GeoTIFF for writing."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
         return rasterio.open(
@@ -106,7 +111,7 @@ def _created(path: Path, grid: GeoBox, count: int, dtype: str, nodata: float | N
 
 
 def convert_netcdf(path: Path, folder: Path) -> list[Path]:
-    """One GeoTIFF in `folder` for each variable and time. Known bands alone, if there are any."""
+    """Writes a GeoTIFF for each variable and time, of the known bands alone if there are any."""
     try:
         with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
             variables = _variables(path)
@@ -122,6 +127,7 @@ def convert_netcdf(path: Path, folder: Path) -> list[Path]:
 
 
 def _variables(path: Path) -> dict[str, str]:
+    """Returns the names of a NetCDF file's image variables, by what GDAL opens each as."""
     with rasterio.open(path) as file:
         if file.count:
             return {str(path): file.tags(1).get("NETCDF_VARNAME", "gray")}
@@ -135,41 +141,54 @@ def _variables(path: Path) -> dict[str, str]:
 
 
 def _words(name: str) -> str:
-    """Red_Band_Radiance for /RedBand/Radiance."""
+    """Parts a name into words, as Red_Band_Radiance for /RedBand/Radiance."""
     return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=NIR)(?=[A-Z])|/", "_", name).strip("_")
 
 
 def _convert_variable(source: str, band: str, path: Path, folder: Path) -> Iterator[Path]:
+    """Writes a GeoTIFF for each time of one variable, with its stored values and its scale."""
     with rasterio.open(source) as file:
         profile = file.meta | {"driver": "GTiff", "count": 1, "tiled": True, "compress": "deflate"}
         if file.crs is None and "lon#units" in file.tags():
             profile["crs"] = "EPSG:4326"
         for index in file.indexes:
             time = _time(file, index, path)
-            suffix = f"_{time:%Y%m%dT%H%M%S}" if file.count > 1 else ""
-            stem = filenames.shot_of(path, filenames.band_in(path.stem))[1] + suffix
-            is_named = bool(filenames.band_in(band))
-            name = band if is_named else filenames.band_in(path.stem) or _words(band)
+            in_name = filenames.band_in(path.stem)
+            _, stem = filenames.shot_of(path, in_name)
+            if file.count > 1:
+                stem += f"_{time:%Y%m%dT%H%M%S}"
+            name = band
+            if not filenames.band_in(band):
+                name = in_name or _words(band)
             target = folder / path.parent.name / f"{stem}_{name}.tif"
             target.parent.mkdir(parents=True, exist_ok=True)
             with rasterio.open(target, "w", **profile) as copy:
                 for _, window in copy.block_windows():
                     copy.write(file.read(index, window=window), 1, window=window)
-                copy.scales, copy.offsets = [file.scales[index - 1]], [file.offsets[index - 1]]
-                copy.units, copy.descriptions = [file.units[index - 1] or ""], [name]
-                copy.update_tags(**{"datetime": time.isoformat()} if time else {})
+                copy.scales = [file.scales[index - 1]]
+                copy.offsets = [file.offsets[index - 1]]
+                copy.units = [file.units[index - 1] or ""]
+                copy.descriptions = [name]
+                if time:
+                    copy.update_tags(datetime=time.isoformat())
             check_not_truncated(target)
             yield target
 
 
 def _time(file: Any, index: int, path: Path) -> Any:
+    """Returns the time of a variable's plane, from its time axis or else the file, or None."""
     step = file.tags(index).get("NETCDF_DIM_time")
     if step is not None and "time#units" in file.tags():
         moment = decode_cf_datetime([float(step)], file.tags()["time#units"])[0]
-        return filenames.time_in(str(moment)[:26])
+        return filenames.time_in(_to_microseconds(moment))
     if file.count > 1:
         raise UsageError(
             f"{path.name} has a third dimension that is not time. Save one file for each camera, "
             "with one variable for each band."
         )
     return filenames.time_of(path, file.tags())
+
+
+def _to_microseconds(time: Any) -> str:
+    """Writes a NumPy time as text, without its nanoseconds."""
+    return str(time)[: len("2024-06-15T10:11:12.123456")]

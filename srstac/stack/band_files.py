@@ -20,7 +20,7 @@ from srstac.windows import Window
 # In a band's `encoding`, which xarray keeps through indexing, chunking and computing, drops in
 # arithmetic, and never writes to a file.
 READER = "srstac_reader"
-GRID_TOLERANCE_PX = 1e-4
+GRID_TOLERANCE_PX = 1e-4  # for the rounding of coordinates; not measured
 
 
 def band_read_by(
@@ -56,12 +56,13 @@ class BandFiles:
         """Returns a band's files, unless it has lost them or has other frames or pixels by now."""
         if READER not in band.encoding or "id" not in band.coords:
             return None
-        reader, grid = reader_of(band), grid_of(band)
+        reader = reader_of(band)
         numbers = {name: number for number, (name, _) in enumerate(reader.frames)}
         ids = [str(name) for name in band["id"].values]
-        relative = ~reader.grid.transform @ grid.transform
+        relative = ~reader.grid.transform @ grid_of(band).transform
         top, left = round(relative.f), round(relative.c)
-        is_on_grid = np.allclose(relative[:6], (1, 0, left, 0, 1, top), 0, GRID_TOLERANCE_PX)
+        whole_shift = (1, 0, left, 0, 1, top)
+        is_on_grid = np.allclose(relative[:6], whole_shift, rtol=0, atol=GRID_TOLERANCE_PX)
         if not (is_on_grid and numbers.keys() >= set(ids)):
             return None
         return cls(reader, [numbers[name] for name in ids], (top, left))
@@ -82,4 +83,5 @@ class BandFiles:
             self.reader.fetch_ahead(frames, *inside.slices())
 
     def _translated(self, frames: Sequence[int], window: Window) -> tuple[list[int], Window]:
+        """Returns the band's frames and window as the reader numbers them."""
         return [self.frames[frame] for frame in frames], window.moved(*self.origin)

@@ -15,6 +15,7 @@ from srstac.catalog.missing import Flags
 from srstac.errors import ReadError
 from srstac.raster.file import mapped
 from srstac.raster.grid import (
+    Placed,
     Slices,
     check_size,
     covering,
@@ -28,12 +29,18 @@ from srstac.raster.grid import (
 from srstac.raster.layers import FileLayer, MaskLayer
 from srstac.stack.granules import Granule
 
+# No measurement is on record for any of these.
 _WHOLE_PIXELS = 1024  # a longer side is sampled
-_SAMPLES, _SAMPLE_PIXELS = 6, 128  # along such a side
+_SAMPLES = 6  # windows along such a side
+_SAMPLE_PIXELS = 128  # the side of each
+_OUTLINE_STEPS = 128  # places along a grid, at most, at which a polygon is tested
+_LEAST_CLEAR_SHARE = 0.01  # of a granule without a mask, whatever cloud cover it reports
 
 
 @dataclass(frozen=True)
 class ClearFraction:
+    """How much of an area one frame shows."""
+
     clear: float  # share of the area
     cloud_percent: float | None  # of what the frame covers; the item's figure without a mask
 
@@ -44,22 +51,25 @@ class Sample:
 
     grid: GeoBox
     windows: Sequence[Slices]
-    inside: Sequence[Flags]
+    inside: Sequence[Flags]  # for each window, which of its pixels lie in the area
 
     @classmethod
     def of(cls, lattice: GeoBox, shape: shapely.Geometry, *, edges: bool = False) -> "Sample":
-        """With `edges` it has the corners too, one of which any straight cut takes off."""
-        check_size(grid := covering(lattice, shape.bounds))
+        """Samples a shape in the lattice's CRS.
+
+        With `edges` the sample has the corners too, one of which any straight cut takes off.
+        """
+        grid = covering(lattice, shape.bounds)
+        check_size(grid)
         windows = _windows(grid, shape, edges)
         return cls(grid, windows, [_inside(shape, grid[window]) for window in windows])
 
     def read(self, layers: Sequence[FileLayer]) -> Pixels:
-        """1 where one of the layers is clear, 0 under cloud, and NaN where none saw the ground."""
-        placed = [
-            each
-            for layer in layers
-            for each in place(layer, self.grid, phase_on(layer.plane.raster, self.grid) or (0, 0))
-        ]
+        """Reads 1 where a layer is clear, 0 under cloud, and NaN where none saw the ground."""
+        placed: list[Placed] = []
+        for layer in layers:
+            phase = phase_on(layer.plane.raster, self.grid) or (0, 0)
+            placed += place(layer, self.grid, phase)
         for each, window in product(placed, self.windows):
             fetch_ahead(each, *window)
         parts = []
@@ -67,12 +77,14 @@ class Sample:
             best = np.full(inside.shape, np.nan, np.float32)
             for each in placed:
                 where, values = each.read(*window)
-                is_mask = isinstance(each.layer, MaskLayer)
-                best[where] = np.fmax(best[where], values if is_mask else values * 0 + 1)
+                if not isinstance(each.layer, MaskLayer):
+                    values = values * 0 + 1  # any value of a band is clear, and NaN stays
+                best[where] = np.fmax(best[where], values)
             parts.append(best[inside])
         return np.concatenate(parts)
 
     def clear(self, granules: Sequence[Granule], band: str) -> Flags:
+        """Tells which pixels the granules saw clearly, by their files or else their footprints."""
         if is_measured(granules[0], band):
             return self.read(_layers(granules, band)) > 0.5
         outlines = [granule.footprint or shapely.box(-180, -90, 180, 90) for granule in granules]
@@ -83,12 +95,15 @@ class Sample:
 
 
 def is_measured(granule: Granule, band: str) -> bool:
-    """A remote band is too dear to fetch for a rank."""
+    """Tells whether pixels are read to rank a granule. A remote band is too dear to fetch."""
     return granule.mask_band is not None or not granule.is_remote(band)
 
 
 def measure_clear(granules: list[Granule], band: str, area: Area | None) -> ClearFraction:
-    """Without a mask, the valid pixels of `band` count. Without an area, the first granule's."""
+    """Measures how much of the area the granules of one frame saw clearly.
+
+    Without a mask, the valid pixels of `band` count. Without an area, the first granule's is taken.
+    """
     if not is_measured(granules[0], band):
         return _unmasked(_covered_share(granules, area), granules[0])
     layers = _layers(granules, band)
@@ -101,51 +116,69 @@ def measure_clear(granules: list[Granule], band: str, area: Area | None) -> Clea
     covered = whole & ground_of([layer.plane.raster.grid for layer in layers], crs_of(lattice))
     if not covered.area:
         return ClearFraction(0.0, None)
-    values = (sample := Sample.of(lattice, covered)).read(layers)
-    clear, seen = int(np.sum(values > 0.5)), int(np.sum(~np.isnan(values)))
+    sample = Sample.of(lattice, covered)
+    values = sample.read(layers)
+    clear = int(np.sum(values > 0.5))
+    seen = int(np.sum(~np.isnan(values)))
     if not seen and max(sample.grid.shape.yx) > _WHOLE_PIXELS:  # it may lie between the samples
         clear = seen = 1
     share = covered.area / whole.area * clear / max(values.size, 1)
-    if isinstance(layers[0], MaskLayer):
-        return ClearFraction(share, 100 * (1 - clear / seen) if seen else None)
-    return _unmasked(share, granules[0])
+    if not isinstance(layers[0], MaskLayer):
+        return _unmasked(share, granules[0])
+    if not seen:
+        return ClearFraction(share, None)
+    return ClearFraction(share, 100 * (1 - clear / seen))
 
 
 def fills_a_gap(spare: Granule, granules: Sequence[Granule], band: str, area: Area) -> bool:
-    """Whether it saw ground that these did not, whatever their footprints say."""
+    """Tells whether the spare saw ground that these granules did not, whatever footprints say."""
 
     def layer(granule: Granule) -> FileLayer:
-        mask = granule.mask_layer if granule.is_remote(band) else None
-        return mask or replace(granule.layer(band), mask=None)
+        if granule.is_remote(band) and granule.mask_layer:
+            return granule.mask_layer
+        return replace(granule.layer(band), mask=None)
 
     layers = list(map(layer, granules))
     lattice = layers[0].plane.raster.grid
-    if (shape := area.on(crs_of(lattice))).is_empty:
+    shape = area.on(crs_of(lattice))
+    if shape.is_empty:
         return False
-    gaps = np.isnan((sample := Sample.of(lattice, shape, edges=True)).read(layers))
+    sample = Sample.of(lattice, shape, edges=True)
+    gaps = np.isnan(sample.read(layers))
     return bool(gaps.any() and np.isfinite(sample.read([layer(spare)])[gaps]).any())
 
 
 def gap_fillers(clear: Iterator[Flags], count: int) -> list[int]:
-    """Of frames in order of merit, the few that show what the first does not.
+    """Picks the few frames that show what the first does not.
 
-    Empty if the first `count` leave out nothing, which is found without looking at the others.
+    Args:
+        clear: Each frame's clear pixels, in order of merit.
+        count: How many frames the stack takes.
+
+    Returns:
+        Their numbers in that order, the one that fills the most first. There are none if the first
+        `count` leave out nothing, which is found without looking at the others.
     """
-    gaps, seen = ~next(clear), []
-    left = gaps.copy()
+    gaps = ~next(clear)
+    left_out = gaps.copy()  # by the first `count`
+    seen = []  # what each later frame shows of the gaps
     for number, pixels in enumerate(clear, 1):
-        if number <= count and not left.any():
+        if number <= count and not left_out.any():
             return []
         seen.append(pixels[gaps])
         if number < count:
-            left &= ~pixels
-    if not any(pixels[left[gaps]].any() for pixels in seen):
+            left_out &= ~pixels
+    if not any(pixels[left_out[gaps]].any() for pixels in seen):
         return []
-    chosen, open_gaps = list[int](), np.ones(gaps.sum(), bool)
-    while (gains := np.array([np.sum(pixels & open_gaps) for pixels in seen])).any():
-        chosen.append(int(gains.argmax()) + 1)
-        open_gaps &= ~seen[chosen[-1] - 1]
-    return chosen
+    chosen: list[int] = []
+    open_gaps = np.ones(gaps.sum(), bool)
+    while True:
+        gains = np.array([np.sum(pixels & open_gaps) for pixels in seen])
+        if not gains.any():
+            return chosen
+        best = int(gains.argmax())
+        chosen.append(best + 1)
+        open_gaps &= ~seen[best]
 
 
 def _layers(granules: Sequence[Granule], band: str) -> list[FileLayer]:
@@ -153,12 +186,16 @@ def _layers(granules: Sequence[Granule], band: str) -> list[FileLayer]:
 
 
 def _unmasked(seen_share: float, granule: Granule) -> ClearFraction:
-    """Only the granule's own cloud cover is known, and even an overcast one may have a gap here."""
+    """Estimates the clear share from the granule's own cloud cover, which is all that is known.
+
+    Even an overcast granule may have a gap here.
+    """
     cloud = cloud_percent(granule.item)
-    return ClearFraction(seen_share * max(1 - (cloud or 0) / 100, 0.01), cloud)
+    return ClearFraction(seen_share * max(1 - (cloud or 0) / 100, _LEAST_CLEAR_SHARE), cloud)
 
 
 def _covered_share(granules: list[Granule], area: Area | None) -> float:
+    """Returns the share of the area inside the footprints, or 1 if that cannot be told."""
     outlines = [granule.footprint for granule in granules]
     if area is None or area.crs is None or None in outlines:
         return 1.0
@@ -166,20 +203,21 @@ def _covered_share(granules: list[Granule], area: Area | None) -> float:
 
 
 def _centres_in(shape: shapely.Geometry, grid: GeoBox) -> Flags:
-    """To about a hundredth of the grid."""
-    step = max(grid.shape.yx) // 128 + 1
+    """Tells which pixels have their centres in a shape, to about a hundredth of the grid."""
+    step = max(grid.shape.yx) // _OUTLINE_STEPS + 1
     axes = (np.minimum(np.arange(0, size, step) + step / 2, size - 0.5) for size in grid.shape.xy)
     inside: Flags = shapely.intersects_xy(shape, *mapped(grid.transform, *np.meshgrid(*axes)))
     return inside.repeat(step, 0).repeat(step, 1)[: grid.height, : grid.width]
 
 
 def _inside(shape: shapely.Geometry, grid: GeoBox) -> Flags:
-    """All, if the shape is too thin for any."""
+    """Tells which pixels lie in a shape. All do, if it is too thin for any."""
     inside = _centres_in(shape, grid)
     return inside | ~inside.any()
 
 
 def _windows(grid: GeoBox, shape: shapely.Geometry, edges: bool) -> list[Slices]:
+    """Lists the windows that sample a shape."""
     windows = product(_spans(grid.height, edges), _spans(grid.width, edges))
     touching = [w for w in windows if (extent_of(grid[w]).shape & shape).area]
     if touching:
@@ -191,10 +229,13 @@ def _windows(grid: GeoBox, shape: shapely.Geometry, edges: bool) -> list[Slices]
 
 
 def _spans(size: int, edges: bool) -> list[slice]:
+    """Lists the parts of one axis that are sampled: all of it, if it is short."""
     if size <= _WHOLE_PIXELS:
         return [slice(0, size)]
-    shares = np.linspace(0, 1, _SAMPLES) if edges else (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    return [_around(size * share, size) for share in shares]
+    if edges:
+        return [_around(size * share, size) for share in np.linspace(0, 1, _SAMPLES)]
+    middles = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    return [_around(size * share, size) for share in middles]
 
 
 def _around(centre: float, size: int) -> slice:

@@ -48,7 +48,9 @@ class ExtraReadError(SrstacError):
         self, message: str, variable: str, frame_id: str | None, is_transient: bool
     ) -> None:
         super().__init__(message, variable, frame_id, is_transient)  # so that a worker can send it
-        self.variable, self.frame_id, self.is_transient = variable, frame_id, is_transient
+        self.variable = variable
+        self.frame_id = frame_id
+        self.is_transient = is_transient
 
     def __str__(self) -> str:
         return str(self.args[0])
@@ -56,6 +58,8 @@ class ExtraReadError(SrstacError):
 
 @dataclass(frozen=True, eq=False)
 class _ExtraReader(BandReader):
+    """A reader whose failures are `ExtraReadError`s."""
+
     variable: str
 
     def __call__(self, frames: Sequence[int], rows: slice, cols: slice) -> Pixels:
@@ -100,14 +104,17 @@ class Extras:
 
     @property
     def files_digest(self) -> str:
-        """Changes with the files that are read. It is empty if there are none."""
+        """A digest that changes with the files that are read. It is empty if there are none."""
         return digest_of(self._facts) if self._facts else ""
 
     def _add_helpers(self, band: str) -> None:
-        stack, sensor = self.loaded.stack, self.loaded.lead.sensor
-        profile = sensor.bands.get(stack[band].attrs.get("common_name", ""))
+        """Adds the bands that the sensor's profile names as helpers of this one, if they fit."""
+        stack = self.loaded.stack
+        profile = self.loaded.lead.sensor.bands.get(stack[band].attrs.get("common_name", ""))
+        if profile is None:
+            return
         taken = {*stack.variables, *(x.attrs.get("common_name") for x in stack.values())}
-        for helper in profile.helped_by if profile else ():
+        for helper in profile.helped_by:
             if helper in taken or helper in self.helpers:
                 continue
             if layers := self._open(helper, partial(_helper_layer, helper, band), band):
@@ -116,12 +123,17 @@ class Extras:
                 self._add_detectors(helper, layers, beside=band)
 
     def _add_detectors(self, band: str, layers: Layers, beside: str) -> None:
+        """Adds a band's detector mask, if it has one, on the grid of the band `beside`."""
         name = f"{band}_detectors"
 
         def open_mask(granule: Granule) -> BandLayer | None:
-            return _detector_layer(granule, band, layers[granule]) if granule in layers else None
+            if granule not in layers:
+                return None
+            return _detector_layer(granule, band, layers[granule])
 
-        if name not in self.loaded.stack and (masks := self._open(name, open_mask, beside)):
+        if name in self.loaded.stack:
+            return
+        if masks := self._open(name, open_mask, beside):
             self.detectors[band] = name
             self._add(name, masks, beside, {"long_name": f"Detector module of {band}"})
 
@@ -136,7 +148,8 @@ class Extras:
             except (ReadError, UsageError) as error:
                 return error
 
-        granules, pool = self.loaded.granules, pool_for(self.loaded.frames, beside)
+        granules = self.loaded.granules
+        pool = pool_for(self.loaded.frames, beside)
         opened = dict(zip(granules, pool.map(attempt, granules), strict=True))
         errors = {granule: x for granule, x in opened.items() if isinstance(x, SrstacError)}
         if errors:
@@ -148,6 +161,7 @@ class Extras:
         return {granule: x for granule, x in opened.items() if isinstance(x, BandLayer)}
 
     def _add(self, name: str, layers: Layers, beside: str, attributes: dict[str, Any]) -> None:
+        """Makes a lazy variable of these layers, with the grid and offsets of the band `beside`."""
         stack, frames = self.loaded.stack, self.loaded.frames
         like = stack[beside]
         reader = reader_of(like)
@@ -158,9 +172,8 @@ class Extras:
             placed = [x for layer in own for x in place(layer, reader.grid, offset)]
             if name in self.detectors.values():  # numbers of modules cannot be interpolated
                 placed = [x for x in placed if isinstance(x, Aligned)]
-            mosaics.append(
-                (frame.name, [focused(x, reader.grid, reader.margin_px) for x in placed])
-            )
+            placed = [focused(x, reader.grid, reader.margin_px) for x in placed]
+            mosaics.append((frame.name, placed))
         planes = (x.layer.plane for _, files in mosaics for x in files)
         self._cache_bytes += working_bytes(planes) // len(frames)
         cache_bytes = reader.cache_bytes + self._cache_bytes
@@ -173,9 +186,13 @@ class Extras:
 
 
 def without_frame(stack: xr.Dataset, name: str, frame_id: str | None) -> xr.Dataset:
-    """Gives the stack with NaN in one frame of an extra variable, or with None in all."""
-    band, reader = stack[name], reader_of(stack[name])
-    frames = [(each, [] if frame_id in (each, None) else files) for each, files in reader.frames]
+    """Returns the stack with NaN in one frame of an extra variable, or in all if the id is None."""
+    band = stack[name]
+    reader = reader_of(band)
+    frames = list(reader.frames)
+    for number, (own_id, _) in enumerate(frames):
+        if frame_id in (own_id, None):
+            frames[number] = (own_id, [])
     reader = replace(reader, frames=frames)
     return stack.assign({name: band_read_by(reader, band.dims, band.attrs, band.encoding)})
 
@@ -198,13 +215,15 @@ def _helper_layer(helper: str, band: str, granule: Granule) -> BandLayer | None:
 
 def _at_own_size(layer: BandLayer, grid: GeoBox) -> BandLayer:
     """Takes a layer to be repeated onto this grid's pixels, unless its values refute that."""
-    plane, evidence = on_blocks_of(grid, layer.plane), evidence_in(layer.plane)
+    plane = on_blocks_of(grid, layer.plane)
+    evidence = evidence_in(layer.plane)
     if evidence.is_refuted or evidence.start not in (None, plane.start):
         return layer
     return replace(layer, plane=plane)
 
 
 def _lies_on(layer: BandLayer, grid: GeoBox) -> bool:
+    """Tells whether a layer's pixels coincide with a grid's, wherever each of them starts."""
     raster = layer.plane.raster
     return raster.grid == grid or phase_on(raster, grid) == (0, 0)
 

@@ -35,9 +35,12 @@ from srstac.stack.granules import (
     usual_crs,
 )
 
+# No measurement is on record for any of these.
 _MAX_MEASURED = 256  # acquisitions; beyond, the items' cloud cover decides which
-_SIZE_TOLERANCE = 1.2
+_SIZE_TOLERANCE = 1.2  # a frame whose pixels differ from the lead's by this factor is dropped
 _RESAMPLED_WORTH = 0.75  # of a frame that is as clear, and on the grid
+_WORTH_DIGITS = 3  # frames that agree to so many decimals count as equally clear
+_MARGINS_PER_PERIMETER = 100  # a footprint's box is widened by its perimeter over this
 
 
 @dataclass(eq=False)
@@ -59,6 +62,8 @@ class Acquisition:
 
 @dataclass
 class FrameSelector:
+    """Chooses the frames of one stack, and notes why each other granule is left out."""
+
     bands: Sequence[str]
     area: Area | None
     max_frames: int
@@ -69,48 +74,52 @@ class FrameSelector:
     _foreign: set[Granule] = field(default_factory=set)  # in another CRS
 
     def choose(self, granules: list[Granule], reference: str | None) -> list[Acquisition]:
-        """The frames with their files open: the reference or else the best, then by merit."""
+        """Returns the frames, with their files open: the reference or the best, then by merit.
+
+        Without an area, that first frame's ground becomes `self.area`.
+        """
         granules = self._in_area(granules)
         self.area = self.area and _within_reach(self.area, granules)
         wanted = candidates_for(reference, granules, self.dropped) if reference else []
         overpasses = self._shortlist(group_overpasses(granules), wanted)
-        exempt = wanted
+        exempt = wanted  # from the limit on cloud
         if self.area is None:
-            lone = [
-                Acquisition([granule])
-                for granule in wanted or [members[0] for members in overpasses]
-            ]
+            candidates = wanted or [members[0] for members in overpasses]
+            lone = [Acquisition([granule]) for granule in candidates]
             wanted = self._lead(self._ranked(lone, exempt), wanted).granules
             self.area = extent_of(wanted[0].plane(self.bands[0]).raster.grid)
-            overpasses = [
-                [s for s in members if s.name not in self.dropped] for members in overpasses
-            ]
-            overpasses = [
-                near for members in overpasses if (near := self._in_area(members, wanted))
-            ]
-        self._choose_crs([s for members in overpasses for s in members], wanted)
+            kept = [[x for x in members if x.name not in self.dropped] for members in overpasses]
+            near = [self._in_area(members, wanted) for members in kept]
+            overpasses = [members for members in near if members]
+        self._choose_crs([granule for members in overpasses for granule in members], wanted)
         frames = []
         for members in overpasses:
             first = _only(wanted, members)
             tiles = cover(members, self.area, first, self.dropped, self._foreign)
-            frames.append(Acquisition(tiles, [s for s in members if s not in tiles]))
+            frames.append(Acquisition(tiles, [x for x in members if x not in tiles]))
         if len(frames) <= self.max_frames:  # any of them may be opened, so they need not wait
             self._fetch_headers(frames)
         ranked = self._ranked(frames, exempt)
         self._fetch_headers(ranked[: self.max_frames])
         lead = self._lead(ranked, wanted)
         rest = [frame for frame in ranked if frame is not lead and frame.name not in self.dropped]
-        return self._fill([lead], rest if reference else self._gaps_first(lead, rest))
+        if not reference:
+            rest = self._gaps_first(lead, rest)
+        return self._fill([lead], rest)
 
     def _choose_crs(self, granules: list[Granule], wanted: list[Granule]) -> None:
-        """The one in which the fewest frames need resampling."""
+        """Sets the CRS, unless it is given, to the one in which the fewest frames are resampled."""
         grids = file_grids(granules, self.bands[0], only_if_mixed=True)
         if self.crs is None and grids:
-            self.crs = usual_crs({s: grids[s] for s in wanted if s in grids} or grids, self.area)
-        self._foreign = {s for s, grid in grids.items() if crs_of(grid) != self.crs}
+            wanted_grids = {granule: grids[granule] for granule in wanted if granule in grids}
+            self.crs = usual_crs(wanted_grids or grids, self.area)
+        self._foreign = {granule for granule, grid in grids.items() if crs_of(grid) != self.crs}
 
     def _gaps_first(self, lead: Acquisition, rest: list[Acquisition]) -> list[Acquisition]:
-        """The clearest frames may all miss one part, such as the side of another orbit."""
+        """Moves the frames that fill the lead's gaps to the front of the rest.
+
+        The clearest frames may all miss one part, such as the side of another orbit.
+        """
         if not 1 < self.max_frames <= len(rest) or lead.clear_fraction.clear >= 1:
             return rest
         assert self.area is not None
@@ -123,70 +132,81 @@ class FrameSelector:
                 return sample.clear(frame.granules, band)
             return np.zeros(sum(inside.sum() for inside in sample.inside), bool)
 
-        first = [rest[n - 1] for n in gap_fillers(map(clear, [lead, *rest]), self.max_frames)]
+        frames = [lead, *rest]
+        first = [frames[number] for number in gap_fillers(map(clear, frames), self.max_frames)]
         return first + [frame for frame in rest if frame not in first]
 
     def _join(self, frame: Acquisition) -> None:
         """Adds the spares that hold pixels which the frame lacks."""
-        spares, frame.spares = frame.spares, []
-        for spare in spares if self.area else ():
-            assert self.area is not None
+        spares = frame.spares
+        frame.spares = []
+        if self.area is None:
+            return
+        for spare in spares:
             try:
                 is_needed = fills_a_gap(spare, frame.granules, self.bands[0], self.area)
                 if is_needed and not mismatch([spare], frame.granules[0], self.bands):
                     frame.granules.append(spare)
                     del self.dropped[spare.name]
             except ReadError as error:
-                self.unreadable[spare.name], self.dropped[spare.name] = error, str(error)
+                self.unreadable[spare.name] = error
+                self.dropped[spare.name] = str(error)
 
     def _in_area(self, granules: list[Granule], exempt: Sequence[Granule] = ()) -> list[Granule]:
+        """Returns the granules that touch the area or are exempt, and drops the others."""
         if self.area is None or self.area.crs is None:
             return granules
-        near = [s for s in granules if s in exempt or touches(s.footprint, self.area.lonlat)]
+        near = [x for x in granules if x in exempt or touches(x.footprint, self.area.lonlat)]
         self.dropped |= {granule.name: "outside the area" for granule in set(granules) - set(near)}
         if not near and not exempt:
             mirror = swapped(self.area)
-            is_swapped = mirror and any(
-                touches(granule.footprint, mirror.shape) for granule in granules
-            )
-            cause = "Latitude and longitude are probably swapped." if is_swapped else "Check it."
+            cause = "Check it."
+            if mirror and any(touches(granule.footprint, mirror.shape) for granule in granules):
+                cause = "Latitude and longitude are probably swapped."
             raise NoFramesError(f"No item touches the area. {cause}")
         return near
 
     def _shortlist(
         self, overpasses: list[list[Granule]], wanted: list[Granule]
     ) -> list[list[Granule]]:
-        def merit(members: list[Granule]) -> tuple[bool, float]:
-            return not set(wanted) & set(members), min(cloud_percent(s.item) or 0 for s in members)
+        """Keeps as many passes as are measured: the wanted, then by their items' cloud cover."""
 
-        overpasses, count = sorted(overpasses, key=merit), max(_MAX_MEASURED, self.max_frames)
+        def merit(members: list[Granule]) -> tuple[bool, float]:
+            least_cloud = min(cloud_percent(granule.item) or 0 for granule in members)
+            return set(wanted).isdisjoint(members), least_cloud
+
+        overpasses = sorted(overpasses, key=merit)
+        count = max(_MAX_MEASURED, self.max_frames)
         for members in overpasses[count:]:
             self._drop(Acquisition(members), f"not among the {count} clearest scenes")
         return overpasses[:count]
 
     def _ranked(self, frames: list[Acquisition], exempt: list[Granule]) -> list[Acquisition]:
-        """The usable frames, clearest first; among equals, the nearest to nadir and in time."""
+        """Returns the usable frames, clearest first, then the nearest to nadir and in time."""
 
         def assess(frame: Acquisition) -> None:
             if is_measured(frame.granules[0], self.bands[0]):
                 self._join(frame)
             frame.clear_fraction = measure_clear(frame.granules, self.bands[0], self.area)
 
+        limit = self.max_cloud
         usable = []
         for frame in self._attempt(frames, assess):
-            cloud, limit = frame.clear_fraction.cloud_percent or 0, self.max_cloud
+            cloud = frame.clear_fraction.cloud_percent or 0
             if frame.clear_fraction.clear == 0:
                 self._drop(frame, "no clear pixel in the area")
             elif limit is not None and cloud > limit and not set(exempt) & set(frame.granules):
                 self._drop(frame, f"{cloud:.0f}% cloud, above the limit of {limit:g}%")
             else:
                 usable.append(frame)
+        if not usable:
+            return []
         times = sorted(frame.time for frame in usable)
-        middle = exempt[0].time if exempt else times[len(times) // 2] if times else None
-        return sorted(usable, key=lambda frame: _merit(frame, middle or frame.time, self._foreign))
+        middle = exempt[0].time if exempt else times[len(times) // 2]
+        return sorted(usable, key=lambda frame: _merit(frame, middle, self._foreign))
 
     def _lead(self, ranked: list[Acquisition], wanted: list[Granule]) -> Acquisition:
-        """The best frame that opens, among those with a wanted granule if any is wanted."""
+        """Returns the best frame that opens, of those with a wanted granule if any is wanted."""
         for frame in ranked:
             is_wanted = not wanted or set(frame.granules) & set(wanted)
             if is_wanted and self._attempt([frame], self._open):
@@ -198,12 +218,14 @@ class FrameSelector:
             raise unusable_reference(names[0], self.dropped)
         reasons = "; ".join(f"{name}: {self.dropped[name]}" for name in names[-3:])
         raise NoFramesError(
-            f"No frame is usable ({reasons}). "
-            "Widen --datetime, raise --max-cloud, or pass --no-mask."
+            f"No frame is usable ({reasons}). Widen the dates (--datetime), raise the limit on "
+            "cloud (--max-cloud), or turn the mask off (--no-mask, or mask=False)."
         )
 
     def _fill(self, chosen: list[Acquisition], rest: list[Acquisition]) -> list[Acquisition]:
-        while rest and (room := self.max_frames - len(chosen)):
+        """Adds frames that open and fit the first, until there are enough. Drops the others."""
+        while rest and len(chosen) < self.max_frames:
+            room = self.max_frames - len(chosen)
             batch, rest = rest[:room], rest[room:]
             for frame in self._attempt(batch, self._open):
                 if reason := mismatch(frame.granules, chosen[0].granules[0], self.bands):
@@ -215,8 +237,9 @@ class FrameSelector:
         return chosen
 
     def _fetch_headers(self, frames: list[Acquisition]) -> None:
-        for granule in (granule for frame in frames for granule in frame.granules):
-            granule.fetch_headers(self.bands)
+        for frame in frames:
+            for granule in frame.granules:
+                granule.fetch_headers(self.bands)
 
     def _open(self, frame: Acquisition) -> None:
         self._join(frame)
@@ -227,7 +250,7 @@ class FrameSelector:
     def _attempt(
         self, frames: list[Acquisition], work: Callable[[Acquisition], None]
     ) -> list[Acquisition]:
-        """The frames for which `work` succeeds. The others are dropped."""
+        """Returns the frames for which `work` succeeds, and drops the others."""
 
         def failure(frame: Acquisition) -> ReadError | None:
             try:
@@ -242,9 +265,7 @@ class FrameSelector:
             if error is None:
                 done.append(frame)
             else:
-                self.unreadable |= dict.fromkeys(
-                    (granule.name for granule in frame.granules), error
-                )
+                self.unreadable |= {granule.name: error for granule in frame.granules}
                 self._drop(frame, str(error).removeprefix(f"{frame.name}: "))
         return done
 
@@ -253,43 +274,50 @@ class FrameSelector:
 
 
 def pool_for(frames: Sequence[Acquisition], band: str) -> ThreadPoolExecutor:
-    first = frames[0].granules[0] if frames else None
-    if first is None or not first.is_remote(band):
-        return reader_threads()
-    return reader_threads(connections_to(provider_of(first.item)))
+    """Returns the threads that read a band: for a remote one, as many as its provider allows."""
+    if frames and frames[0].granules[0].is_remote(band):
+        provider = provider_of(frames[0].granules[0].item)
+        return reader_threads(connections_to(provider))
+    return reader_threads()
 
 
 def _within_reach(area: Area, granules: list[Granule]) -> Area:
-    """The area without its parts far from every granule. Footprints are rough, hence the margin."""
+    """Cuts off the area's parts far from every granule. Footprints are rough, hence the margin."""
     outlines = [granule.footprint for granule in granules]
     if None in outlines:
         return area
     boxes = shapely.envelope(shapely.get_parts(outlines))
-    reach = shapely.union_all(shapely.buffer(boxes, shapely.length(boxes) / 100, quad_segs=1))
-    return area if reach.covers(area.lonlat) else Area(polygons_of(area.lonlat & reach))
+    margins_deg = shapely.length(boxes) / _MARGINS_PER_PERIMETER
+    reach = shapely.union_all(shapely.buffer(boxes, margins_deg, quad_segs=1))
+    if reach.covers(area.lonlat):
+        return area
+    return Area(polygons_of(area.lonlat & reach))
 
 
 def _merit(frame: Acquisition, middle: datetime, foreign: set[Granule]) -> tuple[Any, ...]:
+    """Returns the key that sorts the best frame first."""
     off_nadir = frame.granules[0].item.properties.get("view:off_nadir")
     angle = abs(off_nadir) if isinstance(off_nadir, int | float) else 0
-    worth = frame.clear_fraction.clear * (_RESAMPLED_WORTH if frame.granules[0] in foreign else 1)
-    return -round(worth, 3), angle, abs(frame.time - middle), frame.name
+    worth = frame.clear_fraction.clear
+    if frame.granules[0] in foreign:
+        worth *= _RESAMPLED_WORTH
+    return -round(worth, _WORTH_DIGITS), angle, abs(frame.time - middle), frame.name
 
 
 def _only(wanted: list[Granule], members: list[Granule]) -> Granule | None:
-    """The granule that the user named, if it is one of these. A date may name several."""
+    """Returns the granule that the user named, if just one of these is. A date may name several."""
     named = [granule for granule in members if granule in wanted]
     return named[0] if len(named) == 1 else None
 
 
 def mismatch(granules: list[Granule], lead: Granule, bands: Sequence[str]) -> str | None:
-    """Why one of the granules does not fit the lead, if one does not."""
-    return next(
-        (reason for granule in granules for reason in _differences(granule, lead, bands)), None
-    )
+    """Says why one of the granules does not fit the lead, or returns None if all do."""
+    reasons = (reason for granule in granules for reason in _differences(granule, lead, bands))
+    return next(reasons, None)
 
 
 def _differences(granule: Granule, lead: Granule, bands: Sequence[str]) -> Iterator[str]:
+    """Yields each way in which a granule measures something other than the lead does."""
     levels = granule.product.level, lead.product.level
     if all(levels) and levels[0] != levels[1]:
         yield f"it holds {levels[0]}, but {lead.name} {levels[1]}"

@@ -20,13 +20,18 @@ _SPATIAL = (("y", "x"), ("latitude", "longitude"), ("lat", "lon"))
 _BAND_DIMS = ("band", "bands", "variable")
 _PER_BAND = {"long_name": "band_name", "scales": "scale_factor", "offsets": "add_offset"}
 _NO_NAME = re.compile(r"band_(data|\d+)|stackstac.*")
+
+# No measurement is on record for any of these.
 _CHUNK_PIXELS = 1024
+_CORNER_DISTANCE_PX = 0.01  # coordinates nearer than this to the pixels' edges are corners
+_CENTRE_DISTANCE_PX = 0.49  # and those further from them are centres
+_STEP_TOLERANCE = 0.05  # the share by which the steps of an even axis may differ from their mean
 
 logger = logging.getLogger(__name__)
 
 
 def as_stack(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """`data` in the format of `srstac.stack.model`, without resampling a pixel.
+    """Puts `data` in the format of `srstac.stack.model`, without resampling a pixel.
 
     Bands are variables, or lie along a dimension "band". Declared nodata, scale and offset are
     applied, and a cloud mask (SCL, QA_PIXEL, Fmask) masks the others. A few windows are read
@@ -50,16 +55,20 @@ def as_stack(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     }
     attributes = StackMetadata(frames=frames, warnings=warnings).as_attributes()
     stack = xr.Dataset(variables, coords | grid_coords(grid), attributes)
+    if any(map(may_be_on_disk, _arrays(data))):
+        return stack
     # Windows of an array in memory are quicker to cut than to schedule.
-    return stack if any(map(may_be_on_disk, _arrays(data))) else stack.compute()
+    return stack.compute()
 
 
 def _arrays(data: xr.Dataset | xr.DataArray) -> list[xr.DataArray]:
-    return [data] if isinstance(data, xr.DataArray) else list(data.data_vars.values())
+    if isinstance(data, xr.DataArray):
+        return [data]
+    return list(data.data_vars.values())
 
 
 def _is_stack(data: xr.Dataset | xr.DataArray) -> bool:
-    """Whether it is one of ours, or a part of one. Arithmetic may have dropped its attributes."""
+    """Tells whether it is one of ours, or a part of one. Arithmetic may drop its attributes."""
     arrays = _arrays(data)
     is_marked = "id" in data.coords and (ATTRIBUTE in data.attrs or "offset_y" in data.coords)
     return is_marked and all(
@@ -70,11 +79,15 @@ def _is_stack(data: xr.Dataset | xr.DataArray) -> bool:
 
 
 def _own_dims(array: xr.DataArray) -> list[Hashable]:
+    """Lists an array's y and then its x dimension, with any suffix, as in y_20m."""
     return [dim for axis in "yx" for dim in array.dims if str(dim).partition("_")[0] == axis]
 
 
 def _restored(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    stack = data.to_dataset(name=data.name or "image") if isinstance(data, xr.DataArray) else data
+    """Undoes what selecting, transposing, sorting or saving has done to one of our stacks."""
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or "image")
+    stack = data
     if mappings := [name for name in stack.data_vars if str(name).startswith("spatial_ref")]:
         stack = stack.set_coords(mappings)  # NetCDF made them variables
     if "time" not in stack.dims:
@@ -98,7 +111,7 @@ def _restored(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def _bands(data: xr.Dataset | xr.DataArray) -> dict[str, xr.DataArray]:
-    """Each band as (time, y, x)."""
+    """Returns each band as (time, y, x), by its name."""
     if isinstance(data, xr.Dataset):
         data = data.set_coords([name for name, array in data.data_vars.items() if not array.ndim])
     arrays = _arrays(data)
@@ -115,6 +128,7 @@ def _bands(data: xr.Dataset | xr.DataArray) -> dict[str, xr.DataArray]:
 
 
 def _with_yx(array: xr.DataArray) -> xr.DataArray:
+    """Renames an image's two axes to y and x."""
     by_name = {str(dim).lower(): dim for dim in array.dims}
     for y, x in _SPATIAL:
         if y in by_name and x in by_name:
@@ -124,6 +138,7 @@ def _with_yx(array: xr.DataArray) -> xr.DataArray:
 
 
 def _split(array: xr.DataArray, prefixed: bool) -> dict[str, xr.DataArray]:
+    """Splits an array along its band dimension, if any, and gives each band its own attributes."""
     dim = next((dim for dim in array.dims if dim in _BAND_DIMS), "band")
     if dim not in array.dims:
         array = array.expand_dims(dim)
@@ -147,19 +162,30 @@ def _split(array: xr.DataArray, prefixed: bool) -> dict[str, xr.DataArray]:
 
 
 def _name(band: xr.DataArray, label: Any, is_alone: bool, prefixed: bool) -> str:
+    """Chooses a band's name from its array's name, its label and its attributes.
+
+    Args:
+        band: The band, which still has the name of its array.
+        label: Its value on the band dimension: a name or a number.
+        is_alone: Whether its array has no other band.
+        prefixed: Whether there are other arrays, so that a number alone would not be unique.
+    """
     is_named = band.name is not None and not _NO_NAME.fullmatch(str(band.name))
-    if isinstance(label, str):
-        return str(band.name) if is_alone and is_named else str(label)
     if is_alone and is_named:
         return str(band.name)
+    if isinstance(label, str):
+        return str(label)
     if band.attrs.get("band_name"):
         return str(band.attrs["band_name"])
+    if is_alone and str(band.name).startswith("stackstac"):
+        return "image"
     if is_alone:
-        return "image" if str(band.name).startswith("stackstac") else str(band.name or "image")
+        return str(band.name or "image")
     return f"{band.name}_{label}" if prefixed else f"band{label}"
 
 
 def _with_time(band: xr.DataArray) -> xr.DataArray:
+    """Returns a band as a Dask array (time, y, x). Any third dimension is taken as time."""
     if band.chunks is None:  # so that the arithmetic on it is lazy too
         band = band.chunk(dict.fromkeys(band.dims, 1) | dict.fromkeys("yx", _CHUNK_PIXELS))
     others = [dim for dim in band.dims if dim not in ("y", "x")]
@@ -173,7 +199,7 @@ def _with_time(band: xr.DataArray) -> xr.DataArray:
 
 
 def _grid(band: xr.DataArray, warnings: list[str]) -> tuple[GeoBox, dict[str, slice]]:
-    """The north-up grid, and the flips that put the pixels on it."""
+    """Returns the north-up grid, and the flips that put the pixels on it."""
     crs: Any = ODCExtensionDa(band).crs
     if crs is None and "epsg" in band.coords and band["epsg"].size == 1:
         crs = f"EPSG:{band['epsg'].item()}"
@@ -182,35 +208,44 @@ def _grid(band: xr.DataArray, warnings: list[str]) -> tuple[GeoBox, dict[str, sl
         if crs is not None:
             raise UsageError("The data has a CRS but no x and y; if it is rotated, reproject it.")
         return GeoBox(shape, Affine.scale(1, -1), None), {}
-    (step_y, first_y), (step_x, first_x) = _axis(band.y), _axis(band.x)
+    step_y, first_y = _axis(band.y)
+    step_x, first_x = _axis(band.x)
     if crs is None and step_y > 0 and first_y in (0, step_y / 2):  # an image's rows run down
         return GeoBox(shape, Affine.scale(abs(step_x), -step_y), None), {}
     west = min(first_x, float(band.x[-1])) - abs(step_x) / 2
     north = max(first_y, float(band.y[-1])) + abs(step_y) / 2
     east_by, north_by = _to_centres(band, warnings)
     west, north = west + east_by, north + north_by
-    flips = {"y": slice(None, None, -1 if step_y > 0 else 1)}
-    flips["x"] = slice(None, None, -1 if step_x < 0 else 1)
+    flips = {"y": slice(None), "x": slice(None)}
+    if step_y > 0:
+        flips["y"] = slice(None, None, -1)
+    if step_x < 0:
+        flips["x"] = slice(None, None, -1)
     return GeoBox(shape, Affine(abs(step_x), 0, west, 0, -abs(step_y), north), crs), flips
 
 
 def _to_centres(band: xr.DataArray, warnings: list[str]) -> tuple[float, float]:
-    """stackstac's x and y are corners by default. Its transform outlasts slicing, and tells."""
+    """Returns how far east and north of x and y the pixels' centres lie, in the CRS's units.
+
+    stackstac's x and y are corners by default. Its transform outlasts slicing, and tells.
+    """
     stated: Any = band.attrs.get("transform", getattr(band.attrs.get("spec"), "transform", None))
     is_stackstac = "epsg" in band.coords and "spatial_ref" not in band.coords
     steps = abs(_axis(band.x)[0]), -abs(_axis(band.y)[0])
     try:
-        a, _, c, _, e, f = map(float, stated[:6])
+        step_x, _, west, _, step_y, north = map(float, stated[:6])
     except (TypeError, ValueError):
         if not is_stackstac:
             return 0, 0
-        (a, e), c, f = steps, 0, 0  # it snaps its edges to multiples of a pixel
-    if a and e and np.allclose((a, e), steps, rtol=1e-6):
-        phases = np.array([(float(band.x[0]) - c) / a, (float(band.y[0]) - f) / e])
-        distances = np.abs(phases - phases.round())
-        if distances.max() < 0.01:
-            return a / 2, e / 2
-        if distances.min() > 0.49:
+        step_x, step_y = steps
+        west = north = 0  # it snaps its edges to multiples of a pixel
+    if step_x and step_y and np.allclose((step_x, step_y), steps, rtol=1e-6):
+        col = (float(band.x[0]) - west) / step_x
+        row = (float(band.y[0]) - north) / step_y
+        distances_px = np.abs(np.array([col, row]) - np.round([col, row]))
+        if distances_px.max() < _CORNER_DISTANCE_PX:
+            return step_x / 2, step_y / 2
+        if distances_px.min() > _CENTRE_DISTANCE_PX:
             return 0, 0
     if is_stackstac:
         warnings.append(
@@ -221,17 +256,18 @@ def _to_centres(band: xr.DataArray, warnings: list[str]) -> tuple[float, float]:
 
 
 def _axis(axis: xr.DataArray) -> tuple[float, float]:
-    """The step and the first centre."""
+    """Returns the step and the first centre of an evenly spaced axis."""
     values = axis.values.astype(float)
     if axis.ndim != 1 or axis.size < 2:
         raise UsageError(f"The axis {axis.name} is not a row of two or more pixels.")
     step = (values[-1] - values[0]) / (values.size - 1)
-    if not step or not np.allclose(np.diff(values), step, rtol=0.05, atol=0):
+    if not step or not np.allclose(np.diff(values), step, rtol=_STEP_TOLERANCE, atol=0):
         raise UsageError(f"The axis {axis.name} is unevenly spaced. Put it on a regular grid.")
     return float(step), float(values[0])
 
 
 def _frame_coords(band: xr.DataArray) -> dict[str, Any]:
+    """Names the frames by their ids, their times or their numbers, and keeps their times."""
     count = band.sizes["time"]
     is_dated = "time" in band.coords and band.time.dtype.kind == "M"
     names = [f"frame-{index}" for index in range(count)]
@@ -239,8 +275,14 @@ def _frame_coords(band: xr.DataArray) -> dict[str, Any]:
         names = _if_unique(np.ravel(band.id.values), names)
     elif is_dated:
         names = _if_unique(np.datetime_as_string(band.time.values, "s"), names)
-    return {"id": ("time", names)} | ({"time": band.time.values} if is_dated else {})
+    coords: dict[str, Any] = {"id": ("time", names)}
+    if is_dated:
+        coords["time"] = band.time.values
+    return coords
 
 
 def _if_unique(names: Any, otherwise: list[str]) -> list[str]:
-    return [str(name) for name in names] if len(set(names)) == len(otherwise) else otherwise
+    """Returns these names if each frame has one of its own, or else the others."""
+    if len(set(names)) != len(otherwise):
+        return otherwise
+    return [str(name) for name in names]

@@ -19,18 +19,22 @@ from srstac.windows import Window
 PlaneReader = Callable[[Window], np.ndarray]  # the window is never empty
 Chunks = Mapping[str, int | str] | int | str
 
-CHUNK_PX = 1024
+CHUNK_PX = 1024  # the side of a Dask chunk; not measured
 
 
 @dataclass(frozen=True, eq=False)
 class LazyArray(BackendArray):
-    """(plane, y, x). `read` is given the planes, and slices with a start, a stop and a step."""
+    """An array (plane, y, x) that is read when it is indexed.
+
+    `read` is given the planes, and slices with a start, a stop and a step.
+    """
 
     read: Callable[[Sequence[int], slice, slice], np.ndarray]
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
 
     def lazily(self) -> Any:
+        """Wraps it as the data of a variable, so that indexing that variable reads nothing yet."""
         lazy: Any = indexing.LazilyIndexedArray(self)
         return indexing.CopyOnWriteArray(lazy)
 
@@ -44,6 +48,7 @@ class LazyArray(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._select)
 
     def _select(self, key: tuple[Any, ...]) -> np.ndarray:
+        """Reads the selection that an integer, a slice or a list for each axis makes."""
         picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
         planes, rows, cols = map(np.atleast_1d, picks)
         shape = tuple(pick.size for pick in picks if pick.ndim)
@@ -60,10 +65,12 @@ class LazyArray(BackendArray):
 def lazy_planes(
     dims: Sequence[str], planes: Sequence[PlaneReader], shape: tuple[int, int], dtype: DTypeLike
 ) -> xr.Variable:
-    """With three `dims` all the planes, and with two the first."""
+    """Makes a lazy variable: of all the planes with three `dims`, and of the first with two."""
     array = LazyArray(partial(_read_planes, planes, dtype), (len(planes), *shape), np.dtype(dtype))
     lazy = indexing.MemoryCachedArray(array.lazily())
-    return xr.Variable(dims, lazy) if len(dims) == 3 else xr.Variable(("plane", *dims), lazy)[0]
+    if len(dims) == 3:
+        return xr.Variable(dims, lazy)
+    return xr.Variable(("plane", *dims), lazy)[0]
 
 
 @dataclass(frozen=True)
@@ -80,7 +87,7 @@ class Repeated:
 
 
 def chunked(data: xr.Dataset, chunks: Chunks | None) -> xr.Dataset:
-    """Backed by Dask, unless `chunks` is None. Sizes for y and x hold for every grid."""
+    """Backs a dataset with Dask, unless `chunks` is None. Sizes for y and x hold for every grid."""
     if chunks is None:
         return data
     given = dict(chunks) if isinstance(chunks, Mapping) else {"y": chunks, "x": chunks}
@@ -88,8 +95,12 @@ def chunked(data: xr.Dataset, chunks: Chunks | None) -> xr.Dataset:
         raise UsageError(f"There is no dimension {min(unknown)!r} to chunk. Use time, y and x.")
     sizes = {"y": CHUNK_PX, "x": CHUNK_PX} | given
 
+    def size_along(dim: str) -> int | str:
+        axis = dim.split("_")[0]  # y for y_20m
+        return sizes.get(dim, sizes.get(axis, 1))
+
     def in_chunks(name: Hashable, array: xr.Variable) -> xr.Variable:
-        own = {dim: sizes.get(str(dim), sizes.get(str(dim).split("_")[0], 1)) for dim in array.dims}
+        own = {dim: size_along(str(dim)) for dim in array.dims}
         # Without a name, Dask would make one by hashing all that the readers know.
         return array.chunk(own, name=f"{name}-{uuid4().hex}")
 
@@ -108,6 +119,8 @@ def _read_planes(
 
 
 def _span(pick: np.ndarray) -> slice:
+    """Returns a slice that holds these indices, with their step if they rise evenly."""
     steps = np.unique(np.diff(pick))
-    step = int(steps[0]) if len(steps) == 1 and steps[0] > 0 else 1
+    rises_evenly = len(steps) == 1 and steps[0] > 0
+    step = int(steps[0]) if rises_evenly else 1
     return slice(int(pick.min()), int(pick.max()) + 1, step)

@@ -59,7 +59,7 @@ logger = logging.getLogger(__name__)
 
 Scaling = tuple[float, float]
 
-MAX_FRAMES = 32
+MAX_FRAMES = 32  # by default; no measurement is on record
 RGB = ("red", "green", "blue")
 _COORDINATES = {"time", "id", "clear", SOURCE, "x", "y", "spatial_ref", "offset_x", "offset_y"}
 
@@ -68,7 +68,10 @@ _KEPT_PROPERTIES = (
     "view:sun_elevation", "view:sun_azimuth", *VIEW_FIELDS,
 )  # fmt: skip
 
-MAX_HASHED_BYTES = 16 * 2**20
+# No measurement is on record for any of these.
+MAX_HASHED_BYTES = 16 * 2**20  # a larger file is known by its size and time
+_NEWEST_ITEMS = 20  # that are searched for one with an image
+_ANCHOR_SIZE_TOLERANCE = 0.2  # the share by which an anchor's pixels may differ from the frames'
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,16 +104,17 @@ def load(
     access: Access | None = None,
     chunks: Chunks | None = None,
 ) -> xr.Dataset:
-    """The clearest acquisitions as physical values on their native grid, read when indexed.
+    """Loads the clearest acquisitions as physical values on their native grid.
 
-    Only file headers and cloud masks are read now. `srstac.stack.model` describes the result.
+    Only file headers and cloud masks are read now. Pixels are read when they are indexed.
 
     Args:
         items: What `search` found, or any STAC items.
         bands: Common names, native names or asset keys, "rgb" or "all". Default: the usual ones.
         bbox: West, south, east and north in degrees.
         aoi: Polygons, as for `search`. Without an area, the reference's grid or the best frame's.
-        point: With `size`, a square area, as for `search`.
+        point: Longitude and latitude of the middle of a square area.
+        size: That square's side, in metres or as "5km", which is the default.
         reference: The id or date of the acquisition that the result should show.
         max_frames: How many acquisitions to keep.
         max_cloud: The most cloud inside the area, in percent. The reference is exempt.
@@ -120,6 +124,10 @@ def load(
         decibels: Radar in dB instead of linear power.
         access: Headers and consent to costs.
         chunks: Makes the stack Dask-backed, as in xarray. `{}` is a frame by 1024 × 1024 pixels.
+
+    Returns:
+        The stack. Each band is a float32 variable (time, y, x), oldest first, with NaN where it is
+        missing or masked. `srstac.stack.model` describes the rest.
 
     Raises:
         NoFramesError: No frame is usable.
@@ -163,85 +171,98 @@ def load_frames(
     part = items if isinstance(items, Partition) else Partition("", listed)
     area = area_from(bbox_around(point, size, bbox, aoi), aoi) or part.extent
     wanted = wanted_bands(bands, listed)
-    options = ReadOptions(
-        mask, _overrides(radiometry, wanted), decibels, access or Access(), part.reader
-    )
+    overrides = _overrides(radiometry, wanted)
+    options = ReadOptions(mask, overrides, decibels, access or Access(), part.reader)
     dropped: dict[str, str] = {}
     found = granules_of(listed, options)
     granules = _with_bands(found, wanted, dropped)
 
     clear_cache()
     border = part.border
-    selector = FrameSelector(
-        wanted, border.reach if border else area, max_frames, checked_percent(max_cloud), dropped
-    )
+    reach = border.reach if border else area
+    selector = FrameSelector(wanted, reach, max_frames, checked_percent(max_cloud), dropped)
     if part.anchor:
         selector.crs = part.anchor.plane(wanted[0]).raster.crs
-    named = reference.isoformat() if isinstance(reference, date) else reference
-    lead, *others = selector.choose(granules, named)
+    if isinstance(reference, date):
+        reference = reference.isoformat()
+    lead, *others = selector.choose(granules, reference)
     frames = sorted([lead, *others], key=lambda frame: frame.time)
-    area = area if border else selector.area
+    if not border:
+        area = selector.area
     assert area is not None
+
     home = _home(part.anchor, [lead, *others], wanted, selector.crs)
     lattices = {band: home.plane(band).raster.grid for band in wanted}
     if len({lattice.crs for lattice in lattices.values()}) > 1:
         raise ReadError(f"The bands of {home.name} differ in CRS. Load them one by one.", home.name)
     repeated = _take_at_own_size(frames, home, wanted) if at_own_size else {}
     grids = _grids(frames, lattices | repeated, area, part.extent)
-    stack, resampled = _assemble(frames, lead.granules[0], grids, MARGIN_PX if border else 0)
+    margin_px = MARGIN_PX if border else 0
+    stack, resampled = _assemble(frames, lead.granules[0], grids, margin_px)
+
     warnings = list(dict.fromkeys(_warnings(frames, list(grids), resampled)))
     if repeated:
         warnings.append(repeats_warning(list(repeated), next(iter(repeated.values()))))
     for error in dict.fromkeys(selector.unreadable.values()):
         logger.warning("Dropping %s", error)
     if dropped:
-        logger.info(
-            "Using %d of %d items; --dry-run says why.", len(found) - len(dropped), len(found)
-        )
+        used = len(found) - len(dropped)
+        logger.info("Using %d of %d items; a dry run (--dry-run) says why.", used, len(found))
     for warning in warnings:
         logger.warning("%s", warning)
+
     metadata = StackMetadata(
         frames={frame.name: _source_of(frame, wanted, frame.name in resampled) for frame in frames},
         dropped=dropped,
         transient=[k for k, e in selector.unreadable.items() if isinstance(e, TransientError)],
-        reference=lead.name if named else None,
-        aoi=None if aoi is None else area.on(crs_of(grids[wanted[0]])).wkt,
-        stations=border.tie_points if border and area.crs == crs_of(grids[wanted[0]]) else {},
         warnings=warnings,
     )
+    crs = crs_of(grids[wanted[0]])
+    if reference:
+        metadata.reference = lead.name
+    if aoi is not None:
+        metadata.aoi = area.on(crs).wkt
+    if border and area.crs == crs:
+        metadata.tie_points = border.tie_points
     stack.coords[SOURCE] = source_coordinate(metadata.frames.values())
     stack.attrs |= metadata.as_attributes()
     return LoadedStack(stack, frames, lead.granules[0])
 
 
 def wanted_bands(bands: str | Sequence[str] | None, items: Sequence[pystac.Item]) -> list[str]:
-    """With "rgb" and "all" spelled out, and by default the usual ones."""
-    if not (asked := names(bands)):
-        return usual_bands((newest := _newest(items)).item, newest.sensor)
+    """Lists the bands asked for, with "rgb" and "all" spelled out, or by default the usual ones."""
+    asked = names(bands)
+    if not asked:
+        newest = _newest(items)
+        return usual_bands(newest.item, newest.sensor)
     spelled = []
     for name in asked:
-        if name.lower() not in ("rgb", "all") or name in (newest := _newest(items)).item.assets:
+        if name.lower() not in ("rgb", "all") or name in _newest(items).item.assets:
             spelled.append(name)
+        elif name.lower() == "rgb":
+            spelled += RGB
         else:
-            spelled += RGB if name.lower() == "rgb" else all_bands(newest.item, newest.sensor)
+            newest = _newest(items)
+            spelled += all_bands(newest.item, newest.sensor)
     return list(dict.fromkeys(spelled))
 
 
 def own_guide(items: Sequence[pystac.Item]) -> list[str]:
-    """The sensor's finer bands, as far as the items have them."""
+    """Lists the sensor's finer bands, as far as the items have them."""
     newest = _newest(items)
     return [name for name in newest.sensor.guide if newest.find(name)]
 
 
 def _newest(items: Sequence[pystac.Item]) -> Granule:
-    """The last that has any image."""
-    for granule in reversed(granules_of(items[-20:], ReadOptions())):
+    """Returns the last granule that has any image."""
+    for granule in reversed(granules_of(items[-_NEWEST_ITEMS:], ReadOptions())):
         if usual_bands(granule.item, granule.sensor):
             return granule
     raise NoFramesError("The items hold no image asset. Choose another collection.")
 
 
 def granules_of(items: Sequence[pystac.Item], options: ReadOptions) -> list[Granule]:
+    """Makes a granule of each view in the items, with a unique name. Repeated items count once."""
     if not items:
         raise NoFramesError("There are no items to load. Widen the search.")
     granules: dict[str, Granule] = {}
@@ -252,7 +273,8 @@ def granules_of(items: Sequence[pystac.Item], options: ReadOptions) -> list[Gran
         for name, view in split_views(item, sensor).items():
             twin = granules.get(name)
             if twin is None or _identity(twin.item) != _identity(view):
-                name = f"{name}-{len(granules)}" if twin else name
+                if twin:
+                    name = f"{name}-{len(granules)}"
                 granules[name] = Granule(name, view, sensor, options)
     return list(granules.values())
 
@@ -264,6 +286,7 @@ def _identity(item: pystac.Item) -> tuple[Any, ...]:
 def _with_bands(
     granules: list[Granule], bands: list[str], dropped: dict[str, str]
 ) -> list[Granule]:
+    """Returns the granules that have all the bands. The others go into `dropped`."""
     if taken := set(bands) & _COORDINATES:
         raise UsageError(f"{min(taken)!r} names a coordinate. Ask for it as {min(taken)}.1")
     for band in bands:
@@ -278,6 +301,7 @@ def _with_bands(
 def _overrides(
     radiometry: Scaling | Mapping[str, Scaling] | None, bands: list[str]
 ) -> dict[str, Scaling]:
+    """Checks the user's scales and offsets, and returns them by band."""
     if radiometry is None:
         return {}
     by_band = dict(radiometry) if isinstance(radiometry, Mapping) else {"*": radiometry}
@@ -295,11 +319,13 @@ def _assemble(
     frames: Sequence[Acquisition], lead: Granule, grids: Mapping[str, GeoBox], margin_px: int
 ) -> tuple[xr.Dataset, set[str]]:
     """Returns the stack, and the names of the frames that are resampled onto its grid."""
-    bands, grids = list(grids), dict(grids)
-    layers = {band: [[s.layer(band) for s in frame.granules] for frame in frames] for band in bands}
+    bands = list(grids)
+    grids = dict(grids)
+    layers = {band: [[x.layer(band) for x in frame.granules] for frame in frames] for band in bands}
     attributes = {band: band_attributes(lead, band) for band in bands}
     if INCIDENCE not in bands and (angles := _incidence(frames, lead, bands[0])):
-        layers[INCIDENCE], grids[INCIDENCE] = angles, grids[bands[0]]
+        layers[INCIDENCE] = angles
+        grids[INCIDENCE] = grids[bands[0]]
         attributes[INCIDENCE] = {"units": "degrees", "auxiliary": 1}
 
     coords: dict[str, Any] = {
@@ -307,7 +333,9 @@ def _assemble(
         "id": ("time", [frame.name for frame in frames]),
         "clear": ("time", [min(frame.clear_fraction.clear, 1.0) for frame in frames]),
     }
-    suffixes, offsets, mosaics = dimension_suffixes(grids), {}, {}
+    suffixes = dimension_suffixes(grids)
+    offsets = {}  # by suffix, of each frame
+    mosaics = {}  # by band, each frame's name and files
     for band, suffix in suffixes.items():
         grid = grids[band]
         if suffix not in offsets:
@@ -316,14 +344,7 @@ def _assemble(
             for axis, along in zip("yx", np.transpose(offsets[suffix]), strict=True):
                 coords[f"offset_{axis}{suffix}"] = ("time", along)
         mosaics[band] = [
-            (
-                frame.name,
-                [
-                    focused(x, grid, margin_px)
-                    for layer in tiles
-                    for x in place(layer, grid, offset)
-                ],
-            )
+            (frame.name, _mosaic(tiles, grid, offset, margin_px))
             for frame, tiles, offset in zip(frames, layers[band], offsets[suffix], strict=True)
         ]
     placed = [(name, x) for mosaic in mosaics.values() for name, files in mosaic for x in files]
@@ -333,7 +354,8 @@ def _assemble(
     cache_bytes = working_bytes(planes) // len(frames)
     variables = {}
     for band, suffix in suffixes.items():
-        grid, dims = grids[band], ("time", f"y{suffix}", f"x{suffix}")
+        grid = grids[band]
+        dims = ("time", f"y{suffix}", f"x{suffix}")
         reader = BandReader(grid, mosaics[band], cache_bytes, margin_px)
         encoding = {"grid_mapping": f"spatial_ref{suffix}"} if grid.crs else {}
         variables[band] = band_read_by(reader, dims, attributes[band], encoding)
@@ -341,19 +363,28 @@ def _assemble(
     return xr.Dataset(variables, coords), resampled
 
 
+def _mosaic(tiles: list[BandLayer], grid: GeoBox, offset: Offset, margin_px: int) -> list[Placed]:
+    """Places the files of one band of one frame on the grid."""
+    return [focused(x, grid, margin_px) for layer in tiles for x in place(layer, grid, offset)]
+
+
 def _source_of(frame: Acquisition, bands: Sequence[str], is_resampled: bool) -> FrameSource:
+    """Records where a frame came from, and how its values were converted."""
+
     def radiometry(band: str) -> dict[str, Any]:
         first, *others = (granule.layer(band).conversion.record() for granule in frame.granules)
-        differing = {
-            s.name: r for s, r in zip(frame.granules[1:], others, strict=True) if r != first
-        }
-        return first | ({"other_items": differing} if differing else {})
+        pairs = zip(frame.granules[1:], others, strict=True)
+        if differing := {granule.name: record for granule, record in pairs if record != first}:
+            return first | {"other_items": differing}
+        return first
 
     items = [granule.item for granule in frame.granules]
-    fields, sensor = items[0].properties, frame.granules[0].sensor.name
+    hrefs = [item.get_self_href() for item in items]
+    fields = items[0].properties
+    sensor = frame.granules[0].sensor.name
     return FrameSource(
         items=[item.id for item in items],
-        hrefs=[redact(href) for item in items if (href := item.get_self_href())],
+        hrefs=[redact(href) for href in hrefs if href],
         files_digest=digest_of([fingerprints(granule, bands) for granule in frame.granules]),
         data_types={band: frame.granules[0].plane(band).data_type for band in bands},
         until=None if items[0].datetime else items[0].common_metadata.end_datetime,
@@ -367,7 +398,10 @@ def _source_of(frame: Acquisition, bands: Sequence[str], is_resampled: bool) -> 
 def _home(
     anchor: Granule | None, frames: Sequence[Acquisition], bands: Sequence[str], crs: str | None
 ) -> Granule:
-    """The granule whose lattices the stack takes. The best frame comes first."""
+    """Chooses the granule whose lattices the stack takes. The best frame is given first.
+
+    That is the anchor, if its pixels are like the best frame's, or else the first in this CRS.
+    """
     granules = [granule for frame in frames for granule in frame.granules]
     with suppress(ReadError):
         if anchor and all(map(anchor.find, bands)):
@@ -375,7 +409,7 @@ def _home(
                 pixel_size_ratio(anchor.plane(x).raster, granules[0].plane(x).raster.grid)
                 for x in bands
             )
-            if all(abs(size - 1) < 0.2 for size in sizes):
+            if all(abs(size - 1) < _ANCHOR_SIZE_TOLERANCE for size in sizes):
                 return anchor
     return next((x for x in granules if x.plane(bands[0]).raster.crs == crs), granules[0])
 
@@ -387,7 +421,8 @@ def _take_at_own_size(
     granules = [granule for frame in frames for granule in frame.granules]
     lattices = {}
     for band in bands:
-        own, name = home.plane(band), home.common_name(band) or band
+        own = home.plane(band)
+        name = home.common_name(band) or band
         is_local = not home.is_remote(band)
         if not may_be_repeated(home.sensor.name, name, own.raster.grid, try_unnamed=is_local):
             continue
@@ -405,41 +440,50 @@ def _take_at_own_size(
 def _grids(
     frames: Sequence[Acquisition], lattices: Mapping[str, GeoBox], area: Area, fixed: Area | None
 ) -> dict[str, GeoBox]:
+    """Returns each band's grid over the `fixed` extent, or else over what is seen of the area."""
     first = next(iter(lattices))
     crs = crs_of(lattices[first])
-    seen = ground_of((s.plane(first).raster.grid for x in frames for s in x.granules), crs)
-    if (shape := fixed.on(crs) if fixed else area.on(crs) & seen).is_empty:
+    granules = [granule for frame in frames for granule in frame.granules]
+    seen = ground_of((granule.plane(first).raster.grid for granule in granules), crs)
+    shape = fixed.on(crs) if fixed else area.on(crs) & seen
+    if shape.is_empty:
         raise NoFramesError("No file covers the area, though its item says so. Check the area.")
     return stack_grids(lattices, shape.bounds)
 
 
 def _offset(tiles: list[BandLayer], grid: GeoBox) -> Offset:
+    """Returns a frame's (dy, dx) in pixels: that of its first tile that needs no resampling."""
     phases = (phase_on(layer.plane.raster, grid) for layer in tiles)
     return next(filter(None, phases), (0.0, 0.0))
 
 
 def _is_regridded(placed: Placed) -> bool:
-    """Whether a file that had a grid of its own is resampled."""
+    """Tells whether a file that had a grid of its own is resampled."""
     return isinstance(placed, Resampled) and placed.layer.plane.raster.gcps is None
 
 
 def band_attributes(lead: Granule, band: str) -> dict[str, Any]:
+    """Returns a band's attributes in the stack: its common name, its units and its blur."""
     common_name = lead.common_name(band)
     known = {"common_name": common_name, "units": lead.layer(band).conversion.units}
-    blur, stored = lead.sensor.blur(common_name), lead.find(band)
-    if stored and isinstance(mtf := stored.fields.get("srstac:mtf"), float):
-        blur = {"mtf": mtf, "mtf_source": "given"}
+    blur = lead.sensor.blur(common_name)
+    stored = lead.find(band)
+    if stored and isinstance(stored.fields.get("srstac:mtf"), float):
+        blur = {"mtf": stored.fields["srstac:mtf"], "mtf_source": "given"}
     return {key: value for key, value in known.items() if value} | blur
 
 
 def _incidence(
     frames: Sequence[Acquisition], lead: Granule, band: str
 ) -> list[list[BandLayer]] | None:
+    """Opens each frame's layers of incidence angles, or returns None if no frame has any."""
+
     def angles(frame: Acquisition) -> list[BandLayer]:
         try:
-            return [layer for s in frame.granules if (layer := s.incidence_layer(band))]
+            layers = [granule.incidence_layer(band) for granule in frame.granules]
         except ReadError:  # the backscatter is of use without it
             return []
+        return [layer for layer in layers if layer]
 
     found = list(pool_for(frames, band).map(angles, frames))
     return found if any(found) else None
@@ -471,6 +515,7 @@ def _warnings(
 
 
 def fingerprints(granule: Granule, bands: Sequence[str]) -> list[Any]:
+    """Lists what changes with the files of these bands and of the mask, for a digest."""
     planes = [granule.plane(band) for band in bands]
     if granule.mask_layer:
         planes.append(granule.mask_layer.plane)
@@ -478,7 +523,10 @@ def fingerprints(granule: Granule, bands: Sequence[str]) -> list[Any]:
 
 
 def fingerprint(plane: Plane, granule: Granule) -> Any:
-    """A small file's content, a large one's size and time, or a remote one's address and date."""
+    """Returns what tells that a file has changed.
+
+    That is a small file's content, a large one's size and time, or a remote one's address and date.
+    """
     href = plane.raster.location.href
     if is_remote(href):
         return redact(href), str(granule.item.properties.get("updated"))
@@ -492,7 +540,7 @@ def fingerprint(plane: Plane, granule: Granule) -> Any:
 
 
 def working_bytes(planes: Iterable[Plane]) -> int:
-    """Of these planes' decoded blocks, so much that neighbouring tiles decode none again."""
+    """Counts the bytes of decoded blocks to keep, so that neighbouring tiles decode none again."""
     sizes = {}
     for plane in planes:
         blocks = plane.raster.blocks

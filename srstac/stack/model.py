@@ -77,7 +77,10 @@ class StackMetadata(BaseModel):
 
     @classmethod
     def of(cls, stack: xr.Dataset) -> "StackMetadata":
-        """`xr.concat` keeps only the first stack's attribute, so the coordinate adds the rest."""
+        """Reads a stack's metadata.
+
+        `xr.concat` keeps only the first stack's attribute, so the coordinate adds the other frames.
+        """
         metadata = cls.model_validate_json(stack.attrs.get(ATTRIBUTE, "{}"))
         if SOURCE in stack.coords:
             for name, text in zip(np.ravel(stack["id"]), np.ravel(stack[SOURCE]), strict=True):
@@ -90,46 +93,54 @@ class StackMetadata(BaseModel):
 
 
 def source_coordinate(sources: Iterable[FrameSource]) -> xr.Variable:
-    """Without what depends on the bands, so that stacks of other bands can still be merged."""
+    """Makes the coordinate that holds each frame's source as JSON.
+
+    It leaves out what depends on the bands, so that stacks of other bands can still be merged.
+    """
     by_band = {"files_digest", "radiometry", "data_types", "is_resampled"}
     texts = [x.model_dump_json(exclude=by_band) for x in sources]
     return xr.Variable("time", np.array(texts, object))
 
 
 def grid_coords(grid: GeoBox, suffix: str = "") -> dict[str, xr.DataArray]:
-    """Coordinates for the dimensions y<suffix> and x<suffix>, with the CRS."""
+    """Makes the coordinates for the dimensions y<suffix> and x<suffix>, with the CRS."""
     coords = xr_coords(grid, f"spatial_ref{suffix}", dims=(f"y{suffix}", f"x{suffix}"))
     return {str(name): values for name, values in coords.items()}
 
 
 def grid_of(band: xr.DataArray) -> GeoBox:
-    """The north-up grid of a band's last two dimensions."""
+    """Returns the north-up grid of a band's last two dimensions."""
     y, x = (band[dim] for dim in band.dims[-2:])
-    step_y, step_x = (
-        float(axis[-1] - axis[0]) / (axis.size - 1) if axis.size > 1 else axis.attrs["resolution"]
-        for axis in (y, x)
-    )
+    step_y, step_x = _step(y), _step(x)
     transform = Affine(step_x, 0, float(x[0]) - step_x / 2, 0, step_y, float(y[0]) - step_y / 2)
     return GeoBox((y.size, x.size), transform, x.attrs.get("crs"))
 
 
+def _step(axis: xr.DataArray) -> Any:
+    if axis.size > 1:
+        return float(axis[-1] - axis[0]) / (axis.size - 1)
+    return axis.attrs["resolution"]
+
+
 def read_window(band: xr.Variable, window: Window) -> Floats:
-    """Of its last two dimensions. NaN in gaps and beyond the image."""
-    pixels = np.full((*band.shape[:-2], *window[2:]), np.nan, np.float32)
+    """Reads a window of a band's last two dimensions, with NaN in gaps and beyond the image."""
+    pixels = np.full((*band.shape[:-2], *window.shape), np.nan, np.float32)
     inside = window.overlap(Window(0, 0, *band.shape[-2:]))
-    if inside.height and inside.width:
+    if not inside.is_empty:
         pixels[..., *inside.slices(window)] = band[..., *inside.slices()].values
         pixels[np.isinf(pixels)] = np.nan
     return pixels
 
 
 def output_bands(stack: xr.Dataset, guide: Sequence[str]) -> list[str]:
+    """Lists the bands to sharpen, which are all but the guide's and the auxiliary variables."""
     names = [str(name) for name, x in stack.data_vars.items() if not x.attrs.get("auxiliary")]
     if missing := [name for name in guide if name not in names]:
         raise UsageError(f"The stack has no guide band {missing[0]!r}. It has: {', '.join(names)}.")
     if taken := KEPT_NAMES.intersection(names):
         raise UsageError(f"The name {min(taken)!r} is kept for the result. Rename that band.")
-    if not (bands := [name for name in names if name not in guide]):
+    bands = [name for name in names if name not in guide]
+    if not bands:
         raise UsageError("Every band is a guide. Name at least one other band to sharpen.")
     if not all(stack[name].size for name in bands):
         raise NoFramesError("The stack is empty. Select at least one frame and one pixel.")
@@ -137,17 +148,18 @@ def output_bands(stack: xr.Dataset, guide: Sequence[str]) -> list[str]:
 
 
 def refine(grid: GeoBox, factor: int) -> GeoBox:
-    """The same ground and corner, with pixels `factor` times smaller."""
+    """Returns the grid of the same ground and corner, with pixels `factor` times smaller."""
     transform = grid.transform @ grid.transform.scale(1 / factor)
     return GeoBox((grid.height * factor, grid.width * factor), transform, grid.crs)
 
 
 def find_frame(stack: xr.Dataset, reference: str | int | None) -> int | None:
+    """Finds a frame's index from an index, an id or the start of its time. None stays None."""
     if reference is None:
         return None
     ids = [str(name) for name in stack["id"].values]
     if isinstance(reference, int | np.integer):
-        found = [int(reference) % len(ids)] if -len(ids) <= reference < len(ids) else []
+        found = [i for i in range(len(ids)) if reference in (i, i - len(ids))]
     elif reference in ids:
         found = [ids.index(reference)]
     else:

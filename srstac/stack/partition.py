@@ -20,12 +20,15 @@ from srstac.catalog.area import Area, polygons_of
 from srstac.raster.grid import crs_of, extent_of, ground_of
 from srstac.stack.granules import Granule, cover, file_grids, group_overpasses, usual_crs
 
-LARGEST_SINGLE = 1.25  # in tiles; footprints are rough, and a small mosaic is better left whole
-
 PERIODS = {"month": "%Y-%m", "week": "%G-W%V"}
+
+# No measurement is on record for any of these.
+LARGEST_SINGLE = 1.25  # in tiles; footprints are rough, and a small mosaic is better left whole
 CANDIDATES_PER_FRAME = 3  # the nearest acquisitions may be the cloudy ones
 MARGIN_PX = 96  # around a cell
-STATIONS_PER_SIDE = 4
+STEPS_PER_SIDE = 4  # from one tie point to the next, along a whole side of a cell
+_SLIVER_SHARE = 1e-7  # a square with no more than this in the area gets no cell
+_MAX_CRS_LABEL = 20  # characters; a CRS that is longer, as WKT is, does not name a cell
 _RECENT_PLACES = 64  # that a grid is compared with, so that planning stays linear
 
 
@@ -38,6 +41,8 @@ class Border(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GridCell:
+    """The ground of one output, with the granules that may show it."""
+
     name: str | None  # None for an area that is not cut
     area: Area | None
     granules: Sequence[Granule]
@@ -45,7 +50,10 @@ class GridCell:
 
 
 def cut_into_cells(granules: Sequence[Granule], band: str, area: Area | None) -> list[GridCell]:
-    """Squares of a round size, such as the 100 km of Sentinel-2's. They cover the area once."""
+    """Cuts a large area into squares that cover it once. A small area stays one cell.
+
+    The squares have a round size, such as the 100 km of Sentinel-2's.
+    """
     whole = [GridCell(None, area, granules)]
     outlines = [granule.footprint for granule in granules]
     if area is None or area.crs is None or None in outlines:
@@ -56,38 +64,37 @@ def cut_into_cells(granules: Sequence[Granule], band: str, area: Area | None) ->
     zones: dict[str, list[Granule]] = {}
     sides: dict[str, float] = {}  # a footprint may be a sliver of its tile, so the files tell
     pixel_sizes: dict[str, float] = {}
-    for granule, grid in (grids := file_grids(granules, band)).items():
+    grids = file_grids(granules, band)
+    for granule, grid in grids.items():
         if crs := crs_of(grid):
             zones.setdefault(crs, []).append(granule)
             pixel_sizes[crs] = abs(grid.transform.a)
             sides[crs] = max(sides.get(crs, 0), _side(extent_of(grid).shape))
     if all(_side(Area(wanted).on(crs)) <= LARGEST_SINGLE * sides[crs] for crs in zones):
         return whole
-    return [
-        cell
-        for crs, share in _shares(dict(sorted(zones.items())), wanted).items()
-        for cell in _squares(
-            Area(share).to(crs),
-            crs,
-            _round_down(sides[crs]),
-            pixel_sizes[crs],
-            map(grids.__getitem__, zones[crs]),
-            granules,
-        )
-    ]
+    cells: list[GridCell] = []
+    for crs, share in _shares(dict(sorted(zones.items())), wanted).items():
+        side = _round_down(sides[crs])
+        at_home = [grids[granule] for granule in zones[crs]]
+        cells += _squares(Area(share).to(crs), crs, side, pixel_sizes[crs], at_home, granules)
+    return cells
 
 
 def _shares(
     zones: dict[str, list[Granule]], wanted: shapely.Geometry
 ) -> dict[str, shapely.Geometry]:
-    """Where projections overlap, each takes the ground that it is meant for."""
-    covered = {crs: shapely.union_all([s.footprint for s in group]) for crs, group in zones.items()}
+    """Divides the wanted ground among the projections, in degrees.
+
+    Where projections overlap, each takes the ground that it is meant for.
+    """
+    covered = {crs: shapely.union_all([x.footprint for x in group]) for crs, group in zones.items()}
     shares = dict.fromkeys(zones, shapely.Polygon())
     for is_home, crs in product((True, False), zones):
         share = polygons_of(wanted & covered[crs])
         if is_home and (home := pyproj.CRS(crs).area_of_use):
             share = polygons_of(share & Area.from_bbox(home.bounds).shape)
-        shares[crs], wanted = shares[crs] | share, polygons_of(wanted - share)
+        shares[crs] |= share
+        wanted = polygons_of(wanted - share)
     return {crs: share for crs, share in shares.items() if not share.is_empty}
 
 
@@ -99,20 +106,25 @@ def _squares(
     at_home: Iterable[GeoBox],
     granules: Sequence[Granule],
 ) -> Iterator[GridCell]:
+    """Cuts one projection's share of the area into cells, from the north-west, row by row.
+
+    The share, `side` and `pixel_size` are in the units of `crs`. `at_home` are its files' grids.
+    """
     west, south, east, north = np.array(share.bounds) / side
     loose = share.buffer(pixel_size, quad_segs=1)  # an edge on a square's side counts
     # Beyond its own zone's files, a margin would have to be resampled.
     ground = ground_of(at_home, crs).buffer(-pixel_size, join_style="mitre")
     outlines = shapely.STRtree([granule.footprint for granule in granules])
-    rows, cols = (range(math.floor(a), math.ceil(b)) for a, b in ((south, north), (west, east)))
+    label = crs if len(crs) < _MAX_CRS_LABEL else "cell"
+    rows = range(math.floor(south), math.ceil(north))
+    cols = range(math.floor(west), math.ceil(east))
     for row, col in product(reversed(rows), cols):
         square = shapely.box(*np.array([col, row, col + 1, row + 1]) * side)
         area = Area(polygons_of(share & square), crs)
-        if area.shape.area > 1e-7 * square.area:
+        if area.shape.area > _SLIVER_SHARE * square.area:
             around = area.shape.buffer(MARGIN_PX * pixel_size, join_style="mitre") & ground
             reach = Area(polygons_of(around | area.shape), crs)
             near = [granules[i] for i in sorted(outlines.query(reach.lonlat, "intersects"))]
-            label = crs if len(crs) < 20 else "cell"
             name = f"{label} {col * side:.10g} {row * side:.10g}"
             yield GridCell(name, area, near, Border(reach, _tie_points(loose, square)))
 
@@ -120,7 +132,7 @@ def _squares(
 def _tie_points(
     share: shapely.Geometry, square: shapely.Geometry
 ) -> dict[str, list[tuple[float, float]]]:
-    """The ends of each side's part in the share, and the points between that divide it evenly."""
+    """Lists by side the ends of its part in the share, and the points that divide it evenly."""
     west, south, east, north = square.bounds
     ends = {
         "top": [(west, north), (east, north)],
@@ -128,25 +140,28 @@ def _tie_points(
         "left": [(west, north), (west, south)],
         "right": [(east, north), (east, south)],
     }
+    longest_step = (east - west) / STEPS_PER_SIDE * 1.01  # so that rounding adds no step
     tie_points = {}
     for name, line in ends.items():
-        part = shapely.segmentize(
-            shapely.LineString(line), (east - west) / STATIONS_PER_SIDE * 1.01
-        )
-        if (part := part & share).length:
+        part = shapely.segmentize(shapely.LineString(line), longest_step) & share
+        if part.length:
             tie_points[name] = sorted(set(map(tuple, shapely.get_coordinates(part).tolist())))
     return tie_points
 
 
 def _side(shape: shapely.Geometry) -> float:
+    """Returns the longer side of a shape's bounds, or infinity if it is empty."""
+    if shape.is_empty:
+        return math.inf
     west, south, east, north = shape.bounds
-    return math.inf if shape.is_empty else float(max(east - west, north - south))
+    return float(max(east - west, north - south))
 
 
 def _round_down(length: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
-    power = 10.0 ** math.floor(math.log10(length * (1 + 1e-9)))
-    return max(step * power for step in (1, 2, 5) if step * power <= length * (1 + 1e-9))
+    """Rounds down to 1, 2 or 5 times a power of ten."""
+    length *= 1 + 1e-9  # so that a round length stays, despite floating-point error
+    power = 10.0 ** math.floor(math.log10(length))
+    return max(step * power for step in (1, 2, 5) if step * power <= length)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,11 +185,20 @@ class Partition:
 def partition(
     granules: Sequence[Granule], band: str, area: Area | None, every: str | None, max_frames: int
 ) -> list[Partition]:
+    """Divides granules into the inputs of single items: one for each cell and period.
+
+    Args:
+        granules: All that the search found.
+        band: The band whose files tell the grids.
+        area: The ground that was asked for, if any.
+        every: "month", "week" or "acquisition" for a series, or None.
+        max_frames: The most frames of one item.
+    """
     parts = []
     for cell in cut_into_cells(granules, band, area):
         grids = file_grids(cell.granules, band) if cell.name or every else {}
         homes = _homes(grids, cell)
-        foreign = {s for s, grid in grids.items() if cell.area and s not in homes[0].granules}
+        foreign = {granule for granule in grids if cell.area and granule not in homes[0].granules}
         for period, members, shown in _periods(cell, every, max_frames, foreign):
             own = [shown] if shown and not cell.area else members
             home = next((x for x in homes if cell.area or not x.granules.isdisjoint(own)), None)
@@ -202,20 +226,16 @@ class _Home(NamedTuple):
 
 
 def _homes(grids: Mapping[Granule, GeoBox], cell: GridCell) -> list[_Home]:
-    """One for an area. Without one, one for each place that the granules show."""
+    """Chooses one grid for an area, or without an area one for each place that granules show."""
     by_grid: dict[GeoBox, list[Granule]] = {}
     for granule, grid in grids.items():
         by_grid.setdefault(grid, []).append(granule)
     ranked = sorted(by_grid, key=lambda grid: -len(by_grid[grid]))
-    groups: list[list[GeoBox]] = []
     if cell.area and grids:
         crs = cell.area.crs if cell.name else usual_crs(grids, cell.area)
         groups = [[grid for grid in ranked if crs_of(grid) == crs] or ranked]
-    for grid in () if cell.area else ranked:
-        if group := next((x for x in groups[-_RECENT_PLACES:] if _is_same_place(x[0], grid)), None):
-            group.append(grid)
-        else:
-            groups.append([grid])
+    else:
+        groups = _by_place(ranked)
 
     def home(group: list[GeoBox]) -> _Home:
         crs = crs_of(group[0])
@@ -228,7 +248,21 @@ def _homes(grids: Mapping[Granule, GeoBox], cell: GridCell) -> list[_Home]:
     return list(map(home, groups))
 
 
+def _by_place(grids: Sequence[GeoBox]) -> list[list[GeoBox]]:
+    """Groups the grids that show the same place."""
+    groups: list[list[GeoBox]] = []
+    for grid in grids:
+        for group in groups[-_RECENT_PLACES:]:
+            if _is_same_place(group[0], grid):
+                group.append(grid)
+                break
+        else:
+            groups.append([grid])
+    return groups
+
+
 def _is_same_place(one: GeoBox, other: GeoBox) -> bool:
+    """Tells whether two grids share more than half of the ground that they cover together."""
     a, b = extent_of(one).shape, extent_of(other).to(crs_of(one))
     return (one.crs is None) == (other.crs is None) and (a & b).area > (a | b).area / 2
 
@@ -236,7 +270,7 @@ def _is_same_place(one: GeoBox, other: GeoBox) -> bool:
 def _periods(
     cell: GridCell, every: str | None, max_frames: int, foreign: set[Granule]
 ) -> Iterator[tuple[str | None, Sequence[Granule], Granule | None]]:
-    """Each period's name, its granules, and the one to show if it is not a composite."""
+    """Yields each period's name, its granules, and the one to show if it is not a composite."""
     if every is None:
         yield None, cell.granules, None
         return
@@ -248,7 +282,7 @@ def _periods(
             shown = cover(members, cell.area, None, {}, foreign)[0]
             start = max(index - count, 0)
             nearest = np.abs(times[start : index + count] - times[index]).argsort(kind="stable")
-            others = [s for n in nearest[:count] + start if n != index for s in overpasses[n]]
+            others = [x for n in nearest[:count] + start if n != index for x in overpasses[n]]
             yield shown.name, [*members, *others], shown
         return
     periods: dict[str, list[Granule]] = {}

@@ -70,11 +70,12 @@ class RepeatEvidence:
 
     @property
     def is_refuted(self) -> bool:
+        """Whether values change after both even and odd lines, which repeats would not allow."""
         return bool(self.changes.all(axis=1).any())
 
     @property
     def start(self) -> Start | None:
-        """Where the blocks start, if they are proven."""
+        """The row and column at which the blocks start, if they are proven."""
         if self.is_refuted or self.changes.max(axis=1).min() < MIN_CHANGING_LINES:
             return None
         row, col = self.changes.argmax(axis=1).tolist()
@@ -107,6 +108,7 @@ def _spread_windows(shape: Sequence[int]) -> list[Window]:
 
 
 def _changes(pixels: NDArray[Any]) -> NDArray[np.int_]:
+    """Counts the changing pairs of lines in one window, as `RepeatEvidence.changes` holds them."""
     counts = []
     for lines in (pixels, pixels.T):
         differs = (lines[1:] > lines[:-1]) | (lines[1:] < lines[:-1])  # a gap does neither
@@ -155,7 +157,7 @@ class RepeatedPlane(Plane):
 
     def read(self, rows: slice, cols: slice) -> tuple[NDArray[Any], Any]:
         blocks, inside = self._in_file(Window.of(rows, cols))
-        pixels = np.full(blocks[2:], np.nan)
+        pixels = np.full(blocks.shape, np.nan)
         pixels[inside.slices(blocks)] = _with_gaps(self.file, inside)
         values = _mean_of_copies(pixels)
         return values, np.isnan(values)
@@ -202,6 +204,7 @@ def planes_at_own_size(planes: Sequence[Plane]) -> list[RepeatedPlane] | None:
 
 
 def evidence_in(plane: Plane) -> RepeatEvidence:
+    """Examines a few windows of a file for repeats."""
     evidence = RepeatEvidence()
     evidence.examine(partial(_with_gaps, plane), plane.raster.shape)
     return evidence
@@ -214,6 +217,7 @@ def on_blocks_of(grid: GeoBox, plane: Plane) -> RepeatedPlane:
 
 
 def _with_gaps(plane: Plane, window: Window) -> NDArray[Any]:
+    """Reads a window of stored values, with NaN where they are missing."""
     stored, missing = plane.read(*window.slices())
     return np.where(missing, np.nan, stored)
 
@@ -222,7 +226,8 @@ def stack_at_own_size(stack: xr.Dataset) -> xr.Dataset:
     """Puts the repeated bands of a stack with one grid on a grid of their own, and says so."""
     if len({band.dims for band in stack.values()}) != 1 or not all(stack.sizes.values()):
         return stack
-    metadata, grid = StackMetadata.of(stack), grid_of(next(iter(stack.values())))
+    metadata = StackMetadata.of(stack)
+    grid = grid_of(next(iter(stack.values())))
     sensor = next((frame.sensor for frame in metadata.frames.values()), None)
     starts = {}
     for name, band in stack.items():
@@ -233,7 +238,7 @@ def stack_at_own_size(stack: xr.Dataset) -> xr.Dataset:
     if len(set(repeated.values())) != 1:  # no one grid would hold blocks that start differently
         return stack
     own = _own_grid(grid, next(iter(repeated.values())))
-    lattices = {str(name): own if name in repeated else grid for name in stack}
+    lattices = dict.fromkeys(map(str, stack), grid) | dict.fromkeys(repeated, own)
     if any(may_be_on_disk(band) and not band.chunks for band in stack.values()):
         stack = chunked(stack, {})  # so that it stays lazy
     regridded = _regridded(stack, stack_grids(lattices, grid.boundingbox.bbox), repeated)
@@ -243,7 +248,9 @@ def stack_at_own_size(stack: xr.Dataset) -> xr.Dataset:
 
 
 def _start_in(band: xr.DataArray) -> Start | None:
-    evidence, textured = RepeatEvidence(), 0
+    """Finds where the blocks of a band (time, y, x) start, or None if no repeats are proven."""
+    evidence = RepeatEvidence()
+    textured = 0
     for frame in range(len(band)):
         with suppress(ReadError):  # the run will say so, and drop the frame
             textured += evidence.examine(partial(read_window, band.variable[frame]), band.shape[1:])
@@ -261,7 +268,8 @@ def _regridded(
     stale = [x for x in stack.coords if str(x).startswith(("spatial_ref", "offset_"))]
     regridded = stack.drop_dims(old_dims).drop_vars(stale)
     for name, suffix in dimension_suffixes(grids).items():
-        band, grid = stack[name].variable, grids[name]
+        band = stack[name].variable
+        grid = grids[name]
         factor = 2 if name in repeated else 1
         pixels = _padded(band, old_grid, refine(grid, factor)).data
         if name in repeated:
@@ -276,6 +284,7 @@ def _regridded(
 
 
 def _padded(band: xr.Variable, grid: GeoBox, wider: GeoBox) -> xr.Variable:
+    """Pads a band with NaN, from its grid to a wider one with the same pixels."""
     left, top = np.round(~wider.transform @ (grid.transform.c, grid.transform.f)).astype(int)
     down, across = band.dims[1:]
     widths = {

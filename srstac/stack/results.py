@@ -19,6 +19,7 @@ from srstac.stack.model import ATTRIBUTE, KEPT_NAMES, read_window
 from srstac.windows import Window, tiles_of
 
 REFLECTANCE_STEP = 1e-4  # as it is stored
+_CHECKSUM_TILE_PX = 1024  # any size gives the same checksum
 _COLOURS = (
     ("red", "green", "blue"), ("nir", "red", "green"), ("nir08", "red", "green"),
     ("swir16", "nir", "red"), ("swir16", "nir08", "red"),
@@ -40,8 +41,9 @@ class PendingRecord(str):
 
 
 def record_of(result: xr.Dataset) -> Record:
-    """As it was made, whatever has happened to the pixels since."""
-    if isinstance(text := result.attrs.get(ATTRIBUTE, ""), PendingRecord):
+    """Returns a result's record as it was made, whatever has happened to the pixels since."""
+    text = result.attrs.get(ATTRIBUTE, "")
+    if isinstance(text, PendingRecord):
         return record_of(text.finished)
     try:
         return Record.model_validate_json(text)
@@ -53,20 +55,20 @@ def record_of(result: xr.Dataset) -> Record:
 
 
 def checked_record(result: xr.Dataset) -> Record:
-    """With a warning, unless the pixels are those whose quality it states."""
-    record, edited = record_of(result), list[str]()
-    if not record.checksums:
+    """Returns the record, with a warning unless the pixels are those whose quality it states."""
+    record = record_of(result)
+    if record.checksums:
+        names = band_names(result)
+        edited = [name for name in names if _checksum(result[name]) != record.checksums.get(name)]
+        if not edited:
+            return record
+        warning = edit_warning(edited)
+    else:
+        edited = record.edited_bands
         warning = (
             "The result has no checksums, so nothing shows if it was edited since it was made."
         )
-    elif edited := [
-        n for n in band_names(result) if _checksum(result[n]) != record.checksums.get(n)
-    ]:
-        warning = edit_warning(edited)
-    else:
-        return record
     warnings = list(dict.fromkeys([*record.warnings, warning]))
-    edited = edited or record.edited_bands
     return record.model_copy(update={"warnings": warnings, "edited_bands": edited})
 
 
@@ -78,19 +80,27 @@ def edit_warning(bands: Sequence[str]) -> str:
 
 
 def with_layers(result: xr.Dataset) -> xr.Dataset:
-    """A lazy result with the method's own layers, which only its tiles could name."""
-    if not isinstance(text := result.attrs.get(ATTRIBUTE), PendingRecord):
+    """Adds to a lazy result the method's own layers, which only its tiles could name."""
+    text = result.attrs.get(ATTRIBUTE)
+    if not isinstance(text, PendingRecord):
         return result
     made = text.finished
     own = [name for name, x in made.items() if x.attrs.get("auxiliary") and name not in KEPT_NAMES]
     layers = {name: made[name].reindex(y=result["y"], x=result["x"]).variable for name in own}
-    order = [name for name in {**made, **result} if name in result or name in layers]
-    variables = {name: layers[name] if name in layers else result[name].variable for name in order}
+    variables = {}
+    for name in {**made, **result}:  # in the order that they were made
+        if name in layers:
+            variables[name] = layers[name]
+        elif name in result:
+            variables[name] = result[name].variable
     return xr.Dataset(variables, result.coords, result.attrs)
 
 
 def checksum(values: Floats, window: Window, units: str | None) -> np.ndarray:
-    """Of one band's window. Those of all windows add up, and writing changes none of them."""
+    """Computes the checksum of one band's window (y, x).
+
+    Those of all windows add up, and writing changes none of them.
+    """
     stored = np.rint(values / REFLECTANCE_STEP) if units == "reflectance" else values
     codes = ~(stored + np.float32(0)).view(np.uint32)  # −0 is 0, and only a gap counts as nothing
     codes *= np.isfinite(values)
@@ -103,20 +113,23 @@ def checksum(values: Floats, window: Window, units: str | None) -> np.ndarray:
 
 
 def _checksum(band: xr.DataArray) -> str:
-    image, units = band.variable.transpose(..., "y", "x"), band.attrs.get("units")
+    """Computes a whole band's checksum in hexadecimal, or "" if it has gained a dimension."""
+    image = band.variable.transpose(..., "y", "x")
     if image.ndim > 2:
         return ""
-    sums = [checksum(read_window(image, tile), tile, units) for tile in tiles_of(image.shape, 1024)]
+    units = band.attrs.get("units")
+    tiles = tiles_of(image.shape, _CHECKSUM_TILE_PX)
+    sums = [checksum(read_window(image, tile), tile, units) for tile in tiles]
     return f"{np.sum(sums, dtype=np.uint64):016x}"
 
 
 def stored_as(record: Record) -> dict[str, Json]:
-    """By band: the type and scale of the reference, or else of the first frame."""
+    """Returns each band's type and scale in the reference, or else in the first frame."""
     return next(x for x in record.frames if record.reference in (None, x.id)).radiometry
 
 
 def band_names(data: xr.Dataset) -> list[str]:
-    """Without the layers."""
+    """Lists a result's bands, without its layers."""
     return [
         str(name)
         for name, array in data.items()
@@ -125,11 +138,12 @@ def band_names(data: xr.Dataset) -> list[str]:
 
 
 def read_bands(data: xr.Dataset, names: Sequence[str], window: Window) -> Floats:
+    """Reads a window of a result's bands as (band, y, x)."""
     return np.stack([read_window(data[name].variable, window) for name in names])
 
 
 def display_bands(data: xr.Dataset) -> list[str]:
-    """True colour, or a usual false colour; else the first three bands, or the first."""
+    """Picks true colour or a usual false colour; else the first three bands, or the first."""
     names = {
         str(x.attrs.get("common_name", name)).lower(): str(name)
         for name, x in data.data_vars.items()
@@ -138,4 +152,7 @@ def display_bands(data: xr.Dataset) -> list[str]:
     for colours in _COLOURS:
         if names.keys() >= set(colours):
             return [names[colour] for colour in colours]
-    return list(names.values())[2::-1] if len(names) >= 3 else list(names.values())[:1]
+    bands = list(names.values())
+    if len(bands) < 3:
+        return bands[:1]
+    return [bands[2], bands[1], bands[0]]

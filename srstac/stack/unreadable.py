@@ -14,12 +14,13 @@ from srstac.windows import tiles_of
 logger = logging.getLogger(__name__)
 
 WINDOW_PX = 1024  # as large as most files' blocks
-READERS = 8
+READERS = 8  # frames that are read at once; not measured
 
 
 def without_unreadable_frames(stack: xr.Dataset, report: Report) -> xr.Dataset:
     """Drops the frames that cannot be read, as a run does. Downloads stay in the range cache."""
-    metadata, ids = StackMetadata.of(stack), [str(name) for name in stack["id"].values]
+    metadata = StackMetadata.of(stack)
+    ids = [str(name) for name in stack["id"].values]
 
     def failure_of(frame: int) -> ReadError | None:
         try:

@@ -108,7 +108,10 @@ def write_netcdf(path, values, **extra):
 def test_one_file_per_camera(tmp_path, run, suffix):
     for camera, values in zip(("AA", "AF", "AN"), DN, strict=False):
         path = tmp_path / f"MISR_AM1_GRP_TERRAIN_GM_P037_O012345_{camera}_F03{suffix}"
-        write_netcdf(path, values * 2) if suffix == ".nc" else write_raster(path, values)
+        if suffix == ".nc":
+            write_netcdf(path, values * 2)
+        else:
+            write_raster(path, values)
     stack = load(run(*tmp_path.iterdir(), "--datetime", "2002-04-14"))
     angles = {
         n[-6:-4]: s.properties["view:off_nadir"] for n, s in StackMetadata.of(stack).frames.items()
@@ -145,12 +148,12 @@ def test_what_cannot_be_imported_names_the_fix(tmp_path, run):
     assert "broken.tif" in run(tmp_path / "broken.tif", status=1)
     assert "does not exist" in run(tmp_path / "absent.tif", status=2)
     assert "one scale" in run(small, tmp_path / "large.png", status=2)
-    assert "--bands names 2" in run(small, "--bands", "a,b", status=2)
+    assert "(--bands) names 2" in run(small, "--bands", "a,b", status=2)
     assert "Choose from" in run(small, "--sensor", "spot", status=2)
     assert not (tmp_path / "cat é").exists()
     (tmp_path / "cat é").mkdir()
     (tmp_path / "cat é/catalog.json").write_text("{}")
-    assert "another --out" in run(small, status=2)
+    assert "another output folder (--out)" in run(small, status=2)
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,7 @@ def described(path, values, names, **tags):
 
 
 def safe(root, level, baseline):
+    """Writes a Sentinel-2 SAFE folder without cloud masks, and returns its granule's folder."""
     granule = root / f"GRANULE/{level}_T33TWL_A042640_20230821T101034"
     for values, band in zip(DN, ("B02", "B03", "B04", "B08", "AOT", "WVP", "TCI"), strict=False):
         name = f"R10m/T33TWL_20230821T101031_{band}_10m" if level == "L2A" else f"T33TWL_{band}"
@@ -80,7 +81,8 @@ def test_a_level_1c_safe_with_its_cloud_mask(tmp_path, baseline):
     else:
         cirrus = TOP[::6, ::6]
         write_raster(masks / "MSK_CLASSI_B00.tif", np.uint8([cirrus * 0, cirrus, ~cirrus]), gsd=60)
-    right = np.where(TOP, np.nan, DN[2] / 1e4 - 0.1 * (baseline > "04"))
+    offset = -0.1 if baseline > "04" else 0
+    right = np.where(TOP, np.nan, DN[2] / 1e4 + offset)
     assert_allclose(loaded(tmp_path).red[0], right, atol=1e-6)
 
 
@@ -132,7 +134,8 @@ def test_real_opera_files(data):
 
 @pytest.mark.parametrize(("kind", "red"), [("", 2), ("_8b", 5)])
 def test_planetscope_with_all_that_an_order_holds(tmp_path, kind, red):
-    stem, count = tmp_path / "20200710_101010_77_24a3_3B", 8 if kind else 4
+    stem = tmp_path / "20200710_101010_77_24a3_3B"
+    count = 8 if kind else 4
     write_raster(f"{stem}_AnalyticMS_SR{kind}_clip.tif", DN[:count], photometric="RGB")
     write_raster(f"{stem}_AnalyticMS{kind}_clip.tif", DN[:count] * 2, photometric="RGB")
     write_raster(f"{stem}_Visual_clip.tif", np.uint8(DN[:4] // 16))
@@ -153,7 +156,11 @@ def test_naip(tmp_path):
     ("names", "tags", "right"),
     [
         (("B2", "B3", "B4", "B8"), {"system:time_start": 1718446272000}, DN[2] / 1e4),
-        (("B2", "B3", "B4"), {"system-index": "20240615T101112_20240615T101944_T33TWL"}, None),
+        (
+            ("B2", "B3", "B4"),
+            {"system-index": "20240615T101112_20240615T101944_T33TWL"},
+            DN[2] / 1e4,
+        ),
         (
             ("SR_B2", "SR_B3", "SR_B4"),
             {"SPACECRAFT_ID": "LANDSAT_9", "DATE_ACQUIRED": "2024-06-15"},
@@ -165,7 +172,7 @@ def test_an_earth_engine_export(tmp_path, names, tags, right):
     described(tmp_path / "export.tif", DN[: len(names)].astype("float32"), names, **tags)
     stack = loaded(tmp_path / "export.tif")
     assert str(stack.time.values[0]).startswith("2024-06-15")
-    assert_allclose(stack.red[0], DN[2] / 1e4 if right is None else right, atol=1e-6)
+    assert_allclose(stack.red[0], right, atol=1e-6)
 
 
 def test_a_layout_from_a_profile(tmp_path, profile):

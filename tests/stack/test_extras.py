@@ -105,7 +105,8 @@ def remote_run(server, tmp_path, monkeypatch):
     bands = {name: reflectance((200, 200), seed) for seed, name in enumerate(["red", "blue"])}
     for day in range(2):
         server.items.append(server.publish(make_item(tmp_path, f"d{day}", bands, day=day)))
-    seen, execute = [], execution.execute
+    seen = []
+    execute = execution.execute
 
     def reading_helpers(job, *others):
         seen[:] = np.isfinite(job.stack["blue"].values).any(axis=(1, 2))
@@ -182,7 +183,7 @@ def safe_folder(root, day, images="IMG_DATA"):
 
 
 def modules(border):
-    """Module 4 up to a column, and then 5. The first row lies beyond the swath."""
+    """Returns module 4 up to a column, and then 5. The first row lies beyond the swath."""
     numbers = np.where(np.arange(SHAPE[1]) < border, 4, 5) * np.ones(SHAPE)
     numbers[0] = np.nan
     return numbers
@@ -194,7 +195,8 @@ def write_modules(path, border):
 
 @pytest.mark.parametrize("form", ["folder", "level 2", "zip", "imported"])
 def test_the_detector_masks_of_a_download_are_found(tmp_path, form):
-    source, images = tmp_path / "in", "IMG_DATA/R10m" if form == "level 2" else "IMG_DATA"
+    source = tmp_path / "in"
+    images = "IMG_DATA/R10m" if form == "level 2" else "IMG_DATA"
     masks, bare, damaged = (safe_folder(source, day, images) for day in (11, 12, 13))
     write_modules(masks / "MSK_DETFOO_B04.jp2", 20)
     write_modules(masks / "MSK_DETFOO_B03.jp2", 30)

@@ -71,7 +71,7 @@ def test_of_reprocessed_copies_the_newest_counts_unless_another_is_named(tmp_pat
 
 @pytest.fixture
 def tiles(tmp_path):
-    """Overlapping tiles of one pass, which are stored in different ways."""
+    """Makes overlapping tiles of one pass, which are stored in different ways."""
     stored = np.round(RED[:, 40:] * 1e4).astype("uint16")
     east = make_item(tmp_path, "east", {"red": stored}, corner=(CORNER[0] + 400, CORNER[1]))
     east.properties["s2:processing_baseline"] = "03.01"
@@ -117,7 +117,7 @@ def test_frames_that_do_not_fit_are_dropped_with_the_reason(tmp_path):
 
 
 def ground(x, y, crs):
-    """A smooth pattern that is fixed to the Earth."""
+    """Samples a smooth pattern that is fixed to the Earth."""
     lon, lat = transform(crs, "EPSG:4326", *(axis.ravel() for axis in np.meshgrid(x, y)))
     waves = np.sin(np.mod(lon, 360) * 3000) * np.cos(np.multiply(lat, 4000))
     return 0.2 + 0.1 * waves.reshape(len(y), len(x))
@@ -125,7 +125,8 @@ def ground(x, y, crs):
 
 def tile_at(folder, name, crs, lon, lat, day=0):
     (x,), (y,) = transform("EPSG:4326", crs, [lon], [lat])
-    corner, centres = (round(x, -1) - 500, round(y, -1) + 500), np.arange(100) * 10 + 5
+    corner = round(x, -1) - 500, round(y, -1) + 500
+    centres = np.arange(100) * 10 + 5
     values = ground(corner[0] + centres, corner[1] - centres, crs)
     return make_item(folder, name, {"red": values}, crs=crs, corner=corner, day=day)
 

@@ -82,7 +82,8 @@ def test_a_black_collar_but_no_dark_spot_and_no_pure_colour(tmp_path):
     values = np.uint8(VALUES[:3] * ~COLLAR * ~SPOTS)
     values[0, 25:35, 10:30] = 0
     item = multiband(tmp_path, values, RGB)
-    stack, found = srstac.load(item, "red"), missing(item)
+    stack = srstac.load(item, "red")
+    found = missing(item)
     assert found[COLLAR].all()
     assert not found[~ndimage.binary_dilation(COLLAR)].any()
     assert_array_equal(np.isnan(stack.red[0, 2:5, 40:47]), found[2:5, 40:47])

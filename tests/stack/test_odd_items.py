@@ -25,6 +25,7 @@ ASSET = {
 
 
 def places(node, path=()):
+    """Yields the path of keys to each value in a document, down to five levels."""
     children = node.items() if isinstance(node, dict) else enumerate(node)
     for key, child in children:
         yield (*path, key)

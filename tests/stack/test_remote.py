@@ -25,7 +25,7 @@ RED = reflectance((600, 600))
 
 @pytest.fixture
 def items(server, tmp_path):
-    """Two frames in files of several blocks, found through the server's API."""
+    """Publishes two frames in files of several blocks, and finds them through the server's API."""
     for day, name in enumerate("ab"):
         bands = {"red": RED, "scl": (np.full((300, 300), CLEAR, "uint8"), 20)}
         item = make_item(tmp_path, name, bands, day=day)

@@ -25,7 +25,7 @@ def repeated(values=NATIVE):
 
 
 def export(folder, name="a", cut=(0, 0), day=0, **bands):
-    """An item at 10 m that lacks the first `cut` rows and columns, and the last column."""
+    """Makes an item at 10 m that lacks the first `cut` rows and columns, and the last column."""
     top, left = cut
     bands = {"red": reflectance((60, 72), 1), "swir16": repeated()} | bands
     cropped = {key: values[top:, left:-1] for key, values in bands.items()}
@@ -62,7 +62,7 @@ def test_texture_in_one_corner_is_found_and_flat_ground_proves_nothing():
 
 
 def assert_native(stack, red):
-    """The stack holds what the bands' own files would have given."""
+    """Asserts that the stack holds what the bands' own files would have given."""
     assert grid_of(stack.swir16).transform[:6] == (20, 0, CORNER[0], 0, -20, CORNER[1])
     assert grid_of(stack.red).transform[:6] == (10, 0, CORNER[0], 0, -10, CORNER[1])
     assert stack.swir16.values[0] == pytest.approx(NATIVE, abs=1e-6)
@@ -88,10 +88,8 @@ def test_files_and_arrays_get_the_native_grid_back(tmp_path, cut, bands):
 
 
 def test_the_result_is_that_of_the_native_band_and_one_message_says_so(tmp_path, caplog):
-    exported, native = (
-        export(tmp_path, cut=(1, 1)),
-        make_item(tmp_path, "b", {"B11": NATIVE}, gsd=20),
-    )
+    exported = export(tmp_path, cut=(1, 1))
+    native = make_item(tmp_path, "b", {"B11": NATIVE}, gsd=20)
     results = [
         srstac.open(srstac.run(item, tmp_path / "out", bands="swir16", method="bicubic")[0].item)
         for item in (exported, native)
@@ -104,7 +102,8 @@ def test_the_result_is_that_of_the_native_band_and_one_message_says_so(tmp_path,
 
 
 def test_a_gap_keeps_its_block_and_a_cloud_hides_it(tmp_path):
-    values, scl = repeated(), np.full((60, 72), CLEAR, "uint8")
+    values = repeated()
+    scl = np.full((60, 72), CLEAR, "uint8")
     values[0, 0] = values[2:4, 2:4] = np.nan
     scl[5, 5] = CLOUD
     stack = job_of(export(tmp_path, swir16=values, SCL=scl), "bicubic", bands="swir16").stack
@@ -131,7 +130,8 @@ def test_all_frames_stay_and_have_one_size(tmp_path, other, size_m):
 def test_a_band_of_its_native_size_is_left_alone_and_costs_no_request(server, tmp_path):
     wide = repeated(reflectance((150, 150)))
     server.items.append(server.publish(make_item(tmp_path, "a", {"red": wide, "B11": (wide, 20)})))
-    items, bands = srstac.search(f"{server.url}/api"), ["red", "swir16"]
+    items = srstac.search(f"{server.url}/api")
+    bands = ["red", "swir16"]
     server.sent.clear()
     loaded = srstac.load(items, bands)
     sent = dict(server.sent)
