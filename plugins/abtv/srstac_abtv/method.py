@@ -18,15 +18,23 @@ from srstac_abtv.options import AbtvOptions
 from srstac_abtv.priors import NeighbourPrior
 from srstac_abtv.pseudo_pan import PseudoPan
 
+# The corners of Huber functions, and the steps. Tuned on scenes that the scores do not use.
 JOINT_CORNER = 1.0  # in units of the contrast between input pixels
 PAN_CORNER = 0.01  # small enough to act as the paper's sign function
 L1_CORNER = 1.0  # in units of the noise
 ITERATIONS = 20
 SAMPLE_ITERATIONS = 30  # aliases part slowly: 0.1 dB more than with 20 in the training scenes
 
+# Plain steps carry less far than momentum does. Tiles this small stay in the CPU's cache.
+# No measurement is on record.
+HALO_PX = {"accelerated": 12, "adaptive": 8}
+TILE_PX = {"accelerated": 168, "adaptive": 128}
+
 
 @dataclass(frozen=True, eq=False)
 class AbtvState:
+    """What is decided once for a scene, and is the same for all its tiles."""
+
     model: ImageModel
     form: Form
     schedule: Schedule
@@ -43,8 +51,7 @@ class Abtv(Method[AbtvOptions, AbtvState]):
 
     @property
     def needs(self) -> Needs:
-        # Plain steps carry less far than momentum does. Tiles this small stay in the CPU's cache.
-        halo_px, tile_px = (12, 168) if self.options.descent == "accelerated" else (8, 128)
+        halo_px, tile_px = HALO_PX[self.options.descent], TILE_PX[self.options.descent]
         # A pseudo-pan adds up the bands in each pixel, which needs them at one place.
         raw_samples = self.options.spectral == "joint"
         return Needs(halo_px=halo_px, tile_px=tile_px, gpu=True, raw_samples=raw_samples)
@@ -52,14 +59,19 @@ class Abtv(Method[AbtvOptions, AbtvState]):
     def prepare(self, scene: Scene) -> AbtvState:
         from srstac.imaging.xla import find_device
 
-        options, is_pan = self.options, self.options.spectral == "pan"
+        options = self.options
+        is_pan = options.spectral == "pan"
         if options.prior in ("tv", "tikhonov"):
             scene.warnings.extend(options.unused(["radius"], f"with prior={options.prior}"))
         if options.descent == "accelerated":
             scene.warnings.extend(options.unused(["step"], "with descent=accelerated"))
         sampling = scene.sampling
-        psfs = sampling.psfs if sampling else [band.psf for band in scene.bands]
-        light = sampling.radiometry if sampling else scene.radiometry
+        if sampling:
+            psfs, light = sampling.psfs, sampling.radiometry
+            iterations = options.iterations or SAMPLE_ITERATIONS
+        else:
+            psfs, light = [band.psf for band in scene.bands], scene.radiometry
+            iterations = options.iterations or ITERATIONS
         spectral = PseudoPan.of(light, psfs) if is_pan else JointBands.of(light)
         model = ImageModel(spectral, psfs, scene.scale, options.aperture)
         corner = PAN_CORNER if is_pan else JOINT_CORNER / scene.scale
@@ -69,15 +81,10 @@ class Abtv(Method[AbtvOptions, AbtvState]):
             l1_corner=L1_CORNER if options.norm == "l1" else None,
             preconditioned=not (is_pan and options.descent == "adaptive"),
         )
-        iterations = options.iterations or (SAMPLE_ITERATIONS if sampling else ITERATIONS)
         if options.descent == "accelerated":
             schedule: Schedule = HeavyBall.of(iterations)
         else:
-            top, left, height, width = scene.sample_windows[len(scene.sample_windows) // 2]
-            sample = scene.read(top - 8, left - 8, height + 16, width + 16).observations
-            problem = model.problem(
-                sampling.shown(sample) if sampling else sample, options.strength
-            )
+            problem = model.problem(_middle_sample(scene), options.strength)
             schedule = adaptive_schedule(form, problem, options.step, iterations)
         return AbtvState(model, form, schedule, find_device(scene.device).platform, sampling)
 
@@ -93,3 +100,13 @@ class Abtv(Method[AbtvOptions, AbtvState]):
 
     def describe(self, state: AbtvState) -> dict[str, Any]:
         return {"iterations": len(state.schedule.steps), "device": state.device}
+
+
+def _middle_sample(scene: Scene) -> Observations:
+    """Reads the middle sample window with a halo, as the adaptive descent is shown a tile."""
+    top, left, height, width = scene.sample_windows[len(scene.sample_windows) // 2]
+    halo_px = HALO_PX["adaptive"]
+    tile = scene.read(top - halo_px, left - halo_px, height + 2 * halo_px, width + 2 * halo_px)
+    if scene.sampling:
+        return scene.sampling.shown(tile.observations)
+    return tile.observations

@@ -13,12 +13,17 @@ from itertools import product
 from srstac.imaging import Array, crop, pad, settle
 from srstac.imaging.operators import total
 
-NEGLIGIBLE = 0.01  # of the nearest neighbour's weight
+NEGLIGIBLE = 0.01  # of the nearest neighbour's weight; the paper's prior keeps 97% of its weight
+
+# The Rmap of Garg et al. (2024).
+RMAP_WINDOW_PX = 5
+RMAP_FLOOR = 0.5  # is added to the sum of the gradients' lengths
+RMAP_POWER = 0.8
 
 
 @dataclass(frozen=True)
 class NeighbourPrior:
-    """A `srstac.imaging.inversion.Prior`."""
+    """A `srstac.imaging.inversion.Prior` on the differences between neighbouring pixels."""
 
     kind: str
     neighbours: tuple[tuple[int, int, float], ...]  # dy, dx and weight; one of each opposite pair
@@ -26,6 +31,7 @@ class NeighbourPrior:
 
     @classmethod
     def of(cls, kind: str, alpha: float, radius: int, corner: float) -> "NeighbourPrior":
+        """Builds a prior whose weights fall by `alpha` a pixel, out to `radius` output pixels."""
         if kind in ("tv", "tikhonov"):
             return cls(kind, ((1, 0, alpha), (0, 1, alpha)), corner)
         steps = product(range(radius + 1), range(-radius, radius + 1))
@@ -44,7 +50,9 @@ class NeighbourPrior:
             sum(2 * weight * (1 - cy**dy * cx ** abs(dx)) for dy, dx, weight in self.neighbours)
             for cy, cx in cosines
         )
-        return float(largest if self.kind == "tikhonov" else largest / self.corner)
+        if self.kind == "tikhonov":
+            return float(largest)
+        return float(largest / self.corner)
 
     def pixel_weights(self, u: Array) -> Array:
         if self.kind == "abtv":
@@ -52,16 +60,23 @@ class NeighbourPrior:
         return u.__array_namespace__().ones_like(u[0])
 
     def cost(self, u: Array, edges: Array) -> Array:
-        xp, corner = u.__array_namespace__(), self.corner
+        xp = u.__array_namespace__()
+        corner = self.corner
         costs = []
         for (_, _, weight), squared in zip(self.neighbours, self._squares(u), strict=True):
-            length = xp.sqrt(xp.maximum(squared, corner**2))
-            huber = length + xp.minimum(squared, corner**2) / (2 * corner) - corner
-            costs.append(weight * (squared / 2 if self.kind == "tikhonov" else huber))
-        return xp.sum(edges * (costs[0] if self.kind == "tv" else total(costs)))
+            if self.kind == "tikhonov":
+                penalty = squared / 2
+            else:
+                length = xp.sqrt(xp.maximum(squared, corner**2))
+                penalty = length + xp.minimum(squared, corner**2) / (2 * corner) - corner
+            costs.append(weight * penalty)
+        if self.kind == "tv":  # its two neighbours share one term
+            return xp.sum(edges * costs[0])
+        return xp.sum(edges * total(costs))
 
     def gradient(self, u: Array, edges: Array) -> Array:
-        xp, reach = u.__array_namespace__(), self.reach
+        xp = u.__array_namespace__()
+        reach = self.reach
         here = crop(u, 2 * reach)
         if self.kind == "tikhonov":
             pulls = [edges] * 2
@@ -74,37 +89,48 @@ class NeighbourPrior:
         terms = []
         for index, (dy, dx, weight) in enumerate(self.neighbours):
             ahead, behind = here - crop(u, 2 * reach, dy, dx), here - crop(u, 2 * reach, -dy, -dx)
-            if not pulls:
+            if pulls:
+                pull = pulls[index]
+            else:
+                pull = edges
                 ahead, behind = (xp.clip(d, -self.corner, self.corner) for d in (ahead, behind))
                 weight /= self.corner
-            pull = pulls[index] if pulls else edges
             terms.append(
                 weight * (crop(pull, reach) * ahead + crop(pull, reach, -dy, -dx) * behind)
             )
         return total(terms)
 
     def _squares(self, u: Array) -> list[Array]:
+        """Returns ‖d‖² (y, x) for each neighbour. For tv, both get the sum of the two."""
         reach = self.reach
         squares = [
             total([(crop(channel, reach) - crop(channel, reach, dy, dx)) ** 2 for channel in u])
             for dy, dx, _ in self.neighbours
         ]
-        return [total(squares)] * 2 if self.kind == "tv" else squares
+        if self.kind == "tv":
+            return [total(squares)] * 2
+        return squares
 
 
 def rmap_weights(u: Array) -> Array:
-    """exp(−r^0.8), with r = ‖Σ ∇u‖ / (Σ ‖∇u‖ + 0.5) over 5 × 5 pixels; 3 smaller on every side.
+    """Returns the weights exp(−r^0.8) of a (channel, y, x) image, 3 smaller on every side.
+
+    Here r = ‖Σ ∇u‖ / (Σ ‖∇u‖ + 0.5), with sums over 5 × 5 pixels.
 
     r nears 1 on an edge, where the gradients line up, and 0 in noise, where they cancel.
     """
     xp = u.__array_namespace__()
-    gy, gx = (crop(u, 1, 1, 0) - crop(u, 1, -1, 0)) / 2, (crop(u, 1, 0, 1) - crop(u, 1, 0, -1)) / 2
+    gy = (crop(u, 1, 1, 0) - crop(u, 1, -1, 0)) / 2
+    gx = (crop(u, 1, 0, 1) - crop(u, 1, 0, -1)) / 2
     lined_up = xp.sqrt(total(list(_box_sum(gy) ** 2 + _box_sum(gx) ** 2)))
-    r = lined_up / (_box_sum(xp.sqrt(total(list(gy**2 + gx**2)))) + 0.5)
-    return xp.exp(-(r**0.8))
+    lengths = xp.sqrt(total(list(gy**2 + gx**2)))
+    r = lined_up / (_box_sum(lengths) + RMAP_FLOOR)
+    return xp.exp(-(r**RMAP_POWER))
 
 
 def _box_sum(images: Array) -> Array:
-    images, (height, width) = settle(images), images.shape[-2:]
-    rows = settle(total([images[..., i : height - 4 + i, :] for i in range(5)]))
-    return total([rows[..., i : width - 4 + i] for i in range(5)])
+    """Sums over each of the Rmap's windows that lies wholly inside the images."""
+    images = settle(images)
+    height, width = (size - RMAP_WINDOW_PX + 1 for size in images.shape[-2:])
+    rows = settle(total([images[..., i : height + i, :] for i in range(RMAP_WINDOW_PX)]))
+    return total([rows[..., i : width + i] for i in range(RMAP_WINDOW_PX)])

@@ -24,13 +24,14 @@ SIZE = 14
 
 def make_problem(scale=2, channels=2, seed=0, mtf=0.3, strength=0.3, contrast=3):
     rng = np.random.default_rng(seed)
+    offsets_size = 1 if scale == 3 else SIZE  # one offset for a frame, or one for each pixel
     weights = rng.random((3, 2, SIZE, SIZE))
     weights[..., 5:8, 5:8] = 0
     return Problem(
         start=rng.normal(size=(channels, SIZE * scale, SIZE * scale)),
         values=rng.normal(size=weights.shape),
         weights=weights,
-        offsets_px=rng.uniform(-0.5, 0.5, (3, 1, 2, *[1 if scale == 3 else SIZE] * 2)),
+        offsets_px=rng.uniform(-0.5, 0.5, (3, 1, 2, offsets_size, offsets_size)),
         blur_taps=blur_taps([Psf.gaussian(mtf), Psf.gaussian(0.8 * mtf)], scale),
         mix=np.array([[contrast, 1], [contrast, -1.0]])[:, :channels],
         strength=np.float64(strength),
@@ -88,10 +89,8 @@ def test_the_compiled_program_matches_numpy_and_lowers_for_cuda(schedule):
 
 
 def test_the_adaptive_step_follows_the_cost_and_stops():
-    form, problem = (
-        Form(2, NeighbourPrior.of("btv", 0.2, 2, 0.01), None, False),
-        make_problem(channels=1),
-    )
+    form = Form(2, NeighbourPrior.of("btv", 0.2, 2, 0.01), None, False)
+    problem = make_problem(channels=1)
     calm = adaptive_schedule(form, problem, 1e-5, 30).steps
     assert calm == pytest.approx(1e-5 * 1.05 ** np.arange(3))
     too_long = adaptive_schedule(form, problem, 5, 3).steps

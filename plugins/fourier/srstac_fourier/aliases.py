@@ -28,28 +28,31 @@ class Aliases:
 
     @cached_property
     def base(self) -> tuple[Floats, Floats]:
-        """f along each axis, counted so that every f + a lies within the fine grid's band."""
+        """The frequencies f along each axis, such that every f + a is in the fine grid's band."""
         fy = np.fft.fftfreq(self.shape[0])
-        return fy if self.scale % 2 else fy % 1, np.fft.rfftfreq(self.shape[1])
+        if self.scale % 2 == 0:
+            fy = fy % 1
+        return fy, np.fft.rfftfreq(self.shape[1])
 
     @cached_property
     def frequencies(self) -> tuple[Floats, Floats]:
-        """f + a along each axis: (order, frequency)."""
+        """The frequencies f + a along each axis: (order, frequency)."""
         return self.orders[:, None] + self.base[0], self.orders[:, None] + self.base[1]
 
     @cached_property
     def squared(self) -> Floats:
-        """|f + a|²: (alias, y, x)."""
+        """The squared lengths |f + a|²: (alias, y, x)."""
         fy, fx = (np.asarray(f**2, np.float32) for f in self.frequencies)
         return self._flat(fy[:, None, :, None] + fx[:, None, :])
 
     def transfer(self, psf: Psf) -> np.ndarray:
-        """The blur at each alias: (alias, y, x)."""
+        """Returns the blur at each alias: (alias, y, x)."""
         fy, fx = self.frequencies
         grid = psf.transfer(fy.ravel(), fx.ravel()).astype(np.complex64)
         return self._flat(grid.reshape(*fy.shape, *fx.shape).transpose(0, 2, 1, 3))
 
     def _flat(self, array: np.ndarray) -> np.ndarray:
+        """Joins the two leading axes of orders into one of aliases."""
         return array.reshape(self.scale**2, *array.shape[2:])
 
 
@@ -65,14 +68,20 @@ class Points:
         self.xp = array_namespace(self.ramps)
 
     def forward(self, aliases: Array) -> Array:
+        """Applies S, from spectra (alias, y, x) to spectra (frame, y, x)."""
         return self.ramps * self._mix(self.mixing, aliases)
 
     def adjoint(self, frames: Array) -> Array:
+        """Applies Sᴴ, from spectra (frame, y, x) to spectra (alias, y, x)."""
         return self._mix(self.xp.conj(self.mixing).T, self.xp.conj(self.ramps) * frames)
 
     def gram(self, weights: Array) -> list[Array]:
-        """The columns of Sᴴ diag(weights) S from the diagonal down. Weights are (frame, 1, 1)."""
-        xp, mixing = self.xp, self.mixing.T
+        """Returns the columns of Sᴴ diag(weights) S from the diagonal down.
+
+        The weights are (frame, 1, 1).
+        """
+        xp = self.xp
+        mixing = self.mixing.T
         weights = xp.astype(weights, mixing.dtype)
         return [
             self._mix(xp.conj(mixing[j:, :]) * mixing[j, :], weights)
@@ -114,5 +123,5 @@ class Footprints:
 
 
 def footprint_taps(centres_px: Floats, offsets_px: Floats, scale: int) -> Floats:
-    """The share of a shifted coarse pixel that the fine pixels at these centres cover."""
+    """Returns the share of a shifted coarse pixel that the fine pixels at these centres cover."""
     return np.clip(0.5 + 0.5 / scale - np.abs(centres_px - offsets_px), 0, 1 / scale)

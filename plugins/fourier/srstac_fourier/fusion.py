@@ -13,6 +13,7 @@ from srstac.imaging.steady import SteadyFrames
 from srstac_fourier.model import SpectralModel
 from srstac_fourier.solver import AliasSolver
 
+# No measurement is on record for either.
 FADE_PX = 6
 MAX_UNKNOWNS = 27  # for each frequency: bands × scale². The time of a solve grows with its cube.
 
@@ -29,8 +30,9 @@ class Fit:
     means: Floats  # (band, 1, 1), taken off beforehand
 
     def misfits(self, frames: SteadyFrames) -> Iterator[Floats]:
-        """For each band, the frames less their prediction, inside the fade: (frame, y, x)."""
-        (height, width), solver = frames.anchor.shape[1:], self.solver
+        """Yields each band's frames less their prediction, inside the fade: (frame, y, x)."""
+        height, width = frames.anchor.shape[1:]
+        solver = self.solver
         bands = zip(solver.bands, self.means, solver.predict(self.solution), strict=True)
         for band, mean, predicted in bands:
             pixels = to_host(solver.to_pixels(predicted))[:, :height, :width]
@@ -39,13 +41,18 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class SpectralFusion:
+    """The fusion of a scene's frames, one window at a time."""
+
     model: SpectralModel
     refills: int
     joint: bool  # whether bands are solved together
     device: Device
 
     def __call__(self, frames: SteadyFrames) -> Floats:
-        """The fine image (band, y, x). Its outer `FADE_PX` input pixels fade to the mean."""
+        """Returns the fine image (band, y, x).
+
+        Its outer `FADE_PX` input pixels fade to the mean.
+        """
         height, width = (n * self.model.scale for n in frames.anchor.shape[1:])
         images = [
             to_host(fit.solver.fine_images(fit.solution))[:, :height, :width] + fit.means
@@ -62,6 +69,7 @@ class SpectralFusion:
         shape = next_fast_len(height, real=True), next_fast_len(width, real=True)
         means = frames.anchor.mean(axis=(1, 2), keepdims=True)
         blended = frames.blended()
+        refills = self.refills if frames.trust.min() < 1 else 0
 
         def padded(planes: Floats) -> Array:
             if shape != (height, width):
@@ -75,16 +83,18 @@ class SpectralFusion:
             solver = self._solver(bands, shape, frames.offsets_px)
             spectra = [solver.to_spectra(periodic(blended, band)) for band in bands]
             solution = solver.solve(spectra)
-            for _ in range(self.refills if frames.trust.min() < 1 else 0):
+            for _ in range(refills):
                 spectra = []
                 for band, predicted in zip(bands, solver.predict(solution), strict=True):
-                    seen, doubt = periodic(frames.values, band), padded(1 - frames.trust[:, band])
+                    seen = periodic(frames.values, band)
+                    doubt = padded(1 - frames.trust[:, band])
                     filled = seen + doubt * (solver.to_pixels(predicted) - seen)
                     spectra.append(solver.to_spectra(filled))
                 solution = solver.solve(spectra)
             yield Fit(solver, solution, means[bands])
 
     def _solver(self, bands: list[int], shape: tuple[int, int], offsets_px: Floats) -> AliasSolver:
+        """Returns the last solver of these bands if it still fits, or else makes a new one."""
         kept = _LAST_SOLVERS.setdefault(self, {})
         last = kept.get(bands[0])
         if last and last.aliases.shape == shape and np.array_equal(last.offsets_px, offsets_px):
@@ -93,6 +103,7 @@ class SpectralFusion:
         return solver
 
     def _band_groups(self) -> list[list[int]]:
+        """Splits the bands into even groups, each of which is solved together."""
         count = len(self.model.psfs)
         size = max(1, MAX_UNKNOWNS // self.model.scale**2) if self.joint else 1
         return [group.tolist() for group in np.array_split(np.arange(count), -(-count // size))]

@@ -14,14 +14,17 @@ from srstac.imaging import Array
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """M = L D Lᴴ for each frequency."""
+    """The factors M = L D Lᴴ for each frequency."""
 
     lower: Sequence[Array]  # column j of L below its diagonal: (n − j − 1, ...)
     inverse_diagonal: Sequence[Array]
 
     @classmethod
     def of(cls, columns: Sequence[Array]) -> "Factors":
-        """From the columns of M, each from its diagonal down: (n − j, ...). Overwrites them."""
+        """Factorises M from its columns, which it overwrites.
+
+        Column j runs from its diagonal down: (n − j, ...).
+        """
         xp = array_namespace(columns[0])
         lower, inverse_diagonal = [], []
         for j, column in enumerate(columns):
@@ -32,7 +35,7 @@ class Factors:
         return cls(lower, inverse_diagonal)
 
     def solve(self, wanted: Array) -> Array:
-        """M⁻¹ wanted, for (n, ...). Overwrites it."""
+        """Returns M⁻¹ wanted, in place of `wanted` (n, ...), which it overwrites."""
         xp = array_namespace(wanted)
         for j, column in enumerate(self.lower):
             wanted[j + 1 :, ...] -= column * wanted[j, ...]

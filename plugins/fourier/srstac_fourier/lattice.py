@@ -34,6 +34,8 @@ STEPS = 10
 
 @dataclass(frozen=True, eq=False)
 class LatticeFusion:
+    """The fusion of a scene's raw samples, one tile at a time."""
+
     sampling: Sampling
     scale: int
     strength: float  # of the prior
@@ -44,11 +46,13 @@ class LatticeFusion:
         """Returns the fine image (band, y, x) of frames that hold raw samples."""
         height, width = frames.anchor.shape[1:]
         shape = (_fast_size(height), _fast_size(width))
-        noise, psfs = self.sampling.radiometry.noise[:, None, None], self.sampling.psfs
+        noise = self.sampling.radiometry.noise[:, None, None]
+        psfs = self.sampling.psfs
         broad = upsample(smooth(frames.anchor, BROAD_SIGMA_PX), self.scale)
         missed = (frames.values - predict_samples(broad, psfs, frames.offsets_px)) / noise
 
-        put, transforms = self.device.put, fft_for(self.device.put(noise))
+        put = self.device.put
+        transforms = fft_for(put(noise))
         fine_shape = [COMB_FINENESS * size for size in shape]
         comb = _spectrum_of(frames.weights, frames.offsets_px, shape, 2 * TOP)
         comb = put(_image_of(comb, shape, COMB_FINENESS))
@@ -69,17 +73,18 @@ class LatticeFusion:
             return step * (mixed(mixing.T, reading * (seen - aliased)) - unknowns)
 
         unknowns = chebyshev(correction, xp.zeros_like(seen), STEPS)
-        detail = _image_of(amplitude * to_host(mixed(mixing, unknowns)), shape, self.scale, True)
+        spectrum = amplitude * to_host(mixed(mixing, unknowns))
+        detail = _image_of(spectrum, shape, self.scale, centred=True)
         return np.asarray(broad + noise * detail[:, : height * self.scale, : width * self.scale])
 
 
 def _fast_size(count: int) -> int:
-    """Leaves a pixel between opposite edges, which the transform joins."""
+    """Returns a size for the transform that leaves a pixel between the edges, which it joins."""
     return int(fft.next_fast_len(count + 1, real=True))
 
 
 def _frequencies(shape: tuple[int, int], top: float) -> tuple[Floats, Floats]:
-    """Returns those of a half spectrum's rows and columns, in cycles per input pixel."""
+    """Returns the frequencies of a half spectrum's rows and columns, in cycles per input pixel."""
     rows, cols = (int(np.ceil(top * size)) for size in shape)
     return np.r_[0:rows, 1 - rows : 0] / shape[0], np.arange(cols) / shape[1]
 
@@ -114,7 +119,8 @@ def _image_of(
 
 def _widened(spectra: Array, rows: int) -> Array:
     """Adds rows of zeros for higher frequencies."""
-    xp, (bands, own, cols) = array_namespace(spectra), spectra.shape
+    xp = array_namespace(spectra)
+    bands, own, cols = spectra.shape
     zeros = xp.zeros((bands, rows - own, cols), dtype=spectra.dtype, device=device(spectra))
     return xp.concat([spectra[:, : own // 2 + 1, :], zeros, spectra[:, own // 2 + 1 :, :]], axis=1)
 

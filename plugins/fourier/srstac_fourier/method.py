@@ -29,13 +29,17 @@ from srstac_fourier.permittivity import Polarisations, as_frames, soil_layers
 from srstac_fourier.speckle import Speckle, are_radar
 from srstac_fourier.subset import choose_frames, distinct_phases
 
+# No measurement is on record for these.
 HALO_PX = 16
 SAMPLE_WINDOWS = 3
 LEAST_CLEAR_SHARE = 0.1  # a frame that is cloudy in the samples may be clear elsewhere
+SMALL_WINDOW_PX = 32  # up to this size, the looks are measured in the fade too
 
 
 @dataclass(frozen=True, eq=False)
 class FourierState:
+    """What is decided once for a scene of delivered pixels. Only radar has a `speckle`."""
+
     frames: list[int]  # the chosen ones, to which all below applies
     windows: SteadyWindows
     fusion: SpectralFusion
@@ -64,18 +68,22 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
         return Motion.shift(np.round(motion.mean_px * UPSAMPLING) / UPSAMPLING, shape)
 
     def prepare(self, scene: Scene) -> FourierState | LatticeFusion:
-        options, device = self.options, Device.find(scene.device)
+        options = self.options
+        device = Device.find(scene.device)
         if scene.sampling:
             unused = ["refills", "incidence_deg", "unsolved"]
             scene.warnings.extend(options.unused(unused, "on raw samples"))
             is_joint = options.spectral == "joint"
             return LatticeFusion(scene.sampling, scene.scale, options.strength, is_joint, device)
         tiles = scene.samples(SAMPLE_WINDOWS)
-        observed, speckle = [tile.observations for tile in tiles], None
+        observed = [tile.observations for tile in tiles]
+        radiometry = scene.radiometry
+        speckle = None
+        logs = []
         if are_radar(scene.bands):
             speckle = Speckle.of(scene, observed)
-            observed = [speckle.observe(sample) for sample in observed]
-        logs = observed if speckle else []
+            radiometry = speckle.radiometry
+            observed = logs = [speckle.observe(sample) for sample in observed]
         polarisations = Polarisations.find(scene, tiles, logs, options.incidence_deg)
         if polarisations is None:
             reason = "without radar bands that give permittivity"
@@ -83,7 +91,7 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
 
         windows = SteadyWindows.of(scene.motion)
         samples = [windows.sample(o, tile.origin) for o, tile in zip(observed, tiles, strict=True)]
-        model = self._model(scene, speckle.radiometry if speckle else scene.radiometry)
+        model = self._model(scene, radiometry)
         model = replace(model, noise=estimate_noise(samples, model))
         offsets_px = scene.motion.mean_px[:, 0]
         clear = np.mean([sample.trust.mean(axis=(1, 2, 3)) for sample in samples], axis=0)
@@ -112,7 +120,8 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
         speckle, fusion, soil = state.speckle, state.fusion, state.polarisations
         observed = speckle.observe(tile.observations) if speckle else tile.observations
         chosen = observed.only(state.frames)
-        pixels, layers = fuse(fusion, chosen), {}
+        pixels = fuse(fusion, chosen)
+        layers = {}
         if speckle and soil:
             angles = soil.angles(tile, speckle.reference)
             reflections, solutions = soil.invert(chosen, angles, speckle.lift, fusion.device)
@@ -128,11 +137,15 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
         return Reconstruction(pixels, layers, used)
 
     def describe(self, state: FourierState | LatticeFusion) -> dict[str, Any]:
-        return {"device": state.device.kind} if isinstance(state, LatticeFusion) else state.facts
+        if isinstance(state, LatticeFusion):
+            return {"device": state.device.kind}
+        return state.facts
 
     def _looks(self, tile: Tile, state: FourierState, speckle: Speckle) -> dict[str, Any]:
-        """Of the clearest frame and of the result, in one sample window."""
-        raw, fade_px = tile.observations.raw, FADE_PX * (min(tile.observations.seen.shape[1:]) > 32)
+        """Measures each band's looks in one sample window: the clearest frame's, the result's."""
+        raw = tile.observations.raw
+        is_small = min(tile.observations.seen.shape[1:]) <= SMALL_WINDOW_PX
+        fade_px = 0 if is_small else FADE_PX
         clearest = np.isfinite(raw).sum(axis=(1, 2, 3)).argmax()
         pixels = self.reconstruct(tile, replace(state, polarisations=None)).pixels
         pixels = np.where(block_repeat(tile.observations.seen, tile.scale), pixels, np.nan)
@@ -142,16 +155,20 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
         return {band.name: {"before": a, "after": b} for band, a, b in pairs}
 
     def _model(self, scene: Scene, radiometry: Radiometry) -> SpectralModel:
+        """Builds the first model, whose noise is still the estimate of `radiometry`."""
         psfs = [band.psf if self.options.kernel == "sensor" else None for band in scene.bands]
-        # A radar's pixels can be far sharper than any camera's, and then so is its ground.
-        fine_mtf = max(FINE_MTF, scene.bands[0].psf.mtf * are_radar(scene.bands))
+        fine_mtf = FINE_MTF
+        if are_radar(scene.bands):
+            # A radar's pixels can be far sharper than any camera's, and then so is its ground.
+            fine_mtf = max(FINE_MTF, scene.bands[0].psf.mtf)
         colour = ground_colour(radiometry.finest_detail, psfs, scene.scale, fine_mtf)
         noise = radiometry.noise.astype(float) ** 2 / radiometry.reliability
         return SpectralModel(scene.scale, psfs, colour, noise, fine_mtf)
 
 
 def _facts(scene: Scene, state: FourierState) -> dict[str, Any]:
-    offsets_px, names = state.windows.motion.mean_px[:, 0], [band.name for band in scene.bands]
+    offsets_px = state.windows.motion.mean_px[:, 0]
+    names = [band.name for band in scene.bands]
     noise = {
         scene.frames[frame].id: {n: float(f"{v**0.5:.3g}") for n, v in zip(names, row, strict=True)}
         for frame, row in zip(state.frames, state.fusion.model.noise, strict=True)

@@ -12,7 +12,8 @@ from srstac_fourier.model import SpectralModel
 from srstac_fourier.solver import AliasSolver
 
 # Errors that frames share, such as regridding, leave no misfit. So the first estimate keeps a say.
-LEAST_SHARE = 0.5
+LEAST_SHARE = 0.5  # not measured
+LEVERAGE_GRID_PX = 9  # leverage is smooth in frequency, so a small grid will do; not measured
 
 
 def estimate_noise(samples: Sequence[SteadyFrames], model: SpectralModel) -> Floats:
@@ -27,7 +28,8 @@ def estimate_noise(samples: Sequence[SteadyFrames], model: SpectralModel) -> Flo
     squared, freedom = model.noise.astype(float), np.ones(model.noise.shape)
     for frames in samples:
         for fit in SpectralFusion(model, refills=1, joint=False, device=Device()).fits(frames):
-            (band,), (misfit,) = fit.solver.bands, fit.misfits(frames)
+            (band,) = fit.solver.bands
+            (misfit,) = fit.misfits(frames)
             trust = crop(frames.trust[:, band], FADE_PX)
             squared[:, band] += ((trust * misfit) ** 2).sum(axis=(1, 2))
             freedom[:, band] += trust.sum(axis=(1, 2)) * (1 - _leverage(fit.solver))
@@ -35,8 +37,9 @@ def estimate_noise(samples: Sequence[SteadyFrames], model: SpectralModel) -> Flo
 
 
 def _leverage(fitted: AliasSolver) -> Floats:
-    """By frame. It is smooth in frequency, so a small grid will do."""
-    solver = AliasSolver(fitted.model, fitted.bands, (9, 9), fitted.offsets_px, Device())
+    """Returns, for each frame, the part of it that the fit follows."""
+    size = LEVERAGE_GRID_PX
+    solver = AliasSolver(fitted.model, fitted.bands, (size, size), fitted.offsets_px, Device())
     impulses = np.eye(len(fitted.offsets_px), dtype=np.complex64)[..., None, None]
     echoes = [solver.predict(solver.solve([impulse]))[0] for impulse in impulses]
-    return np.array([solver.to_pixels(echo[k])[0, 0] / 9 for k, echo in enumerate(echoes)])
+    return np.array([solver.to_pixels(echo[k])[0, 0] / size for k, echo in enumerate(echoes)])

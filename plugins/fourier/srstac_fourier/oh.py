@@ -18,9 +18,12 @@ ROUGHNESS_RANGE = (0.1, 6.0)
 INCIDENCE_RANGE_DEG = (10.0, 70.0)
 NO_SOLUTION, ONE_SOLUTION, SEVERAL_SOLUTIONS = 0, 1, 2
 
-_CROSS_RATIO = 0.23  # VH / VV of an ideal reflector that is very rough: −6.4 dB
+_CROSS_RATIO = 0.23  # the paper's VH / VV of an ideal reflector that is very rough: −6.4 dB
+
+# With these, the tests find that the inversion gives back the model's own soil within 1%.
 _SCAN_STEPS = 16
 _HALVINGS = 6
+_SEARCHED_PERMITTIVITY = (1.5, 1500)
 
 
 def reflection_of(permittivity: Array) -> Array:
@@ -43,7 +46,9 @@ class Soil:
         self.log_angle = xp.log(angle * (2 / math.pi))
 
     def vv(self, reflection: Array, ks: Array) -> Array:
-        xp, cosine, permittivity = self.xp, self.cosine, permittivity_of(reflection)
+        """Returns the VV backscatter of soil with this √Γ0 and ks. Its figures are the paper's."""
+        xp, cosine = self.xp, self.cosine
+        permittivity = permittivity_of(reflection)
         root = xp.sqrt(permittivity - self.sine_squared)
         horizontal = ((cosine - root) / (cosine + root)) ** 2
         vertical = ((permittivity * cosine - root) / (permittivity * cosine + root)) ** 2
@@ -52,10 +57,11 @@ class Soil:
         return roughness * cosine * cosine**2 * (vertical + horizontal) / root_p
 
     def vh(self, reflection: Array, ks: Array) -> Array:
+        """Returns the VH backscatter of soil with this √Γ0 and ks."""
         return self.vv(reflection, ks) * reflection * (-_CROSS_RATIO * self.xp.expm1(-ks))
 
     def roughness(self, vv: Array, vh: Array) -> tuple[Array, Array]:
-        """ks from both polarisations, and how many solutions there are: 0, 1, or 2 for several.
+        """Returns ks from both polarisations, and the number of solutions: 0, 1, or 2 for more.
 
         VH / VV ties ε to ks, which leaves one equation in ks. On dry soil it has several roots:
         the wettest is returned. Without a root it is the ks that comes nearest.
@@ -77,7 +83,9 @@ class Soil:
 
         step = (high - low) / _SCAN_STEPS
         misses = [miss(low + index * step) for index in range(_SCAN_STEPS + 1)]
-        roots, start, nearest, least_miss = xp.zeros_like(misses[0]), low, low, xp.abs(misses[0])
+        roots = xp.zeros_like(misses[0])
+        start = nearest = low
+        least_miss = xp.abs(misses[0])
         for index, (before, after) in enumerate(pairwise(misses)):
             crossed = (before > 0) != (after > 0)
             start = xp.where(crossed & (roots == 0), low + index * step, start)
@@ -92,12 +100,14 @@ class Soil:
     def log_reflection(
         self, model: Callable[[Array, Array], Array], backscatter: Array, ks: Array
     ) -> Array:
-        """ln √Γ0 at which `model`, which is `vv` or `vh`, gives this backscatter.
+        """Returns the ln √Γ0 at which `model`, which is `vv` or `vh`, gives this backscatter.
 
         Speckle carries single pixels far past any soil, so the search goes past them too.
         """
         xp = self.xp
-        low, high = (math.log(reflection_of(permittivity)) for permittivity in (1.5, 1500))
+        low, high = (
+            math.log(reflection_of(permittivity)) for permittivity in _SEARCHED_PERMITTIVITY
+        )
 
         def miss(log_reflection: Array) -> Array:
             return xp.log(model(xp.exp(log_reflection), ks) / backscatter)
@@ -106,7 +116,7 @@ class Soil:
 
 
 def _grazes(misses: Sequence[Array]) -> Array:
-    """Whether a scanned curve turns so near zero that two roots may lie between its steps."""
+    """Tells whether a scanned curve turns so near zero that two roots may lie between its steps."""
     xp = array_namespace(misses[0])
     grazes = xp.zeros_like(misses[0], dtype=xp.bool)
     for before, here, after in zip(misses, misses[1:], misses[2:], strict=False):
@@ -119,7 +129,7 @@ def _grazes(misses: Sequence[Array]) -> Array:
 
 
 def _root(rising: Callable[[Array], Array], start: Array, width: Array) -> Array:
-    """Bisection, then a secant. Without a root, the better end."""
+    """Finds a root by bisection, then a secant. Without a root, it returns the better end."""
     xp = array_namespace(start)
     for _ in range(_HALVINGS):
         width = width / 2

@@ -15,11 +15,13 @@ from srstac_fourier import oh
 from srstac_fourier.fusion import SpectralFusion
 
 INCIDENCE = "incidence_deg"
-ROUGHNESS_SIGMA_PX = 4.0
+ROUGHNESS_SIGMA_PX = 4.0  # of the neighbourhood that shares one roughness; not measured
 
 
 @dataclass(frozen=True, eq=False)
 class Polarisations:
+    """The bands of a scene that give permittivity, and the angle that goes with them."""
+
     bands: list[int]  # of VV and VH
     incidence_deg: float | None  # None where the product has it for every pixel
     shift_px: Floats | None  # of VH against VV. They are sampled together, so it is only reported.
@@ -28,19 +30,23 @@ class Polarisations:
     def find(
         cls, scene: Scene, tiles: Sequence[Tile], logs: Sequence[Observations], angle: float | None
     ) -> "Polarisations | None":
-        """None unless the scene has VV and VH, and `angle` or its own angle of incidence."""
+        """Finds VV and VH. Returns None without them, or without `angle` or the scene's own.
+
+        `logs` are the frames of the sample `tiles` in ln power, and empty unless they are radar.
+        """
         names = [band.canonical_name for band in scene.bands]
         if not (logs and "vv" in names and "vh" in names):
             if angle is not None:
                 raise UsageError(
                     "incidence_deg is for permittivity, which needs radar bands vv and vh in "
-                    "linear power or dB. Use --bands vv,vh, or leave the option out."
+                    "linear power or dB. Choose those bands (--bands vv,vh), "
+                    "or leave the option out."
                 )
             return None
         if angle is None and INCIDENCE not in tiles[0].auxiliary:
             scene.warnings.append(
                 "No permittivity layer: the product has no angle of incidence. "
-                "Give one, such as -o incidence_deg=39."
+                "Give one as an option (such as -o incidence_deg=39)."
             )
             return None
         vv, vh = names.index("vv"), names.index("vh")
@@ -50,7 +56,8 @@ class Polarisations:
             for tile, sample in zip(tiles, logs, strict=True)
         ]
         motion = young_motion(pairs, scene.shape)
-        found = cls([vv, vh], angle, motion.mean_px if motion else None)
+        shift_px = motion.mean_px if motion else None
+        found = cls([vv, vh], angle, shift_px)
         angles = (found.angles(tile, scene.reference) for tile in tiles)
         surveyed = (found._roughness(*both, Device()) for both in zip(logs, angles, strict=True))
         if not any(solutions.any() for *_, solutions in surveyed):
@@ -63,13 +70,12 @@ class Polarisations:
     def invert(
         self, logs: Observations, incidence_deg: Floats, lift: Floats, device: Device
     ) -> tuple[Observations, Floats]:
-        """ln √Γ0 from VV and from VH, as two bands, and the number of solutions at each pixel."""
+        """Returns ln √Γ0 from VV and from VH as two bands, and each pixel's number of solutions."""
         soil, ks, solutions = self._roughness(logs, incidence_deg, device)
 
         def reflection(frame: Floats) -> Floats:
-            bands = zip(
-                (soil.vv, soil.vh), np.exp(frame + lift[self.bands, None, None]), strict=True
-            )
+            powers = np.exp(frame + lift[self.bands, None, None])
+            bands = zip((soil.vv, soil.vh), powers, strict=True)
             return np.stack([to_host(soil.log_reflection(m, device.put(b), ks)) for m, b in bands])
 
         values = np.stack([reflection(frame) for frame in logs.values[:, self.bands]])
@@ -82,8 +88,12 @@ class Polarisations:
     def _roughness(
         self, logs: Observations, incidence_deg: Floats, device: Device
     ) -> tuple[oh.Soil, Array, Floats]:
-        """From a neighbourhood's mean power: one pixel's speckle would swamp the inversion."""
-        trust, anchor = logs.trust[:, self.bands], np.exp(logs.anchor[self.bands])
+        """Returns the model, and each pixel's ks and number of solutions.
+
+        They come from a neighbourhood's mean power: one pixel's speckle would swamp the inversion.
+        """
+        trust = logs.trust[:, self.bands]
+        anchor = np.exp(logs.anchor[self.bands])
         weights = trust.sum(axis=0) + 1e-4
         power = (np.exp(logs.values[:, self.bands]) * trust).sum(axis=0) + 1e-4 * anchor
         vv, vh = local_mean(power / weights, weights, ROUGHNESS_SIGMA_PX)
@@ -92,7 +102,7 @@ class Polarisations:
         return soil, ks, to_host(solutions) * logs.seen[self.bands].all(axis=0)
 
     def angles(self, tile: Tile, reference: int | None) -> Floats:
-        """The incidence that goes with the light of the result."""
+        """Returns the incidence (y or 1, x or 1), in degrees, that goes with the result's light."""
         if self.incidence_deg is not None:
             return np.full((1, 1), self.incidence_deg)
         angles = tile.auxiliary[INCIDENCE]
@@ -101,7 +111,10 @@ class Polarisations:
         return np.asarray(np.nansum(angles, 0) / np.maximum(np.isfinite(angles).sum(0), 1))
 
     def fusion(self, backscatter: SpectralFusion) -> SpectralFusion:
-        """For VV and VH as frames of one band. Only ground over noise counts, and that stays."""
+        """Returns the fusion of VV and VH as frames of one band.
+
+        Only the ratio of ground to noise counts, and that stays.
+        """
         model = backscatter.model
         noise = (model.noise / np.diag(model.colour))[:, self.bands].reshape(-1, 1)
         psfs = [model.psfs[self.bands[0]]]
@@ -109,7 +122,9 @@ class Polarisations:
         return replace(backscatter, model=model)
 
     def describe(self) -> dict[str, Any]:
-        shift = None if self.shift_px is None else [round(float(d), 3) for d in self.shift_px]
+        shift = None
+        if self.shift_px is not None:
+            shift = [round(float(d), 3) for d in self.shift_px]
         return {
             "model": "Oh 1992, for bare soil",
             "units": "relative permittivity",
@@ -119,7 +134,7 @@ class Polarisations:
 
 
 def as_frames(frames: SteadyFrames) -> SteadyFrames:
-    """Two bands of each date as two frames of one band."""
+    """Returns the two bands of each date as two frames of one band."""
     arrays = (frames.values, frames.trust, frames.offsets_px)
     values, trust, offsets_px = (array.reshape(-1, 1, *array.shape[2:]) for array in arrays)
     return SteadyFrames(values, trust, offsets_px, frames.anchor.mean(axis=0, keepdims=True))
@@ -128,6 +143,7 @@ def as_frames(frames: SteadyFrames) -> SteadyFrames:
 def soil_layers(
     log_reflection: Floats, solutions: Floats, scale: int, mask: bool
 ) -> dict[str, Layer]:
+    """Builds the permittivity and its validity. `mask` leaves nodata where no soil fits."""
     solutions = block_repeat(solutions, scale)
     reflection = np.minimum(np.exp(log_reflection), oh.reflection_of(oh.PERMITTIVITY_RANGE[1]))
     hidden = mask & (solutions == oh.NO_SOLUTION)

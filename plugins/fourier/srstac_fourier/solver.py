@@ -47,19 +47,23 @@ class AliasSolver:
         self.factors = Factors.of(self._normal_matrix())
 
     def solve(self, spectra: Sequence[Array]) -> list[Array]:
-        """u (alias, y, x), from the frames' spectra (frame, y, x)."""
+        """Solves for each band's u (alias, y, x), from its frames' spectra (frame, y, x)."""
         parts = zip(self.gains, self.samplings, self.weights, spectra, self.units, strict=True)
         wanted = [self.xp.conj(g) / unit * s.adjoint(w * y) for g, s, w, y, unit in parts]
-        solution, n = self.factors.solve(self.xp.concat(wanted)), self.model.scale**2
+        solution = self.factors.solve(self.xp.concat(wanted))
+        n = self.model.scale**2
         return [solution[i * n : (i + 1) * n, ...] * unit for i, unit in enumerate(self.units)]
 
     def predict(self, solution: Sequence[Array]) -> list[Array]:
-        """The spectra that the frames would record."""
+        """Returns the spectra that the frames would record."""
         parts = zip(self.samplings, self.gains, solution, strict=True)
         return [sampling.forward(gain * u) for sampling, gain, u in parts]
 
     def fine_images(self, solution: Sequence[Array]) -> Array:
-        """(band, y × scale, x × scale). Each phase of the fine grid is a frame without blur."""
+        """Returns the solution's images, (band, y × scale, x × scale).
+
+        Each phase of the fine grid is a frame without blur.
+        """
         phases = Points(self.aliases, phases_px(self.model.scale), self.device)
         sharp = self.device.put(amplitude(self.aliases, self.model.fine_mtf))
         planes = [self.to_pixels(phases.forward(sharp * u)) for u in solution]
@@ -72,8 +76,12 @@ class AliasSolver:
         return fft_for(spectra).irfftn(spectra, s=self.aliases.shape, axes=(-2, -1), norm="ortho")
 
     def _normal_matrix(self) -> list[Array]:
-        """Unknowns are ordered by band, then alias. Only the prior joins the bands."""
-        xp, n = self.xp, self.model.scale**2
+        """Returns the columns of Aᴴ W A + colour⁻¹, each from its diagonal down.
+
+        Unknowns are ordered by band, then alias. Only the prior joins the bands.
+        """
+        xp = self.xp
+        n = self.model.scale**2
         colour = self.model.colour[np.ix_(self.bands, self.bands)]
         prior = np.linalg.inv(colour / np.outer(self.units, self.units)).tolist()
         columns = []

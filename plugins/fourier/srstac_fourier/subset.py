@@ -33,7 +33,9 @@ def choose_frames(
         steps /= np.sqrt(1 + np.einsum("kfa,kfa->kf", rows, steps).real)[..., None]
         gains = (np.abs(steps * sharp) ** 2).sum(axis=(1, 2))
         gains[chosen] = -1
-        best = first if first is not None and not chosen else int(gains.argmax())
+        best = int(gains.argmax())
+        if first is not None and not chosen:
+            best = first
         if chosen and gains[best] < LEAST_GAIN * np.einsum("faa,fa", covariance, sharp**2).real:
             break
         chosen.append(best)
@@ -42,7 +44,7 @@ def choose_frames(
 
 
 def distinct_phases(offsets_px: Floats, scale: int) -> float:
-    """From 1, if all frames sample the same points, to scale², if they cover the grid evenly.
+    """Counts phases: 1 if all frames sample the same points, scale² if they cover the grid evenly.
 
     It is the effective rank, (Σλ)² / Σλ², of the matrix that mixes the aliases into the frames.
     """
@@ -51,5 +53,5 @@ def distinct_phases(offsets_px: Floats, scale: int) -> float:
 
 
 def _mixing(offsets_px: Floats, scale: int) -> np.ndarray:
-    """(frame, alias)"""
+    """Returns the matrix (frame, alias) that mixes the aliases into frames at these offsets."""
     return np.exp(2j * np.pi * offsets_px @ np.indices((scale, scale)).reshape(2, -1))

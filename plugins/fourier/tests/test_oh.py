@@ -9,7 +9,7 @@ SECOND = Device("array_api_strict", array_api_strict.Device("device1"))
 
 
 def invert(vv, vh, incidence_deg, device=Device()):  # noqa: B008
-    """Permittivity from VV and from VH, roughness, and the number of solutions."""
+    """Returns permittivity from VV and from VH, roughness, and the number of solutions."""
     soil, vv, vh = oh.Soil(device.put(incidence_deg)), device.put(vv), device.put(vh)
     ks, solutions = soil.roughness(vv, vh)
     logs = soil.log_reflection(soil.vv, vv, ks), soil.log_reflection(soil.vh, vh, ks)

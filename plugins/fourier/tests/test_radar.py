@@ -20,7 +20,7 @@ def speckled(looks=5):
 
 
 def soil(incidence_deg, dates=1):
-    """A drier field, a wetter one, and a wood that no soil resembles."""
+    """Returns a stack of a drier field, a wetter one, and a wood that no soil resembles."""
     permittivity = np.where(np.arange(96) < 48, 12.0, 25.0) * np.ones((64, 1))
     model, reflection = oh.Soil(np.asarray(incidence_deg)), oh.reflection_of(permittivity)
     frame = np.array([model.vv(reflection, 0.8), model.vh(reflection, 0.8)])

@@ -15,7 +15,7 @@ def distinct_offsets(scale):
 
 
 def solve(frames, offsets, scale, psf):
-    """With next to no noise, so that the prior has no say."""
+    """Solves with next to no noise, so that the prior has no say."""
     model = SpectralModel(scale, [psf], np.ones((1, 1)), np.full((len(frames), 1), 1e-12))
     solver = AliasSolver(model, [0], frames.shape[1:], offsets[:, None], Device())
     return solver.fine_images(solver.solve([solver.to_spectra(frames.astype("float32"))]))[0]

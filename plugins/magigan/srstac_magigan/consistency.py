@@ -5,8 +5,10 @@ import numpy as np
 from srstac.imaging import Floats, ForwardModel, Observations, smooth, upsample
 from srstac_magigan.fusion import Fusion
 
+# No measurement is on record for these.
 TOLERANCE = 3.0  # in standard deviations
 PASSES = 3
+VARIANCE_SIGMA_PX = 1.0  # over which the frames' spread and the doubt are averaged
 DOUBT_PX = {1: 0.0, 2: 0.15}  # of a band's place and of its blur's width, by the model's layout
 
 
@@ -21,15 +23,16 @@ def keep_to_frames(
     scale = fusion.output_scale
     variance = fusion.radiometry.noise[:, None, None] ** 2
     if reference is None:
-        wanted, offsets_px = frames.anchor, np.zeros((1, 1, 2, 1, 1), np.float32)
+        wanted = frames.anchor
+        offsets_px = np.zeros((1, 1, 2, 1, 1), np.float32)
         apart = fusion.radiometry.level(frames.raw) - wanted
         spread = np.nansum(apart**2, axis=0) / np.isfinite(apart).sum(axis=0).clip(1)
-        variance = variance + smooth(spread, 1.0)
+        variance = variance + smooth(spread, VARIANCE_SIGMA_PX)
     else:
         wanted, offsets_px = frames.values[reference], frames.offsets_px[[reference]]
     if doubt_px:
         down, across = (np.diff(wanted, axis=a, append=wanted.take([-1], a)) for a in (1, 2))
-        variance = variance + smooth(doubt_px**2 * (down**2 + across**2), 1.0)
+        variance = variance + smooth(doubt_px**2 * (down**2 + across**2), VARIANCE_SIGMA_PX)
     limit = TOLERANCE * np.sqrt(variance)
     missed = wanted - ForwardModel(fusion.psfs, scale).predict(image, offsets_px)[0]
     added = np.zeros_like(missed)
@@ -37,4 +40,6 @@ def keep_to_frames(
         excess = (missed - missed.clip(-limit, limit)) * frames.seen
         added += excess
         missed -= ForwardModel(fusion.psfs, 1).predict(excess, offsets_px)[0]
-    return image + upsample(added, scale) if added.any() else image
+    if not added.any():
+        return image
+    return image + upsample(added, scale)

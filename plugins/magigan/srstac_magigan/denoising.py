@@ -6,16 +6,18 @@ import numpy as np
 
 from srstac.imaging import Floats, Observations, interpolate, local_mean
 
+# No measurement is on record for these.
 CLASSES = 3
+K_MEANS_ROUNDS = 10
 WINDOW_SIGMA_PX = 1.5
 
 
 def class_limits(samples: Floats) -> Floats:
-    """The borders (band, class − 1) between k-means clusters of each band's values (band, n)."""
+    """Returns the borders (band, class − 1) between k-means clusters of the values (band, n)."""
     limits = []
     for values in samples:
         centres = np.quantile(values, (np.arange(CLASSES) + 0.5) / CLASSES)
-        for _ in range(10):
+        for _ in range(K_MEANS_ROUNDS):
             labels = np.digitize(values, (centres[1:] + centres[:-1]) / 2)
             counts = np.bincount(labels, minlength=CLASSES) + 1
             centres = np.sort((np.bincount(labels, values, CLASSES) + centres) / counts)
@@ -24,10 +26,14 @@ def class_limits(samples: Floats) -> Floats:
 
 
 def denoise(frames: Observations, noise: Floats, limits: Floats) -> Observations:
-    """Likeness is measured over the near pixels of the same class, so never across an edge."""
+    """Averages each frame with the others where they are alike. `limits` are `class_limits`.
+
+    Likeness is measured over the near pixels of the same class, so never across an edge.
+    """
     labels = (frames.anchor > limits.T[..., None, None]).sum(axis=0)
     classes = (labels == np.arange(CLASSES)[:, None, None, None]).astype(np.float32)
-    variance, values = 2 * noise[:, None, None] ** 2, np.empty_like(frames.values)
+    variance = 2 * noise[:, None, None] ** 2
+    values = np.empty_like(frames.values)
     for frame, own in enumerate(frames.values):
         total, weight = own.copy(), np.ones_like(own)
         for other in set(range(len(values))) - {frame}:

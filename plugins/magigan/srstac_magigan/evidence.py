@@ -26,10 +26,19 @@ from srstac_magigan.guidance import Offer
 CLEAR, RESIDUAL, LIGHT, DY, DX = range(5)  # the first of a frame's features
 FRAME_FEATURES = 11
 FINE_FEATURES, SCENE_FEATURES = {1: 2, 2: 3}, {1: 3, 2: 7}  # by layout
+
+# The shipped networks were trained with these, and with the gains and offsets of the features in
+# `Draft.evidence`. Changing one calls for training them again. No measurement is on record.
 LIMIT = 8.0  # in contrasts; a faulty pixel says no more than this
+BROAD_SIGMA_PX = 2.0  # what is broader is no detail
+CONTRAST_SIGMA_PX = 2.0
+RESIDUAL_SIGMA_PX = 1.5  # over which a frame's squared residual is averaged
+KINSHIP_POWER = 5  # of the correlation between two bands
 
 
 class Evidence(NamedTuple):
+    """What the generator is shown of one band."""
+
     fine: Array  # (feature, y × scale, x × scale): the band's detail, the other bands', the guide's
     scene: Array  # (feature, y, x)
     frames: Array  # (frame, feature, y, x)
@@ -48,13 +57,13 @@ class Draft:
 
     @cached_property
     def image(self) -> Floats:
-        """On the output grid."""
+        """The fused image on the output grid."""
         return self.fusion.on_output_grid(self.fused)
 
     @cached_property
     def contrast(self) -> Floats:
-        """(band, y, x): the unit of the evidence, and of what the generator adds."""
-        power = smooth(block_mean(self._detail**2, self.fusion.scale), 2.0)
+        """The unit (band, y, x) of the evidence, and of what the generator adds."""
+        power = smooth(block_mean(self._detail**2, self.fusion.scale), CONTRAST_SIGMA_PX)
         return np.sqrt(power + self.fusion.radiometry.noise[:, None, None] ** 2)
 
     @cached_property
@@ -66,8 +75,9 @@ class Draft:
         return np.asarray((self.offer.guess - self.image) * units).clip(-LIMIT, LIMIT)
 
     def evidence(self, clear_shares: Floats, layout: int) -> Iterator[Evidence]:
-        """A band at a time, as that of many frames is large."""
-        frames, fusion, light = self.frames, self.fusion, self.fusion.radiometry
+        """Yields the evidence a band at a time, as that of many frames is large."""
+        frames, fusion = self.frames, self.fusion
+        light = fusion.radiometry
         detail = self._detail / block_repeat(self.contrast, fusion.scale)
         others = np.tensordot(self._kinship(layout), detail, 1)
         clear = np.isfinite(frames.raw)
@@ -91,9 +101,10 @@ class Draft:
                 3 * offsets_px[:, 0],
                 3 * offsets_px[:, 1],
                 frames.trust[:, band],
-                np.log(smooth(residual**2, 1.5) + 0.01) / 2,
+                np.log(smooth(residual**2, RESIDUAL_SIGMA_PX) + 0.01) / 2,
                 *(values[:, None, None] for values in of_frame),
             )
+            worth = self.offer.worth[band] if self.offer else 0
             scene = (
                 np.log(unit / light.noise[band]) - 1,
                 np.log1p(frames.weights[:, band].sum(axis=0)) - 1,
@@ -101,7 +112,7 @@ class Draft:
                 4 * unit / (np.abs(frames.anchor[band]) + unit),  # how near to black it may get
                 np.log(unit / np.sqrt(light.detail[band, band])).clip(-3, 3),
                 self.is_fused,
-                2 * self.offer.worth[band] if self.offer else 0,
+                2 * worth,
             )
             guided: Floats | int = 0
             if self.suggested is not None:
@@ -115,24 +126,28 @@ class Draft:
     @cached_property
     def _detail(self) -> Floats:
         scale = self.fusion.scale
-        return self.fused - upsample(smooth(block_mean(self.fused, scale), 2.0), scale)
+        return self.fused - upsample(smooth(block_mean(self.fused, scale), BROAD_SIGMA_PX), scale)
 
     def _kinship(self, layout: int) -> Floats:
-        """(band, other band): weights that favour those most like it. Layout 1 took the mean."""
+        """Returns weights (band, other band) that favour those most like each band.
+
+        Layout 1 takes the mean of the others.
+        """
         covariance = self.fusion.radiometry.detail
         others = 1 - np.eye(len(covariance), dtype=np.float32)
         if layout == 1:
             return others / max(len(others) - 1, 1)
         contrasts = np.sqrt(np.diag(covariance))
-        weights = others * (covariance / np.outer(contrasts, contrasts)) ** 5
+        weights = others * (covariance / np.outer(contrasts, contrasts)) ** KINSHIP_POWER
         return np.asarray(weights / (np.abs(weights).sum(axis=1, keepdims=True) + 0.01))
 
 
 def clear_shares(windows: Sequence[Observations]) -> Floats:
-    """For each frame, its share of clear pixels among those that the result shows."""
+    """Returns each frame's share of clear pixels, among those that the result shows."""
     clear = sum((np.isfinite(w.raw) & w.seen).sum(axis=(1, 2, 3)) for w in windows)
     return np.asarray(clear / max(sum(w.seen.sum() for w in windows), 1), np.float32)
 
 
 def _stacked(planes: Sequence[Array], axis: int) -> Floats:
+    """Broadcasts the planes to one shape, and stacks them in single precision."""
     return np.stack(np.broadcast_arrays(*planes), axis, dtype=np.float32)

@@ -27,14 +27,21 @@ from srstac_magigan.fusion import fusion_scale
 from srstac_magigan.guidance import COMPONENTS
 from srstac_magigan.layers import STATIC, Conv, relu
 
+# The shipped networks were trained with these. No measurement is on record, nor for the spreads of
+# the first weights.
 HIDDEN, HEADS = 8, 3
 POOLED = HIDDEN + 4 * HEADS
-POOL_PX = 8192  # at a time in NumPy, which stay in the processor's cache
+MAX_LOG_ATTENTION = 6
+HEAD_GAIN, GATE_GAIN = 0.1, 0.2  # of the outputs of those two layers
 USUAL_GATE = 0.7  # the share of the guide's suggestion that an untrained generator takes
+
+POOL_PX = 8192  # at a time in NumPy, which stay in the processor's cache; not measured
 
 
 @dataclass(frozen=True)
 class Architecture:
+    """The form of a generator, as a model file records it."""
+
     scale: int
     features: int
     blocks: int
@@ -51,7 +58,7 @@ class FramePool:
     attend: Conv
 
     def __call__(self, frames: Array) -> Array:
-        """From (batch, frame, feature, y, x) to (batch, y, x, POOLED)."""
+        """Pools (batch, frame, feature, y, x) into (batch, y, x, POOLED)."""
         batch, count, _, height, width = frames.shape
         rows = frames.transpose(1, 2, 0, 3, 4).reshape(count, FRAME_FEATURES, -1)
         if isinstance(self.encode.kernel, np.ndarray):
@@ -62,10 +69,12 @@ class FramePool:
         return pooled.reshape(batch, height, width, POOLED)
 
     def _pooled(self, rows: Array, xp: Any) -> Array:
+        """Pools (frame, feature, pixel) into (POOLED, pixel), adding one frame at a time."""
+
         def add_frame(sums: list[Array], frame: Array) -> list[Array]:
             clear, residual, light, dy, dx = (frame[i] for i in (CLEAR, RESIDUAL, LIGHT, DY, DX))
             hidden = relu(_mix(self.encode, frame))
-            attention = clear * xp.exp(6 * xp.tanh(_mix(self.attend, hidden) / 3))
+            attention = clear * xp.exp(MAX_LOG_ATTENTION * xp.tanh(_mix(self.attend, hidden) / 3))
             said = [attention * value for value in (light, residual, residual * dy, residual * dx)]
             terms = [clear[None], clear * hidden, attention, *said]
             return [total + term for total, term in zip(sums, terms, strict=True)]
@@ -99,25 +108,27 @@ class ResidualBlock:
         return y
 
     def frozen(self, x: Array) -> "ResidualBlock":
+        """Returns the block with the statistics of this batch folded into its layers."""
         return ResidualBlock(self.first.frozen(x), self.second.frozen(relu(self.first(x))))
 
 
 @dataclass(frozen=True, eq=False)
 class Trunk:
+    """The layers that work once on what all bands and the guide show together."""
+
     from_bands: Conv
     from_guide: Conv
     blocks: list[ResidualBlock]
     to_bands: Conv
 
     def __call__(self, bands: Array, guide: Array | None) -> Array:
-        """From (batch, band, y, x, feature) to what is added to every band's features."""
+        """Returns what is added to every band's features (batch, band, y, x, feature)."""
         xp = bands.__array_namespace__()
         x = self.from_bands(xp.concatenate([bands.mean(axis=1), relu(bands.max(axis=1))], axis=-1))
-        x += (
-            self.from_guide.bias
-            if guide is None
-            else self.from_guide(as_channels(guide, x.shape[1]))
-        )
+        if guide is None:
+            x += self.from_guide.bias
+        else:
+            x += self.from_guide(as_channels(guide, x.shape[1]))
         for block in self.blocks:
             x = block(x)
         return self.to_bands(x)[:, None]
@@ -140,14 +151,18 @@ class Generator:
     @property
     def reach_px(self) -> int:
         """How far it looks, on the input grid."""
-        return 2 + 2 * (len(self.blocks) + (len(self.trunk.blocks) if self.trunk else 0))
+        blocks = len(self.blocks)
+        if self.trunk:
+            blocks += len(self.trunk.blocks)
+        return 2 + 2 * blocks
 
     @classmethod
     def untrained(
         cls, shape: Architecture, rng: np.random.Generator, normalised: bool = False
     ) -> "Generator":
-        """One that adds nothing of its own yet."""
-        width, phases = shape.features, fusion_scale(shape.scale) ** 2
+        """Returns a generator that adds nothing of its own yet."""
+        width = shape.features
+        phases = fusion_scale(shape.scale) ** 2
         inputs = FINE_FEATURES[shape.layout] * phases + SCENE_FEATURES[shape.layout]
         pool, trunk = None, None
         if shape.sees_frames:
@@ -166,10 +181,12 @@ class Generator:
         head = Conv.random(rng, width, shape.scale**2, spread=0)
         gate = Conv.random(rng, width, shape.scale**2, size=1, spread=0)
         stem = Conv.random(rng, inputs, width)
-        return cls(pool, stem, trunk, blocks, head, gate if shape.layout > 1 else None, shape.scale)
+        if shape.layout == 1:  # it takes no guide
+            return cls(pool, stem, trunk, blocks, head, None, shape.scale)
+        return cls(pool, stem, trunk, blocks, head, gate, shape.scale)
 
     def embed(self, evidence: Evidence) -> Array:
-        """From evidence with any leading axes to features (..., y, x, feature)."""
+        """Turns evidence with any leading axes into features (..., y, x, feature)."""
         *leading, _, height, width = evidence.scene.shape
         fine, scene, frames = (a.reshape(-1, *a.shape[len(leading) :]) for a in evidence)
         inputs = [as_channels(fine, height), self.xp.moveaxis(scene, 1, -1)]
@@ -178,21 +195,22 @@ class Generator:
         return self.stem(self.xp.concatenate(inputs, axis=-1)).reshape(*leading, height, width, -1)
 
     def __call__(self, bands: Array, guide: Array | None, suggested: Array | None) -> Array:
-        """What to add to the fused image, in local contrasts: (batch, band, y, x).
+        """Returns what to add to the fused image, in local contrasts: (batch, band, y, x).
 
         `bands` are embedded, (batch, band, y, x, feature). The other two come from a guide.
         """
         shared = self._shared(bands, guide)
         if self.xp is not np:
             return self._finished(bands + shared, suggested)
-        alone = (np.s_[:, band : band + 1] for band in range(len(bands[0])))  # to save memory
-        parts = [
-            self._finished(bands[one] + shared, None if suggested is None else suggested[one])
-            for one in alone
-        ]
+        parts = []
+        for band in range(len(bands[0])):  # one at a time, to save memory
+            one = np.s_[:, band : band + 1]
+            suggestion = None if suggested is None else suggested[one]
+            parts.append(self._finished(bands[one] + shared, suggestion))
         return np.concatenate(parts, axis=1)
 
     def _finished(self, bands: Array, suggested: Array | None) -> Array:
+        """Runs each band's own layers, and adds the share of the suggestion that they take."""
         x = bands.reshape(-1, *bands.shape[2:])
         for block in self.blocks:
             x = block(x)
@@ -201,14 +219,15 @@ class Generator:
             planes = phases.reshape(*phases.shape[:3], self.scale, self.scale).swapaxes(2, 3)
             return planes.reshape(*bands.shape[:2], x.shape[1] * self.scale, -1)
 
-        added = 0.1 * image(self.head(x))
+        added = HEAD_GAIN * image(self.head(x))
         if self.gate is None or suggested is None:
             return added
-        return added + suggested * (USUAL_GATE + 0.2 * image(self.gate(x)))
+        return added + suggested * (USUAL_GATE + GATE_GAIN * image(self.gate(x)))
 
     def frozen(self, bands: Array, guide: Array | None) -> "Generator":
-        """Without batch normalisation, as it is stored."""
-        x, blocks = (bands + self._shared(bands, guide)).reshape(-1, *bands.shape[2:]), []
+        """Returns the generator as it is stored, with its batch normalisation folded in."""
+        x = (bands + self._shared(bands, guide)).reshape(-1, *bands.shape[2:])
+        blocks = []
         for block in self.blocks:
             blocks.append(block.frozen(x))
             x = block(x)
@@ -219,7 +238,7 @@ class Generator:
 
 
 def as_channels(images: Array, height: int) -> Array:
-    """(batch, feature, y × scale, x × scale) as (batch, y, x, feature × scale²)."""
+    """Rearranges (batch, feature, y × scale, x × scale) as (batch, y, x, feature × scale²)."""
     batch, features, rows, cols = images.shape
     scale = rows // height
     split = images.reshape(batch, features, height, scale, cols // scale, scale)
@@ -227,5 +246,5 @@ def as_channels(images: Array, height: int) -> Array:
 
 
 def _mix(layer: Conv, x: Array) -> Array:
-    """A 1 × 1 convolution over (channel, pixel)."""
+    """Applies a 1 × 1 convolution to (channel, pixel)."""
     return layer.kernel.T @ x + layer.bias[:, None]

@@ -11,11 +11,18 @@ from srstac.imaging.injection import GuidePair, Injection
 from srstac.plugin import Scene
 from srstac_magigan.fusion import fusion_scale
 
+# The shipped networks were trained with these. No measurement is on record.
 COMPONENTS = 3
+BROAD_SIGMA_PX = 2.0  # what is broader is no detail
+CONTRAST_SIGMA_PX = 2.0
+FADE_SIGMA_PX = 0.6  # towards the guide's gaps
+
 LEAST_EXPLAINED = 0.02  # by a guide; real ones explain 0.18 and more, and other ground 0.005
 
 
 class Offer(NamedTuple):
+    """What a guide offers for one window."""
+
     detail: Floats  # (component, y, x) on the grid of fusion, in local contrasts
     guess: Floats  # (band, y × scale, x × scale), in the bands' units
     worth: Floats  # (band, y, x): 0 without a guide, and up to 1 where it explains the band
@@ -23,6 +30,8 @@ class Offer(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Guidance:
+    """A scene's guide as fitted to its bands, which makes an `Offer` for any window."""
+
     injection: Injection
     axes: Floats  # (component, guide band): the first principal components of the guide's detail
 
@@ -48,8 +57,8 @@ class Guidance:
         scale = self.injection.sensor.scale
         grid = fusion_scale(scale)
         components = block_mean(np.tensordot(self.axes, pair.guide, 1), scale // grid)
-        detail = components - upsample(smooth(block_mean(components, grid), 2.0), grid)
-        contrast = np.sqrt(smooth(block_mean(detail**2, grid).sum(axis=0), 2.0) + 1)
+        detail = components - upsample(smooth(block_mean(components, grid), BROAD_SIGMA_PX), grid)
+        contrast = np.sqrt(smooth(block_mean(detail**2, grid).sum(axis=0), CONTRAST_SIGMA_PX) + 1)
         return np.asarray(detail * block_repeat(presence(pair).max(axis=0) / contrast, grid))
 
 
@@ -77,4 +86,4 @@ def fit_guidance(
 
 def presence(pair: GuidePair) -> Floats:
     """Returns 1 where a band (band, y, x) has a guide, fading to 0 towards where it has none."""
-    return np.asarray(smooth(pair.usable.astype(np.float32), 0.6) * pair.usable)
+    return np.asarray(smooth(pair.usable.astype(np.float32), FADE_SIGMA_PX) * pair.usable)

@@ -12,6 +12,7 @@ from srstac.plugin import UsageError
 T = TypeVar("T")
 
 STATIC = {"static": True}  # for a field that shapes the program, and is no array
+FIRST_GAIN = 0.3  # of batch normalisation, before training; not measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +37,10 @@ class Conv:
         spread: float = 1.0,
         normalised: bool = False,
     ) -> "Conv":
+        """Returns a layer to train, whose weights have a deviation of `spread` over √fan-in."""
         fan_in = size**2 * inputs
         kernel = rng.normal(0, spread / np.sqrt(fan_in), (fan_in, outputs)).astype(np.float32)
-        gain = np.full(outputs, 0.3, np.float32) if normalised else None
+        gain = np.full(outputs, FIRST_GAIN, np.float32) if normalised else None
         return cls(kernel, np.zeros(outputs, np.float32), gain, size, stride)
 
     def __call__(self, x: Array) -> Array:
@@ -49,7 +51,7 @@ class Conv:
         return (y - mean) * factor + self.bias
 
     def frozen(self, x: Array) -> "Conv":
-        """With the statistics of this batch folded in, so that tiles do not depend on their own."""
+        """Folds in the statistics of this batch, so that tiles do not depend on their own."""
         if self.gain is None:
             return self
         factor, mean = self._normalisation(self._convolved(x, 0))
@@ -74,6 +76,7 @@ class Conv:
         )
 
     def _normalisation(self, y: Array) -> tuple[Array, Array]:
+        """Returns the factor and the mean by which each channel of this batch is normalised."""
         return self.gain / (y.var(axis=(0, 1, 2)) + 1e-5) ** 0.5, y.mean(axis=(0, 1, 2))
 
 
@@ -83,7 +86,7 @@ def relu(x: Array) -> Array:
 
 
 def with_weights(part: T, name: str, arrays: Mapping[str, np.ndarray]) -> T:
-    """A network of the same form, with each array that is stored under its path from `name`."""
+    """Returns a network of the same form, with the arrays stored under its paths from `name`."""
     filled: Any = part
     if isinstance(part, np.ndarray):
         filled = stored_array(arrays, name, part.shape)
@@ -98,6 +101,7 @@ def with_weights(part: T, name: str, arrays: Mapping[str, np.ndarray]) -> T:
 
 
 def stored_array(arrays: Mapping[str, np.ndarray], name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Returns a model's array, and refuses a model that lacks it or has it in another shape."""
     if name not in arrays or arrays[name].shape != shape:
         raise UsageError(
             f"The model lacks an array {name} of shape {shape}, so it does not fit "

@@ -34,15 +34,18 @@ from srstac_magigan.options import MagiganOptions
 from srstac_magigan.preference import Preference
 from srstac_magigan.refiner import Refiner, load_networks
 
+# No figures are on record for these.
 HALO_PX = 24
 RAW_HALO_PX = 16  # on raw samples, tiles agree no better with more
 MAX_SAMPLES = 5
 PARALLAX = 0.17  # the share of the misfit that local shifts must explain, for dense=auto
-BORDER_EASING, BREAK_EASING = 0.3, 0.7
+BORDER_EASING, BREAK_EASING = 0.3, 0.7  # the shares of the prior that are taken off there
 
 
 @dataclass(frozen=True, eq=False)
 class MagiganState:
+    """What is decided once for a scene of delivered pixels. A stage that is None does not run."""
+
     reference: int | None
     motion: Motion
     motion_frame: int  # the one whose motion is written
@@ -66,18 +69,20 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
 
     @cached_property
     def _own_layout(self) -> int | None:
-        """That of the model which the user gives."""
+        """The layout of the model that the user gives, or None if no such model is used."""
         if not (self.options.refine and self.options.weights):
             return None
         return int(weights.load(self.options.weights, "refiner", "raw-samples").facts["layout"])
 
     @cached_property
     def needs(self) -> Needs:
-        options, is_first_layout = self.options, self._own_layout == 1
+        options = self.options
+        is_first_layout = self._own_layout == 1
+        takes_guide = options.refine and not is_first_layout
         takes_samples = options.are_for_raw_samples and self._own_layout not in (1, 2)
         return Needs(
             single_frame=not options.fuse,
-            guide="optional" if options.refine and not is_first_layout else "no",
+            guide="optional" if takes_guide else "no",
             halo_px=HALO_PX,
             gpu=True,
             restraint=not options.refine,  # the network has learnt its own
@@ -97,14 +102,19 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
         return self._prepare_stages(scene)
 
     def _prepare_stages(self, scene: Scene) -> MagiganState:
-        options, samples = self.options, scene.samples(MAX_SAMPLES)
+        options = self.options
+        samples = scene.samples(MAX_SAMPLES)
         observed = [tile.observations for tile in samples]
-        device, shares = _platform(scene.device), clear_shares(observed)
+        device = _platform(scene.device)
+        shares = clear_shares(observed)
         facts: dict[str, Any] = {"device": device, "learned_prior": options.refine}
-        refiner, preference, strength = None, None, STRENGTH
+        refiner, preference = None, None
+        strength = STRENGTH
+        layout = weights.LAYOUT
         if options.refine:
             model, refiner = self._refiner(scene, bool(samples[0].guide), shares, facts)
             strength = model.facts.get("smoothing", STRENGTH)
+            layout = refiner.layout
             if weights.PREFERENCE in model.arrays and scene.reference is None:
                 preference = Preference.of(observed, model.arrays[weights.PREFERENCE])
                 by_frame = zip(scene.frames, preference.shares.tolist(), strict=True)
@@ -113,12 +123,14 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
             unused = ["realism", "consistent", "weights"]
             scene.warnings.extend(options.unused(unused, "with refine=false"))
 
-        radiometry, matcher, matches = scene.radiometry, None, []
+        radiometry = scene.radiometry
+        matcher = None
+        matches = []
         if self._matches_densely(scene, observed):
             matcher = self._matcher(scene, facts).fitted(samples)
             matches = [matcher(tile) for tile in samples]
             # Parallax had passed for change, so the frames are worth more than it seemed.
-            followed = scene.lead if scene.reference is None else scene.reference
+            followed = matcher.reference
             base = int(shares.argmax()) if followed is None else followed
             aligned = [(np.where(m.matched[:, None], m.raw, np.nan), m.offsets_px) for m in matches]
             radiometry = measure_radiometry(aligned, base, followed is None)
@@ -130,7 +142,7 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
 
         anchors = np.hstack([o.anchor.reshape(len(o.anchor), -1) for o in observed])
         limits = class_limits(anchors) if options.denoise else None
-        psfs, layout = [b.psf for b in scene.bands], refiner.layout if refiner else weights.LAYOUT
+        psfs = [band.psf for band in scene.bands]
         fusion = Fusion(psfs, radiometry, scene.scale, device, strength, layout)
         # A lone frame on its grid has nothing to fuse, and the network deblurs it better.
         is_alone = len(scene.frames) == 1 and not scene.motion.nodes_px.any()
@@ -138,22 +150,29 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
         if not fuses:
             scene.warnings.extend(options.unused(["dense", "segments"], "without fusion"))
         pairs = [t.guide.paired(t.observations, t.scale) for t in samples if t.guide]
-        stages = (
-            matcher,
-            limits,
-            fusion,
-            fuses,
-            fit_guidance(scene, pairs, psfs, scene.scale, facts),
-            refiner,
-            preference,
+        guidance = fit_guidance(scene, pairs, psfs, scene.scale, facts)
+        return MagiganState(
+            reference=scene.reference,
+            motion=scene.motion,
+            motion_frame=shown,
+            matcher=matcher,
+            class_limits=limits,
+            fusion=fusion,
+            fuses=fuses,
+            guidance=guidance,
+            refiner=refiner,
+            preference=preference,
+            facts=facts,
         )
-        return MagiganState(scene.reference, scene.motion, shown, *stages, facts)
 
     def reconstruct(self, tile: Tile, state: MagiganState | SampleRefiner) -> Reconstruction:
         if isinstance(state, SampleRefiner):
             return state(tile, RAW_HALO_PX)
-        frames, fusion, reference = tile.observations, state.fusion, state.reference
-        if matches := state.matcher(tile) if state.matcher else None:
+        frames = tile.observations
+        fusion, reference = state.fusion, state.reference
+        matches = None
+        if state.matcher:
+            matches = state.matcher(tile)
             frames = _observed(matches, fusion.radiometry, reference, frames.lead)
             shifts_px = matches.shifts_px[state.motion_frame]
             layers = motion_layers(shifts_px, matches.matched, reference, tile.scale)
@@ -193,13 +212,16 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
         return unfollowed_motion(samples, scene.radiometry) > PARALLAX
 
     def _matcher(self, scene: Scene, facts: dict[str, Any]) -> StackMatcher:
+        """Sets up stages 1 to 3, and adds the digest of any weights that they use to `facts`."""
         from srstac_magigan.matching.descriptor import Descriptor
 
-        options, svm, descriptor = self.options, None, None
+        options = self.options
+        svm, descriptor = None, None
         if options.deshadow or options.seeds:
             model = weights.load(options.matching_weights or weights.MATCHING, "matching")
             facts["matching_weights_sha256"] = model.sha256
-            svm = model.arrays[weights.SVM] if options.deshadow else None
+            if options.deshadow:
+                svm = model.arrays[weights.SVM]
             if options.seeds:
                 form = Descriptor.untrained(np.random.default_rng(0))
                 descriptor = with_weights(form, weights.DESCRIPTOR, model.arrays)
@@ -209,17 +231,23 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
     def _refiner(
         self, scene: Scene, guided: bool, shares: Floats, facts: dict[str, Any]
     ) -> tuple[StoredModel, Refiner]:
-        own = self.options.weights if self._own_layout != weights.SAMPLES_LAYOUT else None
-        path = own or weights.shipped_refiner(scene, guided)
+        """Loads the user's refiner or else the shipped one, and names it in `facts`."""
+        path = self.options.weights
+        if path is None or self._own_layout == weights.SAMPLES_LAYOUT:
+            path = weights.shipped_refiner(scene, guided)
         model = weights.load(path, "refiner")
         facts |= weights.described(path, model)
-        networks = load_networks(model, str(path), scene.scale, self.options.realism)
-        return model, Refiner(*networks, self.options.realism, model.facts["layout"], shares)
+        realism = self.options.realism
+        generator, finisher = load_networks(model, str(path), scene.scale, realism)
+        return model, Refiner(generator, finisher, realism, model.facts["layout"], shares)
 
     def _prior_weights(
         self, frames: Observations, matches: Matches | None, radiometry: Radiometry
     ) -> Floats | None:
-        """Smoothing eases off where the ground may jump: at motion breaks and segment borders."""
+        """Returns the prior's weights (y, x), or None if it is the same everywhere.
+
+        Smoothing eases off where the ground may jump: at motion breaks and segment borders.
+        """
         eased = []
         if matches:
             breaks = np.max([motion_breaks(shifts) for shifts in matches.shifts_px], axis=0)
@@ -234,7 +262,10 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
 
 
 def _platform(wanted: str) -> str:
-    """JAX takes seconds to import, one frame does not need it, and its GPUs come as plugins."""
+    """Returns "cpu" or "gpu", without importing JAX unless there may be a GPU to use.
+
+    JAX takes seconds to import, one frame does not need it, and its GPUs come as plugins.
+    """
     if wanted == "cpu" or (wanted == "auto" and not find_spec("jax_plugins")):
         return "cpu"
     from srstac.imaging.xla import find_device
@@ -245,7 +276,7 @@ def _platform(wanted: str) -> str:
 def _observed(
     matches: Matches, radiometry: Radiometry, reference: int | None, lead: Lead | None
 ) -> Observations:
-    """Unmatched pixels are left out, except where that would leave nothing."""
+    """Returns the frames without their unmatched pixels, except where that would leave nothing."""
     frames = observe(matches.raw, matches.offsets_px, radiometry, reference, lead)
     kept = matches.matched[:, None].copy()
     if reference is not None:

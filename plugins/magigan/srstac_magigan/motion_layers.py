@@ -5,9 +5,11 @@ import numpy as np
 from srstac.imaging import Floats, Mask, Motion, block_repeat
 from srstac.plugin import Layer, Tile
 
+MATCHED_TRUST = 0.5  # without dense matching, a pixel with more counts as matched; not measured
+
 
 def most_bent_frame(motion: Motion, sample_shifts_px: list[Floats], reference: int | None) -> int:
-    """The frame whose motion varies most. Between views, it draws the terrain best."""
+    """Returns the frame whose motion varies most. Between views, it draws the terrain best."""
     fields = sample_shifts_px or [motion.nodes_px[:, 0]]
     bends = sum(field.var(axis=(2, 3)).sum(axis=1) for field in fields)
     return int(np.argmax(np.where(np.arange(len(motion.nodes_px)) == reference, -1, bends)))
@@ -19,14 +21,19 @@ def smooth_motion_layers(
     """Returns the layers without dense matching, where a frame has matched if it is trusted."""
     frames = tile.observations
     shifts_px = motion.over(*tile.origin, *frames.seen.shape[1:])[frame, 0]
-    return motion_layers(shifts_px, frames.trust.max(axis=1) > 0.5, reference, tile.scale)
+    return motion_layers(shifts_px, frames.trust.max(axis=1) > MATCHED_TRUST, reference, tile.scale)
 
 
 def motion_layers(
     shifts_px: Floats, matched: Mask, reference: int | None, scale: int
 ) -> dict[str, Layer]:
-    """`shifts_px` is (2, y or 1, x or 1), and `matched` (frame, y, x)."""
-    others = np.delete(matched, [] if reference is None else [reference], axis=0)
+    """Builds the layers of one frame's motion, and of the share of the frames that matched.
+
+    `shifts_px` is (2, y or 1, x or 1), and `matched` (frame, y, x).
+    """
+    others = matched
+    if reference is not None:
+        others = np.delete(matched, reference, axis=0)
     coverage = others.sum(axis=0, dtype=np.float32) / max(len(others), 1)
     dy, dx = block_repeat(np.broadcast_to(shifts_px, (2, *coverage.shape)), scale)
     return {

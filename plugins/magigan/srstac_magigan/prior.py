@@ -26,6 +26,8 @@ BENDS: tuple[Stencil, ...] = (
 
 @dataclass(frozen=True)
 class PdePrior:
+    """R(u) as a `srstac.imaging.inversion.Prior`."""
+
     corner: float  # the length at which the Huber function turns from square to linear
     bending: float  # β
     reach = 1
@@ -38,7 +40,8 @@ class PdePrior:
         return u.__array_namespace__().ones_like(u[0])
 
     def cost(self, u: Array, edges: Array) -> Array:
-        xp, costs = u.__array_namespace__(), []
+        xp = u.__array_namespace__()
+        costs = []
         for weight, stencils in self._orders:
             squared = _squared_length(u, stencils)
             length = xp.sqrt(xp.maximum(squared, self.corner**2))
@@ -47,7 +50,8 @@ class PdePrior:
         return xp.sum(edges * total(costs))
 
     def gradient(self, u: Array, edges: Array) -> Array:
-        xp, terms = u.__array_namespace__(), []
+        xp = u.__array_namespace__()
+        terms = []
         for weight, stencils in self._orders:
             length = xp.sqrt(xp.maximum(_squared_length(u, stencils), self.corner**2))
             pull = settle(weight * edges / length)
@@ -60,10 +64,14 @@ class PdePrior:
 
     @property
     def _orders(self) -> list[tuple[float, tuple[Stencil, ...]]]:
-        return [(1, SLOPES), (self.bending, BENDS)] if self.bending else [(1, SLOPES)]
+        """The weight and the stencils of each order of derivatives that counts."""
+        if not self.bending:
+            return [(1, SLOPES)]
+        return [(1, SLOPES), (self.bending, BENDS)]
 
 
 def _apply(stencil: Stencil, u: Array) -> Array:
+    """Filters images with a stencil, which leaves them 1 smaller on every side."""
     return total([tap * crop(u, 1, dy, dx) for dy, dx, tap in stencil])
 
 

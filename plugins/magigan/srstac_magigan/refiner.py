@@ -16,7 +16,7 @@ from srstac_magigan.weights import ADVERSARIAL, FAITHFUL, FINISHER
 if TYPE_CHECKING:
     from srstac_magigan.finisher import Finisher
 
-SPARE_PX = 2  # around a tile's core, for what looks at the refined image
+SPARE_PX = 2  # around a tile's core, for what looks at the refined image; not measured
 IS_NUMPY_FASTER = True  # than XLA on a CPU, and it has nothing to import or compile
 
 
@@ -29,26 +29,30 @@ class Refiner:
     clear_shares: Floats
 
     def __call__(self, draft: Draft, halo_px: int) -> Floats:
-        """The part of the halo that the network cannot see from the core stays as it was fused."""
+        """Returns the refined image (band, y, x) on the output grid.
+
+        The part of the halo that the network cannot see from the core stays as it was fused.
+        """
         rim_px = max(halo_px - self.generator.reach_px - SPARE_PX, 0)
-        device, width = draft.fusion.device, draft.contrast.shape[-1]
+        device = draft.fusion.device
+        width = draft.contrast.shape[-1]
 
         def inner(array: Array) -> Array:
-            return None if array is None else crop(array, rim_px * array.shape[-1] // width)
+            return crop(array, rim_px * array.shape[-1] // width)
 
         bands = [
             run_on(device, Generator.embed, self.generator, Evidence(*map(inner, one)))
             for one in draft.evidence(self.clear_shares, self.layout)
         ]
-        guide = inner(draft.offer and draft.offer.detail), inner(draft.suggested)
-        added = np.asarray(run_on(device, _generate, self.generator, bands, *guide))
+        guide, suggested = None, None
+        if draft.offer:
+            guide, suggested = inner(draft.offer.detail)[None], inner(draft.suggested)[None]
+        added = np.asarray(run_on(device, _generate, self.generator, bands, guide, suggested))
         image = draft.image.copy()
         inner(image)[:] += added * block_repeat(inner(draft.contrast), draft.fusion.output_scale)
-        return (
-            self.finisher.finish(image, draft.contrast, self.realism, device)
-            if self.finisher
-            else image
-        )
+        if self.finisher:
+            return self.finisher.finish(image, draft.contrast, self.realism, device)
+        return image
 
 
 def run_on(device: str, function: Callable[..., Array], *inputs: Any) -> Array:
@@ -60,20 +64,27 @@ def run_on(device: str, function: Callable[..., Array], *inputs: Any) -> Array:
     return run_compiled(function, device, *inputs)
 
 
-def _generate(generator: Generator, bands: list[Array], *guide: Array | None) -> Array:
+def _generate(
+    generator: Generator, bands: list[Array], guide: Array | None, suggested: Array | None
+) -> Array:
+    """Runs the generator on one window's embedded bands. A guide's arrays are a batch of one."""
     stacked = generator.xp.stack(bands)
-    return generator(*(None if array is None else array[None] for array in (stacked, *guide)))[0]
+    return generator(stacked[None], guide, suggested)[0]
 
 
 def load_networks(
     model: StoredModel, name: str, scale: int, realism: float
 ) -> tuple[Generator, "Finisher | None"]:
-    """Without a finisher, `realism` blends the weights of two generators, as ESRGAN does."""
+    """Returns a model's generator, and its finisher if it has one and `realism` is above 0.
+
+    Without a finisher, `realism` blends the weights of two generators, as ESRGAN does.
+    """
     shape = Architecture(**model.facts["architecture"])
     if shape.scale != scale:
         raise UsageError(
             f"{name} is a model for scale {shape.scale}, and these bands need scale {scale}. "
-            f"Use --scale {shape.scale} on bands of one resolution, or train one for {scale}."
+            f"Use the model's scale (--scale {shape.scale}) on bands of one resolution, "
+            f"or train one for {scale}."
         )
     form = Generator.untrained(shape, np.random.default_rng(0))
     faithful = with_weights(form, FAITHFUL, model.arrays)
@@ -87,7 +98,8 @@ def load_networks(
         return faithful, with_weights(untrained, FINISHER, model.arrays)
     if f"{ADVERSARIAL}.head.kernel" not in model.arrays:
         raise UsageError(
-            f"{name} was trained without adversarial steps. Give -o realism=0, or train it on."
+            f"{name} was trained without adversarial steps. "
+            "Turn realism off (-o realism=0), or train it on."
         )
     own, other = (
         to_arrays(with_weights(form, x, model.arrays), "") for x in (FAITHFUL, ADVERSARIAL)

@@ -20,7 +20,7 @@ _compiling = Lock()
 
 
 def tree(network: type[T]) -> type[T]:
-    """For a dataclass of layers. Whoever imports this has the layers registered too."""
+    """Registers a dataclass of layers with JAX. Importing this module registers the layers too."""
     return register_dataclass(network)
 
 
@@ -29,6 +29,7 @@ for _part in (Conv, FramePool, ResidualBlock, Trunk, Generator, SampleCheck, Sam
 
 
 def run_compiled(function: Callable[..., Any], device: str, *inputs: Any) -> Any:
+    """Calls a function on the device, where it is compiled once, and waits for the result."""
     target = find_device(device)
     inputs = jax.device_put(inputs, target)
     with _compiling:  # or every thread's first tile would compile it; the call is asynchronous
@@ -42,12 +43,12 @@ def _program(function: Callable[..., Any], device: Any) -> Any:
 
 
 def to_arrays(tree: Any, prefix: str) -> dict[str, np.ndarray]:
-    """Each array under its path, such as `faithful.blocks.0.first.kernel`."""
+    """Returns each array under its path, such as `faithful.blocks.0.first.kernel`."""
     return {_name(prefix, path): np.asarray(x) for path, x in jax.tree.leaves_with_path(tree)}
 
 
 def from_arrays(tree: T, prefix: str, arrays: Mapping[str, np.ndarray]) -> T:
-    """The inverse of `to_arrays`, for a tree of the same form, such as an optimiser's state."""
+    """Undoes `to_arrays`, into a tree of the same form, such as an optimiser's state."""
     filled: T = jax.tree.map_with_path(
         lambda path, own: stored_array(arrays, _name(prefix, path), np.shape(own)), tree
     )

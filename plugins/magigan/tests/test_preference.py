@@ -13,7 +13,7 @@ HAZE = 0.003 * np.sin(np.arange(96) / 6, dtype="float32")
 
 
 def observed(change=lambda frames: None):
-    """Five frames on one grid, after `change` has altered them."""
+    """Returns five frames on one grid, after `change` has altered them, and their fusion."""
     raw = frames_of(TRUTH, 2, np.zeros((5, 2))).astype("float32")
     change(raw)
     offsets_px = np.zeros((5, 1, 2, 1, 1), "float32")

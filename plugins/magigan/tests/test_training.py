@@ -64,17 +64,8 @@ def test_the_papers_recipe_trains_on_simulated_frames(train, monkeypatch):
     paper = MagiganTrainingOptions(preset="paper")
     assert (paper.features, paper.blocks, len(critic.PAPER), critic.PAPER[-1]) == (64, 16, 8, 512)
     monkeypatch.setattr(critic, "PAPER", (4, 4))
-    assert (
-        train(
-            "-ofeatures=8",
-            "-oblocks=1",
-            "-obatch=2",
-            "-opreset=paper",
-            "-osteps=2",
-            "-oadversarial_steps=2",
-        ).exit_code
-        == 0
-    )
+    small = ["-ofeatures=8", "-oblocks=1", "-obatch=2", "-osteps=2", "-oadversarial_steps=2"]
+    assert train("-opreset=paper", *small).exit_code == 0
     arrays = load_model("model", "magigan").arrays
     assert not any("pool" in name or "gain" in name for name in arrays)
     assert not np.array_equal(arrays["faithful.head.kernel"], arrays["adversarial.head.kernel"])

@@ -14,7 +14,9 @@ from srstac.imaging import Array, Floats
 from srstac.imaging.device import beside
 from srstac_rbf.rules import Rule
 
-MAX_REACH_PX = 5
+# No measurement is on record for either.
+MAX_REACH_PX = 5  # from a coarse pixel to the farthest sample that it may use
+VARIANCE_POWER = 1 / 3  # a noisy sample counts as farther away, when neighbours are chosen
 
 
 def filter_bank(
@@ -25,7 +27,10 @@ def filter_bank(
     neighbours: int,
     reach_px: int = MAX_REACH_PX,
 ) -> Floats:
-    """Taps (rule × point, frame, dy, dx), for points (point, 2) of frames at offsets (frame, 2)."""
+    """Returns the taps (rule × point, frame, dy, dx) that interpolate frames at some points.
+
+    `points_px` is (point, 2), and the frames' `offsets_px` (frame, 2).
+    """
     frames = np.column_stack([offsets_px, variances]).astype(float)
     points = points_px.astype(float).tobytes()
     return _solve(tuple(rules), points, frames.tobytes(), neighbours, reach_px)
@@ -35,13 +40,16 @@ def filter_bank(
 def _solve(
     rules: tuple[Rule, ...], points: bytes, frames: bytes, neighbours: int, reach_px: int
 ) -> Floats:
-    points_px, table = np.frombuffer(points).reshape(-1, 2), np.frombuffer(frames).reshape(-1, 3)
+    """Solves for the taps of `filter_bank`. The arrays come as bytes, which can be hashed."""
+    points_px = np.frombuffer(points).reshape(-1, 2)
+    table = np.frombuffer(frames).reshape(-1, 3)  # each frame's dy, dx and variance
     size = 2 * reach_px + 1
     frame, *lags = np.indices((len(table), size, size)).reshape(3, -1)
     lags_px = np.column_stack(lags) - reach_px
-    samples_px, variances = lags_px + table[frame, :2], table[frame, 2]
+    samples_px = lags_px + table[frame, :2]
+    variances = table[frame, 2]
     # All points of a coarse pixel share their neighbours, or they would differ in a pattern.
-    remoteness = (samples_px**2).sum(axis=1) * variances ** (1 / 3)
+    remoteness = (samples_px**2).sum(axis=1) * variances**VARIANCE_POWER
     nearest = np.argsort(remoteness, kind="stable")[:neighbours]
 
     taps = np.zeros((len(rules), len(points_px), len(frame)), np.float32)
@@ -53,10 +61,12 @@ def _solve(
 
 
 def apply_bank(taps: Floats, frames: Array) -> Array:
-    """From (frame, y, x) to (point, y, x). Within the taps' reach of a border it is inexact."""
-    xp, (count, height, width) = array_namespace(frames), frames.shape
+    """Filters (frame, y, x) into (point, y, x), inexactly within the taps' reach of a border."""
+    xp = array_namespace(frames)
+    count, height, width = frames.shape
     points, _, size, _ = taps.shape
-    reach, area = size // 2, height * width
+    reach = size // 2
+    area = height * width
     # On flattened planes a lag is a slice. One matrix product then sums over frames and columns.
     margin = beside(frames, np.zeros((count, reach * width + reach)))
     flat = xp.concat([margin, xp.reshape(frames, (count, area)), margin], axis=1)

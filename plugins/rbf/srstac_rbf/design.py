@@ -12,23 +12,29 @@ from srstac_rbf.options import RbfOptions
 from srstac_rbf.rules import Radial, Rule, inverse_distance, nearest
 from srstac_rbf.scattered import Scattered
 
-GROUND_WIDTH_PX = 0.9
+# For delivered pixels. No measurement is on record.
+GROUND_WIDTH_PX = 0.9  # of the basis, before the blur widens it
 SMOOTHING = {"gaussian": 0.5, "exponential": 1.0, "thin-plate": 2.0}  # per noise-to-detail ratio
 DAMPING = {"gaussian": 0.005, "exponential": 0.02, "thin-plate": 0.02, "nearest": 0.2, "idw": 0.2}
-NOISE_DAMPING = 100
-# For raw samples, which show finer ground. Chosen on the training scenes.
-RAW_GROUND_WIDTH_PX, RAW_SMOOTHING, RAW_DAMPING = 0.6, 2.5, 0.005
+NOISE_DAMPING = 100  # how fast the damping rises with the ratio of noise to detail
 EDGE_STRETCH = 1.35
 NEIGHBOURS_PER_FRAME, MIN_NEIGHBOURS, MAX_NEIGHBOURS = 24, 64, 320
+
+# For raw samples, which show finer ground. Chosen on the training scenes.
+RAW_GROUND_WIDTH_PX, RAW_SMOOTHING, RAW_DAMPING = 0.6, 2.5, 0.005
+
 _RIVALS: dict[str, Rule] = {"nearest": nearest, "idw": inverse_distance}
 
 
 def design(scene: Scene, options: RbfOptions) -> Interpolation:
-    psfs, radiometry = [band.psf for band in scene.bands], scene.radiometry
+    """Designs the filters for frames that each have one shift within a window."""
+    psfs = [band.psf for band in scene.bands]
+    radiometry = scene.radiometry
     shared_motion = scene.motion.nodes_px.shape[1] == 1
     mix, details = _components(radiometry, options.spectral == "joint" and shared_motion)
     if rival := _RIVALS.get(options.algorithm):
-        rules, damping = [rival] * len(psfs), DAMPING[options.algorithm]
+        rules = [rival] * len(psfs)
+        damping = DAMPING[options.algorithm]
     else:
         width_px = _width_px(psfs, GROUND_WIDTH_PX)
         smoothings = options.strength * SMOOTHING[options.basis] / details
@@ -80,7 +86,7 @@ def _dampings(light: Radiometry, damping: float) -> list[float]:
 
 
 def _components(radiometry: Radiometry, joint: bool) -> tuple[Floats, Floats]:
-    """A mix of the bands with unit noise, and each component's variance between neighbours.
+    """Returns a mix of the bands with unit noise, and each component's variance between neighbours.
 
     Jointly these are the principal components: faint ones then get the smoothing they need.
     """

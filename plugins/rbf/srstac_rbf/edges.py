@@ -5,12 +5,14 @@ import numpy as np
 from srstac.imaging import Floats, smooth
 
 DIRECTIONS_RAD = np.pi / 4 * np.arange(4)  # across the edge, from the x axis towards y
+
+# No measurement is on record for either.
 TENSOR_SIGMA_PX = 1.2
 FAINT = 4.0  # a slope, in noise per pixel, below which a direction counts for little
 
 
 def edge_shares(images: Floats) -> Floats:
-    """How much of each pixel goes to the round basis, then to each direction: (5, y, x).
+    """Returns each pixel's shares (5, y, x): that of the round basis, then each direction's.
 
     Images are (band, y, x), in units of their noise. Shares follow the structure tensor smoothly,
     because a switch between filters would leave a step for the deblurring to amplify.

@@ -15,12 +15,12 @@ from srstac_rbf.edges import DIRECTIONS_RAD, edge_shares
 from srstac_rbf.rules import Radial, Rule
 from srstac_rbf.wiener import deblur
 
-REFILL_REACH_PX = 2
+REFILL_REACH_PX = 2  # how far an untrusted sample looks for its value; not measured
 
 
 @dataclass(frozen=True, eq=False)
 class Interpolation:
-    """Bands are mixed into components, and each component has a rule of its own."""
+    """The filters of a scene. Bands are mixed into components, each with a rule of its own."""
 
     scale: int
     mix: Floats  # (component, band); a component has unit noise
@@ -34,7 +34,7 @@ class Interpolation:
     device: Device
 
     def __call__(self, frames: SteadyFrames) -> Floats:
-        """The fine image (band, y, x)."""
+        """Returns the fine image (band, y, x)."""
         means = frames.anchor.mean(axis=(1, 2), keepdims=True)
 
         def by_band(values: Floats) -> Array:
@@ -44,13 +44,15 @@ class Interpolation:
             planes = xp.unstack(_mixed(self.mix, bands))
             return zip(self.rules, planes, frames.offsets_px.swapaxes(0, 1), strict=True)
 
-        samples, unmix = by_band(frames.blended() - means), np.linalg.inv(self.mix)
+        samples = by_band(frames.blended() - means)
+        unmix = np.linalg.inv(self.mix)
         xp = array_namespace(samples)
-        for _ in range(self.refills if frames.trust.min() < 1 else 0):
+        refills = self.refills if frames.trust.min() < 1 else 0
+        for _ in range(refills):
             # Filters cannot skip a sample, so one that is not trusted follows its neighbours.
             fitted = [
-                self._at([rule], o, o, planes, REFILL_REACH_PX)
-                for rule, planes, o in components(samples)
+                self._at([rule], offsets_px, offsets_px, planes, REFILL_REACH_PX)
+                for rule, planes, offsets_px in components(samples)
             ]
             guess = _mixed(unmix, xp.stack(fitted))
             samples = guess + by_band(frames.trust) * (by_band(frames.values - means) - guess)
@@ -67,7 +69,9 @@ class Interpolation:
     def _on_fine_grid(
         self, rule: Rule, planes: Array, offsets_px: Floats, shares: Array | None
     ) -> Array:
-        xp, points_px = array_namespace(planes), phases_px(self.scale)
+        """Interpolates one component's frames. With `edge_shares`, it blends in directed bases."""
+        xp = array_namespace(planes)
+        points_px = phases_px(self.scale)
         if shares is None or not isinstance(rule, Radial):
             return interleave(self._at([rule], points_px, offsets_px, planes), self.scale)
         directed = [replace(rule, stretch=self.stretch, edge_rad=a) for a in DIRECTIONS_RAD]
@@ -83,10 +87,12 @@ class Interpolation:
         planes: Array,
         reach_px: int = MAX_REACH_PX,
     ) -> Array:
+        """Returns what each rule gives at these points of every pixel: (rule × point, y, x)."""
         taps = filter_bank(rules, points_px, offsets_px, self.variances, self.neighbours, reach_px)
         return apply_bank(taps, planes)
 
 
 def _mixed(matrix: Floats, planes: Array) -> Array:
+    """Multiplies the first axis of the planes by a square matrix."""
     xp = array_namespace(planes)
     return xp.reshape(beside(planes, matrix) @ xp.reshape(planes, (len(matrix), -1)), planes.shape)

@@ -15,6 +15,8 @@ from srstac.imaging.operators import (
     sampling_taps,
 )
 
+LEAST_COVERAGE = 0.1  # in frames; it bounds the step where little was seen. Not measured
+
 
 @dataclass(frozen=True, eq=False)
 class Iteration:
@@ -30,6 +32,7 @@ class Iteration:
     iterations: int
 
     def __call__(self, frames: Observations) -> Floats:
+        """Returns the fine image (band, y, x)."""
         power = 1 if self.algorithm == "mle" else 2
         back = [Psf(psf.values**power, psf.oversampling) for psf in self.psfs]
         taps = blur_taps(back, self.scale)
@@ -41,7 +44,7 @@ class Iteration:
             )
             return np.asarray(blur_adjoint(pad(fine, taps.shape[2] // 2), taps))
 
-        coverage = np.maximum(spread(frames.weights), 0.1 / self.scale**2)
+        coverage = np.maximum(spread(frames.weights), LEAST_COVERAGE / self.scale**2)
         image = upsample(frames.anchor, self.scale)
         for _ in range(self.iterations):
             predicted = ForwardModel(self.psfs, self.scale).predict(image, frames.offsets_px)

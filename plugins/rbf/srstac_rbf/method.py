@@ -13,11 +13,13 @@ from srstac_rbf.options import UNUSED_OPTIONS, RbfOptions
 from srstac_rbf.scattered import Scattered, as_in_files
 from srstac_rbf.stripes import filled, striped_reference
 
-HALO_PX = 16
+HALO_PX = 16  # holds the filters' reach and the Wiener filter's fade; not measured
 
 
 @dataclass(frozen=True, eq=False)
 class Windowed:
+    """The state for delivered pixels, which are filtered in windows of nearly steady motion."""
+
     windows: SteadyWindows
     interpolation: Interpolation
     scattered: Scattered  # for frames that had to be resampled
@@ -27,6 +29,8 @@ class Windowed:
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
+    """The state for a sensor's raw samples."""
+
     sampling: Sampling
     scattered: Scattered
 
@@ -58,24 +62,28 @@ class Rbf(Method[RbfOptions, State]):
         if scene.sampling:
             scene.warnings.extend(options.unused(["neighbours", "refills"], "on raw samples"))
             return Sampled(scene.sampling, scattered_design(scene, options))
-        if (striped := striped_reference(scene)) is not None:
+        striped = striped_reference(scene)
+        if striped is not None:
             scene.warnings.append("Landsat 7's stripes and other narrow gaps show the other dates.")
         windows = SteadyWindows.of(scene.motion)
-        designs = design(scene, options), scattered_design(scene, options)
-        return Windowed(windows, *designs, scene.radiometry, striped)
+        interpolation = design(scene, options)
+        scattered = scattered_design(scene, options)
+        return Windowed(windows, interpolation, scattered, scene.radiometry, striped)
 
     def reconstruct(self, tile: Tile, state: State) -> Reconstruction:
         if isinstance(state, Iteration):
             return Reconstruction(state(tile.observations))
         if isinstance(state, Sampled):
             return Reconstruction(state.sampling.reconstruct(tile.observations, state.scattered))
-        frames, solve = tile.observations, state.interpolation
+        frames = tile.observations
         if state.striped is not None:
             frames = filled(frames, state.light, state.striped)
         if tile.file_samples:
             pixels = state.scattered(as_in_files(frames, tile.file_samples, state.light.gain))
         else:
-            pixels = state.windows.map(solve, frames, tile.origin, tile.scale, HALO_PX)
+            pixels = state.windows.map(
+                state.interpolation, frames, tile.origin, tile.scale, HALO_PX
+            )
         return Reconstruction(pixels, observations=frames)
 
     def describe(self, state: State) -> dict[str, Any]:

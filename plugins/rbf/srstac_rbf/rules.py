@@ -16,6 +16,9 @@ from srstac.imaging import Floats
 Basis: TypeAlias = Literal["gaussian", "exponential", "thin-plate"]
 Rule: TypeAlias = Callable[[Floats, Floats, Floats], Floats]
 
+PLANE_TERMS = 3  # 1, y and x
+IDW_POWER = 4  # in a plane, distant samples swamp any power up to the second
+
 
 @dataclass(frozen=True)
 class Radial:
@@ -42,23 +45,27 @@ class Radial:
 
         top = terms(samples)
         top[np.diag_indices(len(samples))] += self.smoothing * variances
-        system = np.block([[top], [top[:, -3:].T, np.zeros((3, 3))]])
-        return np.linalg.solve(system, terms(points).T)[:-3].T
+        plane = top[:, -PLANE_TERMS:]
+        system = np.block([[top], [plane.T, np.zeros((PLANE_TERMS, PLANE_TERMS))]])
+        return np.linalg.solve(system, terms(points).T)[:-PLANE_TERMS].T
 
     def _basis(self, squared: Floats) -> Floats:
+        """Returns the basis at squared distances, which are in units of its width."""
         if self.basis == "thin-plate":
             return np.asarray(squared * np.log(squared + 1e-30) / 2)
-        return np.exp(-squared if self.basis == "gaussian" else -np.sqrt(squared))
+        if self.basis == "gaussian":
+            return np.exp(-squared)
+        return np.exp(-np.sqrt(squared))
 
 
 def nearest(points_px: Floats, samples_px: Floats, variances: Floats) -> Floats:
-    """The nearest sample, or the mean of those that are equally near."""
+    """Gives all weight to the nearest sample, or shares it among those that are equally near."""
     distance = cdist(points_px, samples_px)
     weights = (distance <= distance.min(axis=1, keepdims=True) + 1e-6) / variances
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
 def inverse_distance(points_px: Floats, samples_px: Floats, variances: Floats) -> Floats:
-    """Shepard's weights. In a plane, distant samples swamp any power up to the second."""
-    weights = 1 / ((cdist(points_px, samples_px) ** 4 + 1e-12) * variances)
+    """Returns Shepard's weights, which fall with a power of the distance."""
+    weights = 1 / ((cdist(points_px, samples_px) ** IDW_POWER + 1e-12) * variances)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))

@@ -17,6 +17,8 @@ from srstac_rbf.wiener import deblur
 
 @dataclass(frozen=True, eq=False)
 class Scattered:
+    """A fit of the basis to scattered samples, and the Wiener filters that follow it."""
+
     fit: ScatteredFit
     psfs: Sequence[Psf]
     damping: Sequence[float]  # of each band's Wiener filter
@@ -31,7 +33,7 @@ class Scattered:
         damping: Sequence[float],
         scale: int,
     ) -> "Scattered":
-        """`covariance` is that of the bands under the basis, which sets λ."""
+        """Sets up the fit. `covariance` is that of the bands under the basis, which sets λ."""
         basis = partial(_gaussian_spectrum, width_px)
         return cls(ScatteredFit(light, covariance, basis, None, scale), psfs, damping)
 

@@ -20,32 +20,41 @@ from srstac_scsr.anchored import (
 from srstac_scsr.examples import TrainingPair, measure_light
 from srstac_scsr.patches import as_rows, lengths, patches_of, turns, unit
 
+# No measurement is on record for these.
 PRIOR_PATCHES = 300  # a family follows its prior as if that had been learned from so many
+LEAST_SPREAD = 0.1  # in noises; it bounds the weight of a band that lacks next to nothing
+FLAT_LENGTH = 0.1  # in noises; a patch that is no longer than this is left out
 
 
 def training_rows(example: TrainingPair) -> Floats:
-    """For each usable pixel of each band: its patch, the detail it lacks, and its weight."""
-    scale, block = example.sensor.scale, block_px(example.sensor.scale)
+    """Returns a row for each usable pixel of each band: its patch, lacking detail and weight."""
+    scale = example.sensor.scale
+    block = block_px(scale)
     light = measure_light([example.coarse])
     fine = BackProjection.wiener(example.sensor, light)(example.coarse)
-    noise, usable, rows = light.noise[:, None, None], example.usable.ravel(), []
+    noise = light.noise[:, None, None]
+    usable = example.usable.ravel()
+    rows = []
     for band, lacking in zip(fine / noise, (example.truth - fine) / noise, strict=True):
         patches = coarse_patches(band, scale)[usable]
         blocks = as_rows(patches_of(pad(lacking, (block - scale) // 2), block)[::scale, ::scale])
         # Bands count alike whatever their contrast, as they do in a mean of decibels.
-        weights = np.full((len(patches), 1), 1 / (blocks[usable].std() + 0.1), np.float32)
-        rows.append(np.hstack([patches, blocks[usable], weights])[lengths(patches)[:, 0] > 0.1])
+        weights = np.full((len(patches), 1), 1 / (blocks[usable].std() + LEAST_SPREAD), np.float32)
+        is_textured = lengths(patches)[:, 0] > FLAT_LENGTH
+        rows.append(np.hstack([patches, blocks[usable], weights])[is_textured])
     return np.concatenate(rows)
 
 
 def first_atoms(rows: Floats, count: int) -> Floats:
+    """Returns the features of the first rows, as the families of `count` atoms to start from."""
     return unit(rows[: count // FAMILY, :VALUES] @ reduction())
 
 
 def cluster_round(rows: Floats, atoms: Floats) -> Floats:
-    """A round of K-SVD with one atom to a patch, in which a family moves as one."""
+    """Runs a round of K-SVD with one atom to a patch, in which a family moves as one."""
     patches = rows[:, :VALUES]
-    features, nearest = patches @ reduction(), nearest_atoms(atoms, patches)
+    features = patches @ reduction()
+    nearest = nearest_atoms(atoms, patches)
     upright = np.empty_like(features)
     np.put_along_axis(upright, turns(PATCH_PX)[nearest % FAMILY], features, axis=1)
     shares = np.einsum("ij,ij->i", upright, atoms[nearest // FAMILY])[:, None] / lengths(features)
@@ -55,13 +64,14 @@ def cluster_round(rows: Floats, atoms: Floats) -> Floats:
 
 
 def fit(atoms: Floats, rows: Floats, scale: int) -> Anchored:
+    """Fits each family's regressor to `training_rows`, drawn towards one that all share."""
     moments = _moments(atoms, rows, scale)
     shared = _regress(_symmetric(moments.sum(axis=0), scale)[None], len(rows), np.zeros(1))
     return Anchored(atoms, _regress(moments, len(rows), shared), scale)
 
 
 def refit(dictionary: Anchored, rows: Floats) -> Anchored:
-    """The same atoms with regressors for these `training_rows`, as far as they give reason."""
+    """Fits the same atoms' regressors to these `training_rows`, as far as they give reason."""
     if not len(rows):
         return dictionary
     atoms, scale = dictionary.atoms, dictionary.scale
@@ -70,14 +80,15 @@ def refit(dictionary: Anchored, rows: Floats) -> Anchored:
 
 
 def _cells(scale: int) -> list[tuple[np.ndarray, ...]]:
-    """How each turn orders a matrix of moments."""
+    """Returns the order that each turn gives a matrix of moments."""
     return [np.ix_(i, np.r_[i, len(i) + o]) for i, o in zip(*turn_orders(scale), strict=True)]
 
 
 def _moments(atoms: Floats, rows: Floats, scale: int) -> Floats:
-    """By family, the products of inputs with inputs and outputs, each patch turned upright."""
+    """Sums each family's products of inputs with inputs and outputs, each patch turned upright."""
     moments = np.zeros((len(atoms), 2 * VALUES, 2 * VALUES + block_px(scale) ** 2))
-    (order, groups), cells = by_atom(atoms, rows[:, :VALUES]), _cells(scale)
+    order, groups = by_atom(atoms, rows[:, :VALUES])
+    cells = _cells(scale)
     for atom, group in enumerate(groups):
         patches, blocks, weights = np.split(rows[order[group]], [VALUES, -1], axis=1)
         both = np.hstack([regressor_inputs(patches), blocks]).astype(float) * weights
@@ -86,11 +97,12 @@ def _moments(atoms: Floats, rows: Floats, scale: int) -> Floats:
 
 
 def _symmetric(moments: Floats, scale: int) -> Floats:
+    """Averages a matrix of moments over the eight turns."""
     return np.asarray(np.mean([moments[cells] for cells in _cells(scale)], axis=0))
 
 
 def _regress(moments: Floats, patches: int, prior: Floats) -> Floats:
-    """Least squares by family, drawn towards the `prior` regressors."""
+    """Solves for each family's regressor by least squares, drawn towards the `prior` ones."""
     inputs, outputs = np.split(moments, [2 * VALUES], axis=2)
     typical = inputs.sum(axis=0) / patches
     pull = PRIOR_PATCHES * (typical + 1e-5 * np.trace(typical) * np.eye(len(typical)))

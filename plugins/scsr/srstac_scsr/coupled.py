@@ -13,8 +13,11 @@ from srstac_scsr.examples import TrainingPair
 from srstac_scsr.patches import TINY, as_rows, centred, gradients, lengths, patches_of, unit
 from srstac_scsr.solvers import Coder
 
+# These two are the paper's.
 FILTERS = 4
 PATCH_PX = 5  # fine pixels
+
+# No measurement is on record for these.
 FLAT_SHARE = 0.1  # of the training patches; they hold little but noise
 MAX_ROWS = 40_000  # patches cut from one band of one example
 
@@ -26,7 +29,7 @@ class Coupled:
     atoms: Floats  # (atom, 5 × size²): a fine patch, then half of its four gradients
 
     def sharpen(self, enlarged: Floats, origin_px: tuple[int, int], solve: Solver) -> Floats:
-        """The mean of the rebuilt patches at every position of an interpolated image.
+        """Returns the mean of the rebuilt patches at every position of an interpolated image.
 
         Patches that do not touch are coded together, in size² passes. After the first, each must
         also agree with what the earlier passes made of its pixels. `origin_px` is the image's
@@ -42,10 +45,12 @@ class Coupled:
             lattice = np.s_[top::size, left::size]
             signals = as_rows(features[lattice])
             level = as_rows(pixels[lattice]).mean(axis=1, keepdims=True)
+            coder = alone
             if done:
+                coder = overlapped
                 earlier = as_rows(patches_of(total, size)[lattice]) / done
                 signals = np.hstack([signals, centred(earlier)])
-            contrast, coder = lengths(signals), overlapped if done else alone
+            contrast = lengths(signals)
             signals = signals / contrast
             codes = solve(coder, signals)
             # The penalty shrinks a code; its length is restored by a least-squares factor.
@@ -70,11 +75,15 @@ class Coupled:
 
 
 def training_rows(example: TrainingPair, size: int = PATCH_PX) -> Floats:
-    """Fine patches beside their features, weighted as 1/√p to 1/√q, with unit length."""
-    scale, rows = example.sensor.scale, []
+    """Returns fine patches beside their features, weighted as 1/√p to 1/√q, with unit length.
+
+    Here p and q are the numbers of values in a patch and in its features.
+    """
+    scale = example.sensor.scale
     usable = block_repeat(example.usable, scale)
     where = np.argwhere(crop(usable, size // 2))
     at = tuple(where[:: 1 + len(where) // MAX_ROWS].T)
+    rows = []
     for truth, enlarged in zip(example.truth, upsample(example.coarse, scale), strict=True):
         fine = centred(patches_of(truth, size)[at].reshape(len(at[0]), -1))
         features = patches_of(gradients(enlarged), size)[at].reshape(len(fine), -1)

@@ -15,6 +15,7 @@ from srstac_scsr.coupled import FILTERS, Coupled
 # was learned to undo a sensor's whole blur.
 LAYOUT = 2
 SHIPPED = Path(__file__).parent / "dictionaries"
+MAX_FAMILIES = 2**16 // FAMILY  # `nearest_atoms` numbers the atoms in 16 bits
 
 
 def shipped(variant: str, scale: int) -> StoredModel:
@@ -22,6 +23,7 @@ def shipped(variant: str, scale: int) -> StoredModel:
 
 
 def to_model(dictionary: Anchored | Coupled, variant: str, scale: int) -> Model:
+    """Returns a dictionary as it is stored, in half precision."""
     arrays = {"atoms": dictionary.atoms}
     if isinstance(dictionary, Anchored):
         arrays["regressors"] = dictionary.regressors
@@ -33,7 +35,7 @@ def read_anchored(model: Model, scale: int) -> Anchored:
     _check_fit(model, "joint", scale)
     atoms = _array(model, "atoms", VALUES)
     regressors = _array(model, "regressors", 2 * VALUES, block_px(scale) ** 2)
-    if not len(atoms) == len(regressors) <= 2**16 // FAMILY:
+    if not len(atoms) == len(regressors) <= MAX_FAMILIES:
         raise _malformed("regressors")
     return Anchored(atoms, regressors, scale)
 
@@ -45,10 +47,11 @@ def read_coupled(model: Model, variant: str, scale: int) -> Coupled:
 
 
 def _check_fit(model: Model, variant: str, scale: int) -> None:
+    """Refuses a dictionary of an unknown layout, or for another variant or scale."""
     facts = model.facts
     if facts.get("layout") not in range(1, LAYOUT + 1):
         raise UsageError(f"The dictionary has layout {facts.get('layout')}. Upgrade srstac.")
-    remedy = f"make one with `srstac train scsr --scale {scale} -o variant={variant}`"
+    remedy = f"train one that fits (`srstac train scsr --scale {scale} -o variant={variant}`)"
     if facts.get("variant") != variant:
         raise UsageError(
             f"The dictionary is for variant={facts.get('variant')}, not {variant}. "
@@ -62,6 +65,7 @@ def _check_fit(model: Model, variant: str, scale: int) -> None:
 
 
 def _array(model: Model, name: str, *row_shape: int) -> Floats:
+    """Returns a stored array, which has to be finite and to have rows of this shape."""
     array = model.arrays.get(name, np.empty(0)).astype(np.float32)
     if array.shape[1:] != row_shape or not (array.size and np.isfinite(array).all()):
         raise _malformed(name)

@@ -11,6 +11,7 @@ from srstac.imaging import Floats, ForwardModel, Mask, Radiometry, fill_gaps, me
 from srstac.imaging.pairs import Camera, real_truths
 from srstac.plugin import Guide, Tile
 
+# No measurement is on record for either.
 EXACT_SHARE = 1 / 3  # of the simulated cameras
 CLEARANCE_PX = 4  # coarse pixels between a patch's centre and a gap or an edge
 
@@ -24,7 +25,7 @@ class TrainingPair:
 
     @classmethod
     def of(cls, pixels: Floats, sensor: ForwardModel) -> "TrainingPair":
-        """From (band, y, x) pixels with NaN in the gaps."""
+        """Observes (band, y, x) pixels with NaN in their gaps, and keeps them as the truth."""
         scale = sensor.scale
         height, width = (n // scale for n in pixels.shape[1:])
         pixels = pixels[:, : height * scale, : width * scale]
@@ -35,16 +36,17 @@ class TrainingPair:
 
     @classmethod
     def real(cls, tile: Tile, guide: Guide) -> "TrainingPair | None":
-        """The bands that have a finer truth in the guide, if any has."""
+        """Pairs the bands that have a finer truth in the guide. Returns None if none has."""
         psfs = [band.psf for band in tile.bands]
         truths, _ = real_truths(guide.paired(tile.observations, tile.scale), psfs)
-        if not len(bands := np.flatnonzero(np.isfinite(truths).any(axis=(1, 2)))):
+        bands = np.flatnonzero(np.isfinite(truths).any(axis=(1, 2)))
+        if not len(bands):
             return None
         example = cls.of(truths[bands], ForwardModel([psfs[b] for b in bands], tile.scale))
         return replace(example, coarse=tile.observations.anchor[bands])
 
     def untidy(self, rng: np.random.Generator) -> "TrainingPair":
-        """Recorded by a camera that departs from the stated blur, as real ones do."""
+        """Records the truth anew by a camera that departs from the stated blur, as real ones do."""
         contrast = float(np.diff(self.coarse).std(axis=(1, 2)).min())
         camera = Camera.random(len(self.truth), self.sensor.scale, contrast, EXACT_SHARE, rng)
         camera = replace(camera, psfs=self.sensor.psfs)
@@ -52,7 +54,7 @@ class TrainingPair:
 
 
 def guide_examples(tiles: Sequence[Tile]) -> Iterator[TrainingPair]:
-    """Each guide on its own grid, observed through the blur of the middle band."""
+    """Yields each guide on its own grid, observed through the blur of the middle band."""
     psfs = sorted((band.psf for band in tiles[0].bands), key=lambda psf: psf.mtf)
     psf = psfs[len(psfs) // 2]
     for tile in tiles:
@@ -63,7 +65,7 @@ def guide_examples(tiles: Sequence[Tile]) -> Iterator[TrainingPair]:
 
 
 def measure_light(windows: Sequence[Floats]) -> Radiometry:
-    """The noise and covariance of (band, y, x) windows, measured as the engine does."""
+    """Measures the noise and covariance of (band, y, x) windows, as the engine does."""
     still = np.zeros((1, 1, 2, 1, 1), np.float32)
     return measure_radiometry([(window[None], still) for window in windows], 0, False)
 
@@ -76,16 +78,18 @@ def collect(
     rng: np.random.Generator,
     report: Callable[[int], None] = lambda done: None,
 ) -> Floats:
-    """Up to `count` of the examples' rows, at most 1 / `shares` of them from each, shuffled."""
-    parts, done = [], 0
+    """Returns up to `count` rows, shuffled, and at most 1 / `shares` of them from each example."""
+    parts = []
+    done = 0
     for example in examples:
         if example.usable.any():
             rows = rows_of(example)
-            parts.append(
-                rows[rng.permutation(len(rows))[: min(ceil(count / shares), count - done)]]
-            )
+            limit = min(ceil(count / shares), count - done)
+            parts.append(rows[rng.permutation(len(rows))[:limit]])
             done += len(parts[-1])
             report(done)
         if done == count:
             break
-    return np.concatenate(parts)[rng.permutation(done)] if done else np.empty((0, 0), np.float32)
+    if not done:
+        return np.empty((0, 0), np.float32)
+    return np.concatenate(parts)[rng.permutation(done)]

@@ -26,12 +26,16 @@ from srstac_scsr.examples import collect, guide_examples, measure_light
 from srstac_scsr.guided import GuidedBand
 from srstac_scsr.patches import data_box
 
+# No measurement is on record for these.
 GUIDE_PATCHES = 100_000
 GUIDE_WORTH = 2.0  # in frames
+GAP_SIGMA_PX, GAP_GAIN = 1.0, 4  # how far around one band's gap the bands are taken one by one
 
 
 @dataclass(frozen=True, eq=False)
 class Joint:
+    """The variant `joint` for a scene of delivered pixels. The last three fields need a guide."""
+
     dictionary: Anchored
     alone: BackProjection  # of the bands themselves
     facts: dict[str, Any]
@@ -43,7 +47,10 @@ class Joint:
     def of(
         cls, scene: Scene, guided: Sequence[Tile], dictionary: Anchored, atoms: Floats | None
     ) -> "Joint":
-        """`guided` holds sample windows if there is a guide."""
+        """Prepares the variant. `guided` holds sample windows if there is a guide.
+
+        `atoms` are those of the guided dictionary, or None to leave an injection unmended.
+        """
         sensor = ForwardModel([band.psf for band in scene.bands], scene.scale)
         alone = BackProjection.wiener(sensor, scene.radiometry)
         facts: dict[str, Any] = {"atoms": FAMILY * len(dictionary.atoms)}
@@ -63,18 +70,22 @@ class Joint:
             fine = self._inject(tile)[0]
         else:
             fine = np.array([band.mended(self.guided_atoms) for band in self.guided_bands(tile)])
-        return self._with_series(fine, frames) if len(frames.values) > 1 else fine
+        if len(frames.values) > 1:
+            return self._with_series(fine, frames)
+        return fine
 
     def guided_bands(self, tile: Tile) -> Iterator[GuidedBand]:
+        """Yields each band of a tile, sharpened with its guide and without."""
         assert self.injection is not None
-        frames, (fine, detail, residual) = tile.observations, self._inject(tile)
+        frames = tile.observations
+        fine, detail, residual = self._inject(tile)
         alone = self._enlarge(self.alone, frames.anchor, frames.seen)
         by_band = fine, detail, *alone, frames.anchor, residual
         for parts in zip(*by_band, self.injection.explained, self.alone.noise, strict=True):
             yield GuidedBand(*parts)
 
     def _inject(self, tile: Tile) -> tuple[Floats, Floats, Floats]:
-        """The fine image, the dictionary's part in it, and what the guide did not explain."""
+        """Returns the fine image, the dictionary's part in it, and what the guide left."""
         assert self.injection is not None
         assert self.projection is not None
         start = self.injection(guide_pair(tile))
@@ -85,14 +96,16 @@ class Joint:
     def _enlarge(
         self, projection: BackProjection, coarse: Floats, seen: Mask
     ) -> tuple[Floats, Floats]:
-        """The back-projection, and the detail that it lacks."""
+        """Returns the back-projection, and the detail that it lacks."""
         fine = projection(coarse)
-        if (partly := seen.any(axis=0) & ~seen.all(axis=0)).any():
+        partly = seen.any(axis=0) & ~seen.all(axis=0)
+        if partly.any():
             # The smooth filling of one band's gap would blur the other bands there.
-            near = np.minimum(4 * smooth(np.asarray(partly, np.float32), 1.0), 1)
+            near = np.minimum(GAP_GAIN * smooth(np.asarray(partly, np.float32), GAP_SIGMA_PX), 1)
             share = block_repeat(near, self.dictionary.scale)
             fine += share * (projection.band_by_band(coarse) - fine)
-        detail, box = np.zeros_like(fine), data_box(seen, self.dictionary.scale)
+        detail = np.zeros_like(fine)
+        box = data_box(seen, self.dictionary.scale)
         detail[:, *box] = self.dictionary.detail(fine[:, *box], projection.noise)
         return fine, detail
 
@@ -101,8 +114,10 @@ class Joint:
 
         Only what the anchor cannot see is kept: in all else it is right, and they have changed.
         """
-        projection, scale = self.projection or self.alone, self.dictionary.scale
-        sensor, added = projection.sensor, np.zeros_like(fine)
+        projection = self.projection or self.alone
+        sensor = projection.sensor
+        scale = self.dictionary.scale
+        added = np.zeros_like(fine)
         missed = frames.values - sensor.predict(fine, frames.offsets_px)
         missed *= frames.weights / (frames.weights.sum(axis=0) + GUIDE_WORTH)
         for residual, offsets_px in zip(missed, frames.offsets_px, strict=True):
@@ -123,7 +138,8 @@ def learn_guide(
     if not any(pair.usable.any() for pair in pairs):
         scene.warnings.append("The guide has no pixels in the sampled windows, and adds none.")
     injection = Injection.fit(ForwardModel([band.psf for band in scene.bands], scene.scale), pairs)
-    examples, rng = guide_examples(guided), np.random.default_rng(0)
+    examples = guide_examples(guided)
+    rng = np.random.default_rng(0)
     rows = collect(examples, anchored_learning.training_rows, GUIDE_PATCHES, len(guided), rng)
     facts["guide_patches"] = len(rows)
     facts["detail_explained_by_guide"] = {
@@ -139,6 +155,7 @@ def guide_pair(tile: Tile) -> GuidePair:
 
 
 def _residual(tile: Tile, injection: Injection, start: Floats) -> Floats:
+    """Returns what the injected image `start` leaves of the bands, with NaN in their gaps."""
     frame = tile.observations
     return np.where(frame.seen, frame.anchor - injection.sensor.observe(start), np.nan)
 
@@ -146,5 +163,6 @@ def _residual(tile: Tile, injection: Injection, start: Floats) -> Floats:
 def _light_of_residuals(
     injection: Injection, tiles: Sequence[Tile], pairs: Sequence[GuidePair]
 ) -> Radiometry:
+    """Measures the noise and covariance of what the injection leaves in the sample windows."""
     both = zip(tiles, pairs, strict=True)
     return measure_light([_residual(tile, injection, injection(pair)) for tile, pair in both])

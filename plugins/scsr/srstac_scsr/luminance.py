@@ -7,7 +7,7 @@ import numpy as np
 from srstac.imaging import Floats
 from srstac.plugin import Band, UsageError
 
-LUMA = {"red": 0.299, "green": 0.587, "blue": 0.114}
+LUMA = {"red": 0.299, "green": 0.587, "blue": 0.114}  # ITU-R BT.601
 
 
 def is_rgb(bands: Sequence[Band]) -> bool:
@@ -15,10 +15,16 @@ def is_rgb(bands: Sequence[Band]) -> bool:
 
 
 def luminance_weights(bands: Sequence[Band]) -> Floats:
-    """Three other bands count as a false-colour image, in the order given."""
+    """Returns each band's weight in the luminance.
+
+    Three bands other than red, green and blue count as a false-colour image, in the order given.
+    """
     if len(bands) not in (1, 3):
         raise UsageError(
             f"variant=luminance takes one band or three, not {len(bands)}. Use variant=bands."
         )
-    weights = [LUMA[band.canonical_name] for band in bands] if is_rgb(bands) else [*LUMA.values()]
-    return np.array(weights if len(bands) == 3 else [1], np.float32)
+    if len(bands) == 1:
+        return np.ones(1, np.float32)
+    if is_rgb(bands):
+        return np.array([LUMA[band.canonical_name] for band in bands], np.float32)
+    return np.array([*LUMA.values()], np.float32)

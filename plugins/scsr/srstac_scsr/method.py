@@ -49,15 +49,18 @@ class Scsr(Method[ScsrOptions, ScsrState]):
     def needs(self) -> Needs:
         own = self.options.dictionary and load_model(self.options.dictionary, self.name)
         is_first_layout = bool(own and own.facts.get("layout") == 1)
-        is_joint = self.options.variant == "joint" or (
-            self.options.variant == "auto"
-            and (own.facts.get("variant") == "joint" if own else self.options.preset == "default")
-        )
+        if self.options.variant != "auto":
+            is_joint = self.options.variant == "joint"
+        elif own:
+            is_joint = own.facts.get("variant") == "joint"
+        else:
+            is_joint = self.options.preset == "default"
+        needs_guide = self.options.variant in ("guide", *SUBSTITUTIONS)
         return Needs(
             scales=SCALES,
             single_frame=True,
             guided_series=is_joint and not is_first_layout,
-            guide="required" if self.options.variant in ("guide", *SUBSTITUTIONS) else "optional",
+            guide="required" if needs_guide else "optional",
             restraint=not is_first_layout,
             whole_blur=is_first_layout,
             raw_samples=is_joint and not is_first_layout,

@@ -22,6 +22,8 @@ TRUSTED_UP_TO = 0.8  # beyond it, a difference in colour would pass for hatching
 
 @dataclass(frozen=True, eq=False)
 class OnSamples:
+    """The variant `joint` for a scene of raw samples."""
+
     sampling: Sampling
     fit: ScatteredFit
     dictionary: Anchored
@@ -55,7 +57,9 @@ class OnSamples:
         return self.sampling.reconstruct(tile.observations, solve)
 
     def _sharpened(self, frames: Observations) -> Floats:
-        fine, box = self.fit(frames), data_box(frames.seen, self.fit.scale)
+        """Fits the samples, adds the dictionary's detail, and fits what that leaves of them."""
+        fine = self.fit(frames)
+        box = data_box(frames.seen, self.fit.scale)
         fine[:, *box] += self.dictionary.detail(fine[:, *box], self.sampling.radiometry.noise)
         return fine + self.fit(self._less(frames, fine, np.zeros_like(frames.anchor)))
 
@@ -65,9 +69,11 @@ class OnSamples:
         return replace(frames, values=values, anchor=anchor)
 
     def _guide_detail(self, tile: Tile, injection: Injection) -> Floats:
+        """Returns the share of the guide's detail that each band takes: (band, y, x)."""
         shares = injection.shares(self.sampling.borrows)
         return injection.detail(guide_pair(tile)) * shares[:, None, None]
 
 
 def _spectrum(frequency: Floats) -> Floats:
+    """Returns the shape of the ground's power, at frequencies in cycles per input pixel."""
     return np.asarray(np.hypot(frequency, KNEE) ** -SLOPE / (1 + (frequency / TRUSTED_UP_TO) ** 8))

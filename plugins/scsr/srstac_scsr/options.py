@@ -9,7 +9,7 @@ from srstac.plugin import Options
 
 SCALES = (2, 3, 4)
 SUBSTITUTIONS = ("ihs", "pca", "brovey")
-PENALTY = 0.15
+PENALTY = 0.15  # the solvers' λ; no measurement is on record
 
 
 class ScsrOptions(Options):

@@ -19,14 +19,18 @@ from srstac_scsr.options import ScsrOptions
 from srstac_scsr.patches import data_box
 from srstac_scsr.solvers import Coder
 
+# The README says where these depart from the paper. No measurement is on record.
 STIFFNESS = 0.1  # of the back-projection
 OMP_ATOMS = 12
 GUIDE_ATOMS, GUIDE_PATCHES, GUIDE_PATCH_PX, GUIDE_ROUNDS = 1024, 10_000, 7, 5
 PATCHES_PER_ATOM = 8  # a guide with fewer gets fewer atoms
+MIN_GUIDE_ATOMS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Paper:
+    """One of the paper's variants, prepared for a scene."""
+
     dictionary: Coupled
     luminance: Floats | None  # each band's weight in it, if only the luminance is coded
     projection: BackProjection
@@ -43,7 +47,8 @@ class Paper:
         return {"atoms": len(self.dictionary.atoms)}
 
     def __call__(self, tile: Tile) -> Floats:
-        coarse, scale = tile.observations.anchor, tile.scale
+        coarse = tile.observations.anchor
+        scale = tile.scale
         rows, cols = data_box(tile.observations.seen, scale)
         origin_px = tile.origin[0] * scale + rows.start, tile.origin[1] * scale + cols.start
         sharpen = partial(self.dictionary.sharpen, origin_px=origin_px, solve=self._solve)
@@ -68,9 +73,12 @@ class Paper:
 
 
 def learn_from_guide(tiles: Sequence[Tile]) -> Coupled:
-    rng, rows_of = np.random.default_rng(0), partial(coupled.training_rows, size=GUIDE_PATCH_PX)
+    """Learns a dictionary by K-SVD from the guide of these sample windows."""
+    rng = np.random.default_rng(0)
+    rows_of = partial(coupled.training_rows, size=GUIDE_PATCH_PX)
     rows = collect(guide_examples(tiles), rows_of, GUIDE_PATCHES, len(tiles), rng)
-    if (count := min(GUIDE_ATOMS, len(rows) // PATCHES_PER_ATOM)) < 8:
+    count = min(GUIDE_ATOMS, len(rows) // PATCHES_PER_ATOM)
+    if count < MIN_GUIDE_ATOMS:
         raise SrstacError(
             "The guide has too little texture to learn a dictionary from. "
             "Enlarge the area, or use variant=joint."

@@ -19,19 +19,24 @@ class Substitution:
 
     @classmethod
     def of(cls, variant: str, tiles: Sequence[Tile]) -> "Substitution":
+        """Fits the variant ihs, pca or brovey to sample windows that have a guide."""
         samples = np.hstack([_samples(tile) for tile in tiles]).astype(float)
         if samples.shape[1] < 2 or not np.ptp(samples[-1]):
             raise SrstacError("The guide is empty or flat where the bands are. Name another guide.")
         bands, pan = samples[:-1], samples[-1]
-        weights, gains = np.full(len(bands), 1 / len(bands)), np.ones(len(bands))
+        weights = np.full(len(bands), 1 / len(bands))
+        gains = np.ones(len(bands))
         if variant == "pca":
             covariance = np.cov(samples)
             axis = np.linalg.eigh(covariance[:-1, :-1])[1][:, -1]
-            weights = gains = axis if axis @ covariance[:-1, -1] > 0 else -axis
+            rises_with_pan = axis @ covariance[:-1, -1] > 0
+            weights = gains = axis if rises_with_pan else -axis
         component = weights @ bands
         gain = component.std() / pan.std()
         match = float(gain), float(component.mean() - gain * pan.mean())
-        return cls(weights, None if variant == "brovey" else gains, match)
+        if variant == "brovey":
+            return cls(weights, None, match)
+        return cls(weights, gains, match)
 
     def __call__(self, tile: Tile) -> Floats:
         assert tile.guide is not None
@@ -47,12 +52,13 @@ class Substitution:
 
 
 def _pan(tile: Tile) -> Floats:
+    """Returns the mean of the guide's bands on the output grid."""
     assert tile.guide is not None
     return np.asarray(tile.guide.paired(tile.observations, tile.scale).guide.mean(axis=0))
 
 
 def _samples(tile: Tile) -> Floats:
-    """(band + 1, pixel): the bands and the pan, where all were seen."""
+    """Returns the bands and the pan where all were seen: (band + 1, pixel)."""
     assert tile.guide is not None
     pan = block_mean(_pan(tile), tile.scale)
     seen = tile.observations.seen.all(axis=0) & tile.guide.seen

@@ -16,9 +16,12 @@ from srstac_scsr.examples import TrainingPair, collect
 from srstac_scsr.luminance import luminance_weights
 from srstac_scsr.options import PENALTY, ScsrTrainingOptions
 
+# No measurement is on record for these.
 WINDOW_PX = 64  # once reduced
 PATCHES_PER_WINDOW = 2000  # or more, if that would take over MAX_WINDOWS
 MAX_WINDOWS = 200
+TRIES_PER_WINDOW = 20
+MIN_SEEN_SHARE = 0.5  # a window with less is mostly cloud, or beyond the swath
 CLUSTERED_PATCHES = 100_000  # enough to place the anchors; the regressors get all
 
 
@@ -26,8 +29,9 @@ def train(options: ScsrTrainingOptions, training: Training) -> Model:
     if options.patches < 2 * options.atoms:
         raise UsageError(f"{options.atoms} atoms need at least {2 * options.atoms} patches.")
     learn = _train_anchored if options.variant == "joint" else _train_coupled
+    rng = np.random.default_rng(training.seed)
     with threadpool_limits(1):  # the coder has its own threads
-        dictionary = learn(options, training, np.random.default_rng(training.seed))
+        dictionary = learn(options, training, rng)
     return to_model(dictionary, options.variant, training.scale)
 
 
@@ -49,9 +53,11 @@ def _train_coupled(
     start = training.start and read_coupled(training.start, options.variant, training.scale)
     rows = _rows(options, training, coupled.training_rows, rng)
     atoms = start.atoms if start else learning.first_atoms(rows, options.atoms, rng)
-    lasso_round = partial(learning.lasso_round, penalty=PENALTY)
-    improve = lasso_round if options.variant == "luminance" else learning.ksvd_round
-    return coupled.Coupled(_rounds(options, training, atoms, partial(improve, rows)))
+    if options.variant == "luminance":
+        improve = partial(learning.lasso_round, rows, penalty=PENALTY)
+    else:
+        improve = partial(learning.ksvd_round, rows)
+    return coupled.Coupled(_rounds(options, training, atoms, improve))
 
 
 def _rounds(
@@ -60,6 +66,7 @@ def _rounds(
     atoms: Floats,
     improve: Callable[[Floats], Floats],
 ) -> Floats:
+    """Improves the atoms round by round. It resumes from a checkpoint, and saves one each time."""
     done = 0
     if saved := training.checkpoint:
         atoms, done = saved.arrays["atoms"], saved.facts["rounds"]
@@ -76,9 +83,11 @@ def _rows(
     rows_of: Callable[[TrainingPair], Floats],
     rng: np.random.Generator,
 ) -> Floats:
+    """Cuts `options.patches` training rows from random windows of the scenes."""
+
     def examples() -> Iterator[TrainingPair]:
-        """The scenes in turn, a bounded number of times as some may have nothing to give."""
-        for index in range(20 * windows):
+        """Yields from each scene in turn, a bounded number of times as some may give nothing."""
+        for index in range(TRIES_PER_WINDOW * windows):
             scene = training.scenes[order[index % len(order)]]
             if example := _example(scene, options.variant == "luminance", rng):
                 yield example
@@ -98,17 +107,20 @@ def _rows(
 
 
 def _example(scene: Scene, luminance: bool, rng: np.random.Generator) -> TrainingPair | None:
+    """Returns a pair from a random window, which is real if there is a guide, or None if unfit."""
     # Less than the whole scene, so that every phase of the coarse grid can be drawn.
     size = np.clip(np.subtract(scene.shape, scene.scale - 1), scene.scale, WINDOW_PX * scene.scale)
     room = np.maximum(scene.shape - size, 0)
     tile = scene.read(*rng.integers(room + 1).tolist(), *size.tolist())
-    if tile.observations.seen.mean() < 0.5:  # mostly cloud or beyond the swath
+    if tile.observations.seen.mean() < MIN_SEEN_SHARE:
         corner = np.minimum(rng.choice(scene.sample_windows)[:2], room)
         tile = scene.read(*corner.tolist(), *size.tolist())
     if tile.guide:
         return TrainingPair.real(tile, tile.guide)
-    pixels, psfs = tile.observations.raw[0], [band.psf for band in scene.bands]
+    pixels = tile.observations.raw[0]
+    psfs = [band.psf for band in scene.bands]
     if luminance:
-        pixels, psfs = np.tensordot(luminance_weights(scene.bands), pixels, 1)[None], psfs[:1]
+        pixels = np.tensordot(luminance_weights(scene.bands), pixels, 1)[None]
+        psfs = psfs[:1]
     example = TrainingPair.of(pixels, ForwardModel(psfs, scene.scale))
     return example.untidy(rng) if example.usable.any() else None

@@ -19,6 +19,8 @@ CODED = ("luminance", "bands", "guide")  # and those that run a solver
 
 
 class Variant(Protocol):
+    """A way to sharpen a tile into (band, y × scale, x × scale), with facts for the item."""
+
     @property
     def facts(self) -> dict[str, Any]: ...
 
@@ -26,7 +28,7 @@ class Variant(Protocol):
 
 
 def prepare(scene: Scene, options: ScsrOptions) -> tuple[Variant, dict[str, Any]]:
-    """The variant, ready for tiles, and the facts for the item."""
+    """Returns the variant, ready for tiles, and the facts for the item."""
     model = load_model(options.dictionary, "scsr") if options.dictionary else None
     guided = _guided_windows(scene)
     name: str = options.variant
@@ -51,7 +53,8 @@ def prepare(scene: Scene, options: ScsrOptions) -> tuple[Variant, dict[str, Any]
             atoms = None
             if guided and scene.scale == SCALE and model.facts.get("layout") != 1:
                 mending = shipped("guided", SCALE)
-                atoms, facts["guided_dictionary_sha256"] = mending.arrays["atoms"], mending.sha256
+                atoms = mending.arrays["atoms"]
+                facts["guided_dictionary_sha256"] = mending.sha256
             variant = Joint.of(scene, guided, read_anchored(model, scene.scale), atoms)
         else:
             variant = Paper.of(scene, name, read_coupled(model, name, scene.scale), options)
@@ -59,15 +62,21 @@ def prepare(scene: Scene, options: ScsrOptions) -> tuple[Variant, dict[str, Any]
 
 
 def _guided_windows(scene: Scene) -> Sequence[Tile]:
+    """Reads the sample windows if the scene has a guide, and otherwise returns none."""
     first, *others = scene.sample_windows
     tile = scene.read(*first)
-    return [tile, *(scene.read(*window) for window in others)] if tile.guide else []
+    if not tile.guide:
+        return []
+    return [tile, *(scene.read(*window) for window in others)]
 
 
 def _usual(scene: Scene, preset: str, has_guide: bool) -> str:
+    """Returns the variant that auto stands for, where no dictionary names one."""
     if preset == "default":
         return "joint"
-    return "guide" if has_guide else "luminance" if is_rgb(scene.bands) else "bands"
+    if has_guide:
+        return "guide"
+    return "luminance" if is_rgb(scene.bands) else "bands"
 
 
 def _check(name: str, options: ScsrOptions, has_guide: bool) -> None:

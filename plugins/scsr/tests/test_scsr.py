@@ -46,7 +46,7 @@ def sampled(ground, scale):
 
 
 def observed(fine, scale, mtf=MTF):
-    """The imaging model as explicit matrices."""
+    """Applies the imaging model as explicit matrices."""
 
     def along(size):
         centres = (np.arange(size // scale) + 0.5) * scale - 0.5
@@ -60,7 +60,8 @@ COARSE = observed(GROUND, FINEST)
 
 
 def pan(ratio=2, inset=False):
-    margin = FINEST // ratio // 2 * inset
+    """Returns a pan band's pixels, resolution and corner. `inset` moves it in by half a pixel."""
+    margin = FINEST // ratio // 2 if inset else 0
     ground = GROUND.mean(axis=0, keepdims=True)[
         :, margin : -margin or None, margin : -margin or None
     ]
@@ -72,7 +73,9 @@ def pan(ratio=2, inset=False):
 def run(tmp_path_factory):
     def run(method="scsr", coarse=COARSE, guide=None, scale=2, tile_size=None, **options):
         names = [*RGB, "nir"][: len(coarse)]
-        bands = dict(zip(names, coarse, strict=True)) | ({"pan": guide} if guide else {})
+        bands = dict(zip(names, coarse, strict=True))
+        if guide:
+            bands["pan"] = guide
         item = make_item(tmp_path_factory.mktemp("in"), "a", bands, gsd=30, properties=LANDSAT)
         result = srstac.super_resolve(
             srstac.load(item, list(bands)), method, scale=scale, options=options, mtf=MTF,

@@ -12,8 +12,11 @@ from srstac.imaging import Array
 from srstac_magigan.layers import Conv
 from srstac_magigan.trees import tree
 
+PAPER = (64, 64, 128, 128, 256, 256, 512, 512)  # the widths of Tao and Muller's layers
+
+# No measurement is on record for these.
 SMALL = (16, 16, 32, 32)
-PAPER = (64, 64, 128, 128, 256, 256, 512, 512)
+LEAK = 0.2  # the slope of the activation below zero
 CLIP = 2.5  # weights stay within this over √fan-in, which bounds the critic's slope
 
 
@@ -34,11 +37,11 @@ class Critic:
     def features(self, images: Array) -> Array:
         x = images[..., None]
         for layer in self.layers:
-            x = jax.nn.leaky_relu(layer(x), 0.2)
+            x = jax.nn.leaky_relu(layer(x), LEAK)
         return x
 
     def __call__(self, images: Array) -> Array:
-        """How real a batch of (y, x) images looks. There is no sigmoid and no logarithm."""
+        """Scores how real a batch of (y, x) images looks. There is no sigmoid and no logarithm."""
         return self.verdict(self.features(images)).mean()
 
     def clipped(self) -> "Critic":

@@ -11,12 +11,17 @@ from srstac.plugin import UsageError
 from srstac_magigan.evidence import DX, DY, Draft, Evidence, clear_shares
 from srstac_magigan.guidance import COMPONENTS
 
+# No measurement is on record for these.
 WINDOW_PX, PATCH_PX = 56, 32
 RIM_PX = 4  # of a window, where fusion lacks its data
 FRAME_SLOTS = (1, 6, 12, 20)  # frames are padded to one of these, so that few steps are compiled
 BAND_COUNTS = (1, 2, 3, 4, 6)  # for the same reason
 MIN_KNOWN = 0.2  # the share of a window that needs a truth
 ROUND_STEPS, PATCHES_PER_WINDOW, ROUNDS_KEPT = 100, 16, 10
+TRIES_PER_WINDOW, SPARE_TRIES = 20, 100
+LEAST_ERROR = 1e-3  # of a band's noise; a band with less has nothing to teach
+COLOUR_FLOOR = 0.1  # of two bands' errors together: the least unit of their difference's error
+MOST_BANDS_SHARE = 0.4  # of the choices of bands: those that take as many as they can
 
 
 class Example(NamedTuple):
@@ -37,10 +42,15 @@ Source = Callable[[np.random.Generator], Example | None]
 
 
 def make_example(draft: Draft, truths: Floats, layout: int) -> Example | None:
-    """None unless some band has enough of a truth, and an error to learn from."""
-    scale, noise = draft.fusion.output_scale, draft.fusion.radiometry.noise
+    """Returns an example, or None unless some band has enough of a truth and an error to learn.
+
+    `truths` is (band, y × scale, x × scale), with NaN where there is none.
+    """
+    scale = draft.fusion.output_scale
+    noise = draft.fusion.radiometry.noise
     wanted = np.where(block_repeat(draft.frames.seen, scale), truths - draft.image, np.nan)
-    known, wanted = np.isfinite(wanted), np.nan_to_num(wanted)
+    known = np.isfinite(wanted)
+    wanted = np.nan_to_num(wanted)
     suggested = np.zeros_like(wanted) if draft.suggested is None else draft.suggested
 
     def rms(values: Floats, counted: Mask) -> Floats:
@@ -49,18 +59,20 @@ def make_example(draft: Draft, truths: Floats, layout: int) -> Example | None:
 
     guided = wanted - suggested * block_repeat(draft.contrast, scale)
     errors = np.minimum(rms(wanted, known), rms(guided, known))
-    useful = (known.mean(axis=(1, 2)) >= MIN_KNOWN) & (errors > 1e-3 * noise)
+    useful = (known.mean(axis=(1, 2)) >= MIN_KNOWN) & (errors > LEAST_ERROR * noise)
     if not useful.any():
         return None
     known &= useful[:, None, None]
     unit = errors[useful].mean()
     errors = np.where(useful, errors, unit)
     colour_errors = rms(np.diff(wanted, axis=0), known[1:] & known[:-1])
-    colour_errors = np.hypot(colour_errors, 0.1 * (errors[1:] + errors[:-1]))
+    colour_errors = np.hypot(colour_errors, COLOUR_FLOOR * (errors[1:] + errors[:-1]))
 
     by_band = zip(*draft.evidence(clear_shares([draft.frames]), layout), strict=True)
     evidence = Evidence(*(np.stack(arrays, dtype=np.float16) for arrays in by_band))
-    guide = draft.offer.detail if draft.offer else np.zeros((COMPONENTS, *draft.fused.shape[1:]))
+    guide = np.zeros((COMPONENTS, *draft.fused.shape[1:]))
+    if draft.offer:
+        guide = draft.offer.detail
     image, wanted, *sizes = (
         (x / unit).astype(np.float32)
         for x in (draft.image, wanted, draft.contrast, errors, colour_errors)
@@ -69,25 +81,30 @@ def make_example(draft: Draft, truths: Floats, layout: int) -> Example | None:
 
 
 def some_bands(count: int, rng: np.random.Generator) -> list[int]:
-    """All of them, or a few, in their order."""
+    """Chooses at random as many of `count` bands as an example takes, or a few, in their order."""
     counts = [n for n in BAND_COUNTS if n <= count]
-    size = counts[-1] if rng.random() < 0.4 else rng.choice(counts[:4])
+    size = counts[-1] if rng.random() < MOST_BANDS_SHARE else rng.choice(counts[:4])
     return sorted(rng.permutation(count)[:size].tolist())
 
 
 class Batches:
-    """Examples are made afresh in rounds, each from its own seed, and the last few are kept."""
+    """A source of batches.
+
+    Examples are made afresh in rounds, each from its own seed, and the last few are kept.
+    """
 
     def __init__(
         self, sources: Sequence[tuple[Source, float]], size: int, steps: int, seed: int
     ) -> None:
         self.sources, shares = zip(*sources, strict=True)
-        self.shares, self.size, self.seed = np.divide(shares, sum(shares)), size, seed
+        self.shares = np.divide(shares, sum(shares))
+        self.size = size
+        self.seed = seed
         self.windows = -(-size * min(steps, ROUND_STEPS) // PATCHES_PER_WINDOW)
         self._round = lru_cache(ROUNDS_KEPT)(self._make_round)
 
     def __call__(self, step: int, rng: np.random.Generator) -> Example:
-        """Patches with the same numbers of bands and frames, each turned and mirrored at random."""
+        """Returns patches with the same numbers of bands and frames, each turned at random."""
         last = step // ROUND_STEPS
         rounds = range(max(last - ROUNDS_KEPT + 1, 0), last + 1)
         examples = [example for number in rounds for example in self._round(number)]
@@ -100,9 +117,11 @@ class Batches:
         return Example(Evidence(*arrays[:3]), *arrays[3:])
 
     def _make_round(self, number: int) -> list[Example]:
-        rng, examples = np.random.default_rng([self.seed, 0, number]), []
-        for _ in range(20 * self.windows + 100):
-            if example := self.sources[rng.choice(len(self.sources), p=self.shares)](rng):
+        rng = np.random.default_rng([self.seed, 0, number])
+        examples = []
+        for _ in range(TRIES_PER_WINDOW * self.windows + SPARE_TRIES):
+            source = self.sources[rng.choice(len(self.sources), p=self.shares)]
+            if example := source(rng):
                 examples.append(example)
             if len(examples) == self.windows:
                 break
@@ -115,11 +134,13 @@ class Batches:
 
 
 def _shape(example: Example) -> tuple[int, int]:
+    """Returns an example's number of bands, and the number of slots for its frames."""
     bands, frames = example.evidence.frames.shape[:2]
     return bands, next((slots for slots in FRAME_SLOTS if slots >= frames), FRAME_SLOTS[-1])
 
 
 def _patch(example: Example, slots: int, rng: np.random.Generator) -> list[Array]:
+    """Cuts a patch, mirrors and transposes it at random, and shuffles its frames into `slots`."""
     height, width = example.contrast.shape[1:]
     top, left = (rng.integers(RIM_PX, n - RIM_PX - PATCH_PX + 1) for n in (height, width))
     down, across = rng.choice([-1, 1], 2)
@@ -137,5 +158,7 @@ def _patch(example: Example, slots: int, rng: np.random.Generator) -> list[Array
     frames = np.zeros((len(given), slots, *given.shape[2:]), np.float32)
     frames[:, : given.shape[1]] = given[:, rng.permutation(given.shape[1])[:slots]]
     dy, dx = down * frames[:, :, DY], across * frames[:, :, DX]
-    frames[:, :, DY], frames[:, :, DX] = (dx, dy) if transposes else (dy, dx)
+    if transposes:
+        dy, dx = dx, dy
+    frames[:, :, DY], frames[:, :, DX] = dy, dx
     return [fine, scene, frames, *rest]

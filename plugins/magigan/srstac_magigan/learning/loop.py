@@ -24,19 +24,25 @@ from srstac_magigan.weights import ADVERSARIAL, FAITHFUL, FINISHER, LAYOUT, PREF
 
 logger = logging.getLogger(__name__)
 
+# No measurement is on record for either.
 ADVERSARIAL_RATE = 0.2  # of the learning rate; the two generators must stay near enough to blend
 REAL_SHARE = 0.36  # of the examples, if there is also ground to simulate from
 
 
 def train(training: Training, options: MagiganTrainingOptions) -> Model:
+    """Trains a refiner, on real pairs where a scene has a guide and elsewhere on simulated ones."""
     if not (options.steps or training.start):
-        raise UsageError("With steps=0 there is no generator. Give --from a model, or more steps.")
+        raise UsageError(
+            "With steps=0 there is no generator. "
+            "Give a model to start from (--from, or start=), or more steps."
+        )
     shape = _architecture(training, options)
     rng = np.random.default_rng([training.seed, 1])
     generator = Generator.untrained(shape, rng, normalised=options.is_paper)
     if training.start:
         generator = _inherit(generator, training.start)
-    judge = critic.Critic.untrained(critic.PAPER if options.is_paper else critic.SMALL, rng)
+    widths = critic.PAPER if options.is_paper else critic.SMALL
+    judge = critic.Critic.untrained(widths, rng)
     kind = "sgd" if options.is_paper else "muon"
 
     paired = [scene for scene in training.scenes if scene.read(0, 0, 8, 8).guide]
@@ -47,7 +53,8 @@ def train(training: Training, options: MagiganTrainingOptions) -> Model:
         sources.append((real, REAL_SHARE))
         if real.trait_weights is not None:
             arrays[PREFERENCE] = real.trait_weights
-    if ground := [scene for scene in training.scenes if scene not in paired]:
+    ground = [scene for scene in training.scenes if scene not in paired]
+    if ground:
         series = SERIES_SHARE[training.scale] if options.series is None else options.series
         simulated = SimulatedPairs(ground, training.scale, options.smoothing, shape.layout, series)
         sources.append((simulated, 1 - REAL_SHARE))
@@ -62,6 +69,7 @@ def train(training: Training, options: MagiganTrainingOptions) -> Model:
         generators = {FAITHFUL: generator}
 
         def against_critic(name: str, network: Any, rate: float, frozen: Generator | None) -> Any:
+            """Trains a finisher for the `frozen` generator, or without one a generator."""
             optimiser = make_optimiser(kind, rate, options.adversarial_steps)
             pair = tuple(Learner(n, optimiser.init(n)) for n in (network, judge))
             duel = partial(adversarial_step, optimiser, frozen)
@@ -89,7 +97,7 @@ def train(training: Training, options: MagiganTrainingOptions) -> Model:
 
 
 def _architecture(training: Training, options: MagiganTrainingOptions) -> Architecture:
-    """That of the model to fine-tune, as far as the options do not say otherwise."""
+    """Returns the form that the options give, or where they are silent the starting model's."""
     sizes = options.model_dump(include={"features", "blocks", "trunk_blocks"})
     shape = Architecture(training.scale, sees_frames=not options.is_paper, layout=LAYOUT, **sizes)
     if training.checkpoint and training.checkpoint.facts.get("to_layout", 1) == 1:

@@ -21,10 +21,13 @@ from srstac_magigan.options import MagiganTrainingOptions
 from srstac_magigan.trees import from_arrays, to_arrays
 from srstac_magigan.weights import DESCRIPTOR, MATCHING_LAYOUT, SVM, check_model
 
+# No measurement is on record for these, nor for the ranges of the random draws below.
 IMAGES, IMAGE_PX = 120, 96
 PAIRS = 128  # in a batch; each is the others' wrong answer
 TEMPERATURE = 0.1
 SVM_PENALTY = 1e-3
+SHADOW_LEVEL = 0.8  # a shadow lies where smooth noise is above it
+PENUMBRA_SIGMA_PX = 0.6
 
 
 def train_matching(training: Training, options: MagiganTrainingOptions) -> Model:
@@ -49,6 +52,8 @@ def train_matching(training: Training, options: MagiganTrainingOptions) -> Model
 
 
 def _step(optimiser: Any, learner: Learner, pairs: Array) -> tuple[Learner, Array]:
+    """Takes a step that draws each pair's vectors together, and the others apart."""
+
     def contrastive_loss(descriptor: Descriptor) -> Array:
         likeness = descriptor(pairs[0]) @ descriptor(pairs[1]).T / TEMPERATURE
         return optax.softmax_cross_entropy_with_integer_labels(likeness, np.arange(PAIRS)).mean()
@@ -58,7 +63,7 @@ def _step(optimiser: Any, learner: Learner, pairs: Array) -> tuple[Learner, Arra
 
 
 def _warped_pairs(images: Sequence[Floats], rng: np.random.Generator) -> Floats:
-    """(2, pair, 15, 15): the same ground under two affine warps, with noise."""
+    """Returns the same ground under two affine warps, with noise: (2, pair, 15, 15)."""
     size = 2 * RADIUS_PX + 1
     pairs = np.empty((2, PAIRS, size, size), np.float32)
     for pair, index in enumerate(rng.integers(len(images), size=PAIRS)):
@@ -75,16 +80,22 @@ def _warped_pairs(images: Sequence[Floats], rng: np.random.Generator) -> Floats:
 
 
 def _fit_svm(images: Sequence[Floats], rng: np.random.Generator) -> tuple[Floats, float]:
-    """A linear SVM that tells dimmed ground from darker other ground, and its accuracy."""
-    features, signs = [], []
+    """Returns a linear SVM that tells dimmed ground from darker other ground, and its accuracy."""
+    features = []
+    signs = []
     for index, image in enumerate(images):
-        is_shadow, contrast = index % 2 == 0, float(np.diff(image).std()) + 1e-12
-        patches = smooth(1.0 * (smooth_noise(rng, image.shape, rng.uniform(6, 16)) > 0.8), 0.6)
-        dark = rng.uniform(0.3, 0.75) * (image if is_shadow else image[::-1, ::-1])
+        if index % 2 == 0:  # a shadow
+            sign, ground = 1, image
+        else:
+            sign, ground = -1, image[::-1, ::-1]
+        contrast = float(np.diff(image).std()) + 1e-12
+        is_dark = smooth_noise(rng, image.shape, rng.uniform(6, 16)) > SHADOW_LEVEL
+        patches = smooth(is_dark.astype(float), PENUMBRA_SIGMA_PX)
+        dark = rng.uniform(0.3, 0.75) * ground
         noise = rng.normal(0, rng.uniform(0, 0.3) * contrast, image.shape)
         pairs = pair_segments(image + patches * (dark - image) + noise, image, contrast)
         features.extend(pairs.features[pairs.is_darker])
-        signs += [1 if is_shadow else -1] * pairs.is_darker.sum()
+        signs += [sign] * pairs.is_darker.sum()
     if len(set(signs)) < 2:
         raise UsageError("Shadows cannot be simulated on these scenes. Give brighter optical ones.")
     signed = np.column_stack([features, np.ones(len(signs))]) * np.array(signs)[:, None]

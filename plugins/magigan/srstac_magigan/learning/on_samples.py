@@ -25,7 +25,7 @@ from srstac_magigan.options import MagiganTrainingOptions
 from srstac_magigan.trees import from_arrays, to_arrays
 from srstac_magigan.weights import FAITHFUL, SAMPLES_LAYOUT, check_model
 
-USUAL_SHAPE = SampleArchitecture(features=48, blocks=4)
+USUAL_SHAPE = SampleArchitecture(features=48, blocks=4)  # that of the shipped network
 
 
 class _Draw(NamedTuple):
@@ -45,7 +45,8 @@ def train_on_samples(training: Training, options: MagiganTrainingOptions) -> Mod
     if not patches:
         raise UsageError(
             "No scene has both a proven lattice and a band that a finer one is all but equal to. "
-            "Give Sentinel-2 or Landsat files as delivered, such as --bands nir08 --guide nir."
+            "Give Sentinel-2 or Landsat files as delivered, and such a finer band as the guide "
+            "(such as --bands nir08 --guide nir)."
         )
     return learn(training, options, patches)
 
@@ -83,6 +84,7 @@ def learn(training: Training, options: MagiganTrainingOptions, parts: Sequence[P
 
 
 def _architecture(start: Model | None, options: MagiganTrainingOptions) -> SampleArchitecture:
+    """Returns the form of the model to fine-tune, or else the usual one with the given sizes."""
     if start is None:
         given = options.model_dump(include={"features", "blocks"}, exclude_unset=True)
         return replace(USUAL_SHAPE, **given)
@@ -108,6 +110,7 @@ def _step(
 
 
 def _taken(pool: Patches, draw: _Draw) -> Patches:
+    """Returns the drawn patches in single precision."""
     taken: Patches = jax.tree.map(lambda x: x[draw.indices].astype(jnp.float32), pool)
     return taken
 

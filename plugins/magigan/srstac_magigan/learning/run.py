@@ -10,24 +10,27 @@ from srstac.imaging import Array
 from srstac.plugin import Model, SrstacError, Training
 from srstac_magigan.trees import from_arrays, to_arrays
 
-CHECKPOINT_STEPS = 250
+CHECKPOINT_STEPS = 250  # over a minute, at the model card's 0.3 CPU seconds a step
 
 T = TypeVar("T")
 
 
 class Run:
-    """Each batch has a seed of its own, so a resumed run takes the very same steps."""
+    """One training run. Each batch has its own seed, so a resumed run takes the very same steps."""
 
     def __init__(
         self, training: Training, draw: Callable[[int, np.random.Generator], Any], layout: int = 1
     ) -> None:
         saved = training.checkpoint or Model({}, {"done": {}, "losses": {}})
-        self.training, self.draw, self.arrays = training, draw, dict(saved.arrays)
+        self.training = training
+        self.draw = draw
+        self.arrays = dict(saved.arrays)
         self.layout = layout
         self.done: dict[str, int] = dict(saved.facts["done"])
         self.losses: dict[str, list[float]] = deepcopy(saved.facts["losses"])  # by checkpoint
 
     def phase(self, name: str, step: Callable[..., tuple[T, Array]], state: T, steps: int) -> T:
+        """Takes the steps that a phase has left since its checkpoint, and returns the state."""
         if name in self.done:
             state = from_arrays(state, name, self.arrays)
         recent = []

@@ -13,10 +13,11 @@ from srstac.imaging.pairs import real_truths
 from srstac.imaging.scattered import FINENESS, predict_samples
 from srstac.plugin import Guide, Scene
 from srstac_magigan.guidance import Guidance
-from srstac_magigan.learning.examples import MIN_KNOWN, some_bands
+from srstac_magigan.learning.examples import COLOUR_FLOOR, MIN_KNOWN, some_bands
 from srstac_magigan.learning.truths import check_truth_scale, smooth_part
 from srstac_magigan.on_samples.draft import Drafting, SampleDraft, Shown
 
+# No measurement is on record for these.
 PATCH_PX = 32
 WINDOW_PX, MARGIN_PX = 160, 4  # of the parts in which a scene is read
 BAND_SLOTS, TRUTH_SLOTS = 6, 4  # patches are padded to these, so that one step serves all
@@ -28,7 +29,10 @@ LARGEST_WANTED = 1e3  # in errors; it has to fit into half precision
 
 
 class Patches(NamedTuple):
-    """Each array has a first axis of patches. The unit is the error that the linear fit leaves."""
+    """Patches to learn from, in units of the error that the linear fit leaves.
+
+    Each array has a first axis of patches.
+    """
 
     shown: Shown
     to_bands: Array  # (truth, component)
@@ -46,7 +50,8 @@ def real_patches(scene: Scene, rng: np.random.Generator) -> Iterator[Patches]:
     """Yields a scene's patches, whose truths are the guide bands that are all but its own."""
     if scene.sampling is None or scene.sampling.reference is None:
         return
-    drafting, psfs = Drafting.of(scene, scene.sampling), [band.psf for band in scene.bands]
+    drafting = Drafting.of(scene, scene.sampling)
+    psfs = [band.psf for band in scene.bands]
     counts = [-(-size // WINDOW_PX) for size in scene.shape]
     steps_px = [size // count for size, count in zip(scene.shape, counts, strict=True)]
     size_px = [max(step, PATCH_PX) + 2 * MARGIN_PX for step in steps_px]
@@ -78,9 +83,11 @@ def patches_of(
         truths: (band, y × scale, x × scale), NaN where there is none.
     """
     offered = None
-    if guide and (pair := drafting.paired(guide, frames)).usable.any():
-        guidance = Guidance.fit([pair], drafting.sampling.psfs, FINENESS)
-        offered = drafting.guided(guidance, pair)
+    if guide:
+        pair = drafting.paired(guide, frames)
+        if pair.usable.any():
+            guidance = Guidance.fit([pair], drafting.sampling.psfs, FINENESS)
+            offered = drafting.guided(guidance, pair)
     draft = drafting(frames, offered)
     scale = truths.shape[-1] // frames.seen.shape[-1]
     wanted = np.where(block_repeat(frames.seen, scale), truths - draft.image(None, scale), np.nan)
@@ -135,12 +142,14 @@ def _teaching(draft: SampleDraft, wanted: Floats, offsets_px: Floats) -> Iterato
 
 def _cut(draft: SampleDraft, wanted: Floats, offsets_px: Floats) -> Iterator[Patches]:
     """Yields the patches that cover a window evenly and have enough of a truth, if any do."""
-    samples, mix, contrast = draft.shown[2:]
+    _, _, samples, mix, contrast = draft.shown
     whole = draft.shown._replace(samples=_padded(samples, BAND_SLOTS), mix=_padded(mix, BAND_SLOTS))
     inner = crop(wanted, MARGIN_PX * wanted.shape[-1] // contrast.shape[-1])
     errors = _rms(inner)
     errors[errors == 0] = 1
-    colour_errors = np.hypot(_rms(np.diff(inner, axis=0)), 0.1 * (errors[1:] + errors[:-1]))
+    colour_errors = np.hypot(
+        _rms(np.diff(inner, axis=0)), COLOUR_FLOOR * (errors[1:] + errors[:-1])
+    )
     to_bands = _padded(draft.to_bands, TRUTH_SLOTS)
 
     def cut(planes: Floats, corner: Sequence[int]) -> Floats:
@@ -165,21 +174,24 @@ def joined(parts: Sequence[Patches]) -> Patches:
 
 
 def _combined(parts: Sequence[Patches], combine: Callable[[Sequence[Array]], Array]) -> Patches:
+    """Returns patches in which each array is `combine` of that array of all parts."""
     shown, *others = zip(*parts, strict=True)
     return Patches(Shown(*map(combine, zip(*shown, strict=True))), *map(combine, others))
 
 
 def _starts(size_px: int) -> list[int]:
+    """Returns the starts of patches that cover one axis of a window evenly, inside its margins."""
     count = max(round((size_px - 2 * MARGIN_PX) / PATCH_PX), 1)
     return [int(x) for x in np.linspace(MARGIN_PX, size_px - MARGIN_PX - PATCH_PX, count)]
 
 
 def _rms(planes: Floats) -> Floats:
-    """Returns that of each plane's known values, and 0 where it has none."""
+    """Returns the RMS of each plane's known values, and 0 where it has none."""
     counts = np.maximum(np.isfinite(planes).sum(axis=(1, 2)), 1)
     return np.asarray(np.sqrt(np.nansum(planes**2, axis=(1, 2)) / counts), np.float32)
 
 
 def _padded(array: Floats, slots: int, value: float = 0) -> Floats:
+    """Pads the first axis to a length of `slots`."""
     widths = [(0, slots - len(array))] + [(0, 0)] * (array.ndim - 1)
     return np.pad(array, widths, constant_values=value)

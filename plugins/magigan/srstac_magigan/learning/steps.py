@@ -13,6 +13,7 @@ from srstac_magigan.generator import Generator
 from srstac_magigan.learning.critic import Critic
 from srstac_magigan.learning.examples import Example
 
+# No measurement is on record for these.
 ADVERSARIAL_PULL = 0.3  # on each pixel, in units of the error that fusion leaves
 CONTENT_WEIGHT = 0.1
 STEEPNESS_WEIGHT, VARIATION_WEIGHT = 0.4, 0.15
@@ -20,6 +21,9 @@ EDGE_BLOCK_PX = 8
 COLOUR_WEIGHT = 0.5
 EDGE_PX = 2  # of a patch on the output grid, where the generator lacks its surroundings
 WARM_UP = 0.03  # of the steps
+MAX_GRADIENT_NORM = 1.0
+WEIGHT_DECAY = 0.03
+ADAM_RATE = 0.3  # of the learning rate, for the arrays that Muon leaves to Adam
 
 
 class Truths(NamedTuple):
@@ -32,6 +36,8 @@ class Truths(NamedTuple):
 
 
 class Learner(NamedTuple):
+    """A network in training."""
+
     network: Any
     memory: Any  # the optimiser's
 
@@ -41,21 +47,27 @@ class Learner(NamedTuple):
 
 
 def make_optimiser(kind: str, rate: float, steps: int) -> Any:
-    """A short rise, then a straight fall to zero."""
+    """Returns SGD for the kind "sgd", or else Muon. Its rate rises briefly, then falls to zero.
+
+    The fall is a straight line over all `steps`.
+    """
 
     def schedule(step: Array) -> Array:
         return rate * jnp.minimum((step + 1) / (WARM_UP * steps + 1), 1) * (1 - step / steps)
 
+    clip = optax.clip_by_global_norm(MAX_GRADIENT_NORM)
     if kind == "sgd":
-        return optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(schedule))
+        return optax.chain(clip, optax.sgd(schedule))
     muon = optax.contrib.muon(
-        schedule, weight_decay=0.03, adam_learning_rate=lambda step: 0.3 * schedule(step)
+        schedule,
+        weight_decay=WEIGHT_DECAY,
+        adam_learning_rate=lambda step: ADAM_RATE * schedule(step),
     )
-    return optax.chain(optax.clip_by_global_norm(1.0), muon)
+    return optax.chain(clip, muon)
 
 
 def pixel_loss(added: Array, batch: Example | Truths) -> Array:
-    """Of each band, and of the difference between neighbouring ones, whose error is a fringe.
+    """Returns the loss of each band, and of neighbours' differences, whose error is a fringe.
 
     The logarithm keeps a patch whose truth has changed from outweighing the rest.
     """
@@ -64,7 +76,8 @@ def pixel_loss(added: Array, batch: Example | Truths) -> Array:
         squared = crop(known * errors**2, EDGE_PX).mean(axis=(2, 3)) / units**2
         return jnp.log1p(2 * squared).sum() / jnp.maximum(known.max(axis=(2, 3)).sum(), 1)
 
-    errors, known = added - batch.wanted, batch.known
+    errors = added - batch.wanted
+    known = batch.known
     colours = mean(jnp.diff(errors, axis=1), known[:, 1:] * known[:, :-1], batch.colour_errors)
     return mean(errors, known, batch.errors) + COLOUR_WEIGHT * colours
 
@@ -84,8 +97,12 @@ _fidelity_gradient = jax.jit(
 def adversarial_step(
     optimiser: Any, frozen: Generator | None, pair: tuple[Learner, Learner], batch: Example
 ) -> tuple[tuple[Learner, Learner], Array]:
-    """The first of the pair is a finisher for the `frozen` generator, or else a generator."""
-    (learner, critic), faithful = pair, None
+    """Takes a step of a network and of its critic, and returns the pair and the network's loss.
+
+    The first of the pair is a finisher for the `frozen` generator, or else a generator.
+    """
+    learner, critic = pair
+    faithful = None
     if frozen is not None:
         faithful = Faithful.of(batch.fused + np.asarray(_predicted(frozen, batch)), batch.contrast)
     loss, gradient, judged = _duel(learner.network, critic.network, batch, faithful)
@@ -98,10 +115,12 @@ def adversarial_step(
 def _duel(
     network: Any, critic: Critic, batch: Example, faithful: Faithful | None
 ) -> tuple[Array, Any, Critic]:
-    """The network's loss and gradient, and the critic's gradient."""
+    """Returns the network's loss and gradient, and the critic's gradient."""
 
     def produce(network: Any) -> Array:
-        return _added(network, batch) if faithful is None else network(faithful) - batch.fused
+        if faithful is None:
+            return _added(network, batch)
+        return network(faithful) - batch.fused
 
     added, pull_back = jax.vjp(produce, network)
     real, fake = _texture(batch.wanted, batch), _texture(added, batch)
@@ -122,7 +141,7 @@ def _duel(
 
 
 def _edge_loss(added: Array, batch: Example) -> Array:
-    """The steepest slopes of each block are to be the truth's, with little variation elsewhere."""
+    """Asks each block's steepest slopes to be the truth's, with little variation elsewhere."""
 
     def squared_slopes(added: Array) -> Array:
         x = _image(added, batch)
@@ -134,25 +153,28 @@ def _edge_loss(added: Array, batch: Example) -> Array:
         blocks = inner.reshape(-1, count, EDGE_BLOCK_PX, count, EDGE_BLOCK_PX)
         return ((blocks**2).mean(axis=(2, 4)) + 1e-6) ** 0.25
 
-    own, true = squared_slopes(added), steepest(squared_slopes(batch.wanted))
+    own = squared_slopes(added)
+    true = steepest(squared_slopes(batch.wanted))
     steepness = jnp.mean((steepest(own) - true) ** 2 / (1 + true**2 / 4))
     return STEEPNESS_WEIGHT * steepness + VARIATION_WEIGHT * jnp.sqrt(own + 1e-3).mean()
 
 
 def _added(generator: Generator, batch: Example) -> Array:
+    """Returns what the generator adds to the fused image, in the batch's units."""
     added = generator(generator.embed(batch.evidence), batch.guide, batch.suggested)
     return added * block_repeat(batch.contrast, generator.scale)
 
 
-_predicted, _clipped = jax.jit(_added), jax.jit(Critic.clipped)
+_predicted = jax.jit(_added)
+_clipped = jax.jit(Critic.clipped)
 
 
 def _image(added: Array, batch: Example) -> Array:
-    """With what is added only where there is a truth to compare with."""
+    """Returns the image in each band's errors, with `added` only where there is a truth."""
     return (batch.fused + batch.known * added) / batch.errors[..., None, None]
 
 
 def _texture(added: Array, batch: Example) -> Array:
-    """What the critic is shown: the bands' mean Laplacian, so that its advice has no colour."""
+    """Returns the bands' mean Laplacian. The critic sees only that, so its advice has no colour."""
     x = _image(added, batch).mean(axis=1)
     return crop(x, 1) - sum(crop(x, 1, dy, dx) for dy, dx in ((0, 1), (1, 0), (0, -1), (-1, 0))) / 4

@@ -15,7 +15,9 @@ from srstac.plugin import Guide, UsageError
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.preference import TRAITS
 
+# No measurement is on record for these.
 MIN_COMPARED_PX = 256
+LIGHT_SIGMA_PX = 1.0  # what is smoother in a frame's difference from the truth is its light
 TRAIT_SPREADS = np.array([0.15, 0.15, 0.04, 0.4, 0.3])  # what is usual between frames
 
 
@@ -23,13 +25,13 @@ def check_truth_scale(guide: Guide | None, scale: int) -> None:
     """Refuses a guide whose pixels are not those of the result."""
     if guide is None or guide.ratio != scale:
         raise UsageError(
-            f"To serve as the truth, --guide needs bands that are {scale} times finer. "
-            "Change --guide or --scale."
+            f"To serve as the truth, the guide needs bands that are {scale} times finer. "
+            "Change the guide (--guide) or the scale (--scale)."
         )
 
 
 def nearest_frame(windows: Sequence[tuple[Observations, Floats]], fusion: Fusion) -> int:
-    """The frame whose light is most like that of the truths: often one of the very same day."""
+    """Returns the frame whose light is most like the truths': often one of the very same day."""
     misfits = np.zeros((2, *fusion.radiometry.gain.shape)) + 1e-30  # a frame's own, the anchor's
     for frames, truths in windows:
         scale = fusion.output_scale
@@ -38,13 +40,15 @@ def nearest_frame(windows: Sequence[tuple[Observations, Floats]], fusion: Fusion
         for frame, band in np.argwhere(compared.sum(axis=(2, 3)) >= MIN_COMPARED_PX):
             pair = np.stack([frames.raw[frame, band], frames.values[frame, band]])
             known = compared[frame, band]
-            apart = smooth_part(np.where(known, pair - expected[frame, band], np.nan), 1.0)
+            apart = smooth_part(
+                np.where(known, pair - expected[frame, band], np.nan), LIGHT_SIGMA_PX
+            )
             misfits[:, frame, band] += apart[:, known].var(axis=1)
     return int((misfits[0] / misfits[1]).mean(axis=1).argmin())
 
 
 def fit_preference(traits: Sequence[Floats], nearest: Sequence[int]) -> Floats:
-    """The weights of the traits that best tell each scene's `nearest` frame: a conditional logit.
+    """Fits the traits' weights that best tell each scene's `nearest` frame: a conditional logit.
 
     They shrink to zero, which prefers no frame, where there are few scenes to learn from.
     """
@@ -57,5 +61,6 @@ def fit_preference(traits: Sequence[Floats], nearest: Sequence[int]) -> Floats:
 
 
 def smooth_part(difference: Floats, sigma_px: float) -> Floats:
+    """Returns the local mean of the finite values."""
     known = np.isfinite(difference)
     return local_mean(np.nan_to_num(difference), known.astype(np.float32), sigma_px)

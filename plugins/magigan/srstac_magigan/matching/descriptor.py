@@ -12,6 +12,7 @@ from srstac.imaging.xla import find_device
 from srstac_magigan.layers import Conv
 from srstac_magigan.trees import tree
 
+# No measurement is on record for these. The first three shape the stored network.
 RADIUS_PX = 7
 WIDTHS = (1, 8, 16, 32)
 LENGTH = 32
@@ -31,7 +32,7 @@ class Descriptor:
         return cls(layers, Conv.random(rng, 8 * 8 * 8 + 4 * 4 * 16 + 2 * 2 * 32, LENGTH, size=1))
 
     def __call__(self, patches: Array) -> Array:
-        """Unit vectors for (patch, 15, 15), made from the outputs of all three layers."""
+        """Returns unit vectors for (patch, 15, 15), made from the outputs of all three layers."""
         x = (patches - patches.mean(axis=(1, 2), keepdims=True, where=_DISC)) * _DISC
         x = (x / (x.std(axis=(1, 2), keepdims=True) + 1e-12))[..., None]
         outputs = []
@@ -42,7 +43,10 @@ class Descriptor:
         return vectors / jnp.sqrt((vectors**2).sum(axis=1, keepdims=True) + 1e-12)
 
     def describe(self, image: Floats, corners: np.ndarray, device: str = "cpu") -> Floats:
-        """The vectors at rows of (y, x), in batches of one size so that one program serves."""
+        """Returns the vectors at corners, which are rows of (y, x).
+
+        They are made in batches of one size, so that one program serves.
+        """
         windows = np.lib.stride_tricks.sliding_window_view(
             np.pad(image, RADIUS_PX, "reflect"), _DISC.shape
         )

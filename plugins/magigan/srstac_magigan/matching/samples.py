@@ -4,6 +4,8 @@ import numpy as np
 
 from srstac.imaging import Floats
 
+# No measurement is on record for either.
+SEARCH_ROUNDS = 3  # each reads the shift at the sample that the last one found
 SLACK_PX = 0.05  # an offset this far beyond half a pixel is still taken as half a pixel
 
 
@@ -24,13 +26,13 @@ def to_own_grid(raw: Floats, shifts_px: Floats) -> tuple[Floats, Floats]:
 
 
 def nearest_samples(shifts_px: Floats) -> tuple[np.ndarray, Floats, np.ndarray]:
-    """For each pixel: the index (2, y, x) of the nearest sample, its offset, and if it is inside.
+    """Returns each pixel's nearest sample: its index (2, y, x), its offset, and if it is inside.
 
     Where a view is stretched, some pixels hold no sample.
     """
     index = places = np.indices(shifts_px.shape[1:])
     last = np.reshape(shifts_px.shape[1:], (2, 1, 1)) - 1
-    for _ in range(3):
+    for _ in range(SEARCH_ROUNDS):
         index = np.clip(places - np.round(shifts_px[:, *index]).astype(np.intp), 0, last)
     offsets_px = index - places + shifts_px[:, *index]
     held = np.abs(offsets_px).max(axis=0) < 0.5 + SLACK_PX

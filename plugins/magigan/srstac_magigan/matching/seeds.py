@@ -11,16 +11,22 @@ from srstac.imaging.dense import mutual_matches
 if TYPE_CHECKING:
     from srstac_magigan.matching.descriptor import Descriptor
 
-FAST_THRESHOLD = 16  # of 255, where the local contrast is 32
+# No measurement is on record for these.
+BROAD_SIGMA_PX, CONTRAST_SIGMA_PX = 3.0, 4.0  # of what is no detail, and of the local contrast
+CONTRAST_LEVELS = 32  # of 255: what the local contrast is scaled to
+FAST_THRESHOLD = 16  # in those levels
+FLANN_TREES, FLANN_CHECKS = 2, 64
 NEIGHBOURS = 8
 MAX_DISTANCE = 0.9  # squared, between unit vectors
 REACH_PX = 12  # the tiles' halo has to hold the ground that a match points to
+
+FLANN_KD_TREES = 1  # FLANN's number for that kind of index
 
 
 def find_seeds(
     fixed: Floats, moving: Floats, descriptor: "Descriptor", device: str = "cpu"
 ) -> Floats:
-    """Rows of (y, x, dy, dx), as `match_densely` takes them."""
+    """Returns matched corners as rows of (y, x, dy, dx), as `match_densely` takes them."""
     filled = fill_gaps(np.stack([fixed, moving]))
     there, here = (
         fast_corners(f, np.isfinite(i)) for f, i in zip(filled, (fixed, moving), strict=True)
@@ -30,8 +36,8 @@ def find_seeds(
     known = descriptor.describe(filled[0], there, device)
     asked = descriptor.describe(filled[1], here, device)
     cv2.setRNGSeed(0)  # FLANN's trees are random
-    index = cv2.flann.Index(known, {"algorithm": 1, "trees": 2})
-    nearest, distances = index.knnSearch(asked, NEIGHBOURS, params={"checks": 64})
+    index = cv2.flann.Index(known, {"algorithm": FLANN_KD_TREES, "trees": FLANN_TREES})
+    nearest, distances = index.knnSearch(asked, NEIGHBOURS, params={"checks": FLANN_CHECKS})
     shifts = there[nearest.astype(np.intp)] - here[:, None]
     plausible = (distances < MAX_DISTANCE) & (np.abs(shifts).max(axis=-1) <= REACH_PX)
     best = shifts[np.arange(len(here)), plausible.argmax(axis=1)]
@@ -39,9 +45,14 @@ def find_seeds(
 
 
 def fast_corners(image: Floats, seen: np.ndarray) -> np.ndarray:
-    """Rows of (y, x). Contrast is levelled first, so that faint ground gets its share of them."""
-    detail = image - smooth(image, 3.0)
-    levelled = 128 + 32 * detail / (np.sqrt(smooth(detail**2, 4.0)) + 1e-20)
+    """Returns corners as rows of (y, x).
+
+    Contrast is levelled first, so that faint ground gets its share of them.
+    """
+    detail = image - smooth(image, BROAD_SIGMA_PX)
+    levelled = 128 + CONTRAST_LEVELS * detail / (
+        np.sqrt(smooth(detail**2, CONTRAST_SIGMA_PX)) + 1e-20
+    )
     detector = cv2.FastFeatureDetector.create(FAST_THRESHOLD)
     corners = detector.detect(levelled.clip(0, 255).astype(np.uint8), seen.astype(np.uint8))
     return np.array([corner.pt[::-1] for corner in corners], int).reshape(-1, 2)

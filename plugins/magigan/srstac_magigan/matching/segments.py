@@ -6,20 +6,26 @@ from scipy.sparse import csgraph
 
 from srstac.imaging import Floats, Mask, smooth
 
+# No measurement is on record for these.
 SURROUNDINGS_PX = 6.0
+DARK_MARGIN = 0.5  # in contrasts: how far dark ground lies below its surroundings
+MAX_DARKNESS = 3  # no pixel pulls harder than this to either side
 COHESION = 1.5  # the cost of a border through flat ground, in contrasts
 LEVELS = 4  # capacities are whole numbers, and few of them make the flow quick to find
 
 
 def dark_side(image: Floats, darkness: Floats, contrast: float) -> Mask:
-    """The pixels whose `darkness` is above 0 on the whole, parted along the image's edges."""
+    """Returns the pixels whose `darkness` is above 0 on the whole, cut along the image's edges."""
     down, across = (np.exp(-0.5 * (np.diff(image, axis=a) / contrast) ** 2) for a in (0, 1))
-    costs = (darkness.clip(-3, 3), COHESION * down, COHESION * across)
+    costs = (darkness.clip(-MAX_DARKNESS, MAX_DARKNESS), COHESION * down, COHESION * across)
     return minimum_cut(*(np.round(LEVELS * cost).astype(np.int32) for cost in costs))
 
 
 def minimum_cut(gains: np.ndarray, down: np.ndarray, across: np.ndarray) -> Mask:
-    """The set of pixels with the largest sum of `gains`, less the costs of the pairs it parts."""
+    """Returns the pixels with the largest sum of `gains`, less the costs of the pairs they part.
+
+    `down` (y − 1, x) and `across` (y, x − 1) are the costs of parting neighbours.
+    """
     pixels = np.arange(gains.size).reshape(gains.shape)
     source, sink = (np.full_like(pixels, gains.size + i) for i in (0, 1))
     links = [(source, pixels, gains.clip(0)), (pixels, sink, (-gains).clip(0))]
@@ -39,8 +45,9 @@ def minimum_cut(gains: np.ndarray, down: np.ndarray, across: np.ndarray) -> Mask
 
 
 def borders(image: Floats, contrast: float) -> Floats:
-    """1 on both sides of each border between ground darker and brighter than its surroundings."""
-    dark = dark_side(image, (smooth(image, SURROUNDINGS_PX) - image) / contrast - 0.5, contrast)
+    """Marks with 1 both sides of each border between locally dark and bright ground."""
+    darkness = (smooth(image, SURROUNDINGS_PX) - image) / contrast - DARK_MARGIN
+    dark = dark_side(image, darkness, contrast)
     return np.asarray(
         ndimage.maximum_filter(dark, 3) != ndimage.minimum_filter(dark, 3), np.float32
     )

@@ -8,9 +8,13 @@ from scipy import ndimage
 from srstac.imaging import Floats, fill_gaps, smooth
 from srstac_magigan.matching.segments import dark_side
 
+# No measurement is on record for these.
 MAX_LIGHT = 0.8  # a segment with more of its partner's light than this is no shadow
 MIN_PIXELS = 12
 MIN_SIGNAL_TO_NOISE = 1.5  # below it no texture is left to recover
+DARKNESS_GAIN = 10  # turns a share of light into the graph cut's units
+FAINTEST = 0.01  # in contrasts: the least brightness or spread that is divided by
+PENUMBRA_SIGMA_PX = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +29,13 @@ class Pairing:
 
 
 def pair_segments(image: Floats, partner: Floats, contrast: float) -> Pairing:
-    """Both images are registered, and in the same light outside their shadows."""
+    """Finds the segments in which an image is darker than its partner, and compares them.
+
+    Both images are registered, and in the same light outside their shadows.
+    """
     both = np.isfinite(image) & np.isfinite(partner)
     image, partner = fill_gaps(np.stack([image, partner])).astype(float)
-    darkness = 10 * (MAX_LIGHT - image / np.maximum(partner, 0.01 * contrast))
+    darkness = DARKNESS_GAIN * (MAX_LIGHT - image / np.maximum(partner, FAINTEST * contrast))
     labels, count = ndimage.label(dark_side(image, darkness, contrast) & both)
     inner = np.where(ndimage.binary_erosion(labels), labels, 0).ravel()  # edges are half lit
     pixels = np.bincount(inner, minlength=count + 1)
@@ -36,11 +43,12 @@ def pair_segments(image: Floats, partner: Floats, contrast: float) -> Pairing:
     def mean(values: Floats) -> Floats:
         return np.asarray(np.bincount(inner, values.ravel(), count + 1) / pixels.clip(1))
 
-    own, other, floor = mean(image), mean(partner), (0.01 * contrast) ** 2
+    own, other = mean(image), mean(partner)
+    floor = (FAINTEST * contrast) ** 2
     own_spread = np.sqrt(np.maximum(mean(image**2) - own**2, floor))
     other_spread = np.sqrt(np.maximum(mean(partner**2) - other**2, floor))
     correlation = (mean(image * partner) - own * other) / (own_spread * other_spread)
-    light = np.clip(own / np.maximum(other, 0.01 * contrast), 0.05, 2)
+    light = np.clip(own / np.maximum(other, FAINTEST * contrast), 0.05, 2)
     # A shadow dims the texture just as it dims the mean. A ploughed field does not.
     unlike = np.abs(np.log(own_spread / other_spread / light))
     features = np.column_stack([correlation, unlike, np.log(light), np.log1p(pixels) / 4])
@@ -52,11 +60,11 @@ def pair_segments(image: Floats, partner: Floats, contrast: float) -> Pairing:
 def shadow_light(
     image: Floats, partner: Floats, contrast: float, noise: float, svm: Floats
 ) -> Floats:
-    """The share of the light that reaches each pixel: what to divide the image by.
+    """Returns the share of the light that reaches each pixel: what to divide the image by.
 
     `svm` is the weights of a linear classifier, the intercept last.
     """
     pairs = pair_segments(image, partner, contrast)
     is_shadow = pairs.is_darker & (pairs.features @ svm[:-1] + svm[-1] > 0)
     is_lifted = is_shadow & (pairs.texture > MIN_SIGNAL_TO_NOISE * noise)
-    return smooth(np.where(is_lifted, pairs.light, 1)[pairs.labels], 0.6)
+    return smooth(np.where(is_lifted, pairs.light, 1)[pairs.labels], PENUMBRA_SIGMA_PX)

@@ -31,6 +31,7 @@ from srstac_magigan.guidance import COMPONENTS as GUIDE_COMPONENTS
 from srstac_magigan.guidance import Guidance, presence
 
 # The shipped network refines what these values give. Changing one calls for training it again.
+# That holds for the gains and offsets of the planes too. No measurement of them is on record.
 FINEST_SCALE = 4  # of the network's image, from which the other scales are reduced
 PIXEL_SIGMA_PX = 0.45  # Sentinel-2's raw blur, which a result has in its own pixels
 COMPONENTS = 4  # any further ones stay as they were fitted
@@ -119,6 +120,7 @@ class Drafting:
         return cls(sampling, fit, psfs, contrasts.astype(np.float32), mix, circumstances)
 
     def __call__(self, frames: Observations, guide: GuideDetail | None) -> SampleDraft:
+        """Fits a window's samples, and gathers what the network is shown of the fit."""
         sampled = self.sampling.shown(frames)
         lent = self.sampling.lent(frames, FINENESS)
         fitted = self._fitted(sampled, lent, guide)
@@ -151,6 +153,7 @@ class Drafting:
         return self.sampling.paired(guide.paired(frames, FINENESS), frames)
 
     def guided(self, guidance: Guidance, pair: GuidePair) -> GuideDetail:
+        """Returns what the guide offers in one window, faded out towards its gaps."""
         injection = guidance.injection
         detail = injection.detail(pair) * block_repeat(presence(pair), FINENESS)
         shares = injection.shares(self.sampling.borrows)
@@ -171,6 +174,7 @@ class Drafting:
         return start + self.fit(replace(sampled, values=values, anchor=anchor))
 
     def _components(self, bands: Floats) -> Floats:
+        """Converts images (band or helper, y, x) to their principal components."""
         unmix = np.linalg.pinv(self.mix) / self.contrasts
         return np.tensordot(unmix, bands, 1)
 
@@ -181,18 +185,23 @@ class Drafting:
         contrast: Floats,
         guide: GuideDetail | None,
     ) -> Floats:
+        """Returns the circumstances of each input pixel: (COARSE_PLANES, y, x)."""
         views = frames.trust.mean(axis=1).sum(axis=0)
+        guide_share = guide.shares.mean() if guide else 0
         planes = [
             np.log(contrast) + 0.5,
             np.log(views + 0.5) - 0.5,
             np.log(sampled.weights.mean(axis=1).sum(axis=0) + 0.5),
-            2 * guide.shares.mean() if guide else 0,
+            2 * guide_share,
             *self.circumstances,
         ]
         return np.stack(np.broadcast_arrays(*planes), dtype=np.float32)
 
     def _samples(self, sampled: Observations, fitted: Floats, contrast: Floats) -> Floats:
-        """Those of a composite are too many to show, and leave the fit little doubt."""
+        """Returns each sample's misfit, weight and place (band, 4, y, x), or 0 for a composite.
+
+        The samples of a composite are too many to show, and leave the fit little doubt.
+        """
         samples = np.zeros((len(fitted), 4, *contrast.shape), np.float32)
         if self.sampling.reference is None:
             return samples
@@ -228,6 +237,7 @@ def _at_finest(psf: Psf, scale: int) -> Psf:
 
 
 def _spectrum(frequency: Floats) -> Floats:
+    """Returns the shape of the ground's power, at frequencies in cycles per input pixel."""
     return np.asarray(np.hypot(frequency, KNEE) ** -SLOPE / (1 + (frequency / TRUSTED_UP_TO) ** 8))
 
 

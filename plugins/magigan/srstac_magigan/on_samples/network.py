@@ -24,7 +24,7 @@ from srstac_magigan.on_samples.draft import (
 )
 
 TERMS = 6  # of a quadratic in a sample's place within its pixel
-HEAD_GAIN = 0.1  # the network adds about this share of the local contrast
+HEAD_GAIN = 0.1  # the network adds about this share of the local contrast; not measured
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,9 @@ class SampleNetwork:
 
     @classmethod
     def untrained(cls, shape: SampleArchitecture, rng: np.random.Generator) -> "SampleNetwork":
-        """Returns one that adds nothing yet."""
-        width, inputs = shape.features, FINE_PLANES * FINENESS**2 + COARSE_PLANES
+        """Returns a network that adds nothing yet."""
+        width = shape.features
+        inputs = FINE_PLANES * FINENESS**2 + COARSE_PLANES
         return cls(
             stem=Conv.random(rng, inputs, width, size=1, spread=1.4),
             checks=[SampleCheck.random(rng, width) for _ in range(shape.blocks)],

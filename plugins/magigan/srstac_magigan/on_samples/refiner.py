@@ -22,11 +22,13 @@ from srstac_magigan.refiner import SPARE_PX, load_networks, run_on
 if TYPE_CHECKING:
     from srstac_magigan.finisher import Finisher
 
-GUIDED_WINDOWS = 5
+GUIDED_WINDOWS = 5  # the most that a guide is fitted in; not measured
 
 
 @dataclass(frozen=True, eq=False)
 class SampleRefiner:
+    """What is decided once for a scene of raw samples. Calling it runs a tile."""
+
     drafting: Drafting
     guidance: Guidance | None
     network: SampleNetwork
@@ -50,7 +52,8 @@ class SampleRefiner:
         facts |= weights.described(path, model)
         network = _load_network(model, str(path), scene.scale)
 
-        drafting, guidance = Drafting.of(scene, sampling), None
+        drafting = Drafting.of(scene, sampling)
+        guidance = None
         if scene.read(0, 0, 1, 1).guide:
             tiles = scene.samples(GUIDED_WINDOWS)
             pairs = [drafting.paired(x.guide, x.observations) for x in tiles if x.guide]
@@ -63,12 +66,24 @@ class SampleRefiner:
         delivery = Fusion([band.psf for band in scene.bands], scene.radiometry, scene.scale)
         shown = most_bent_frame(scene.motion, [], scene.reference)
         facts["motion_frame"] = scene.frames[shown].id
-        stages = drafting, guidance, network, finisher, delivery
-        return cls(*stages, scene.motion, shown, options, device, facts)
+        return cls(
+            drafting=drafting,
+            guidance=guidance,
+            network=network,
+            finisher=finisher,
+            delivery=delivery,
+            motion=scene.motion,
+            motion_frame=shown,
+            options=options,
+            device=device,
+            facts=facts,
+        )
 
     def __call__(self, tile: Tile, halo_px: int) -> Reconstruction:
         """Returns a tile's bands. The rim that its core cannot see stays as it was fitted."""
-        frames, reference, guide = tile.observations, self.drafting.sampling.reference, None
+        frames = tile.observations
+        reference = self.drafting.sampling.reference
+        guide = None
         if self.guidance and tile.guide:
             guide = self.drafting.guided(self.guidance, self.drafting.paired(tile.guide, frames))
         draft = self.drafting(frames, guide)
@@ -89,10 +104,12 @@ class SampleRefiner:
 
 
 def _load_network(model: StoredModel, name: str, scale: int) -> SampleNetwork:
-    if scale > (finest := model.facts["finest_scale"]):
+    finest = model.facts["finest_scale"]
+    if scale > finest:
         raise UsageError(
             f"{name} learnt from truths of scale {finest}, and these bands need scale {scale}. "
-            f"Use --scale {finest}, or train on --from the shipped model."
+            f"Use that lower scale (--scale {finest}), "
+            "or train on from the shipped model (--from, or start=)."
         )
     shape = SampleArchitecture(**model.facts["architecture"])
     form = SampleNetwork.untrained(shape, np.random.default_rng(0))
@@ -100,4 +117,5 @@ def _load_network(model: StoredModel, name: str, scale: int) -> SampleNetwork:
 
 
 def _added(network: SampleNetwork, shown: Shown) -> Array:
+    """Runs the network on one window, as a batch of one."""
     return network(Shown(*(array[None] for array in shown)))[0]

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from srstac.imaging import Floats, map_on_cores
 
+# No measurement is on record for either.
 BATCH_VALUES = 2**18  # the correlations of one batch stay in a core's cache
 PROXIMAL_ITERATIONS = 100
 
@@ -33,7 +34,7 @@ class Coder:
     def omp(
         self, signals: Floats, max_atoms: int, penalty: float = 0, least_squares: bool = False
     ) -> sparse.csr_array:
-        """Stops early where the lasso would: when no correlation passes the penalty.
+        """Codes greedily, and stops where the lasso would: when no correlation passes the penalty.
 
         With `least_squares` it takes the atom that lowers the error most, not the most correlated.
         """
@@ -58,16 +59,19 @@ class Coder:
 
     @cached_property
     def _step(self) -> float:
+        """The step of proximal descent: one over the Gram matrix's largest eigenvalue."""
         return float(1 / np.linalg.eigvalsh(self.atoms.T @ self.atoms)[-1])
 
     def _from_gram(
         self, kernel: Callable[..., None], signals: Floats, capacity: int, *settings: float
     ) -> sparse.csr_array:
+        """Codes the signals by a compiled kernel, with at most `capacity` atoms for each."""
         gram = self._gram
 
         def solve(batch: Floats) -> sparse.csr_array:
             values = np.empty(len(batch) * capacity, np.float32)
-            chosen, ends = np.empty(len(values), np.int32), np.zeros(len(batch) + 1, np.int32)
+            chosen = np.empty(len(values), np.int32)
+            ends = np.zeros(len(batch) + 1, np.int32)
             kernel(gram, batch @ self.atoms.T, capacity, *settings, values, chosen, ends)
             used = slice(ends[-1])
             parts = values[used].copy(), chosen[used].copy(), ends
@@ -80,8 +84,13 @@ class Coder:
     ) -> sparse.csr_array:
         from srstac_scsr.solvers.proximal import proximal_descent
 
-        settings = self.atoms, self._step, penalty, iterations, accelerated
-        return self._in_batches(lambda y: sparse.csr_array(proximal_descent(y, *settings)), signals)
+        step = self._step
+
+        def solve(batch: Floats) -> sparse.csr_array:
+            codes = proximal_descent(batch, self.atoms, step, penalty, iterations, accelerated)
+            return sparse.csr_array(codes)
+
+        return self._in_batches(solve, signals)
 
     def _in_batches(
         self, solve: Callable[[Floats], sparse.csr_array], signals: Floats

@@ -12,6 +12,7 @@ from srstac_scsr.solvers.loops import Count, largest, solve_transposed, subtract
 
 TOLERANCE = 1e-4  # of the penalty: float32 correlations are no more exact
 MIN_PIVOT = 1e-7  # a dependent atom then causes a long step, which makes another one leave
+ROUNDS_PER_ATOM = 10  # bounds the search, for each atom that a code has room for; not measured
 
 
 @compiled_loop
@@ -30,15 +31,18 @@ def feature_sign(
     lower, along = np.empty((capacity, capacity)), np.empty(capacity)
 
     for signal in range(len(correlations)):
-        own, count, factored = correlations[signal], np.int64(0), 0
-        for _ in range(10 * capacity):
+        own = correlations[signal]
+        count, factored = np.int64(0), 0
+        for _ in range(ROUNDS_PER_ATOM * capacity):
             subtract_rows(own, gram, active, code, count, left)
             for k in range(count):
                 left[active[k]] = 0
             atom = largest(left)
             if abs(left[atom]) <= penalty * (1 + TOLERANCE) or count == capacity:
                 break
-            active[count], code[count], signs[count] = atom, 0, 1 if left[atom] > 0 else -1
+            active[count] = atom
+            code[count] = 0
+            signs[count] = 1 if left[atom] > 0 else -1
             count += 1
             while True:
                 for k in range(factored, count):

@@ -6,17 +6,23 @@ from srstac.imaging import Floats
 from srstac.imaging.compiling import compiled_loop
 
 Count = int | np.int64  # a literal 0 would have numba compile a function twice
+MAGNITUDE_BITS = 0x7FFFFFFF  # of a float32: all but its sign
 
 
 @compiled_loop
 def largest(values: Floats) -> int:
-    """Where the magnitude is greatest. Floats order as their bits do, and integers vectorise."""
-    bits, top = values.view(np.int32), np.int32(0)
+    """Returns the index of the greatest magnitude.
+
+    Floats order as their bits do, and integers vectorise.
+    """
+    bits = values.view(np.int32)
+    top = np.int32(0)
     for i in range(len(bits)):
-        top = max(top, np.int32(bits[i] & 0x7FFFFFFF))
+        top = max(top, np.int32(bits[i] & MAGNITUDE_BITS))
     first = np.int32(len(bits))
     for i in range(len(bits)):
-        first = min(first, np.int32(i if np.int32(bits[i] & 0x7FFFFFFF) == top else len(bits)))
+        is_top = np.int32(bits[i] & MAGNITUDE_BITS) == top
+        first = min(first, np.int32(i if is_top else len(bits)))
     return int(first)
 
 
@@ -24,7 +30,7 @@ def largest(values: Floats) -> int:
 def subtract_rows(
     start: Floats, matrix: Floats, rows: np.ndarray, weights: Floats, count: Count, out: Floats
 ) -> None:
-    """out = start − Σ weights[k] × matrix[rows[k]], over the first `count` of them."""
+    """Sets out = start − Σ weights[k] × matrix[rows[k]], over the first `count` of them."""
     for i in range(len(out)):
         out[i] = start[i]
     for k in range(0, count - 3, 4):  # four at a time, which spares most loads and stores

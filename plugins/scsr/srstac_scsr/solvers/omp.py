@@ -33,7 +33,9 @@ def omp(
     floor = np.float32(DEPENDENT)
 
     for signal in range(len(correlations)):
-        left, start, count = correlations[signal], ends[signal], np.int64(0)
+        left = correlations[signal]
+        start = ends[signal]
+        count = np.int64(0)
         for i in range(size):
             outside[i] = energy[i]
         while count < capacity:
@@ -45,15 +47,19 @@ def omp(
                 break
             for k in range(count):
                 lower[count, k] = basis[k, atom]
-            length, row = np.sqrt(outside[atom]), basis[count]
+            length = np.sqrt(outside[atom])
+            row = basis[count]
             subtract_rows(gram[atom], basis, steps, lower[count], count, row)
-            share, inverse = left[atom] / length, np.float32(1) / length
+            share = left[atom] / length
+            inverse = np.float32(1) / length
             for i in range(size):
                 unit = row[i] * inverse
                 row[i] = unit
                 left[i] -= share * unit
                 outside[i] -= unit * unit
-            lower[count, count], along[count], chosen[start + count] = length, share, atom
+            lower[count, count] = length
+            along[count] = share
+            chosen[start + count] = atom
             count += 1
         solve_transposed(lower, along, count, code)
         for k in range(count):

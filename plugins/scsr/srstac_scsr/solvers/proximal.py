@@ -14,13 +14,16 @@ def proximal_descent(
     iterations: int,
     accelerated: bool,
 ) -> Floats:
-    """Dense codes. The iterations are fixed, so a code does not depend on its batch."""
+    """Returns dense codes. The iterations are fixed, so a code does not depend on its batch."""
     codes, ahead, move = np.zeros((3, len(signals), len(atoms)), np.float32)
-    back, pace = np.ascontiguousarray(step * atoms.T), 1.0
+    back = np.ascontiguousarray(step * atoms.T)
+    pace = 1.0
+    momentum = np.float32(0)
     for _ in range(iterations):
         np.matmul(signals - ahead @ atoms, back, out=move)
-        previous, pace = pace, (1 + np.sqrt(1 + 4 * pace**2)) / 2
-        momentum = np.float32(accelerated * (previous - 1) / pace)
+        if accelerated:
+            previous, pace = pace, (1 + np.sqrt(1 + 4 * pace**2)) / 2
+            momentum = np.float32((previous - 1) / pace)
         _shrink(codes.ravel(), ahead.ravel(), move.ravel(), np.float32(step * threshold), momentum)
     return np.asarray(codes)
 
@@ -29,6 +32,7 @@ def proximal_descent(
 def _shrink(
     codes: Floats, ahead: Floats, move: Floats, threshold: np.float32, momentum: np.float32
 ) -> None:
+    """Sets the codes to ahead + move, shrunk by the threshold, and `ahead` to the next start."""
     for i in range(len(codes)):
         value = ahead[i] + move[i]
         value -= min(max(value, -threshold), threshold)
