@@ -26,6 +26,7 @@ class TransientError(ReadError):
 
 
 def of_frame(error: ReadError, frame_id: str, prefix: str = "") -> ReadError:
+    """Returns a copy of the error that names its frame, and is transient if the error is."""
     kind = TransientError if isinstance(error, TransientError) else ReadError
     return kind(f"{prefix}{error}", frame_id)
 

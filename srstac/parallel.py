@@ -26,13 +26,19 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 R = TypeVar("R")
 
+# No measurement is on record for these.
 TASKS_PER_THREAD = 4  # in flight, so that the graph does not grow with the area
-MAX_BATCH = 16
+MAX_BATCH = 16  # arguments in one task of a cluster
 MAX_JOBS = 64  # at once
-
-_turns = itertools.count()
+_SPARE_JOBS = 2  # at once, beyond one for each of a cluster's threads
+_READER_THREADS = 8
+_RECOUNT_EVERY_TASKS = 32  # how often the threads are counted, as workers come and go
+_KEPT_FREE_BYTES = 2**29  # that the heap may hold before it shrinks
+_LEAST_MAPPED_BYTES = 2**25  # a smaller array comes from the heap
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+
+_turns = itertools.count()
 
 
 def core_count() -> int:
@@ -42,19 +48,33 @@ def core_count() -> int:
 
 
 def map_on_cores(function: Callable[[T], R], arguments: Iterable[T]) -> list[R]:
-    """The results in order. All callers share one thread for each core, so tiles may call it."""
+    """Calls a function on each argument, in parallel threads.
+
+    All callers share one thread for each core, so tiles may call it.
+
+    Args:
+        function: What to call, with one argument. It has to be safe in several threads at once.
+        arguments: One for each call.
+
+    Returns:
+        The results, in the order of the arguments.
+    """
     if threading.current_thread().name.startswith("srstac-core"):  # it would wait for itself
         return list(map(function, arguments))
     return list(_lasting_threads("srstac-core", core_count(), os.getpid()).map(function, arguments))
 
 
-def reader_threads(count: int = 8, job: str = "read") -> ThreadPoolExecutor:
-    """For waiting on disks and the network. Each `job` has its own, so none queues for another."""
+def reader_threads(count: int = _READER_THREADS, job: str = "read") -> ThreadPoolExecutor:
+    """Returns threads for waiting on disks and the network.
+
+    Each `job` has its own, so that none queues for another.
+    """
     return _lasting_threads(f"srstac-{job}", count, os.getpid())
 
 
 @cache
 def _lasting_threads(name: str, count: int, process: int) -> ThreadPoolExecutor:
+    """Returns the one pool of this name and size. `process` gives a forked child its own."""
     return ThreadPoolExecutor(count, name)
 
 
@@ -63,16 +83,17 @@ class Workers(ABC):
 
     @abstractmethod
     def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
-        """The results in order. `function` may be large; each worker gets it once."""
+        """Yields the results in order. `function` may be large; each worker gets it once."""
 
     def run(self, function: Callable[[], R]) -> R:
+        """Calls a function on one worker, and returns its result."""
         (result,) = self.map(call, [function])
         return result
 
     def share(
         self, lead: Callable[["Workers", T], R], jobs: Sequence[T]
     ) -> Generator[R, None, None]:
-        """Calls `lead` on this machine for each job, with workers for it. The results in order."""
+        """Calls `lead` on this machine for each job, with workers for it. Yields in order."""
         return (lead(self, job) for job in jobs)
 
 
@@ -100,12 +121,13 @@ class Cluster(Workers):
     _stopped: threading.Event = field(default_factory=threading.Event)
 
     def share(self, lead: Callable[[Workers, T], R], jobs: Sequence[T]) -> Generator[R, None, None]:
-        """Several at once. Earlier ones go first, so that few have tiles waiting on the disk."""
+        """Leads several jobs at once. Earlier ones go first, so that few have tiles on the disk."""
 
         def led(number: int) -> R:
             return lead(replace(self, priority=-number), jobs[number])
 
-        with ThreadPoolExecutor(min(self._threads() + 2, MAX_JOBS), "srstac-job") as pool:
+        jobs_at_once = min(self._threads() + _SPARE_JOBS, MAX_JOBS)
+        with ThreadPoolExecutor(jobs_at_once, "srstac-job") as pool:
             try:
                 yield from pool.map(led, range(len(jobs)))
             except BaseException:
@@ -126,8 +148,10 @@ class Cluster(Workers):
             def submit(batch: Sequence[T]) -> Any:
                 # Dask would send all to the worker that holds `shared`, and is slow to move them.
                 seats = self._seats.copy()
-                place = seats[next(_turns) % len(seats)] if seats else None
-                hint = {"workers": [place], "allow_other_workers": True} if place else {}
+                hint = {}
+                if seats:
+                    worker = seats[next(_turns) % len(seats)]
+                    hint = {"workers": [worker], "allow_other_workers": True}
                 return self._submit(_open, shared, Sealed(batch), **hint)
 
             pending = _in_order(submit, batches(arguments, self._threads()), self._threads)
@@ -136,7 +160,7 @@ class Cluster(Workers):
         except KilledWorker as error:
             raise SrstacError(
                 "Workers keep dying on one task, probably for lack of memory. Give them more, "
-                "or a smaller --tile-size."
+                "or a smaller tile size (--tile-size)."
             ) from error
         except Exception as error:
             is_cut = isinstance(error, CancelledError | CommClosedError)
@@ -155,18 +179,22 @@ class Cluster(Workers):
         return future
 
     def _threads(self) -> int:
+        """Asks the scheduler which threads there are, and returns their number, at least 1."""
         self._seats[:] = Counter(self.client.nthreads()).elements()
         return max(len(self._seats), 1)
 
 
 @contextmanager
 def start_workers(count: int | None = None, scheduler: Any = None) -> Iterator[Workers]:
-    """`count` processes on this machine, a cluster's workers, or else a thread for each core.
+    """Gives `count` processes on this machine, a cluster's workers, or else a thread for each core.
 
     `scheduler` is an address, or a `distributed.Client`, which is left open.
     """
     if count and scheduler:
-        raise UsageError("A cluster brings its own workers. Give --workers or --scheduler.")
+        raise UsageError(
+            "A cluster brings its own workers. Give a number of workers or a cluster, not both "
+            "(--workers or --scheduler; in Python, workers or client)."
+        )
     if not (count or scheduler):
         yield Threads()
         return
@@ -210,7 +238,7 @@ def _connect(cluster: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Sealed:
-    """Keeps Dask from looking into a value, or computing the arrays in it."""
+    """A wrapper that keeps Dask from looking into a value, or computing the arrays in it."""
 
     value: Any
 
@@ -219,12 +247,16 @@ class Sealed:
 
 
 def _open(function: Sealed, batch: Sealed) -> list[Any]:
+    """Unseals a function and a batch on a worker, and returns the batch's results."""
     keep_freed_memory()
     return list(map(function.value, batch.value))
 
 
 def batches(arguments: Sequence[T], threads: int) -> Iterator[Sequence[T]]:
-    """Neighbours stay together, as they share what a worker has cached; fewer towards the end."""
+    """Cuts the arguments into batches, which get smaller towards the end.
+
+    Neighbours stay together, as they share what a worker has cached.
+    """
     start = 0
     while left := len(arguments) - start:
         size = min(max(left // (TASKS_PER_THREAD * threads), 1), MAX_BATCH)
@@ -235,11 +267,12 @@ def batches(arguments: Sequence[T], threads: int) -> Iterator[Sequence[T]]:
 def _in_order(
     submit: Callable[[T], Any], arguments: Iterable[T], threads: Callable[[], int]
 ) -> Generator[Any, None, None]:
+    """Submits each argument and yields the results in order, with few tasks in flight."""
     pending: deque[Any] = deque()
     room = 0
     try:
         for index, argument in enumerate(arguments):
-            if index % 32 == 0:  # workers come and go
+            if index % _RECOUNT_EVERY_TASKS == 0:
                 room = TASKS_PER_THREAD * threads()
             pending.append(submit(argument))
             while len(pending) >= room:
@@ -254,17 +287,17 @@ def _in_order(
 
 @cache
 def keep_freed_memory() -> None:
-    """Dask has each freed array returned to the system, which triples the time of a tile."""
-    _call("mallopt", M_TRIM_THRESHOLD, 2**29)
-    _call("mallopt", M_MMAP_THRESHOLD, 2**25)
+    """Stops Dask's returning of each freed array to the system, which triples a tile's time."""
+    _call("mallopt", M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
+    _call("mallopt", M_MMAP_THRESHOLD, _LEAST_MAPPED_BYTES)
 
 
 def release_freed_memory() -> None:
-    """New threads may not get the memory that finished ones have freed."""
+    """Returns freed memory to the system, as new threads may not get what finished ones freed."""
     _call("malloc_trim", 0)
 
 
 def _call(function: str, *arguments: int) -> None:
-    """Of glibc's allocator. Under another C library it does nothing."""
+    """Calls a function of glibc's allocator. Under another C library it does nothing."""
     with suppress(AttributeError, OSError, TypeError):
         getattr(ctypes.CDLL(None), function)(*arguments)

@@ -15,7 +15,7 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 Report = Callable[[str, int, int], None]  # what is being done, steps done, steps in all
 
-LOG_EVERY_SECONDS = 60
+LOG_EVERY_SECONDS = 60  # also within a tenth of a stage; chosen, not measured
 
 
 class _Downloads:
@@ -30,9 +30,11 @@ class _Downloads:
             self._by_process[_process()] += count
 
     def own(self) -> dict[str, int]:
+        """Returns this process's count, in the form that `merge` takes in another."""
         return {_process(): self._by_process[_process()]}
 
     def merge(self, others: dict[str, int]) -> None:
+        """Takes in other processes' counts. They are running totals, so the higher one holds."""
         with self._lock:
             self._by_process |= Counter(others)
 
@@ -49,11 +51,12 @@ def _process() -> str:
 
 
 def unreported(stage: str, done: int, total: int) -> None:
-    pass
+    """Reports nothing, for a caller who wants no progress."""
 
 
 @contextmanager
 def reporter(show: bool) -> Iterator[Report]:
+    """Gives a `Report` that draws a bar on a terminal, logs elsewhere, or is silent."""
     from rich.console import Console
     from rich.markup import escape
     from rich.progress import MofNCompleteColumn, Progress, ProgressColumn
@@ -66,7 +69,9 @@ def reporter(show: bool) -> Iterator[Report]:
 
     if not show:
         yield unreported
-    elif (console := Console(stderr=True)).is_terminal:
+        return
+    console = Console(stderr=True)
+    if console.is_terminal:
         columns = (*Progress.get_default_columns(), MofNCompleteColumn(), Downloaded())
         with Progress(*columns, console=console, transient=True) as bar:
             task = bar.add_task("", total=None)
@@ -78,6 +83,7 @@ def reporter(show: bool) -> Iterator[Report]:
 
 
 def tracked(steps: Iterable[T], report: Report, stage: str, total: int) -> Iterator[T]:
+    """Passes the steps on, and reports each as done when it arrives."""
     report(stage, 0, total)
     for done, step in enumerate(steps, 1):
         report(stage, done, total)
@@ -85,18 +91,24 @@ def tracked(steps: Iterable[T], report: Report, stage: str, total: int) -> Itera
 
 
 class _Lines:
+    """A `Report` that logs a line for each tenth of a stage."""
+
     def __init__(self) -> None:
-        self.tenth, self.seconds = ("", 0), 0.0
+        self.tenth = ("", 0)  # of the last line: its stage, and the tenths that were done
+        self.seconds = 0.0  # when it was logged
         self.earlier_bytes = downloads.total()
 
     def __call__(self, stage: str, done: int, total: int) -> None:
-        tenth, now = (stage, 10 * done // max(total, 1)), time.monotonic()
+        tenth = (stage, 10 * done // max(total, 1))
+        now = time.monotonic()
         if tenth != self.tenth or now > self.seconds + LOG_EVERY_SECONDS:
-            self.tenth, self.seconds = tenth, now
+            self.tenth = tenth
+            self.seconds = now
             progress = {"stage": stage, "done": done, "total": total}
             line = f"{stage}: {done} of {total}"
             if count := downloads.total() - self.earlier_bytes:
-                progress["downloaded_bytes"], line = count, f"{line}, {_downloaded(count)}"
+                progress["downloaded_bytes"] = count
+                line += f", {_downloaded(count)}"
             logger.info("%s", line, extra={"progress": progress})
 
 
@@ -105,7 +117,9 @@ def _downloaded(count: int) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    """Returns a count with its noun, such as "1 frame" or "1,200 frames"."""
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 @contextmanager

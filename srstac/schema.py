@@ -242,7 +242,7 @@ class Record(_Model):
 
 
 def digest_of(*values: Any) -> str:
-    """48 bits that tell these JSON values from others."""
+    """Returns 48 bits, as 12 hexadecimal digits, that tell these JSON values from others."""
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:12]
 
 
@@ -366,7 +366,7 @@ class Entry(BaseModel):
         return self.truth.gain_db if self.truth else self.finer_band_gain_db
 
     def figures(self) -> dict[str, str]:
-        """As the terminal and the page show them."""
+        """Formats its figures as the terminal and the page show them."""
         truth, check = self.truth, self.held_out
         return {
             "true_gain": _figure("{:+z.2f} dB", truth and truth.gain_db),

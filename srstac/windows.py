@@ -6,10 +6,12 @@ from itertools import product
 from math import ceil
 from typing import NamedTuple
 
-TILE_PX = 512
+TILE_PX = 512  # the default side in `tiles_of`; no measurement is on record
 
 
 class Window(NamedTuple):
+    """A rectangle of a grid's pixels. It may reach beyond the grid."""
+
     top: int
     left: int
     height: int
@@ -39,32 +41,36 @@ class Window(NamedTuple):
         return self._replace(top=self.top + down, left=self.left + across)
 
     def scaled(self, factor: int) -> "Window":
+        """Returns the same ground on a grid that is `factor` times as fine."""
         return Window(*(value * factor for value in self))
 
     def coarsened(self, factor: int) -> "Window":
-        """The pixels of a coarser grid that cover this window."""
+        """Returns the pixels that cover this window on a grid that is `factor` times as coarse."""
         top, left = self.top // factor, self.left // factor
-        bottom, right = (
-            -((self.top + self.height) // -factor),
-            -((self.left + self.width) // -factor),
-        )
+        bottom = ceil((self.top + self.height) / factor)
+        right = ceil((self.left + self.width) / factor)
         return Window(top, left, bottom - top, right - left)
 
     def overlap(self, other: "Window") -> "Window":
+        """Returns the pixels that both windows hold, which may be an empty window."""
         top, left = max(self.top, other.top), max(self.left, other.left)
         bottom = min(self.top + self.height, other.top + other.height)
         right = min(self.left + self.width, other.left + other.width)
         return Window(top, left, max(bottom - top, 0), max(right - left, 0))
 
     def hull(self, other: "Window") -> "Window":
+        """Returns the smallest window that holds both."""
         top, left = min(self.top, other.top), min(self.left, other.left)
         bottom = max(self.top + self.height, other.top + other.height)
         right = max(self.left + self.width, other.left + other.width)
         return Window(top, left, bottom - top, right - left)
 
     def slices(self, within: "Window | None" = None) -> tuple[slice, slice]:
-        """Where this window lies in an array that covers `within`, or the whole grid."""
-        top, left = (self.top - within.top, self.left - within.left) if within else self[:2]
+        """Returns its rows and columns in an array that covers `within`, or the whole grid."""
+        top, left = self.origin
+        if within is not None:
+            top -= within.top
+            left -= within.left
         return slice(top, top + self.height), slice(left, left + self.width)
 
 
@@ -77,7 +83,7 @@ class Tiling:
 
     @classmethod
     def of(cls, shape: tuple[int, int], max_size: int) -> "Tiling":
-        """The fewest tiles, made as even as multiples of 8 allow, so that little is wasted."""
+        """Makes the fewest tiles, as even as multiples of 8 allow, so that little is wasted."""
         height, width = (min(max_size, 8 * ceil(n / ceil(n / max_size) / 8)) for n in shape)
         return cls(shape, (height, width))
 
@@ -85,15 +91,17 @@ class Tiling:
         return self.touching(Window(0, 0, *self.shape))
 
     def by_neighbourhood(self) -> list[Window]:
-        """In Z-order, so that a small cache keeps a file's block for the tiles that share it."""
+        """Lists the tiles in Z-order, so that a small cache keeps a block for all that share it."""
 
         def interleaved_bits(tile: Window) -> int:
             row, col = tile.top // tile.height, tile.left // tile.width
+            # Binary digits that are read in base 4 get a zero bit between each two.
             return 2 * int(f"{row:b}", 4) + int(f"{col:b}", 4)
 
         return sorted(self, key=interleaved_bits)
 
     def touching(self, window: Window) -> Iterator[Window]:
+        """Yields the whole tiles that overlap a window, row by row."""
         height, width = self.tile_shape
         rows = range(window.top // height * height, window.top + window.height, height)
         cols = range(window.left // width * width, window.left + window.width, width)
@@ -101,6 +109,7 @@ class Tiling:
 
 
 def tiles_of(shape: Sequence[int], size_px: int | None = None) -> list[Window]:
-    """Of the last two axes, row by row, and cut off at their ends."""
-    whole, size_px = Window(0, 0, *shape[-2:]), size_px or TILE_PX
-    return [tile.overlap(whole) for tile in Tiling(whole[2:], (size_px, size_px))]
+    """Lists the tiles of the last two axes, row by row, and cut off at the axes' ends."""
+    whole = Window(0, 0, *shape[-2:])
+    size_px = size_px or TILE_PX
+    return [tile.overlap(whole) for tile in Tiling(whole.shape, (size_px, size_px))]

@@ -31,6 +31,9 @@ BboxLike = str | Sequence[float]
 DEFAULT_SIZE = "5km"
 _METRES = {"m": 1, "km": 1000, "mi": 1609.344}
 _WORLD = shapely.box(-180, -90, 180, 90)
+_MAX_SIZE_M = 1e7  # from the equator to a pole
+_LAST_EPSG_CODE = 32767  # Esri's own codes lie above it
+_OUTLINE_SEGMENTS = 256  # at least, in an outline that is reprojected; no measurement is on record
 
 _NO_BRACKETS = bytes(set(range(256)) - set(b"()"))
 _BINARY_FORMATS = {".gpkg", ".shp", ".zip", ".kmz", ".fgb"}
@@ -54,12 +57,12 @@ class Area:
         if max(abs(west), abs(east)) > 360:
             raise UsageError(
                 "The bbox is not in degrees. Give west,south,east,north as longitude and latitude, "
-                "or projected coordinates through --aoi with their CRS."
+                "or projected coordinates with their CRS as the AOI (--aoi)."
             )
         if max(abs(south), abs(north)) > 90:
             raise UsageError(
                 "The bbox has a latitude beyond 90°, so latitude and longitude are probably "
-                f"swapped. Try --bbox={south:g},{west:g},{north:g},{east:g}"
+                f"swapped. Put longitude first (--bbox={south:g},{west:g},{north:g},{east:g})."
             )
         if south >= north or west == east:
             raise UsageError("The bbox is empty. Its order is west,south,east,north.")
@@ -68,31 +71,37 @@ class Area:
                 "The bbox's west edge lies east of its east edge. Its order is "
                 "west,south,east,north, with negative longitudes west of Greenwich."
             )
-        return cls(wrap(shapely.box(west, south, east + 360 * (west > east), north)))
+        turn = 360 if west > east else 0  # across the antimeridian
+        return cls(wrap(shapely.box(west, south, east + turn, north)))
 
     @cached_property
     def lonlat(self) -> shapely.Geometry:
-        """In degrees, cut at the antimeridian."""
+        """The polygons in degrees, cut at the antimeridian."""
         if self.crs != LONLAT:
             return wrap(self.to(LONLAT))
-        is_usual = self.shape.is_empty or _WORLD.covers(self.shape)
-        return self.shape if is_usual else wrap(shapely.segmentize(self.shape, 90))
+        if self.shape.is_empty or _WORLD.covers(self.shape):
+            return self.shape
+        # With short edges, none is taken for a jump across the antimeridian.
+        return wrap(shapely.segmentize(self.shape, 90))
 
     def on(self, crs: str | None) -> shapely.Geometry:
-        """As `to`, and in degrees it runs on past 180 where that keeps it in one piece."""
+        """Returns the polygons as `to` does, but past 180° where that keeps them in one piece."""
         shape = self.to(crs)
         if shape.is_empty or not is_in_degrees(crs):
             return shape
-        parts = [affinity.translate(x, 360 * (x.bounds[2] <= 0)) for x in _polygons(shape)]
+        parts = []
+        for polygon in _polygons(shape):
+            turn = 360 if polygon.bounds[2] <= 0 else 0  # for one that lies west of Greenwich
+            parts.append(affinity.translate(polygon, turn))
         joined = shapely.union_all(parts)
         return joined if _width(joined) < _width(shape) - 1 else shape
 
     def to(self, crs: str | None) -> shapely.Geometry:
-        """In another CRS; empty where that cannot show it."""
+        """Returns the polygons in another CRS, or an empty one where that cannot show them."""
         if crs is None or self.crs is None or crs == self.crs or self.shape.is_empty:
             return self.shape
         # Straight edges bend in another projection.
-        dense = shapely.segmentize(self.shape, self.shape.length / 256)
+        dense = shapely.segmentize(self.shape, self.shape.length / _OUTLINE_SEGMENTS)
         moved = shapely.transform(dense, transformer(self.crs, crs).transform, interleaved=False)
         if not np.isfinite(shapely.get_coordinates(moved)).all():
             return shapely.Polygon()
@@ -114,22 +123,26 @@ def _width(shape: shapely.Geometry) -> float:
 
 
 def stac_outline(shape: shapely.Geometry) -> dict[str, Any]:
-    """An item's geometry and bbox, from polygons that `wrap` has cut."""
+    """Returns an item's geometry and bbox, from polygons that `wrap` has cut."""
     west, south, east, north = shape.bounds
-    if _width(joined := Area(shape).on(LONLAT)) < _width(shape):  # so west is the greater
+    joined = Area(shape).on(LONLAT)
+    if _width(joined) < _width(shape):  # it crosses the antimeridian, so west is the greater
         west, east = joined.bounds[0], joined.bounds[2] - 360
     geometry = json.loads(shapely.to_geojson(shapely.orient_polygons(shape)))
     return {"geometry": geometry, "bbox": [west, south, east, north]}
 
 
 def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
-    """The valid union of all that has an area in `shape`."""
-    return shapely.union_all([shapely.make_valid(part, method="structure", keep_collapsed=False)
-                              for part in _polygons(shape)])  # fmt: skip
+    """Returns the valid union of all that has an area in `shape`."""
+    valid = [
+        shapely.make_valid(part, method="structure", keep_collapsed=False)
+        for part in _polygons(shape)
+    ]
+    return shapely.union_all(valid)
 
 
 def wrap(shape: shapely.Geometry) -> shapely.Geometry:
-    """Polygons in degrees, cut where they jump across the antimeridian or run past it."""
+    """Cuts polygons in degrees where they jump across the antimeridian or run past it."""
     pieces = []
     for polygon in map(_unwrapped, _polygons(shape)):
         valid = polygons_of(polygon)
@@ -143,10 +156,13 @@ def wrap(shape: shapely.Geometry) -> shapely.Geometry:
 def _polygons(shape: shapely.Geometry) -> list[shapely.Polygon]:
     if hasattr(shape, "geoms"):
         return [polygon for part in shape.geoms for polygon in _polygons(part)]
-    return [shape] if isinstance(shape, shapely.Polygon) and not shape.is_empty else []
+    if isinstance(shape, shapely.Polygon) and not shape.is_empty:
+        return [shape]
+    return []
 
 
 def _unwrapped(polygon: shapely.Polygon) -> shapely.Polygon:
+    """Returns the polygon with longitudes that run on where they jumped by a turn."""
     lon, lat = shapely.get_coordinates(polygon.exterior).T
     steps = np.abs(np.diff(lon))
     if not ((steps > 180) & (steps < 360)).any():
@@ -161,7 +177,7 @@ def _unwrapped(polygon: shapely.Polygon) -> shapely.Polygon:
 
 
 def _numbers(text: BboxLike) -> list[float]:
-    """Empty unless all are finite."""
+    """Reads the numbers of a text or a sequence. The list is empty unless all are finite."""
     parts: Any = text
     if isinstance(text, str):
         parts = re.split(r"\s*[,;]\s*|\s+", text.replace("−", "-").strip("[]() \t\r\n"))
@@ -187,42 +203,48 @@ def _four_numbers(bbox: BboxLike) -> list[float]:
 def bbox_around(
     point: str | Sequence[float] | None, size: str | float | None, bbox: BboxLike | None, aoi: Any
 ) -> BboxLike | None:
-    """The square around `point`, or without one, `bbox`."""
+    """Returns the square of side `size` around `point`, or without a point, `bbox`."""
     if point is None:
         if size is not None:
-            raise UsageError("A size needs its middle. Give --point LON,LAT.")
+            raise UsageError("A size needs its middle. Give a point (--point LON,LAT).")
         return bbox
     if bbox is not None or aoi is not None:
         raise UsageError("Give only one of a point, a bbox and an AOI.")
-    if len(numbers := _numbers(point)) != 2 or abs(numbers[0]) > 360 or abs(numbers[1]) > 90:
+    numbers = _numbers(point)
+    if len(numbers) != 2 or abs(numbers[0]) > 360 or abs(numbers[1]) > 90:
         raise UsageError(
             f"The point {point!r} is not longitude,latitude in degrees, such as 11.3,46.5"
         )
-    (lon, lat), half_m = numbers, _metres(DEFAULT_SIZE if size is None else size) / 2
-    xs, ys, _ = pyproj.Geod(ellps="WGS84").fwd(
-        [lon] * 4, [lat] * 4, [270, 180, 90, 0], [half_m] * 4
-    )
+    if size is None:
+        size = DEFAULT_SIZE
+    lon, lat = numbers
+    half_m = _metres(size) / 2
+    azimuths_deg = [270, 180, 90, 0]  # west, south, east and north
+    xs, ys, _ = pyproj.Geod(ellps="WGS84").fwd([lon] * 4, [lat] * 4, azimuths_deg, [half_m] * 4)
     return [xs[0], ys[1], xs[2], ys[3]]
 
 
 def _metres(size: str | float) -> float:
     found = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(km|m|mi)", str(size).strip().lower())
     metres = float(found[1]) * _METRES[found[2]] if found else size
-    if isinstance(metres, str) or not 0 < metres < 1e7:
+    if isinstance(metres, str) or not 0 < metres < _MAX_SIZE_M:
         raise UsageError(f"The size {size!r} is no length. Write it with its unit, as 5km or 800m.")
     return metres
 
 
 def area_from(bbox: BboxLike | None, aoi: Any) -> Area | None:
+    """Returns the area that a bbox or an AOI names, or None if neither is given."""
     if bbox is not None and aoi is not None:
         raise UsageError("Give either a bbox or an AOI, not both.")
     if bbox is not None:
         return Area.from_bbox(bbox)
-    return aoi if aoi is None or isinstance(aoi, Area) else read_aoi(aoi)
+    if aoi is None or isinstance(aoi, Area):
+        return aoi
+    return read_aoi(aoi)
 
 
 def read_aoi(aoi: Any) -> Area:
-    """`aoi` is a path, GeoJSON or WKT text, a GeoJSON dict, or has `__geo_interface__`."""
+    """Reads a path, GeoJSON or WKT text, a GeoJSON dict, or an object with `__geo_interface__`."""
     is_text = isinstance(aoi, str) and not os.path.lexists(aoi) and _INLINE.match(aoi)
     is_path = isinstance(aoi, str | os.PathLike) and not is_text
     name = f"The AOI {aoi}" if is_path else "The AOI"
@@ -260,29 +282,35 @@ def _from_file(path: Path, name: str) -> Area:
 
 
 def _any_code_page(data: bytes) -> str:
-    """Only labels can be in another one, and they are not used."""
+    """Decodes text in any code page. Only labels can come out wrong, and they are not used."""
     with suppress(UnicodeDecodeError):
         return data.decode(json.detect_encoding(data))
     # In Shift JIS, GBK and Big5 a character's second byte may be a backslash, which JSON escapes.
     for encoding in ("cp932", "gb18030", "big5"):
         with suppress(ValueError, RecursionError):
-            json.loads(text := data.decode(encoding))
+            text = data.decode(encoding)
+            json.loads(text)
             return text
     return data.decode(json.detect_encoding(data), "replace").replace("\ufffd", "?")
 
 
 def _from_text(text: str, name: str) -> Area:
+    """Reads GeoJSON, Esri JSON, KML or WKT. `name` is what messages call it."""
     text = text.strip()
     if text.startswith(("{", "[")):
         return _from_geojson(parse_json(text, name), None, name)
     if text.startswith("<") and re.search(r"<(\w+:)?kml\b", text):
         return _from_layers(re.sub(r"^<\?xml.*?\?>", "", text).strip().encode(), name)
     brackets = np.frombuffer(text.encode().translate(None, _NO_BRACKETS), np.uint8)
-    if np.where(brackets == ord("("), 1, -1).cumsum().max(initial=0) > limits.MAX_DEPTH:
+    depths = np.where(brackets == ord("("), 1, -1).cumsum()
+    if depths.max(initial=0) > limits.MAX_DEPTH:
         raise UsageError(f"{name} is nested over {limits.MAX_DEPTH} deep. Give plain polygons.")
-    srid = re.match(r"SRID=(\d+);", text, re.I)
-    shapes = re.split(r"(?<=\))\s*\n\s*(?=[A-Za-z])", text[srid.end() if srid else 0 :])
-    return _checked(list(shapely.from_wkt(shapes)), srid and f"EPSG:{srid[1]}", name)
+    crs = None
+    if srid := re.match(r"SRID=(\d+);", text, re.I):
+        crs = f"EPSG:{srid[1]}"
+        text = text[srid.end() :]
+    shapes = re.split(r"(?<=\))\s*\n\s*(?=[A-Za-z])", text)  # each starts on a new line
+    return _checked(list(shapely.from_wkt(shapes)), crs, name)
 
 
 def _from_geojson(document: Any, crs: Any, name: str) -> Area:
@@ -294,13 +322,16 @@ def _from_geojson(document: Any, crs: Any, name: str) -> Area:
 
 
 def _esri_crs(node: Any) -> str | None:
-    """On the document, or else on its first geometry."""
+    """Returns the CRS that Esri JSON states on the document, or else on its first geometry."""
     if not isinstance(node, dict):
         return None
     if not (system := node.get("spatialReference")):
         return _esri_crs(node.get("geometry") or next(iter(node.get("features") or []), None))
     code = system.get("latestWkid") or system.get("wkid")
-    return f"{'ESRI' if int(code) > 32767 else 'EPSG'}:{code}" if code else str(system["wkt"])
+    if not code:
+        return str(system["wkt"])
+    authority = "ESRI" if int(code) > _LAST_EPSG_CODE else "EPSG"
+    return f"{authority}:{code}"
 
 
 def _geometries(node: Any) -> Iterator[shapely.Geometry]:
@@ -321,6 +352,7 @@ def _geometries(node: Any) -> Iterator[shapely.Geometry]:
 
 
 def _from_layers(source: Path | bytes, name: str) -> Area:
+    """Reads through OGR all layers that have polygons. Several are joined in degrees."""
     import pyogrio
     from pyogrio.errors import DataLayerError, DataSourceError
 
@@ -341,6 +373,7 @@ def _from_layers(source: Path | bytes, name: str) -> Area:
 
 
 def _checked(shapes: list[shapely.Geometry], crs: Any, name: str) -> Area:
+    """Joins the shapes' polygons into an area, and refuses coordinates that their CRS rules out."""
     shape = shapely.force_2d(shapely.GeometryCollection(shapes))
     if not np.isfinite(shapely.get_coordinates(shape)).all():
         raise ValueError("a coordinate is not a number")

@@ -31,11 +31,14 @@ class StoredBand:
     @property
     def label(self) -> str:
         """A name that finds this band again."""
+        if self.count <= 1:
+            return self.key
         own = self.fields.get("name") or self.fields.get("common_name")
-        return self.key if self.count <= 1 else str(own or f"{self.key}.{self.index}")
+        return str(own or f"{self.key}.{self.index}")
 
     @property
     def own_names(self) -> list[str]:
+        """Its name, and its asset's key unless other bands share that, in their normal spelling."""
         names = [self.key] if self.count <= 1 else []
         return [normal_name(str(name)) for name in (*names, self.fields.get("name")) if name]
 
@@ -45,11 +48,17 @@ class StoredBand:
 
 
 def stored_bands(item: pystac.Item) -> list[StoredBand]:
-    found, shared = [], _listed(item.properties)
+    """Lists the bands of all the item's assets that are not documents.
+
+    A band's fields are its own, or else its asset's, or else the item's. An asset that names no
+    bands takes those that the item's properties list, unless these describe the assets by key.
+    """
+    found = []
+    shared = _listed(item.properties)
     assets = {key: asset for key, asset in item.assets.items() if not _is_document(asset)}
     is_by_key = any(_describes(entry, key) for entry in shared for key in assets)
     for key, asset in assets.items():
-        roles = set(map(str, asset.roles)) if isinstance(asset.roles, list) else set()
+        roles = set(map(str, _as_list(asset.roles)))
         is_picture = "data" not in roles and bool(roles & _PICTURE_ROLES)
         is_picture |= bool(_PICTURE_KEYS.fullmatch(normal_name(key).removesuffix("jp2")))
         entries = _listed(asset.extra_fields)
@@ -58,21 +67,25 @@ def stored_bands(item: pystac.Item) -> list[StoredBand]:
             bool(shared) and not (is_named or is_by_key) and len(entries) in (0, len(shared))
         )
         is_data = not is_picture and ("data" in roles or not roles) and not _is_mask(item, key)
-        if is_inherited := may_inherit and (is_data or len(assets) == 1):
+        is_inherited = may_inherit and (is_data or len(assets) == 1)
+        if is_inherited:
             entries = [a | b for a, b in zip_longest(shared, entries, fillvalue=dict[str, Any]())]
-        inherited = _plain(item.properties) | _plain(asset.extra_fields)
+        of_asset = _plain(asset.extra_fields)
+        inherited = _plain(item.properties) | of_asset
+        default_name = key if len(entries) <= 1 else ""
         for index, entry in enumerate(entries or [{}], 1):
-            name = str(entry.get("name") or (key if len(entries) <= 1 else ""))
+            name = str(entry.get("name") or default_name)
             twins = [other for other in shared if _describes(other, name)]
             # What the item lists for the band fills in, but never overrides its asset.
-            own = (twins[0] if len(twins) == 1 else {}) | _plain(asset.extra_fields)
-            declared = inherited | own | {"name": twins[0].get("name") if twins else None} | entry
+            of_twin = twins[0] if len(twins) == 1 else {}
+            listed_name = twins[0].get("name") if twins else None
+            declared = inherited | of_twin | of_asset | {"name": listed_name} | entry
             found.append(StoredBand(key, index, len(entries), declared, is_picture, is_inherited))
     return found
 
 
 def find_band(bands: list[StoredBand], sensor: Sensor, name: str) -> StoredBand | None:
-    """The band that `name` means: an asset key, `key.N`, or a native or common name."""
+    """Finds the band that `name` means: an asset key, `key.N`, or a native or common name."""
     key, _, number = name.rpartition(".")
     for band in bands:
         if band.key == name and band.count <= 1:
@@ -97,6 +110,7 @@ def find_band(bands: list[StoredBand], sensor: Sensor, name: str) -> StoredBand 
 
 
 def common_name_of(band: StoredBand, sensor: Sensor) -> str | None:
+    """Returns a band's common name: the sensor's, the declared one, or its own if that is usual."""
     known = filter(None, map(sensor.common_name, [*band.own_names, band.declared_common_name]))
     usual = (name for name in band.own_names if name in (*sensor.usual, "pan"))
     return next(known, band.declared_common_name or next(usual, None))
@@ -105,7 +119,7 @@ def common_name_of(band: StoredBand, sensor: Sensor) -> str | None:
 def find_mask(
     item: pystac.Item, bands: list[StoredBand]
 ) -> tuple[StoredBand, list[MaskProfile]] | None:
-    """The band, and what it may mean."""
+    """Finds the item's mask band, and the profiles that may tell what it means."""
     masks = masks_for(item)
     for mask in masks:
         if found := [band for band in bands if mask.goes_by(band.own_names)]:
@@ -115,7 +129,7 @@ def find_mask(
 
 
 def usual_bands(item: pystac.Item, sensor: Sensor) -> list[str]:
-    """The sensor's usual bands that the item has, or else all its data."""
+    """Names the sensor's usual bands that the item has, or else all its data."""
     bands = stored_bands(item)
     if usual := [name for name in sensor.usual if find_band(bands, sensor, name)]:
         return usual
@@ -123,7 +137,7 @@ def usual_bands(item: pystac.Item, sensor: Sensor) -> list[str]:
 
 
 def all_bands(item: pystac.Item, sensor: Sensor) -> list[str]:
-    """Those that show the ground. A pan band only guides them."""
+    """Names the bands that show the ground. A pan band only guides them."""
     bands = stored_bands(item)
     if known := [name for name in sensor.all or sensor.bands if find_band(bands, sensor, name)]:
         return known
@@ -132,6 +146,7 @@ def all_bands(item: pystac.Item, sensor: Sensor) -> list[str]:
 
 
 def _data_bands(item: pystac.Item, bands: list[StoredBand]) -> list[str]:
+    """Names the bands other than the mask, and leaves out pictures unless nothing else is there."""
     mask = find_mask(item, bands)
     data = [band for band in bands if not mask or band != mask[0]]
     return labels([band for band in data if not band.is_picture] or data)
@@ -151,26 +166,35 @@ def _is_mask(item: pystac.Item, key: str) -> bool:
 
 
 def _listed(fields: dict[str, Any]) -> list[dict[str, Any]]:
+    """Joins the lists of bands of STAC 1.0 and 1.1 into one, with a dict for each band."""
     lists = [_entries(fields.get(name)) for name in ("eo:bands", "raster:bands", "bands")]
     return [_plain(a | b | c) for a, b, c in zip_longest(*lists, fillvalue=dict[str, Any]())]
 
 
 def _describes(entry: dict[str, Any], name: str) -> bool:
+    """Tells whether an entry of a list of bands has this name or common name."""
     own = (str(entry[field]) for field in ("name", "common_name") if field in entry)
     return normal_name(name) in map(normal_name, own)
 
 
 def _entries(value: Any) -> list[dict[str, Any]]:
-    return [x if isinstance(x, dict) else {} for x in value] if isinstance(value, list) else []
+    """Returns a list of bands in which a malformed entry is empty, and so keeps its place."""
+    return [entry if isinstance(entry, dict) else {} for entry in _as_list(value)]
+
+
+def _as_list(value: Any) -> list[Any]:
+    """Returns a field that should be a list, or an empty list if it is anything else."""
+    return value if isinstance(value, list) else []
 
 
 def _plain(fields: dict[str, Any]) -> dict[str, Any]:
-    """Fields under their STAC 1.0 names."""
+    """Returns the fields that are not null, under their STAC 1.0 names."""
     renamed = {f"{prefix}:{name}": name for prefix in ("eo", "raster") for name in _PREFIXED}
     return {renamed.get(key, key): value for key, value in fields.items() if value is not None}
 
 
 def _gsd(band: StoredBand) -> float:
+    """Returns the pixel size in metres that a band's key or fields state, or else 0."""
     if in_key := re.search(r"_(\d+)m$", band.key):
         return float(in_key[1])
     gsd = band.fields.get("gsd")

@@ -17,6 +17,8 @@ Pixels = NDArray[np.float32]
 
 
 class Conversion(Protocol):
+    """What turns the stored numbers of one band of one file into physical values."""
+
     @property
     def units(self) -> str | None: ...
 
@@ -24,14 +26,16 @@ class Conversion(Protocol):
     def warning(self) -> str | None: ...
 
     def __call__(self, stored: NDArray[Any], rows: slice, cols: slice) -> Pixels:
-        """A new array of physical values for a window of the file."""
+        """Returns a new array of physical values for a window of the file."""
 
     def record(self) -> dict[str, Any]:
-        """What was done and why, for the output's metadata."""
+        """Says what was done and why, for the output's metadata."""
 
 
 @dataclass(frozen=True)
 class Linear:
+    """A conversion in which value = stored × scale + offset."""
+
     scale: float
     offset: float
     units: str | None
@@ -86,7 +90,7 @@ class BandFacts:
         return self.sample(None)
 
     def document(self, *keys: str) -> str | None:
-        """The text of the first of these assets that the item has, in any letter case."""
+        """Reads the text of the first of these assets that the item has, in any letter case."""
         known = {key.lower(): key for key in self.item.assets}
         for key in keys:
             if key in known:

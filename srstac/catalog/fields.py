@@ -22,7 +22,7 @@ _RASTER_FIELDS = ("data_type", "nodata", "unit", "raster:scale", "raster:offset"
 
 
 def older_fields(fields: Json) -> Json:
-    """What stackstac and other readers of STAC 1.0 look for."""
+    """Returns the fields that stackstac and other readers of STAC 1.0 look for."""
     older: Json = {}
     if str(fields.get("proj:code")).startswith("EPSG:"):
         older["proj:epsg"] = int(fields["proj:code"].removeprefix("EPSG:"))

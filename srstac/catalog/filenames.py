@@ -40,7 +40,7 @@ _SENSORS = {
 
 
 def band_in(text: str) -> str | None:
-    """The last word that names a band, as it is written."""
+    """Returns the last word that names a band, as it is written."""
     found = _band_pattern().findall(text)
     return found[-1] if found else None
 
@@ -50,15 +50,17 @@ def is_mask(band: str) -> bool:
 
 
 def resolution_in(text: str) -> str | None:
+    """Returns the first word that states a pixel size, such as 10m or R20m."""
     found = _RESOLUTION.search(text)
     return found[0] if found else None
 
 
 def shot_of(path: Path, band: str | None) -> tuple[Path, str]:
-    """The folder and the name that the files of one acquisition share."""
+    """Returns the folder and the name that the files of one acquisition share."""
     stem, folder = path.stem, path.parent
     if band and not band_in(stem):
-        folder = folder.parent if band_in(folder.name) == band else folder
+        if band_in(folder.name) == band:
+            folder = folder.parent
     elif band:
         start = stem.rindex(band)
         stem = stem[:start] + stem[start + len(band) :]
@@ -70,6 +72,7 @@ def shot_of(path: Path, band: str | None) -> tuple[Path, str]:
 
 
 def time_of(path: Path, tags: Mapping[str, str]) -> datetime | None:
+    """Dates a file: by its tags, name or folders, or else when it was written."""
     known = {name.lower().rpartition("#")[2]: value for name, value in tags.items()}
     # Earth Engine's system:time_start, which GDAL cuts at its colon.
     if epoch := re.search(r"time_start\W+(\d{12,13})\b", str(known)):
@@ -85,14 +88,14 @@ def time_of(path: Path, tags: Mapping[str, str]) -> datetime | None:
 
 
 def time_in(text: str) -> datetime | None:
-    """The first date that starts with its year. 01-02-2024 could be two days, so it is none."""
+    """Finds the first date that starts with its year. 01-02-2024 could be two days, so is none."""
     with suppress(ValueError):
         if re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:.*", text):
             return as_utc(datetime.fromisoformat(text))
     for year, _, month, day, hour, _, minute, second in _DATE.findall(text):
-        for clock in ((hour, minute, second), ()):
+        date = f"{year}-{month}-{day}"
+        for moment in (f"{date}T{hour}:{minute}:{second}", date):
             with suppress(ValueError):
-                moment = f"{year}-{month}-{day}" + "T" * bool(clock) + ":".join(clock)
                 return as_utc(datetime.fromisoformat(moment))
     for year, day, *clock in _DAY_OF_YEAR.findall(text):
         if 1 <= int(day) <= 366:
@@ -103,6 +106,7 @@ def time_in(text: str) -> datetime | None:
 
 
 def sensor_in(name: str, bands: list[str], is_one_file: bool = False) -> str | None:
+    """Names the sensor's profile that an image's name points to, or else its bands."""
     for pattern, sensor in _SENSORS.items():
         if re.search(rf"(?<![a-z0-9])(?:{pattern})", name, re.I):
             return sensor
@@ -118,12 +122,12 @@ def sensor_in(name: str, bands: list[str], is_one_file: bool = False) -> str | N
 
 
 def names_in(tags: Mapping[str, str]) -> str:
-    """What the tags call the image and its satellite."""
+    """Returns what the tags call the image and its satellite."""
     return " ".join(value for name, value in tags.items() if name.lower() in _NAMING_TAGS)
 
 
 def natural_order(path: Path) -> list[str]:
-    """A sort key that puts frame2 before frame10."""
+    """Returns a sort key that puts frame2 before frame10."""
     return [part.zfill(20) for part in re.split(r"(\d+)", str(path))]
 
 

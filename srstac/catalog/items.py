@@ -16,6 +16,7 @@ from srstac.io.hrefs import absolute, is_remote, redact, redact_text
 
 logger = logging.getLogger(__name__)
 
+_MAX_CAUSE_CHARACTERS = 200  # of a library's message, which may quote a whole document
 _MALFORMED = (
     pystac.STACError, pystac.STACTypeError, shapely.errors.ShapelyError,
     ValueError, TypeError, KeyError, IndexError, AttributeError, OverflowError, RecursionError,
@@ -23,7 +24,10 @@ _MALFORMED = (
 
 
 def parse_item(document: Any, href: str, *, is_own_file: bool) -> pystac.Item:
-    """An item that was found in the document at `href`."""
+    """Makes an item, with absolute hrefs, of JSON that was found in the document at `href`.
+
+    `is_own_file` says that the document is this item alone, so that `href` replaces its self link.
+    """
     try:
         if document.get("type") != "Feature":
             raise ValueError(f"its type is {document.get('type')!r}, not 'Feature'")
@@ -42,11 +46,13 @@ def parse_item(document: Any, href: str, *, is_own_file: bool) -> pystac.Item:
         if not isinstance(fields.get("collection"), str | None):
             raise ValueError("its collection is not an id")
         item = pystac.Item.from_dict(fields, migrate=False, preserve_dict=False)
-        footprint(item), period_of(item)  # so that a malformed one is refused here
+        # These raise for a malformed item, which is then refused here.
+        footprint(item)
+        period_of(item)
     except _MALFORMED as error:
-        cause = (
-            f"it has no {error}" if isinstance(error, KeyError) else str(error)[:200].rstrip(".")
-        )
+        cause = str(error)[:_MAX_CAUSE_CHARACTERS].rstrip(".")
+        if isinstance(error, KeyError):
+            cause = f"it has no {error}"
         raise ReadError(
             f"An item in {redact(href)} is not valid STAC: {redact_text(cause)}. "
             "Correct or remove it."
@@ -55,7 +61,10 @@ def parse_item(document: Any, href: str, *, is_own_file: bool) -> pystac.Item:
 
 
 def footprint(item: pystac.Item) -> shapely.Geometry | None:
-    """In degrees, cut at the antimeridian. The geometry counts, as bboxes are often wrong there."""
+    """Returns the item's outline in degrees, cut at the antimeridian, or None if it has none.
+
+    The geometry counts before the bbox, as bboxes are often wrong there.
+    """
     if geometry := item.geometry:
         if geometry["type"] == "MultiPolygon":
             parts = [part for part in geometry["coordinates"] if part and part[0]]
@@ -64,17 +73,21 @@ def footprint(item: pystac.Item) -> shapely.Geometry | None:
             shape = shapely.geometry.shape(geometry)
         if not np.isfinite(shapely.get_coordinates(shape)).all():
             raise ValueError("a coordinate of its geometry is not a number")
-        if not (shape := wrap(shape)).is_empty:
+        shape = wrap(shape)
+        if not shape.is_empty:
             return shape
+    if not item.bbox:
+        return None
     try:
-        return Area.from_bbox(item.bbox).shape if item.bbox else None
+        return Area.from_bbox(item.bbox).shape
     except UsageError:
         return None
 
 
 def period_of(item: pystac.Item) -> Period:
     common = item.common_metadata
-    start, end = common.start_datetime or item.datetime, common.end_datetime or item.datetime
+    start = common.start_datetime or item.datetime
+    end = common.end_datetime or item.datetime
     if start is None or end is None:
         raise ValueError("it has no datetime")
     return Period(as_utc(start), as_utc(end))
@@ -89,6 +102,7 @@ def cloud_percent(item: pystac.Item) -> float | None:
 
 
 def _anchored(asset: dict[str, Any], base: str) -> dict[str, Any]:
+    """Returns the asset with its href and its alternates' made absolute."""
     asset = asset | {"href": absolute(asset["href"], base)}
     if isinstance(ways := asset.get("alternate"), dict):
         ways = {name: way for name, way in ways.items() if isinstance(way, dict) and "href" in way}
@@ -97,7 +111,7 @@ def _anchored(asset: dict[str, Any], base: str) -> dict[str, Any]:
 
 
 def _remote_only(assets: dict[str, Any], item_id: str) -> dict[str, Any]:
-    """A remote catalog has no say about this machine's files."""
+    """Drops local assets and alternates: a remote catalog has no say about this machine's files."""
     kept = {key: asset for key, asset in assets.items() if is_remote(asset["href"])}
     for asset in kept.values():
         if isinstance(ways := asset.get("alternate"), dict):
@@ -113,6 +127,8 @@ def _remote_only(assets: dict[str, Any], item_id: str) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Query:
+    """The filters of a search. One that is empty or None lets all items pass."""
+
     collections: tuple[str, ...] = ()
     ids: tuple[str, ...] = ()
     area: Area | None = None
@@ -120,7 +136,7 @@ class Query:
     max_cloud: float | None = None
 
     def failed_by(self, item: pystac.Item) -> str | None:
-        """The first filter that the item fails. What an item does not state cannot fail."""
+        """Names the first filter that the item fails. What an item does not state cannot fail."""
         wanted = set(map(_one_spelling, self.collections))
         if wanted and _one_spelling(item.collection_id) not in wanted:
             return "collections"
@@ -136,15 +152,17 @@ class Query:
 
 
 def _one_spelling(collection: str | None) -> str:
-    """NASA's API takes HLSL30.v2.0, and answers with items of HLSL30_2.0."""
+    """Unifies a collection's id, as NASA's API answers HLSL30.v2.0 with items of HLSL30_2.0."""
     return re.sub(r"\.v(?=[\d.]+$)", "_", collection or "")
 
 
 def touches(outline: shapely.Geometry | None, area: shapely.Geometry) -> bool:
+    """Tells whether an outline meets an area. An unknown outline may, so it does."""
     return outline is None or bool(outline.intersects(area))
 
 
 def swapped(area: Area) -> Area | None:
-    """The area with latitude and longitude exchanged, if that is a place."""
+    """Returns the area with latitude and longitude exchanged, if that is a place."""
     shape = shapely.transform(area.lonlat, lambda points: points[:, ::-1])
-    return Area(shape) if max(-shape.bounds[1], shape.bounds[3]) <= 90 else None
+    _, south, _, north = shape.bounds
+    return Area(shape) if max(-south, north) <= 90 else None

@@ -8,26 +8,31 @@ from numpy.typing import NDArray
 
 Flags = NDArray[np.bool_]
 
-RUN_PX = 8  # ground is not exactly black, or exactly anything, along so many pixels
+# Ground is not exactly black, or exactly anything, along so many pixels. Not measured.
+RUN_PX = 8
 _USUAL_FILL = (-9999, -32768)
 _LARGEST = 1e30  # beyond lies the fill of floats, such as -3.4e38
 
 
 def is_coded(stored: NDArray[Any], codes: Sequence[float]) -> Flags:
-    """Where it holds one of these codes, or one that no product uses for data."""
+    """Flags the values that are one of these codes, or one that no product uses for data."""
     missing = np.zeros(stored.shape, bool)
     if stored.dtype.kind == "f":
         missing = ~(np.abs(stored) < min(_LARGEST, float(np.finfo(stored.dtype).max)))
-    for code in {*codes, *(_USUAL_FILL if stored.dtype.kind in "if" else ())}:
+    if stored.dtype.kind in "if":
+        codes = (*codes, *_USUAL_FILL)
+    for code in set(codes):
         with np.errstate(over="ignore"):  # a code need not fit the type
             missing |= stored == code
     return missing
 
 
 def in_runs(flags: Flags) -> Flags:
-    """Those that lie in a long run along a row or a column, as a collar's pixels do."""
+    """Keeps the flags that lie in a long run along a row or a column, as a collar's pixels do."""
     found = np.zeros_like(flags)
-    for axis in (-1, -2) if flags.any() else ():
+    if not flags.any():
+        return found
+    for axis in (-1, -2):
         line, marked = np.moveaxis(flags, axis, 0), np.moveaxis(found, axis, 0)
         count = max(len(line) - RUN_PX + 1, 0)
         starts = np.logical_and.reduce([line[k : k + count] for k in range(RUN_PX)])

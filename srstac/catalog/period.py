@@ -24,27 +24,31 @@ _NAMED_MONTH = re.compile(
 
 
 class AmbiguousDateError(UsageError):
-    pass
+    """A date could be read with its day first or with its month first."""
 
 
 @dataclass(frozen=True)
 class Period:
-    """From `start` to `end`, both included."""
+    """The time from `start` to `end`, both included."""
 
     start: datetime = _EARLIEST
     end: datetime = _LATEST
 
     @classmethod
     def parse(cls, value: PeriodLike) -> "Period":
-        ends: Sequence[Moment] = (
-            _in_iso(value).split("/") if isinstance(value, str)
-            else [value] if isinstance(value, date)
-            else value
-        )  # fmt: skip
+        ends: Sequence[Moment]
+        if isinstance(value, str):
+            ends = _in_iso(value).split("/")
+        elif isinstance(value, date):
+            ends = [value]
+        else:
+            ends = value
         try:
             if len(ends) not in (1, 2):
                 raise ValueError
-            period = cls(_span(ends[0])[0], _span(ends[-1])[1])
+            start, _ = _span(ends[0])
+            _, end = _span(ends[-1])
+            period = cls(start, end)
         except AmbiguousDateError:
             raise
         except (ValueError, OverflowError):
@@ -60,19 +64,25 @@ class Period:
         return self.start <= other.end and other.start <= self.end
 
     def __str__(self) -> str:
-        """The RFC 3339 interval that STAC APIs take."""
-        return "/".join(
-            ".." if end in (_EARLIEST, _LATEST) else end.isoformat().replace("+00:00", "Z")
-            for end in (self.start, self.end)
-        )
+        """Returns the RFC 3339 interval that STAC APIs take."""
+        return f"{_in_rfc_3339(self.start)}/{_in_rfc_3339(self.end)}"
 
 
 def as_utc(moment: datetime) -> datetime:
-    return moment.replace(tzinfo=UTC) if moment.tzinfo is None else moment.astimezone(UTC)
+    """Returns the moment in UTC. One without a time zone is taken to be in UTC already."""
+    if moment.tzinfo is None:
+        return moment.replace(tzinfo=UTC)
+    return moment.astimezone(UTC)
+
+
+def _in_rfc_3339(end: datetime) -> str:
+    if end in (_EARLIEST, _LATEST):
+        return ".."
+    return end.isoformat().replace("+00:00", "Z")
 
 
 def _in_iso(text: str) -> str:
-    """With its dates as YYYY-MM-DD, however they were typed."""
+    """Rewrites the dates in a text as YYYY-MM-DD, however they were typed."""
 
     def day_first(found: re.Match[str]) -> str:
         day, sign, month, year = found.groups()
@@ -86,9 +96,13 @@ def _in_iso(text: str) -> str:
         return f"{year}-{month:0>2}-{day:0>2}"
 
     def named(found: re.Match[str]) -> str:
-        word, day = found["month"].lower(), found["day"] or found["later"]
+        word = found["month"].lower()
         month = next((n for n, name in enumerate(_MONTHS, 1) if name.startswith(word)), None)
-        return f"{found['year']}-{month:02}{f'-{day:0>2}' if day else ''}" if month else found[0]
+        if month is None:
+            return found[0]
+        if day := found["day"] or found["later"]:
+            return f"{found['year']}-{month:02}-{day:0>2}"
+        return f"{found['year']}-{month:02}"
 
     def year_first(found: re.Match[str]) -> str:
         return "-".join(part.zfill(2) for part in re.split("[/.]", found[0]))
@@ -100,7 +114,7 @@ def _in_iso(text: str) -> str:
 
 
 def _span(moment: Moment) -> tuple[datetime, datetime]:
-    """The first and last instant of what `moment` names."""
+    """Returns the first and last instant of what `moment` names."""
     text = moment.isoformat() if isinstance(moment, date) else _in_iso(str(moment or "").strip())
     if text in ("", ".."):
         return _EARLIEST, _LATEST
@@ -108,7 +122,9 @@ def _span(moment: Moment) -> tuple[datetime, datetime]:
     parts = parts or re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text)
     if parts is None:
         start = as_utc(datetime.fromisoformat(text.upper()))
-        return start, start if start.microsecond else start + timedelta(seconds=1) - _TICK
+        if start.microsecond:
+            return start, start
+        return start, start + timedelta(seconds=1) - _TICK
     year, month, day = (int(part or 1) for part in parts.groups())
     start = datetime(year, month, day, tzinfo=UTC)
     if parts[3]:

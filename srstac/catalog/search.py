@@ -25,7 +25,14 @@ from srstac.io.hrefs import absolute, is_remote, redact
 
 logger = logging.getLogger(__name__)
 
+# Gives items that may match a query. The caller applies the filters.
 Candidates = Callable[[Query], Iterable[pystac.Item]]
+
+# These only shape messages. They are chosen, not measured.
+_WITNESS_ITEMS = 20  # fetched for each looser query, to explain an empty search
+_OFFERED_COLLECTIONS = 20
+_OFFERED_NAMES = 10
+_CLOSE_NAMES = 3
 
 
 def search(
@@ -41,7 +48,7 @@ def search(
     max_cloud: float | None = None,
     access: Access | None = None,
 ) -> pystac.ItemCollection:
-    """Find items, oldest first, with absolute and unsigned hrefs.
+    """Finds the items of a catalog that pass the filters.
 
     Args:
         source: A provider's name, a STAC API's URL, or a catalog, collection, item or item
@@ -56,19 +63,22 @@ def search(
         max_cloud: The highest cloud cover of the whole scene, in percent.
         access: Headers and consent to costs.
 
+    Returns:
+        The items, oldest first, with absolute and unsigned hrefs.
+
     Raises:
         NoFramesError: Nothing matches. The message names the likely cause.
 
     >>> len(srstac.search(SAMPLE, datetime="2015/.."))
     1
     """
-    query = query_of(
-        collections, ids, bbox_around(point, size, bbox, aoi), aoi, datetime, max_cloud
-    )
+    bbox = bbox_around(point, size, bbox, aoi)
+    query = query_of(collections, ids, bbox, aoi, datetime, max_cloud)
     href = source_href(source)
     root = Location(href, with_trusted_host(access or Access(), href), provider_at(href))
     document = read_json(root)
-    if (landing := _landing_page(root, document)) is None:
+    landing = _landing_page(root, document)
+    if landing is None:
         found = _matching(walk(root, document), query)
         if not found:
             raise NoFramesError(explain_empty(root, query, lambda _: walk(root, document)))
@@ -97,14 +107,14 @@ def query_of(
 
 
 def among(items: Sequence[pystac.Item], query: Query, source: str) -> list[pystac.Item]:
-    """As `search`, of items that are at hand."""
+    """Filters items that are at hand, as `search` does. `source` names them in a message."""
     if not (found := _matching(items, query)):
         raise NoFramesError(explain_empty(Location(source), query, lambda _: items))
     return sorted(found, key=lambda item: (period_of(item).start, item.id))
 
 
 def names(value: str | Sequence[str] | None) -> tuple[str, ...]:
-    """Names from a list, or from one text with commas."""
+    """Returns the distinct names in a list, or in one text with commas."""
     parts = value.split(",") if isinstance(value, str) else value or ()
     return tuple(dict.fromkeys(part.strip() for part in parts if part.strip()))
 
@@ -116,10 +126,12 @@ def checked_percent(max_cloud: float | None) -> float | None:
 
 
 def source_href(source: str | os.PathLike[str]) -> str:
+    """Returns the URL or the absolute path of the document that a source names."""
     text = os.fspath(source)
     if is_remote(text):
         return text
-    path = Path(absolute(text) if text.startswith("file://") else text).expanduser()
+    local = absolute(text) if text.startswith("file://") else text
+    path = Path(local).expanduser()
     if text in providers() and not os.path.isfile(path):  # noqa: PTH113 (Path.is_file may raise)
         return providers()[text].url
     for candidate in (path / "catalog.json", path / "collection.json", path):
@@ -128,16 +140,19 @@ def source_href(source: str | os.PathLike[str]) -> str:
                 break
             return str(candidate.absolute())
     if os.path.lexists(path):
-        raise UsageError(f"{text} is no catalog. Give images to `srstac run` or `srstac import`.")
-    close = get_close_matches(text, providers(), 1)
-    raise UsageError(
-        f"{redact(text)} is no file, provider, or http, https or s3 URL. "
-        + (f"Did you mean {close[0]}?" if close else f"The providers: {', '.join(providers())}.")
-    )
+        raise UsageError(
+            f"{text} is no catalog. Give images to `srstac run` or `srstac import` "
+            "(in Python, run or import_files)."
+        )
+    if close := get_close_matches(text, providers(), 1):
+        advice = f"Did you mean {close[0]}?"
+    else:
+        advice = f"The providers: {', '.join(providers())}."
+    raise UsageError(f"{redact(text)} is no file, provider, or http, https or s3 URL. {advice}")
 
 
 def _landing_page(root: Location, document: dict[str, Any]) -> dict[str, Any] | None:
-    """The landing page of the API that `document` is, or is a collection of."""
+    """Returns the landing page of the API that `document` is, or is a collection of, if any."""
     if not root.href.startswith("http") or not isinstance(document.get("links"), list):
         return None
     links = [link for link in document["links"] if isinstance(link, dict) and link.get("href")]
@@ -155,18 +170,21 @@ def _search_api(root: Location, landing: dict[str, Any], query: Query) -> list[p
 
     api = StacApi(root, landing)
     if root.provider and not (query.collections or query.ids):
-        offered = ", ".join(api.collections()[:20])
-        raise UsageError(f"Name a collection of {root.provider.name} with -c, such as: {offered}.")
+        offered = ", ".join(api.collections()[:_OFFERED_COLLECTIONS])
+        raise UsageError(
+            f"Name a collection of {root.provider.name} (-c, or collections=), such as: {offered}."
+        )
     if found := _matching(api.items(query), query):
         return found
 
     def witnesses(looser: Query) -> Iterator[pystac.Item]:
-        return islice(api.items(looser, page_size=20), 20)
+        return islice(api.items(looser, page_size=_WITNESS_ITEMS), _WITNESS_ITEMS)
 
     raise NoFramesError(explain_empty(root, query, witnesses, api.collections()))
 
 
 def _matching(items: Iterable[pystac.Item], query: Query) -> list[pystac.Item]:
+    """Lists the items that pass the query, each once."""
     found: dict[tuple[Any, ...], pystac.Item] = {}
     for item in items:
         if query.failed_by(item) is None:
@@ -179,6 +197,7 @@ def _matching(items: Iterable[pystac.Item], query: Query) -> list[pystac.Item]:
 def explain_empty(
     source: Location, query: Query, candidates: Candidates, collections: Sequence[str] = ()
 ) -> str:
+    """Returns the message for a search that found nothing, with its likely cause."""
     cause = "Check the collection, the area and the period."
     with suppress(ReadError):
         cause = _cause(query, candidates, collections) or cause
@@ -186,20 +205,27 @@ def explain_empty(
 
 
 def _cause(query: Query, candidates: Candidates, collections: Sequence[str]) -> str | None:
+    """Drops the filters one by one until items match, and says which was at fault, if it can."""
+
     def found(looser: Query) -> list[pystac.Item]:
         return [item for item in candidates(looser) if looser.failed_by(item) is None]
 
     if query.max_cloud is not None and (items := found(replace(query, max_cloud=None))):
         least = min(cloud_percent(item) or 0 for item in items)
-        return f"All are cloudier than {query.max_cloud:g}%; one has {least:g}%. Raise --max-cloud."
+        return (
+            f"All are cloudier than {query.max_cloud:g}%; one has {least:g}%. "
+            "Raise the cloud limit (--max-cloud, or max_cloud=)."
+        )
     query = replace(query, max_cloud=None)
     if query.period and (items := found(replace(query, period=None))):
         days = sorted(period_of(item).start.date() for item in items)
         return (
-            f"None lies in the period, but some do from {days[0]} to {days[-1]}. Change --datetime."
+            f"None lies in the period, but some do from {days[0]} to {days[-1]}. "
+            "Change the period (--datetime, or datetime=)."
         )
     query = replace(query, period=None)
-    if query.area and (mirror := swapped(query.area)) and found(replace(query, area=mirror)):
+    mirror = query.area and swapped(query.area)
+    if mirror and found(replace(query, area=mirror)):
         return (
             "Latitude and longitude are probably swapped: there are items at "
             f"{_bounds(mirror.lonlat)}. Put longitude first."
@@ -213,7 +239,7 @@ def _cause(query: Query, candidates: Candidates, collections: Sequence[str]) -> 
         answered = (x.collection_id for x in candidates(Query(query.collections)))
         known = [*filter(None, answered), *collections]  # a server may know it by another name
         if not known:
-            return "Its items belong to no collection. Leave out -c."
+            return "Its items belong to no collection. Leave out the collections (-c)."
         if unknown := [name for name in query.collections if name not in known]:
             return f"It has no collection {unknown[0]!r}. {_suggestion(unknown[0], known)}"
     return "It is empty." if query == Query() else None
@@ -221,8 +247,9 @@ def _cause(query: Query, candidates: Candidates, collections: Sequence[str]) -> 
 
 def _suggestion(name: str, known: list[str]) -> str:
     known = list(dict.fromkeys(known))
-    close = get_close_matches(name, known, 3)
-    return f"Did you mean {' or '.join(close)}?" if close else f"It has {', '.join(known[:10])}."
+    if close := get_close_matches(name, known, _CLOSE_NAMES):
+        return f"Did you mean {' or '.join(close)}?"
+    return f"It has {', '.join(known[:_OFFERED_NAMES])}."
 
 
 def _bounds(shape: shapely.Geometry) -> str:

@@ -23,7 +23,7 @@ Conditions = list[dict[str, re.Pattern[str]]]
 
 
 def normal_name(name: str) -> str:
-    """One spelling for B04, b4, B04_10m, SR_B4 and OLI_B4; and for red_edge_1 and RedEdge1."""
+    """Gives one spelling to B04, b4, B04_10m, SR_B4 and OLI_B4, or to red_edge_1 and RedEdge1."""
     name = re.sub(r"[_-]\d+m$", "", name.strip().lower())
     native = re.fullmatch(r"(?:(?:sr|st|oli|tirs|tm|etm|mss)_)?b(?:and)?[ _]?0*(\d+a?)", name)
     return f"b{native[1]}" if native else re.sub(r"[\s_-]", "", name)
@@ -82,6 +82,7 @@ class Sensor(Profile):
     lattice: LatticeProfile | None = None
 
     def common_name(self, name: str) -> str | None:
+        """Returns the common name of its band that goes by `name`, if it has one."""
         wanted = normal_name(name)
         return next((common for common in self.bands if wanted in self.spellings(common)), None)
 
@@ -89,11 +90,15 @@ class Sensor(Profile):
         return [normal_name(name) for name in (common_name, *self.bands[common_name].aliases)]
 
     def blur(self, common_name: str | None) -> dict[str, float | str]:
-        """The band attributes that describe the blur, if it is known."""
+        """Returns the band attributes that describe the blur, as far as it is known."""
         band = self.bands.get(common_name or "", BandProfile())
-        mtf, fitted = band.mtf or self.mtf, band.fitted_mtf or self.fitted_mtf
-        known = {"mtf": mtf, "mtf_source": mtf and (band.mtf_source or self.mtf_source)}
-        return {name: value for name, value in (known | {"fitted_mtf": fitted}).items() if value}
+        attributes: dict[str, float | str] = {}
+        if mtf := band.mtf or self.mtf:
+            attributes["mtf"] = mtf
+            attributes["mtf_source"] = band.mtf_source or self.mtf_source
+        if fitted_mtf := band.fitted_mtf or self.fitted_mtf:
+            attributes["fitted_mtf"] = fitted_mtf
+        return attributes
 
 
 class Scaling(BaseModel):
@@ -130,6 +135,7 @@ class MaskProfile(Profile):
         return not set(map(normal_name, names)).isdisjoint(map(normal_name, self.bands))
 
     def could_hold(self, values: NDArray[Any]) -> bool:
+        """Tells whether all these stored values are codes that this mask uses."""
         codes = values[np.isfinite(values) & ~np.isin(values, self.fill_classes)]
         if (codes % 1).any() or codes.min(initial=0) < 0:
             return False
@@ -162,7 +168,10 @@ def masks_for(item: pystac.Item) -> list[MaskProfile]:
 def choose_mask(
     name: str, masks: Sequence[MaskProfile], sample: Callable[[], NDArray[Any]]
 ) -> tuple[MaskProfile, str | None]:
-    """Of those that go by this name: the sensor's, or else by the values. And any doubt."""
+    """Chooses among the masks that go by this name: the sensor's, or else by a sample of values.
+
+    Returns the mask, and a warning if the choice is in doubt.
+    """
     if masks[0].match or len(masks) == 1:
         return masks[0], None
     values = np.unique(sample())
@@ -178,7 +187,7 @@ def choose_mask(
 
 
 def clearness(mask: MaskProfile, stored: NDArray[Any]) -> NDArray[np.float32]:
-    """1 where the ground was seen, 0 under cloud or shadow, NaN where nothing was seen."""
+    """Returns 1 where the ground was seen, 0 under cloud or shadow, NaN where nothing was seen."""
     table = _table(mask.fill_classes, mask.fill_bits, mask.cloud_classes, mask.cloud_bits)
     if stored.dtype.kind == "f":
         codes = np.nan_to_num(stored).clip(0, table.size - 1).astype(np.uint16)
@@ -188,16 +197,18 @@ def clearness(mask: MaskProfile, stored: NDArray[Any]) -> NDArray[np.float32]:
 
 @cache
 def _table(*rules: tuple[int, ...]) -> NDArray[np.float32]:
+    """Tabulates `clearness` for every 16-bit code."""
     fill_classes, fill_bits, cloud_classes, cloud_bits = rules
     codes = np.arange(2**16)
     table = np.ones(codes.size, np.float32)
     for value, classes, bits in ((0, cloud_classes, cloud_bits), (np.nan, fill_classes, fill_bits)):
-        table[np.isin(codes, classes) | (codes & sum(1 << bit for bit in bits) != 0)] = value
+        has_bit = (codes & sum(1 << bit for bit in bits)) != 0
+        table[np.isin(codes, classes) | has_bit] = value
     return table
 
 
 def split_views(item: pystac.Item, sensor: Sensor) -> dict[str, pystac.Item]:
-    """The item's views by frame name. Most items are one view."""
+    """Returns the item's views by frame name. Most items are one view."""
     if sensor.bands and not sensor.cameras:
         return {item.id: item}  # Sentinel-2's bands have view angles of their own
     views: dict[str, dict[str, pystac.Asset]] = defaultdict(dict)
@@ -222,6 +233,7 @@ def camera_fields(camera: str, sensor: Sensor) -> dict[str, Any]:
 
 
 def _view_name(key: str, asset: pystac.Asset, sensor: Sensor) -> str:
+    """Names the view of an asset by its camera or its angles. It is empty if all views share it."""
     fields = asset.extra_fields
     if camera := camera_in(f"{fields.get('misr:camera')} {key}", sensor):
         return camera
@@ -229,6 +241,7 @@ def _view_name(key: str, asset: pystac.Asset, sensor: Sensor) -> str:
 
 
 def _repeat_a_band(views: list[dict[str, pystac.Asset]]) -> bool:
+    """Tells whether some band is in every one of the views."""
     names = [{name for asset in view.values() for name in _band_names(asset)} for view in views]
     return bool(set.intersection(*names))
 
@@ -248,12 +261,14 @@ def _as_item(
     shared: dict[str, pystac.Asset],
     sensor: Sensor,
 ) -> pystac.Item:
+    """Makes an item of one view, from its own assets and the shared ones."""
     view = item.clone()
     view.assets = {key: view.assets[key] for key in shared} | {
         _without_camera(key, name, sensor): view.assets[key] for key in assets
     }
     own = next(iter(assets.values())).extra_fields
-    view.properties |= camera_fields(name, sensor) if name in sensor.cameras else {}
+    if name in sensor.cameras:
+        view.properties |= camera_fields(name, sensor)
     view.properties |= {field: own[field] for field in VIEW_FIELDS if field in own}
     if "datetime" in own:
         view.datetime = pystac.utils.str_to_datetime(own["datetime"])
@@ -261,14 +276,14 @@ def _as_item(
 
 
 def _without_camera(key: str, camera: str, sensor: Sensor) -> str:
-    """The key that all views share: red for An_red, and image for An."""
+    """Returns the key that all views share: red for An_red, and image for An."""
     words = [word for word in re.split(r"[^A-Za-z0-9]+", key) if word.lower() != camera]
     bands = [word for word in words if sensor.common_name(word)]
     return "_".join(bands or words) or "image"
 
 
 def matches(item: pystac.Item, conditions: Conditions) -> bool:
-    """Whether one of the conditions holds: each of its patterns matches a value of its field."""
+    """Tells whether one of the conditions holds: each pattern matches a value of its field."""
     return any(
         all(
             any(re.fullmatch(pattern.pattern, value, re.I) for value in _values(item, field))
@@ -281,4 +296,5 @@ def matches(item: pystac.Item, conditions: Conditions) -> bool:
 def _values(item: pystac.Item, field: str) -> list[str]:
     special = {"id": item.id, "collection": item.collection_id, "assets": list(item.assets)}
     value = special.get(field, item.properties.get(field))
-    return [str(v) for v in (value if isinstance(value, list) else [value]) if v is not None]
+    values = value if isinstance(value, list) else [value]
+    return [str(each) for each in values if each is not None]

@@ -23,7 +23,9 @@ NOT_TERRAIN_CORRECTED = (
     "biased. Keep to flat ground and one orbit, or use an RTC collection."
 )
 
+# No measurement is on record for these.
 _FLOOR = 1e-5  # -50 dB, far below the noise; taking the noise off can leave less than nothing
+_WIDTH_TOLERANCE = 0.01  # the share by which a table's width may differ from its image's
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,8 @@ class Table:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
+    """The gains A that turn an amplitude into σ⁰ and into β⁰."""
+
     sigma: Table
     beta: Table
 
@@ -63,6 +67,8 @@ class _Block:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
+    """The thermal noise in DN²: a table across the track, times each block's profile along it."""
+
     across: Table
     blocks: tuple[_Block, ...]  # none before March 2018
 
@@ -130,7 +136,7 @@ def _span(vector: Element, tag: str) -> range:
 
 @dataclass(frozen=True)
 class Grd:
-    """σ⁰ = (DN² − noise) / A², with A and the noise interpolated from the product's tables."""
+    """The conversion σ⁰ = (DN² − noise) / A², with A and the noise from the product's tables."""
 
     gain: Table | None
     noise: Noise | None
@@ -149,12 +155,14 @@ class Grd:
     def record(self) -> dict[str, Any]:
         if self.gain is None:
             return {"why": "DN², as the item has no calibration table"}
-        return {"why": "sigma nought, " + ("less thermal noise" if self.noise else "with noise")}
+        if self.noise is None:
+            return {"why": "sigma nought, with noise"}
+        return {"why": "sigma nought, less thermal noise"}
 
 
 @dataclass(frozen=True)
 class Incidence:
-    """The angle on the ellipsoid, from σ⁰ = β⁰ sin θ."""
+    """The incidence angle on the ellipsoid, from σ⁰ = β⁰ sin θ."""
 
     calibration: Calibration
     units: str = "degrees"
@@ -183,10 +191,10 @@ class Rescaled:
     def __call__(self, stored: NDArray[Any], rows: slice, cols: slice) -> Pixels:
         values = self.inner(stored, rows, cols)
         with np.errstate(over="ignore"):  # nodata, which is masked afterwards
-            rescaled = (
-                10 ** (values / 10) if self.units == LINEAR_POWER
-                else 10 * np.log10(np.maximum(values, _FLOOR))
-            )  # fmt: skip
+            if self.units == LINEAR_POWER:
+                rescaled = 10 ** (values / 10)
+            else:
+                rescaled = 10 * np.log10(np.maximum(values, _FLOOR))
         return rescaled.astype(np.float32)
 
     def record(self) -> dict[str, Any]:
@@ -196,6 +204,7 @@ class Rescaled:
 
 
 def backscatter(evidence: BandFacts, declared: Linear | None, decibels: bool) -> Conversion:
+    """Returns the conversion to linear power or dB. Unscaled, unsigned counts are taken for GRD."""
     is_counts = declared is None or (declared.scale, declared.offset) == (1, 0)
     is_amplitude = is_counts and np.dtype(evidence.file.dtype).kind == "u"
     power = _grd(evidence) if is_amplitude else _rtc(evidence, declared)
@@ -209,8 +218,9 @@ def incidence(evidence: BandFacts) -> Incidence | None:
 
 
 def _rtc(evidence: BandFacts, declared: Linear | None) -> Linear:
-    scale, offset = (declared.scale, declared.offset) if declared else (1.0, 0.0)
-    why = declared.why if declared else "as stored"
+    """Returns the conversion for values that are backscatter already, in dB or linear power."""
+    declared = declared or Linear(1.0, 0.0, None, "as stored")
+    scale, offset, why = declared.scale, declared.offset, declared.why
     units = backscatter_units(evidence.unit, lambda: evidence.own_sample * scale + offset)
     if units == DECIBELS and not evidence.unit:
         why += ", and in dB as most values are negative"
@@ -244,9 +254,11 @@ def _calibration(evidence: BandFacts) -> Calibration | None:
     if text is None:
         return None
     calibration = read_calibration(text)
-    if abs(calibration.sigma.pixels[-1] + 1 - (width := evidence.file.shape[1])) > 0.01 * width:
+    table_width = calibration.sigma.pixels[-1] + 1
+    image_width = evidence.file.shape[1]
+    if abs(table_width - image_width) > _WIDTH_TOLERANCE * image_width:
         raise ReadError(
-            f"Its calibration table is {calibration.sigma.pixels[-1] + 1:.0f} pixels wide and its "
-            f"image {width}. Use the whole image with its own annotation."
+            f"Its calibration table is {table_width:.0f} pixels wide and its image {image_width}. "
+            "Use the whole image with its own annotation."
         )
     return calibration

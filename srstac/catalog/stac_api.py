@@ -20,15 +20,20 @@ from srstac.io.hrefs import absolute, is_remote
 
 logger = logging.getLogger(__name__)
 
+# No measurement is on record for these.
+_USUAL_PAGE = 100  # items, from a server that has no profile
 _SMALLEST_PAGE = 5
+_PAGE_DIVISOR = 4  # by which pages shrink when the server fails on them
 _MAX_STALE_PAGES = 3  # in a row without a new item, before paging counts as a loop
+
 _PAGE_TOO_LARGE = frozenset({413, 502, 504})
 _FILTER_REFUSED = frozenset({400, 422, 501})
 
 
 class StacApi:
     def __init__(self, root: Location, landing: dict[str, Any]) -> None:
-        self.root, self.landing = root, landing
+        self.root = root
+        self.landing = landing
         links = [link for link in landing["links"] if link.get("rel") == "search"]
         can_post = any(link.get("method") == "POST" for link in links)
         self.method = "POST" if can_post else "GET"
@@ -36,8 +41,9 @@ class StacApi:
         self.url = absolute(link["href"], root.href)
 
     def items(self, query: Query, page_size: int | None = None) -> Iterator[pystac.Item]:
-        """Items that may match. Servers ignore filters silently, so the caller filters again."""
-        page_size = page_size or (self.root.provider.page_size if self.root.provider else 100)
+        """Yields items that may match. Servers ignore filters silently, so callers filter again."""
+        if not page_size:
+            page_size = self.root.provider.page_size if self.root.provider else _USUAL_PAGE
         for bbox in _boxes(query):
             extras = self._cloud_filter(query)
             while True:  # a search that starts again repeats items, which the caller drops
@@ -46,7 +52,7 @@ class StacApi:
                     break
                 except http.StatusError as error:
                     if error.status in _PAGE_TOO_LARGE and page_size > _SMALLEST_PAGE:
-                        page_size = max(page_size // 4, _SMALLEST_PAGE)
+                        page_size = max(page_size // _PAGE_DIVISOR, _SMALLEST_PAGE)
                         logger.info("The server failed; asking for pages of %d items.", page_size)
                     elif error.status in _FILTER_REFUSED and extras:
                         extras = {}
@@ -54,11 +60,15 @@ class StacApi:
                         raise
 
     def collections(self) -> list[str]:
-        """The first page of the server's collections, for messages; empty if it will not tell."""
+        """Lists the first page of the server's collections, for messages; none if it refuses."""
         links = [link["href"] for link in self.landing["links"] if link.get("rel") == "data"]
-        href = absolute(links[0], self.root.href) if links else ""
+        if not links:
+            return []
+        href = absolute(links[0], self.root.href)
+        if not is_remote(href):
+            return []
         try:
-            listing = read_json(replace(self.root, href=href)) if is_remote(href) else {}
+            listing = read_json(replace(self.root, href=href))
             return [str(collection["id"]) for collection in listing.get("collections", [])]
         except (ReadError, KeyError, TypeError):
             return []
@@ -66,7 +76,11 @@ class StacApi:
     def _pages(
         self, query: Query, bbox: list[float] | None, page_size: int, extras: dict[str, Any]
     ) -> Iterator[pystac.Item]:
+        """Yields the items of one search, page by page, until the pages end or loop."""
         final = _PAGE_TOO_LARGE if page_size > _SMALLEST_PAGE else frozenset()
+        interval = None
+        if query.period and str(query.period) != "../..":  # open at both ends, it filters nothing
+            interval = str(query.period)
         search = ItemSearch(
             self.url,
             method=self.method,
@@ -75,7 +89,7 @@ class StacApi:
             collections=list(query.collections) or None,
             ids=query.ids or None,
             bbox=bbox,
-            datetime=None if str(query.period) in ("None", "../..") else str(query.period),
+            datetime=interval,
             **extras,
         )
         seen: set[tuple[str | None, str]] = set()
@@ -103,6 +117,7 @@ class StacApi:
                 logger.warning("Skipping an item. %s", error)
 
     def _cloud_filter(self, query: Query) -> dict[str, Any]:
+        """Returns the arguments of `ItemSearch` for the cloud limit, if the server knows any."""
         if query.max_cloud is None or self.method != "POST":
             return {}
         classes = " ".join(map(str, self.landing.get("conformsTo", [])))
@@ -117,7 +132,7 @@ class StacApi:
 
 
 def _boxes(query: Query) -> list[list[float] | None]:
-    """One bbox, or one for each side of the antimeridian, which servers treat unevenly."""
+    """Returns one bbox, or one for each side of the antimeridian, which servers treat unevenly."""
     if query.area is None:
         return [None]
     shape = query.area.lonlat
@@ -128,11 +143,12 @@ def _boxes(query: Query) -> list[list[float] | None]:
 
 
 class _Transport(StacApiIO):
-    """Sends pystac-client's requests our way: its own would log headers and never retry a 429."""
+    """Our way to send pystac-client's requests. Its own would log headers and never retry a 429."""
 
     def __init__(self, root: Location, final: frozenset[int]) -> None:
         super().__init__()
-        self.root, self.final = root, final
+        self.root = root
+        self.final = final
 
     def request(
         self,
@@ -141,9 +157,13 @@ class _Transport(StacApiIO):
         headers: dict[str, str] | None = None,
         parameters: dict[str, Any] | None = None,
     ) -> str:
+        """Fetches a page, and returns JSON of only its items, its next links and its count."""
         location = replace(self.root, href=absolute(href, self.root.href))
-        method = "POST" if method == "POST" else "GET"
-        payload = {"json" if method == "POST" else "params": parameters}
+        if method == "POST":
+            payload = {"json": parameters}
+        else:
+            method = "GET"
+            payload = {"params": parameters}
         allowed = limits.MAX_DOCUMENT_BYTES + 1
         data = http.request(
             location, tokens.signed, allowed, method, headers, self.final, **payload

@@ -18,11 +18,11 @@ from srstac.parallel import reader_threads
 
 logger = logging.getLogger(__name__)
 
-_BATCH = 64  # documents fetched ahead
+_BATCH = 64  # documents fetched ahead; no measurement is on record
 
 
 def walk(root: Location, document: dict[str, Any]) -> Iterator[pystac.Item]:
-    """Every item below `document`, once, however its links loop."""
+    """Yields every item below `document`, once, however its links loop."""
     if not ({"features", "links", "properties"} & document.keys()):
         raise ReadError(f"{root} is not STAC. Give a catalog, a collection or items.")
     seen = {_identity(root.href)}
@@ -46,7 +46,10 @@ def walk(root: Location, document: dict[str, Any]) -> Iterator[pystac.Item]:
             )
         for start in range(0, len(fresh), _BATCH):
             places = [replace(root, href=target) for target in fresh[start : start + _BATCH]]
-            children = (reader_threads().map if is_remote(href) else map)(read_json, places)
+            if is_remote(href):
+                children = reader_threads().map(read_json, places)
+            else:
+                children = map(read_json, places)
             for place, child in zip(places, children, strict=True):
                 for item in visit(place.href, child, depth + 1):
                     if item.collection_id is None and node.get("type") == "Collection":
@@ -57,7 +60,7 @@ def walk(root: Location, document: dict[str, Any]) -> Iterator[pystac.Item]:
 
 
 def _paged(place: Location, page: dict[str, Any]) -> Iterator[pystac.Item]:
-    """The items of an item collection, and of its next pages while they bring new ones."""
+    """Yields the items of an item collection, and of its next pages while they bring new ones."""
     seen: set[str] = set()
     while len(seen) <= limits.MAX_LINKS:
         features = page.get("features")
@@ -65,10 +68,9 @@ def _paged(place: Location, page: dict[str, Any]) -> Iterator[pystac.Item]:
             raise ReadError(f"{place} has no list of features. Give a STAC item collection.")
         items = [parse_item(feature, place.href, is_own_file=False) for feature in features]
         yield from items
-        # A saved page is taken as it is: its link leads back to the server.
-        following = (
-            next(_links(page, place.href, ("next",)), None) if is_remote(place.href) else None
-        )
+        if not is_remote(place.href):
+            return  # a saved page is taken as it is: its link leads back to the server
+        following = next(_links(page, place.href, ("next",)), None)
         if following is None or seen >= {item.id for item in items}:
             return
         seen |= {item.id for item in items}
@@ -78,8 +80,11 @@ def _paged(place: Location, page: dict[str, Any]) -> Iterator[pystac.Item]:
 
 
 def _links(node: dict[str, Any], href: str, relations: tuple[str, ...]) -> Iterator[str]:
+    """Yields the absolute targets of these links, but no local one of a remote document."""
     links = node.get("links")
-    for link in links if isinstance(links, list) else []:
+    if not isinstance(links, list):
+        return
+    for link in links:
         if isinstance(link, dict) and link.get("rel") in relations and link.get("href"):
             target = absolute(str(link["href"]), href)
             if is_remote(href) and not is_remote(target):
@@ -89,4 +94,7 @@ def _links(node: dict[str, Any], href: str, relations: tuple[str, ...]) -> Itera
 
 
 def _identity(href: str) -> str:
-    return href.partition("#")[0] if is_remote(href) else os.path.realpath(href)
+    """Returns what all hrefs of one document have in common."""
+    if is_remote(href):
+        return href.partition("#")[0]
+    return os.path.realpath(href)

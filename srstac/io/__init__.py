@@ -9,15 +9,15 @@ __all__ = ["Folder", "LocalFolder", "ObjectFolder", "file_at", "folder_at"]
 
 
 def folder_at(place: str | Path) -> Folder:
-    """A path, or a URL: s3://, gs://, az://, or http(s):// for reading."""
+    """Returns the folder at a path or a URL: s3://, gs://, az://, or http(s):// for reading."""
     text = str(place).removeprefix("file://")
-    return (
-        ObjectFolder.at(text) if "://" in text else LocalFolder(Path(text).expanduser().resolve())
-    )
+    if "://" in text:
+        return ObjectFolder.at(text)
+    return LocalFolder(Path(text).expanduser().resolve())
 
 
 def file_at(place: str | Path) -> tuple[Folder, str]:
-    """The folder that holds a file, and the file's name."""
+    """Returns the folder that holds a file, and the file's name."""
     if "://" in str(place):
         parent, _, name = str(place).rpartition("/")
         return folder_at(parent), name

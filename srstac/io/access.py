@@ -17,7 +17,8 @@ from srstac.plugin.profiles import Profile, profiles
 
 _ORIGINS = ("self", "root", "parent", "collection")
 
-CONNECTIONS = 48
+# No measurement is on record for either.
+CONNECTIONS = 48  # requests in flight to one provider or host
 _FILES_PER_CONNECTION = 6  # sockets, locks and drafts, and room for all else
 
 
@@ -42,9 +43,12 @@ class Provider(Profile):
         return any(fnmatchcase(host, pattern) for pattern in (host_of(self.url), *self.hosts))
 
     def credentials(self, name: str, secret: str) -> tuple[str, str] | None:
-        """The values of two variables with its prefix, if both are set."""
-        one, other = (os.environ.get(f"{self.credentials_prefix}_{x}") for x in (name, secret))
-        return (one, other) if self.credentials_prefix and one and other else None
+        """Returns the values of two variables with its prefix, if both are set."""
+        if not self.credentials_prefix:
+            return None
+        identity = os.environ.get(f"{self.credentials_prefix}_{name}")
+        proof = os.environ.get(f"{self.credentials_prefix}_{secret}")
+        return (identity, proof) if identity and proof else None
 
     @property
     def user(self) -> tuple[str, str] | None:
@@ -63,11 +67,14 @@ def is_private(url: str) -> bool:
 
 
 def connections_to(provider: Provider | None) -> int:
+    """Returns how many requests may be in flight, within the system's limit on open files."""
     count = provider.connections if provider else CONNECTIONS
     if sys.platform == "win32":
         return count
-    files = os.sysconf("SC_OPEN_MAX")
-    return max(min(count, files // _FILES_PER_CONNECTION), 1) if files > 0 else count
+    max_files = os.sysconf("SC_OPEN_MAX")
+    if max_files <= 0:  # no limit is known
+        return count
+    return max(min(count, max_files // _FILES_PER_CONNECTION), 1)
 
 
 def providers() -> dict[str, Provider]:
@@ -75,11 +82,12 @@ def providers() -> dict[str, Provider]:
 
 
 def provider_at(href: str) -> Provider | None:
+    """Returns the provider that owns the host or bucket of `href`, if one does."""
     return next((provider for provider in providers().values() if provider.owns(href)), None)
 
 
 def provider_of(item: pystac.Item) -> Provider | None:
-    """The provider that served an item, even one that was saved to a file since."""
+    """Returns the provider that served an item, even one that was saved to a file since."""
     links = [link.get_href(transform_href=False) for link in item.links if link.rel in _ORIGINS]
     hrefs = [*links, *(asset.href for asset in item.assets.values())]
     by_host = {host_of(href): href for href in hrefs if href and host_of(href)}
@@ -109,8 +117,10 @@ class Access:
 
 
 def with_trusted_host(access: Access, url: str) -> Access:
-    """The same access, with headers also going to the host of `url`."""
-    return replace(access, hosts=(*access.hosts, url)) if host_of(url) else access
+    """Returns the same access, with headers also going to the host of `url`."""
+    if not host_of(url):
+        return access
+    return replace(access, hosts=(*access.hosts, url))
 
 
 @dataclass(frozen=True)
@@ -129,43 +139,54 @@ class Location:
     @property
     def owner(self) -> Provider | None:
         """The provider whose host or bucket this is, which need not be the one that named it."""
-        is_own = self.provider is not None and self.provider.owns(self.href)
-        return self.provider if is_own else provider_at(self.href)
+        if self.provider is not None and self.provider.owns(self.href):
+            return self.provider
+        return provider_at(self.href)
 
     def users_headers(self, url: str) -> dict[str, str]:
         """Returns the user's headers that may go to `url`: this file's, or one it redirects to."""
         is_safe = is_private(url) or self.href.startswith("http://")
-        return dict(self.access.headers) if is_safe and host_of(url) in self.access.hosts else {}
+        if is_safe and host_of(url) in self.access.hosts:
+            return dict(self.access.headers)
+        return {}
 
     def explain(self, cause: object, *, is_refusal: bool = False) -> str:
-        """Why the file could not be read and what may help, without tokens."""
-        advice = "Check that it exists and is whole."
-        if is_refusal:
-            provider = self.owner or self.provider
-            advice = (provider and provider.login) or (
-                "Check your AWS credentials, and whether the bucket needs --requester-pays."
-                if self.href.startswith("s3://")
-                else "If it needs a login, pass --header, and --header-host for this host."
-            )
+        """Says why the file could not be read and what may help, without tokens."""
+        advice = self._login_advice() if is_refusal else "Check that it exists and is whole."
         return f"Cannot read {self}: {redact_text(str(cause)).strip().rstrip('.')}. {advice}"
 
     def failure(self, cause: object) -> ReadError:
         return ReadError(self.explain(cause))
 
+    def _login_advice(self) -> str:
+        provider = self.owner or self.provider
+        if provider and provider.login:
+            return provider.login
+        if self.href.startswith("s3://"):
+            return (
+                "Check your AWS credentials, and whether the bucket needs your consent to its "
+                "costs (--requester-pays, or Access(requester_pays=True))."
+            )
+        return (
+            "If it needs a login, pass a header for this host (--header and --header-host, or "
+            "Access(headers, hosts))."
+        )
+
 
 def locate(item: pystac.Item, key: str, access: Access) -> Location:
-    """Where to read an asset: its own href, or the alternate that the user's credentials fit."""
+    """Finds where to read an asset: at its href, or the alternate that the credentials fit."""
     provider = provider_of(item)
     asset = item.assets[key].to_dict()
-    alternates = asset.get("alternate")
-    others = alternates.values() if isinstance(alternates, dict) else ()
-    ways = [
-        item.properties | way for way in (asset, *others) if isinstance(way, dict) and "href" in way
-    ]
+    # A way to the file is the asset or one of its alternates, with the item's fields as defaults.
+    listed = [asset]
+    if isinstance(asset.get("alternate"), dict):
+        listed += asset["alternate"].values()
+    ways = [item.properties | way for way in listed if isinstance(way, dict) and "href" in way]
 
     def location(way: dict[str, Any]) -> Location:
         href = str(way["href"])  # `search` has already kept remote catalogs from naming a path
-        href = href if href.startswith("/") else absolute(href, item.get_self_href())
+        if not href.startswith("/"):
+            href = absolute(href, item.get_self_href())
         return Location(href, access, provider, _storage(way, "region"))
 
     def is_fitting(way: dict[str, Any]) -> bool:
@@ -179,12 +200,14 @@ def locate(item: pystac.Item, key: str, access: Access) -> Location:
         owner = provider_at(place.href) if is_private(place.href) else None
         return bool(place.users_headers(place.href) or (owner and (owner.user or owner.token)))
 
-    has_choice = len(ways) > 1 and host_of(asset["href"])
-    chosen = next(filter(is_fitting, ways), ways[0]) if has_choice else ways[0]
+    chosen = ways[0]
+    if len(ways) > 1 and host_of(asset["href"]):
+        chosen = next(filter(is_fitting, ways), chosen)
     if _is_billed(chosen) and not access.requester_pays:
         raise UsageError(
             f"{redact(chosen['href'])} lies in a requester-pays bucket: AWS bills you for reading "
-            "it. Pass --requester-pays, with your AWS credentials set, to accept that."
+            "it. Set your AWS credentials, and accept that (--requester-pays, or "
+            "Access(requester_pays=True))."
         )
     return location(chosen)
 
@@ -194,7 +217,10 @@ def _is_billed(way: dict[str, Any]) -> bool:
 
 
 def _storage(way: dict[str, Any], name: str) -> Any:
-    """A field of the storage extension: flat in version 1, in a named scheme in version 2."""
+    """Returns a field of the storage extension, which is flat in version 1.
+
+    In version 2 it lies in a named scheme.
+    """
     with suppress(LookupError, TypeError):
         return way["storage:schemes"][way["storage:refs"][0]][name]
     return way.get(f"storage:{name}")

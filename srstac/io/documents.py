@@ -13,6 +13,7 @@ from srstac.io.tokens import signed
 
 
 def read_bytes(location: Location) -> bytes:
+    """Reads a whole document, local or remote, and refuses one that is too large."""
     allowed = limits.MAX_DOCUMENT_BYTES + 1
     if is_remote(location.href):
         return within_limit(request(location, signed, allowed), location)
@@ -24,6 +25,7 @@ def read_bytes(location: Location) -> bytes:
 
 
 def within_limit(data: bytes, name: object) -> bytes:
+    """Returns `data`, or raises if it is too large for one document. `name` is for the message."""
     if len(data) > limits.MAX_DOCUMENT_BYTES:
         raise ReadError(
             f"{name} is larger than {limits.MAX_DOCUMENT_BYTES // 2**20} MB, the limit for one "
@@ -33,7 +35,7 @@ def within_limit(data: bytes, name: object) -> bytes:
 
 
 def decode(data: bytes, name: object) -> str:
-    """Text in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """Decodes text in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     try:
         return data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
@@ -55,7 +57,7 @@ def parse_json(text: str, name: object) -> Any:
 
 
 def read_json(location: Location) -> dict[str, Any]:
-    """A STAC document. A bare list of items counts as an item collection."""
+    """Reads a STAC document. A bare list of items counts as an item collection."""
     document = parse_json(decode(read_bytes(location), location), location)
     if isinstance(document, list):
         return {"type": "FeatureCollection", "features": document}

@@ -17,7 +17,10 @@ from srstac.errors import ReadError, WriteError
 
 
 class Folder(ABC):
-    """A file appears whole or not at all. A folder is only an address, so a worker can have it."""
+    """A place that keeps files, in which a file appears whole or not at all.
+
+    A folder is only an address, so a worker can have it.
+    """
 
     @abstractmethod
     def __truediv__(self, name: str) -> "Folder": ...
@@ -27,15 +30,15 @@ class Folder(ABC):
 
     @abstractmethod
     def read(self, name: str, span: slice | None = None) -> bytes | None:
-        """The file's bytes, or those of `span` that it has. None if there is no such file."""
+        """Returns the file's bytes, or those of `span` that it has. None means no such file."""
 
     @abstractmethod
     def for_rasterio(self, name: str) -> tuple[str, dict[str, Any]]:
-        """The path and the options that open the file. The same thread has to close it."""
+        """Returns the path and the options that open the file. The same thread has to close it."""
 
     @abstractmethod
     def write(self, name: str, content: bytes, *, durable: bool = True) -> None:
-        """Unless it is `durable`, a power cut may leave the file damaged."""
+        """Writes a whole file. Unless it is `durable`, a power cut may leave it damaged."""
 
     @abstractmethod
     def move_in(self, path: Path) -> None:
@@ -51,11 +54,11 @@ class Folder(ABC):
 
     @abstractmethod
     def temporary_dir(self) -> AbstractContextManager[Path]:
-        """A temporary local folder for files that are to be taken in."""
+        """Gives a temporary local folder for files that are to be moved in."""
 
     @abstractmethod
     def staged(self, scratch: "Folder") -> AbstractContextManager["Folder"]:
-        """Where to put this folder's new files, so that they appear as nearly at once as can be."""
+        """Gives a place for this folder's new files, so that they appear at once, or nearly."""
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,10 @@ class LocalFolder(Folder):
     def read(self, name: str, span: slice | None = None) -> bytes | None:
         try:
             with (self.path / name).open("rb") as file:
-                file.seek(span.start if span else 0)
-                return file.read(span.stop - span.start if span else -1)
+                if span is None:
+                    return file.read()
+                file.seek(span.start)
+                return file.read(span.stop - span.start)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except OSError as error:
@@ -104,7 +109,9 @@ class LocalFolder(Folder):
         with writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             with FileLock(self.path / ".srstac.lock"):
-                if (new := change(old := self.read(name))) != old:
+                old = self.read(name)
+                new = change(old)
+                if new != old:
                     self.write(name, new)
 
     def remove(self, name: str = "") -> None:
@@ -159,6 +166,6 @@ def writing(place: object) -> Iterator[None]:
 
 
 def _flush(path: Path) -> None:
-    """After a power cut, a rename could otherwise outlive the contents."""
+    """Forces a file onto the disk, or after a power cut a rename could outlive the contents."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())

@@ -17,42 +17,50 @@ def is_remote(href: str) -> bool:
 
 
 def host_of(href: str) -> str:
-    """The host, with its port if it has one; for S3, the bucket. Empty for anything else."""
+    """Returns a URL's host, with its port if it has one, or its S3 bucket, or else empty text."""
+    if not is_remote(href):
+        return ""
     try:
-        return urlsplit(href).netloc.rpartition("@")[2].lower() if is_remote(href) else ""
+        return urlsplit(href).netloc.rpartition("@")[2].lower()
     except ValueError:
         return ""
 
 
 def absolute(href: str, base: str | None = None) -> str:
-    """`href` as seen from the document at `base`, or from the working directory."""
+    """Resolves `href` as seen from the document at `base`, or from the working directory."""
+    if href.startswith("file://"):
+        return unquote(urlsplit(href).path)
     if _SCHEME.match(href):
-        return unquote(urlsplit(href).path) if href.startswith("file://") else href
+        return href
     if base is not None and base.startswith("s3://"):  # urljoin only knows web schemes
-        return "s3" + urljoin("http" + base[2:], href.removeprefix("//")).removeprefix("http")
+        joined = urljoin("http" + base.removeprefix("s3"), href.removeprefix("//"))
+        return "s3" + joined.removeprefix("http")
     if base is not None and is_remote(base):
         return urljoin(base, href)
     folder = Path(base).parent if base else Path.cwd()
     # Links get percent-encoded, and macOS takes accents apart.
     spellings = [href, *(normalize(form, unquote(href)) for form in ("NFC", "NFD"))]
     paths = list(dict.fromkeys(os.path.normpath(folder / name) for name in spellings))
-    return next(filter(os.path.lexists, paths), paths[0]) if paths[1:] else paths[0]
+    if len(paths) == 1:  # no need to ask the disk
+        return paths[0]
+    return next(filter(os.path.lexists, paths), paths[0])
 
 
 def redact(href: str) -> str:
-    """A URL without its query, fragment and password, where tokens travel. A path stays whole."""
+    """Strips a URL of its query, fragment and password, where tokens travel. A path stays whole."""
     if not (scheme := _SCHEME.match(href)):
         return href
     rest = href[scheme.end() :]
     try:
-        (parts := urlsplit(f"//{rest}")).port  # noqa: B018 (it checks the port)
+        parts = urlsplit(f"//{rest}")
+        parts.port  # noqa: B018 (it checks the port)
     except ValueError:  # as when a password holds a bare / or ?
         return scheme[0] + _before_query(rest.rpartition("@")[2])
     return scheme[0] + parts.netloc.rpartition("@")[2] + parts.path
 
 
 def redact_text(text: str) -> str:
-    """Text with each of its URLs redacted. A URL ends only at white space, whatever it holds."""
+    """Redacts each URL in a text. A URL ends only at white space, whatever it holds."""
 
     def redacted(found: re.Match[str]) -> str:
         url = found[0].rstrip(_PUNCTUATION)
@@ -66,7 +74,7 @@ def _before_query(text: str) -> str:
 
 
 def redact_record(record: logging.LogRecord) -> bool:
-    """A logging filter for urllib3, which quotes what it fetches, also without the host."""
+    """Redacts a log record. It is a filter for urllib3, which quotes URLs, also without a host."""
     words = redact_text(record.getMessage()).split(" ")
     record.msg = " ".join(_before_query(word) if "/" in word else word for word in words)
     record.args = None

@@ -26,9 +26,14 @@ T = TypeVar("T")
 # Gives the URL and the credentials for a file, or for the place that it has just redirected to.
 Signer = Callable[[Location, str | None], tuple[str, dict[str, str]]]
 
-BACKOFF_SECONDS = (0.5, 1.0, 2.0, 4.0, 8.0)
-_MAX_WAIT_SECONDS = 60
+# No measurement is on record for these.
+BACKOFF_SECONDS = (0.5, 1.0, 2.0, 4.0, 8.0)  # before each further attempt
+_MAX_WAIT_SECONDS = 60  # whatever a server's Retry-After asks for
 _MAX_REDIRECTS = 10
+_REFUSAL_BYTES = 2**12  # that are read of an answer with an error status
+_POOLED_HOSTS = 3
+_SOCKETS_PER_HOST = 256
+
 _BUSY = frozenset({408, 429, 500, 502, 503, 504})
 _WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype html|html|head|body|script|meta)", re.I)
 
@@ -37,6 +42,8 @@ logging.getLogger("urllib3.connectionpool").addFilter(redact_record)
 
 
 class StatusError(ReadError):
+    """The server answered, but not with what was asked for."""
+
     status = 0
     body = b""  # the start of the answer, where a server says what it refuses
     retry_after = ""
@@ -47,7 +54,7 @@ class _BusyError(StatusError, TransientError):
 
 
 class _RefusedError(StatusError, TransientError):
-    """It may be a token that has just expired, but more often the user has to log in."""
+    """A refusal, which may mean a token has just expired, but more often that a login is needed."""
 
 
 def request(
@@ -59,7 +66,10 @@ def request(
     final: frozenset[int] = frozenset(),
     **payload: Any,
 ) -> bytes:
-    """At most about `max_bytes` of the answer. A status in `final` is not tried again."""
+    """Returns at most about `max_bytes` of the answer to a request, which may be tried again.
+
+    A status in `final` is not tried again. `payload` holds the `params`, `json` or `data` to send.
+    """
 
     def attempt() -> bytes:
         with open_request(location, sign, method, headers or {}, **payload) as answer:
@@ -69,16 +79,20 @@ def request(
 
 
 def retrying(attempt: Callable[[], T], refusals: int = 0, final: frozenset[int] = frozenset()) -> T:
-    """Tries again after a passing fault, and after up to so many `refusals`."""
+    """Calls `attempt`, and again after a passing fault and after up to so many `refusals`."""
     for backoff in BACKOFF_SECONDS:
         try:
             return attempt()
         except TransientError as error:
-            refusals -= isinstance(error, _RefusedError)
+            if isinstance(error, _RefusedError):
+                refusals -= 1
             if refusals < 0 or getattr(error, "status", None) in final:
                 raise
-            asked = getattr(error, "retry_after", "")
-        time.sleep(min(int(asked), _MAX_WAIT_SECONDS) if asked.isdecimal() else backoff)
+            retry_after = getattr(error, "retry_after", "")
+        if retry_after.isdecimal():
+            time.sleep(min(int(retry_after), _MAX_WAIT_SECONDS))
+        else:
+            time.sleep(backoff)
     return attempt()
 
 
@@ -86,7 +100,7 @@ def retrying(attempt: Callable[[], T], refusals: int = 0, final: frozenset[int] 
 def open_request(
     location: Location, sign: Signer, method: str, headers: Mapping[str, str], **payload: Any
 ) -> Iterator[Response]:
-    """One request, within the provider's limits. Gives a successful answer, or raises."""
+    """Makes one request, within the provider's limits. Gives a successful answer, or raises."""
     send: Any = partial(_send, sign=sign, method=method, payload=payload)
     if location.href.startswith("s3://"):
         send = s3.get_object
@@ -102,26 +116,30 @@ def open_request(
 
 @contextmanager
 def _connection_slot(location: Location) -> Iterator[None]:
-    """One of the connections. Under a stated limit, all processes of a machine share them."""
+    """Holds one of the connections. Under a stated limit, all processes of a machine share them."""
     provider = location.provider
     name = provider.name if provider else host_of(location.href)
     free = _connections(name, connections_to(provider), os.getpid())
     with ExitStack() as stack:
-        stack.callback(free.put, number := free.get())
+        number = free.get()
+        stack.callback(free.put, number)
         if provider and _is_limited(provider):
             stack.enter_context(range_cache.locked(range_cache.folder_for(name), str(number)))
             if provider.requests_per_minute:
-                until = time.monotonic() + 60 * provider.connections / provider.requests_per_minute
+                seconds_per_request = 60 * provider.connections / provider.requests_per_minute
+                until = time.monotonic() + seconds_per_request
                 stack.callback(lambda: time.sleep(max(until - time.monotonic(), 0)))
         yield
 
 
 def _is_limited(provider: Provider) -> bool:
+    """Tells whether the provider's profile states a limit of its own."""
     return bool({"connections", "requests_per_minute"} & provider.model_fields_set)
 
 
 @cache
 def _connections(name: str, count: int, process: int) -> "queue.SimpleQueue[int]":
+    """Returns the queue of free connections' numbers. `process` gives a forked child its own."""
     free: queue.SimpleQueue[int] = queue.SimpleQueue()
     for number in range(count):
         free.put(number)
@@ -136,12 +154,15 @@ class _Session(requests.Session):
             self.mount(scheme, _sockets(self.process))
 
     def get_redirect_target(self, resp: requests.Response) -> None:
-        """Redirects are left to `_send`, as requests would carry custom headers to any host."""
+        """Leaves redirects to `_send`, as requests would carry custom headers to any host."""
 
 
 @cache
 def _sockets(process: int) -> requests.adapters.HTTPAdapter:
-    return requests.adapters.HTTPAdapter(pool_connections=3, pool_maxsize=256)
+    """Returns the pool of sockets that the threads of a process share."""
+    return requests.adapters.HTTPAdapter(
+        pool_connections=_POOLED_HOSTS, pool_maxsize=_SOCKETS_PER_HOST
+    )
 
 
 @contextmanager
@@ -152,28 +173,35 @@ def _send(
     method: str,
     payload: dict[str, Any],
 ) -> Iterator[Response]:
+    """Sends a web request and follows its redirects, each with the credentials for its host."""
     if not hasattr(_threads, "session") or _threads.session.process != os.getpid():
         _threads.session = _Session()
     url, credentials = sign(location, None)
-    first = url
+    first_url = url
     try:
         for _ in range(_MAX_REDIRECTS):
             sent = {**headers, **credentials}
             has_login = any(name.lower() == "authorization" for name in sent)
+            # Without an `auth` that does nothing, a login in .netrc would win over the header.
+            auth = (lambda request: request) if has_login else None
             with _threads.session.request(
                 method, url, headers=sent, timeout=response.TIMEOUT_SECONDS, stream=True,
-                auth=(lambda request: request) if has_login else None,  # or .netrc would win
-                **payload,
+                auth=auth, **payload,
             ) as received:  # fmt: skip
                 if not received.is_redirect:
+                    chunks = received.iter_content(CHUNK_BYTES)
+                    redirected_to = None if url == first_url else url
                     yield Response(
-                        received.status_code, received.reason, received.headers,
-                        received.iter_content(CHUNK_BYTES), None if url == first else url,
-                    )  # fmt: skip
+                        received.status_code,
+                        received.reason,
+                        received.headers,
+                        chunks,
+                        redirected_to,
+                    )
                     return
             url, credentials = sign(location, urljoin(received.url, received.headers["Location"]))
             payload = payload | {"params": None}
-            if host_of(url) != host_of(first):
+            if host_of(url) != host_of(first_url):
                 headers = {k: v for k, v in headers.items() if k in ("Range", "Accept-Encoding")}
                 payload["data"] = None  # a form holds a login
         raise requests.TooManyRedirects("its redirects loop")
@@ -182,6 +210,7 @@ def _send(
 
 
 def _refusal(location: Location, answer: Response) -> ReadError:
+    """Returns the error for a failing status. Its class tells whether to try again."""
     status = f"HTTP {answer.status} {answer.reason}".strip()
     error: StatusError
     if answer.status in _BUSY or answer.status > 504:
@@ -190,12 +219,14 @@ def _refusal(location: Location, answer: Response) -> ReadError:
         error = _RefusedError(location.explain(status, is_refusal=True))
     else:
         error = StatusError(location.explain(status))
-    error.status, error.body = answer.status, answer.body(2**12)
+    error.status = answer.status
+    error.body = answer.body(_REFUSAL_BYTES)
     error.retry_after = answer.headers.get("retry-after", "")
     return error
 
 
 def _breakdown(location: Location, error: Exception) -> ReadError:
+    """Returns the error for a request that got no whole answer."""
     if isinstance(error, requests.TooManyRedirects):
         return ReadError(location.explain(error, is_refusal=True))
     if isinstance(error, ValueError):  # its text quotes the URL, or a header

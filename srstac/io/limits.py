@@ -2,6 +2,7 @@
 
 from srstac.errors import UsageError
 
+# These are chosen, not measured. docs/catalogs.md states them to users.
 MAX_ITEMS = 10_000  # found by one search
 MAX_LINKS = 100_000  # documents or pages read by one search
 MAX_DEPTH = 32  # of catalogs within catalogs, and of geometries and job files

@@ -28,7 +28,6 @@ from srstac.io.s3_settings import (
 )
 
 SCHEMES = ("s3", "gs", "az", "http", "https")
-UPDATE_TRIES = 40
 KEYS_KEPT = timedelta(minutes=6)  # botocore may hand over keys that have 10 minutes left
 CONTENT_TYPES = {
     ".tif": "image/tiff; application=geotiff; profile=cloud-optimized",
@@ -36,6 +35,14 @@ CONTENT_TYPES = {
     ".json": "application/json",
     ".html": "text/html; charset=utf-8",
 }
+_KEYS_PER_DELETE = 1000  # the most that S3 deletes in one request
+
+# No measurement is on record for these.
+UPDATE_TRIES = 40
+_UPDATE_PAUSE_SECONDS = 0.05  # by which the longest pause grows with each try
+_PART_BYTES = 16 * 2**20  # of an upload
+_PARTS_AT_ONCE = 3
+_READ_BUFFER_BYTES = 2**16
 
 
 @dataclass(frozen=True)
@@ -71,7 +78,7 @@ class ObjectFolder(Folder):
         def opener(key: str, mode: str = "rb") -> io.BufferedReader:
             if key != name:  # GDAL looks for sidecar files
                 raise FileNotFoundError(key)
-            return io.BufferedReader(_Ranges(self, name, size), 2**16)
+            return io.BufferedReader(_Ranges(self, name, size), _READ_BUFFER_BYTES)
 
         with self._store(ReadError) as store:
             size = store.head(self._key(name))["size"]
@@ -85,7 +92,7 @@ class ObjectFolder(Folder):
         with self._store(WriteError) as store:
             store.put(
                 self._key(path.name), path, attributes=_described(path.name),
-                chunk_size=16 * 2**20, max_concurrency=3,
+                chunk_size=_PART_BYTES, max_concurrency=_PARTS_AT_ONCE,
             )  # fmt: skip
         path.unlink()
 
@@ -101,10 +108,11 @@ class ObjectFolder(Folder):
                     mode = {key: found.meta[key] for key in ("e_tag", "version") if found.meta[key]}
                     old = bytes(found.bytes())
                 with suppress(AlreadyExistsError, PreconditionError):  # another run was quicker
-                    if (new := change(old)) != old:
+                    new = change(old)
+                    if new != old:
                         store.put(self._key(name), new, attributes=_described(name), mode=mode)
                     return
-                time.sleep(random.uniform(0, 0.05 * (attempt + 1)))
+                time.sleep(random.uniform(0, _UPDATE_PAUSE_SECONDS * (attempt + 1)))
         raise WriteError(f"{self.href(name)} keeps changing. Run the same command again.")
 
     def remove(self, name: str = "") -> None:
@@ -112,7 +120,7 @@ class ObjectFolder(Folder):
             if name:
                 store.delete(self._key(name))
             else:
-                for page in store.list(self.prefix, chunk_size=1000):
+                for page in store.list(self.prefix, chunk_size=_KEYS_PER_DELETE):
                     store.delete([entry["path"] for entry in page])
 
     @contextmanager
@@ -129,6 +137,7 @@ class ObjectFolder(Folder):
 
     @contextmanager
     def _store(self, failure: type[SrstacError]) -> Iterator[Any]:
+        """Gives obstore's client of the bucket, and turns its errors into a `failure`."""
         from botocore.exceptions import BotoCoreError
         from obstore.exceptions import BaseError
 
@@ -148,7 +157,10 @@ class _Ranges(io.RawIOBase):
     """An object as a file that GDAL can read."""
 
     def __init__(self, folder: ObjectFolder, name: str, size: int) -> None:
-        self.folder, self.name, self.size, self.position = folder, name, size, 0
+        self.folder = folder
+        self.name = name
+        self.size = size
+        self.position = 0
 
     def readable(self) -> bool:
         return True
@@ -161,7 +173,9 @@ class _Ranges(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         span = slice(self.position, min(self.position + len(buffer), self.size))
-        content = (self.folder.read(self.name, span) or b"") if span.stop > span.start else b""
+        if span.stop <= span.start:
+            return 0
+        content = self.folder.read(self.name, span) or b""
         buffer[: len(content)] = content
         self.position += len(content)
         return len(content)
@@ -169,6 +183,7 @@ class _Ranges(io.RawIOBase):
 
 @cache
 def _connect(bucket: str, environment: Environment) -> Any:
+    """Makes obstore's client of a bucket. `environment` is only the cache's key."""
     from obstore.store import from_url
 
     options: dict[str, Any] = {
@@ -184,7 +199,8 @@ def _s3_options() -> dict[str, Any]:
     """Gives obstore the store and the keys that boto3 finds, as obstore knows no profiles."""
     from obstore.auth.boto3 import Boto3CredentialProvider
 
-    settings, options = s3_settings(None), dict[str, Any]()
+    settings = s3_settings(None)
+    options: dict[str, Any] = {}
     endpoint = settings.client.meta.endpoint_url
     if settings.endpoint or not host_of(endpoint).endswith(".amazonaws.com"):
         options["endpoint"] = endpoint
@@ -197,11 +213,12 @@ def _s3_options() -> dict[str, Any]:
 
 
 def _described(name: str) -> dict[str, str]:
+    """Returns the attributes to upload a file with: its Content-Type."""
     return {"Content-Type": CONTENT_TYPES.get(Path(name).suffix, "application/octet-stream")}
 
 
 def _cause(error: Exception) -> str:
-    """The server's own words, or else the first line, without a URL's token."""
+    """Returns the server's own words, or else the error's first line, without a URL's token."""
     said = re.search(r"<Message>(.*?)</Message>", str(error))
     cause = said[1] if said else str(error).strip().partition("\n")[0]
     return redact_text(cause).rstrip(". ")

@@ -21,8 +21,11 @@ from filelock import FileLock, Timeout
 
 from srstac.errors import UsageError, WriteError
 
-DEFAULT_GB, DEFAULT_SHARE_OF_FREE = 16, 0.25
+# No measurement is on record for these. By default the cache holds the lesser of the first two.
+DEFAULT_GB = 16
+DEFAULT_SHARE_OF_FREE = 0.25
 _TRIMS = 16  # while as much is written as the cache holds
+_LOCK_POLL_SECONDS = 0.01
 
 _untrimmed_bytes = 0
 
@@ -41,19 +44,23 @@ class Extent(NamedTuple):
 
 
 def folder_for(*names: str) -> Path:
+    """Returns the folder in the cache that these names stand for. It may not exist yet."""
     return _root(os.getpid()) / hashlib.sha256("\n".join(names).encode()).hexdigest()[:32]
 
 
 def extents(folder: Path) -> list[Extent]:
+    """Lists the ranges that a folder holds, by their start."""
     try:
         names = [name.split("_") for name in os.listdir(folder) if "." not in name]  # noqa: PTH208
     except FileNotFoundError:
         return []
-    return sorted(Extent(int(a), int(b), int(size), version) for a, b, size, version in names)
+    return sorted(
+        Extent(int(start), int(stop), int(size), version) for start, stop, size, version in names
+    )
 
 
 def gaps(folder: Path, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    """The parts of a range that are not stored."""
+    """Yields the start and stop of each part of a range that is not stored."""
     for extent in extents(folder):
         if start < extent.start < stop:
             yield start, extent.start
@@ -64,7 +71,7 @@ def gaps(folder: Path, start: int, stop: int) -> Iterator[tuple[int, int]]:
 
 
 def read(folder: Path, start: int, stop: int) -> bytes | None:
-    """None unless all of it is there."""
+    """Returns the bytes of a range, or None unless all of it is there."""
     parts = []
     for extent in extents(folder):
         if extent.start <= start < min(extent.stop, stop):
@@ -81,7 +88,7 @@ def read(folder: Path, start: int, stop: int) -> bytes | None:
 
 @contextmanager
 def draft(folder: Path, chunks: Iterable[bytes]) -> Iterator[Path]:
-    """The chunks in a file, which `keep` adds to the cache. An error of theirs passes."""
+    """Writes the chunks to a file, which `keep` adds to the cache. An error of theirs passes."""
     path = folder / f"{uuid.uuid4().hex}.partial"
     try:
         with _writing():
@@ -99,21 +106,24 @@ def draft(folder: Path, chunks: Iterable[bytes]) -> Iterator[Path]:
 
 
 def keep(path: Path, extent: Extent) -> None:
+    """Adds a draft to the cache as this extent, and now and then makes room first."""
     global _untrimmed_bytes
-    _untrimmed_bytes += extent.stop - extent.start
-    if _untrimmed_bytes > (limit := _limit_bytes()) / _TRIMS:
+    new_bytes = extent.stop - extent.start
+    _untrimmed_bytes += new_bytes
+    limit_bytes = _limit_bytes()
+    if _untrimmed_bytes > limit_bytes / _TRIMS:
         _untrimmed_bytes = 0
-        _trim(limit - limit // _TRIMS - (extent.stop - extent.start))
+        _trim(limit_bytes - limit_bytes // _TRIMS - new_bytes)
     with suppress(FileNotFoundError, PermissionError):  # on Windows, a twin is being read
         path.replace(path.with_name(extent.name))
 
 
 @contextmanager
 def locked(folder: Path, name: str) -> Iterator[None]:
-    """Against other threads and other processes."""
+    """Holds a named lock against other threads and other processes."""
     lock = FileLock(folder / f"{name}.lock")
     with _writing():
-        lock.acquire(poll_interval=0.01)
+        lock.acquire(poll_interval=_LOCK_POLL_SECONDS)
     try:
         yield
     finally:
@@ -121,13 +131,16 @@ def locked(folder: Path, name: str) -> Iterator[None]:
 
 
 def _trim(room_bytes: int) -> None:
+    """Deletes all but the most recently used ranges that fit into `room_bytes`."""
     found = []
     for folder, _, names in os.walk(_root(os.getpid())):
         for path in (Path(folder, name) for name in names if "." not in name):
             with suppress(FileNotFoundError):
-                found.append(((status := path.stat()).st_mtime_ns, status.st_size, path))
+                status = path.stat()
+                found.append((status.st_mtime_ns, status.st_size, path))
     for _, size, path in sorted(found, reverse=True):
-        if (room_bytes := room_bytes - size) < 0:
+        room_bytes -= size
+        if room_bytes < 0:
             with suppress(OSError):
                 path.unlink()
 
@@ -148,11 +161,13 @@ def _default_bytes(root: Path) -> int:
 
 @cache
 def _root(process: int) -> Path:
+    """Makes the user's cache folder, and marks it as in use until this process ends."""
     user = os.getuid() if hasattr(os, "getuid") else 0  # on Windows the folder is the user's own
     with _writing():
         root = Path(tempfile.gettempdir(), f"srstac-downloads-{user}")
         root.mkdir(0o700, exist_ok=True)
-        if (status := root.lstat()).st_uid != user or not stat.S_ISDIR(status.st_mode):
+        status = root.lstat()
+        if status.st_uid != user or not stat.S_ISDIR(status.st_mode):
             root = Path(tempfile.mkdtemp(prefix="srstac-downloads-"))
         in_use = FileLock(root / f"{uuid.uuid4().hex}.user", thread_local=False)
         in_use.acquire()
@@ -161,7 +176,7 @@ def _root(process: int) -> Path:
 
 
 def _leave(root: Path, in_use: FileLock, process: int) -> None:
-    """The last to leave also clears what a killed process left."""
+    """Gives up this process's mark. The last to leave clears all, also what a killed one left."""
     if process != os.getpid():
         return
     in_use.release()

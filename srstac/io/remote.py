@@ -19,10 +19,13 @@ from srstac.progress import downloads
 
 Span = tuple[int, int]  # start and stop, in bytes
 
-HEADER_BYTES = 2**14
+# No measurement is on record for these.
+HEADER_BYTES = 2**14  # the first request of each file
 MAX_FILES = 20_000  # of which the size and the redirect are remembered
 _GAP_BYTES = 2**15  # cheaper to download than to ask twice
 _REFUSALS = 2  # that are tried again, with a fresh signature
+_READ_TRIES = 5  # as a full cache may drop a range before it is read
+
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
 
 _files: dict[tuple[str, str], "RemoteFile"] = {}
@@ -32,7 +35,8 @@ _pending: set[Future[None]] = set()
 
 class RemoteFile:
     def __init__(self, location: Location, reader: str) -> None:
-        self.location, self.folder = location, range_cache.folder_for(reader, location.href)
+        self.location = location
+        self.folder = range_cache.folder_for(reader, location.href)
         self.has_ranges = True
         self.is_failing = False  # so that the next to ask does not wait through all retries again
         self._first: Extent | None = None
@@ -40,7 +44,7 @@ class RemoteFile:
 
     @classmethod
     def of(cls, location: Location, reader: str) -> "RemoteFile":
-        """All who give the same `reader` share what is downloaded, in any process."""
+        """Returns the file. All who give the same `reader` share its downloads, in any process."""
         with _files_lock:
             file = _files.pop((reader, location.href), None) or cls(location, reader)
             _files[reader, location.href] = file
@@ -50,6 +54,7 @@ class RemoteFile:
 
     @property
     def size(self) -> int:
+        """The file's size in bytes, for which its header is downloaded if need be."""
         if self._first is None:
             with self.turn("header"):
                 self._first = self._first or next(iter(range_cache.extents(self.folder)), None)
@@ -59,35 +64,43 @@ class RemoteFile:
         return self._first.file_size
 
     def fetch_header(self) -> None:
+        """Starts to download the header in the background."""
         if self._first is None:
             self.in_background(lambda: self.size)
 
     def stored(self, start: int, stop: int) -> bytes | None:
+        """Returns the bytes of a range if the cache has them all, and else None."""
         return range_cache.read(self.folder, start, min(stop, self.size))
 
     def read(self, start: int, stop: int, ahead_bytes: int = 0) -> bytes:
-        """If it has to download, it takes at least `ahead_bytes`."""
-        for _ in range(5):  # a full cache may drop it before it is read
+        """Returns the bytes of a range. If it has to download, it takes at least `ahead_bytes`."""
+        for _ in range(_READ_TRIES):
             if (data := self.stored(start, stop)) is not None:
                 return data
             self.fetch([(start, max(stop, start + ahead_bytes))], "unplanned")
         raise ReadError(f"The downloads of {self.location} do not fit. Raise SRSTAC_CACHE_GB.")
 
     def fetch(self, spans: Iterable[Span], lane: str) -> None:
-        """Into the cache. Those who may want the same bytes name one `lane`, and take turns."""
+        """Downloads into the cache what it lacks of these spans.
+
+        Those who may want the same bytes name one `lane`, and take turns.
+        """
         for start, stop in _joined(spans):
             stop = min(stop, self.size)
             if any(range_cache.gaps(self.folder, start, stop)):
-                with self.turn(lane if self.has_ranges else "all"):
+                if not self.has_ranges:  # any request brings the whole file
+                    lane = "all"
+                with self.turn(lane):
                     # A server may send less than was asked for, or more.
                     while gap := next(range_cache.gaps(self.folder, start, stop), None):
                         start = self._download(*gap)
 
     def turn(self, lane: str) -> AbstractContextManager[None]:
+        """Returns the lock by which threads and processes take turns in a lane of this file."""
         return range_cache.locked(self.folder, lane)
 
     def in_background(self, work: Callable[[], object]) -> Future[None]:
-        """A failure is left for whoever reads those bytes."""
+        """Starts a download on another thread. A failure is left for whoever reads those bytes."""
 
         def quietly() -> None:
             with suppress(ReadError):
@@ -100,10 +113,10 @@ class RemoteFile:
         return future
 
     def _download(self, start: int, stop: int) -> int:
-        """Returns where the stored bytes end."""
+        """Downloads a range, with retries, and returns where the stored bytes end."""
         attempt = partial(self._attempt, start, stop)
         try:
-            end = attempt() if self.is_failing else http.retrying(attempt, _REFUSALS)
+            end = attempt() if self.is_failing else http.retrying(attempt, refusals=_REFUSALS)
         except ReadError:
             self.is_failing = True
             raise
@@ -111,6 +124,7 @@ class RemoteFile:
         return end
 
     def _attempt(self, start: int, stop: int) -> int:
+        """Asks for a range where the last redirect led, or failing that at the file's href."""
         if shortcut := self._redirected_to:
             with suppress(ReadError):  # its signature expires
                 return self._get(replace(self.location, redirected_to=shortcut), start, stop)
@@ -118,14 +132,17 @@ class RemoteFile:
         return self._get(self.location, start, stop)
 
     def _get(self, location: Location, start: int, stop: int) -> int:
+        """Makes one request, stores what it brings, and returns where those bytes end."""
         headers = {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "identity"}
         with http.open_request(location, tokens.signed, "GET", headers) as answer:
             self._redirected_to = answer.redirected_to or self._redirected_to
-            chunks, (first, end, size) = _counted(answer.chunks), _stated(answer)
+            chunks = _counted(answer.chunks)
+            first, end, size = _stated(answer)
             if answer.status != 206:
                 self.has_ranges = False
                 if size and self._first is None:  # its header may be all that is ever needed
-                    chunks, end = _first_bytes(chunks, stop), min(stop, size)
+                    chunks = _first_bytes(chunks, stop)
+                    end = min(stop, size)
             with range_cache.draft(self.folder, chunks) as path:
                 length = path.stat().st_size
                 extent = Extent(first, end or length, size or length, _version(answer))
@@ -135,9 +152,11 @@ class RemoteFile:
         return extent.stop
 
     def _check(self, extent: Extent, start: int, length: int) -> None:
+        """Raises unless the `length` bytes that came hold `start`, and are of the same file."""
         if not extent.file_size and self._first is None:
             raise ReadError(self.location.explain("it is empty"))
-        if self._first and self._first[2:] != extent[2:]:
+        first = self._first
+        if first and (first.file_size, first.version) != (extent.file_size, extent.version):
             fault = "it changed while it was being read"
         elif not extent.start <= start < extent.stop or length != extent.stop - extent.start:
             fault = "the server sent other bytes than were asked for"
@@ -153,10 +172,17 @@ def stop_fetching() -> None:
 
 
 def _stated(answer: Response) -> tuple[int, int, int]:
-    """Where the body starts and stops in the file, and the file's size; 0 where it is not said."""
+    """Returns where the body starts and stops in the file, and the file's size.
+
+    The last two are 0 where the server does not say. A part that does not say its place starts at
+    -1.
+    """
     if answer.status == 206:
         found = _CONTENT_RANGE.fullmatch(answer.headers.get("content-range", ""))
-        return (int(found[1]), int(found[2]) + 1, int(found[3])) if found else (-1, 0, 0)
+        if not found:
+            return -1, 0, 0
+        first, last, size = map(int, found.groups())
+        return first, last + 1, size
     length = answer.headers.get("content-length", "")
     is_plain = answer.headers.get("content-encoding", "identity") == "identity"
     size = int(length) if is_plain and length.isdecimal() else 0
@@ -164,11 +190,15 @@ def _stated(answer: Response) -> tuple[int, int, int]:
 
 
 def _version(answer: Response) -> str:
+    """Returns a checksum of the ETag, or empty text for a weak one."""
     tag = answer.headers.get("etag", "")
-    return "" if tag.startswith("W/") else f"{zlib.crc32(tag.encode()):x}"
+    if tag.startswith("W/"):
+        return ""
+    return f"{zlib.crc32(tag.encode()):x}"
 
 
 def _counted(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Passes the chunks on, and adds their bytes to the count of downloads."""
     for chunk in chunks:
         downloads.add(len(chunk))
         yield chunk
@@ -177,11 +207,13 @@ def _counted(chunks: Iterator[bytes]) -> Iterator[bytes]:
 def _first_bytes(chunks: Iterator[bytes], count: int) -> Iterator[bytes]:
     for chunk in chunks:
         yield chunk[:count]
-        if (count := count - len(chunk)) <= 0:
+        count -= len(chunk)
+        if count <= 0:
             return
 
 
 def _joined(spans: Iterable[Span]) -> list[Span]:
+    """Sorts the spans, and joins those that overlap or lie within `_GAP_BYTES` of each other."""
     joined: list[Span] = []
     for start, stop in sorted(spans):
         if joined and start <= joined[-1][1] + _GAP_BYTES:

@@ -3,12 +3,15 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+# No measurement is on record for these.
 TIMEOUT_SECONDS = (10, 60)  # to connect, and between bytes
 CHUNK_BYTES = 2**18
 
 
 @dataclass(frozen=True)
 class Response:
+    """A server's answer, whose body has yet to be read from `chunks`."""
+
     status: int
     reason: str
     headers: Mapping[str, str]  # their names are in lower case
@@ -16,7 +19,7 @@ class Response:
     redirected_to: str | None = None
 
     def body(self, max_bytes: int) -> bytes:
-        """At most about `max_bytes`."""
+        """Reads the body, and stops after the chunk that reaches `max_bytes`."""
         body = bytearray()
         for chunk in self.chunks:
             body += chunk

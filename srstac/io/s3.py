@@ -11,19 +11,25 @@ from srstac.io.s3_settings import s3_settings
 
 @contextmanager
 def get_object(location: Location, headers: Mapping[str, str]) -> Iterator[Response]:
+    """Asks S3 once for an object, and gives its answer of any status. Only Range is passed on."""
     from botocore import exceptions
     from urllib3.exceptions import HTTPError
 
     bucket, _, key = location.href.removeprefix("s3://").partition("/")
-    options = {"Range": headers["Range"]} if "Range" in headers else {}
-    options |= {"RequestPayer": "requester"} if location.access.requester_pays else {}
+    options = {}
+    if "Range" in headers:
+        options["Range"] = headers["Range"]
+    if location.access.requester_pays:
+        options["RequestPayer"] = "requester"
     try:
         try:
             response = s3_settings(location).client.get_object(Bucket=bucket, Key=key, **options)
         except exceptions.ClientError as error:
             response = error.response
-        said, body = response["ResponseMetadata"], response.get("Body")
-        status, reason = said["HTTPStatusCode"], response.get("Error", {}).get("Code", "")
+        said = response["ResponseMetadata"]
+        status = said["HTTPStatusCode"]
+        reason = response.get("Error", {}).get("Code", "")
+        body = response.get("Body")
         if body is None:
             yield Response(status, reason.strip("0123456789"), said["HTTPHeaders"], iter(()))
         else:

@@ -14,6 +14,8 @@ from srstac.io import response
 from srstac.io.access import Location
 
 AMAZON = "aws"  # as an endpoint: Amazon's own, whatever the user's settings name
+
+# No measurement is on record for these.
 MAX_CONNECTIONS = 256
 UPLOAD_SECONDS = 300  # for a whole part of an upload
 UPLOAD_RETRIES = 6
@@ -59,15 +61,14 @@ def s3_settings(location: Location | None) -> S3Settings:
         is_signed = _has_keys(environment, is_foreign=False)
         return S3Settings(environment, endpoint, region, None, is_signed)
 
-    owner, provider = location.owner, location.owner or location.provider
-    keys = owner.credentials("ACCESS_KEY_ID", "SECRET_ACCESS_KEY") if owner else None
-    is_foreign = bool(
-        owner and owner.credentials_prefix and owner.s3_endpoint not in (None, AMAZON)
-    )
+    keys = None
+    is_foreign = False  # whether the bucket is at another service, which has logins of its own
     is_public = os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() in ("YES", "TRUE", "1")
-    if owner:
+    if owner := location.owner:
+        keys = owner.credentials("ACCESS_KEY_ID", "SECRET_ACCESS_KEY")
+        is_foreign = bool(owner.credentials_prefix) and owner.s3_endpoint not in (None, AMAZON)
         endpoint = owner.s3_endpoint or endpoint
-    if provider:
+    if provider := owner or location.provider:
         region = provider.s3_region or region
         is_public |= provider.s3_unsigned
     # The region becomes part of a host name, so a catalog's word for it must be a plain one.
@@ -85,7 +86,7 @@ def cloud_environment() -> Environment:
 
 
 def _users_endpoint() -> str | None:
-    """Returns the one that the variables of the AWS CLI name, or else those of GDAL."""
+    """Returns the endpoint that the variables of the AWS CLI name, or else those of GDAL."""
     if url := os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL"):
         return url
     host = os.environ.get("AWS_S3_ENDPOINT")

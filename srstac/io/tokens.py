@@ -13,10 +13,15 @@ from srstac.io import http
 from srstac.io.access import Location, Provider, is_private, provider_at
 from srstac.io.hrefs import redact, redact_text
 
-SIGNING_SECONDS = 60
+# No measurement is on record for these.
+SIGNING_SECONDS = 60  # the longest wait for a signature
 _RENEWAL_SHARE = 0.75  # of a token's life
+_ASSUMED_LIFE_SECONDS = 600  # of a token whose server states none
+_MAX_GRANT_BYTES = 2**20
 
-_signing, _logging_in = threading.Lock(), threading.Lock()  # one request serves all threads
+# Under these, one request serves all threads.
+_signing = threading.Lock()
+_logging_in = threading.Lock()
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,8 +38,9 @@ def signed(location: Location, redirect: str | None = None) -> tuple[str, dict[s
     """Returns the URL to ask for a file, or for a redirect of it, and the headers to send there."""
     url = redirect or location.redirected_to
     if not url:
-        has_signer = location.provider and location.provider.signer
-        url = signed_for_planetary_computer(location.href) if has_signer else location.href
+        url = location.href
+        if location.provider and location.provider.signer:
+            url = signed_for_planetary_computer(url)
     headers = {}
     owner = provider_at(url) if is_private(url) else None
     if owner and (token := bearer_token(owner)):
@@ -47,7 +53,7 @@ def _unsigned(location: Location, redirect: str | None) -> tuple[str, dict[str, 
 
 
 def bearer_token(provider: Provider) -> str | None:
-    """From the user's name and password if they are set, or else as the environment has it."""
+    """Returns a token for the user's name and password if they are set, or the environment's."""
     if not (user := provider.user):
         return provider.token
     key = (provider.token_url or "", *user)
@@ -59,20 +65,24 @@ def bearer_token(provider: Provider) -> str | None:
 
 
 def _renewed(provider: Provider, user: tuple[str, str], earlier: _Login | None) -> _Login:
+    """Logs in by the earlier login's refresh token, or failing that by the password."""
     if earlier and earlier.refresh_token:  # each login by password counts as a new session
         with suppress(ReadError):
             return _grant(provider, "refresh_token", refresh_token=earlier.refresh_token)
-    return _grant(provider, "password", username=user[0], password=user[1])
+    username, password = user
+    return _grant(provider, "password", username=username, password=password)
 
 
 def _grant(provider: Provider, kind: str, **fields: str) -> _Login:
-    """OAuth 2. The server is asked without a provider, which has no token yet."""
-    place, asked_at = Location(provider.token_url or ""), time.time()
+    """Asks for an OAuth 2 token. The server is asked without a provider, which has no token yet."""
+    place = Location(provider.token_url or "")
+    asked_at = time.time()
     form = {"grant_type": kind, "client_id": provider.client_id, **fields}
     try:
         with http.open_request(place, _unsigned, "POST", {}, data=form) as answer:
-            said = json.loads(answer.body(2**20))
-        renew_at = asked_at + _RENEWAL_SHARE * float(said.get("expires_in", 600))
+            said = json.loads(answer.body(_MAX_GRANT_BYTES))
+        life_seconds = float(said.get("expires_in", _ASSUMED_LIFE_SECONDS))
+        renew_at = asked_at + _RENEWAL_SHARE * life_seconds
         return _Login(said["access_token"], said.get("refresh_token"), renew_at)
     except (http.StatusError, ValueError, KeyError) as error:
         if getattr(error, "status", 0) >= 429:
@@ -84,11 +94,12 @@ def _grant(provider: Provider, kind: str, **fields: str) -> _Login:
 
 
 def signed_for_planetary_computer(href: str) -> str:
-    """Its SDK keeps and renews the tokens, but would wait for one for ever."""
+    """Signs a URL through the SDK, which keeps and renews tokens but has no time-out."""
     import planetary_computer
 
     # The SDK leaves a signed URL as it is, however old its token.
-    bare = href.partition("?")[0] if "sig" in parse_qs(urlsplit(href).query) else href
+    is_signed = "sig" in parse_qs(urlsplit(href).query)
+    bare = href.partition("?")[0] if is_signed else href
     answer: Future[str] = Future()
 
     def sign() -> None:
@@ -99,9 +110,10 @@ def signed_for_planetary_computer(href: str) -> str:
 
     has_turn = _signing.acquire(timeout=SIGNING_SECONDS)
     try:
-        if has_turn:
-            threading.Thread(target=sign, daemon=True).start()
-        url = answer.result(SIGNING_SECONDS * has_turn)
+        if not has_turn:
+            raise TimeoutError
+        threading.Thread(target=sign, daemon=True).start()
+        url = answer.result(SIGNING_SECONDS)
     except (OSError, ValueError) as error:  # a TimeoutError is one
         cause = redact_text(str(error)) or f"no answer in {SIGNING_SECONDS} s"
         raise TransientError(

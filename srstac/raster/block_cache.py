@@ -28,13 +28,16 @@ from srstac.raster.jpeg2000 import Codestream
 from srstac.raster.spill import Spill
 from srstac.windows import Tiling, Window
 
+# No measurement is on record for these.
 LEAST_BYTES, MOST_BYTES = 32 * 2**20, 160 * 2**20  # in memory; more goes to the disk
 MOST_SPILT_BYTES = 2 * 2**30
 NEIGHBOURHOOD_PX = 640  # two tiles and their halos, which are read at about the same time
-
-_TIFF, _JPEG_2000 = "GTiff", "JP2OpenJPEG"
+_LEAST_DECODED_PX = 256  # the side of what is decoded at once, in TIFF and JPEG 2000
+_LEAST_DECODED_OTHER_PX = 1024  # in other formats, which are dear to open
 _MAX_BANDS_TOGETHER = 16
 _LEAST_MAPPED_BYTES = 2**15
+
+_TIFF, _JPEG_2000 = "GTiff", "JP2OpenJPEG"
 
 
 class _Cache:
@@ -42,7 +45,8 @@ class _Cache:
 
     def __init__(self) -> None:
         self.parts: OrderedDict[Hashable, tuple[Window, NDArray[Any]]] = OrderedDict()
-        self.size_bytes, self.limit_bytes = 0, LEAST_BYTES
+        self.size_bytes = 0
+        self.limit_bytes = LEAST_BYTES
         self.spill = Spill()
         self.lock = threading.Lock()
 
@@ -68,12 +72,11 @@ class _Cache:
 
 
 def _in_own_pages(values: NDArray[Any]) -> NDArray[Any]:
-    """On the heap, a dropped block would stay with the thread that decoded it."""
+    """Copies a large block off the heap, where once dropped it would stay with its thread."""
     if values.nbytes < _LEAST_MAPPED_BYTES:
         return values
-    copy = np.ndarray(
-        values.shape, values.dtype, mmap.mmap(-1, values.nbytes, access=mmap.ACCESS_COPY)
-    )
+    pages = mmap.mmap(-1, values.nbytes, access=mmap.ACCESS_COPY)
+    copy = np.ndarray(values.shape, values.dtype, pages)
     copy[:] = values
     return copy
 
@@ -93,6 +96,7 @@ if hasattr(os, "register_at_fork"):  # two processes would overwrite each other'
 
 
 def grow_cache(working_bytes: int) -> None:
+    """Makes room for a reader who returns to so many bytes: in memory, and beyond that on disk."""
     _cache.limit_bytes = max(_cache.limit_bytes, min(LEAST_BYTES + working_bytes, MOST_BYTES))
     if working_bytes > MOST_BYTES:
         spill = _cache.spill
@@ -101,6 +105,8 @@ def grow_cache(working_bytes: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
+    """The blocks of one file, which it reads through the cache."""
+
     location: Location
     reader: str  # those with the same one share blocks; a later one sees a file that has changed
     driver: str
@@ -111,17 +117,23 @@ class Blocks:
 
     @classmethod
     def of(cls, file: Any, location: Location, reader: str) -> "Blocks":
-        least_px = 256 if file.driver in (_TIFF, _JPEG_2000) else 1024  # these are dear to open
+        is_quick_to_open = file.driver in (_TIFF, _JPEG_2000)
+        least_px = _LEAST_DECODED_PX if is_quick_to_open else _LEAST_DECODED_OTHER_PX
         height, width = (side * math.ceil(least_px / side) for side in file.block_shapes[0])
         is_mixed = file.interleaving == Interleaving.pixel and file.count <= _MAX_BANDS_TOGETHER
+        together = tuple(file.indexes) if is_mixed else ()
         return cls(
-            location, reader, file.driver, Tiling(file.shape, file.block_shapes[0]),
-            Tiling(file.shape, (height, width)), tuple(file.indexes) if is_mixed else (),
-            Window(0, 0, *file.shape),
-        )  # fmt: skip
+            location,
+            reader,
+            file.driver,
+            stored=Tiling(file.shape, file.block_shapes[0]),
+            decoded=Tiling(file.shape, (height, width)),
+            together=together,
+            focus=Window(0, 0, *file.shape),
+        )
 
     def read(self, index: int, window: Window) -> NDArray[Any]:
-        """Of a band, or with its index negated, of GDAL's mask of it."""
+        """Reads a window (y, x) of a band, or with its index negated, of GDAL's mask of it."""
         found = self._cached(index, window)
         if any(values is None for values in found.values()):
             with _cache.lock:
@@ -130,7 +142,8 @@ class Blocks:
                 found = self._cached(index, window)
                 for row in _rows([block for block, values in found.items() if values is None]):
                     found |= self._decode(index, row, window)
-        whole = np.empty(window[2:], np.asarray(next(iter(found.values()))).dtype)
+        dtype = np.asarray(next(iter(found.values()))).dtype
+        whole = np.empty(window.shape, dtype)
         for block, values in found.items():
             whole[block.overlap(window).slices(window)] = values
         return whole
@@ -139,7 +152,8 @@ class Blocks:
         """Starts to download what `read` will need."""
         if not is_remote(self.location.href):
             return
-        band, begun = 0 if index in self.together else index, _fetches.setdefault(self, {})
+        band = 0 if index in self.together else index  # 0 stands for all that come together
+        begun = _fetches.setdefault(self, {})
         blocks = [
             block
             for block in self.decoded.touching(window)
@@ -151,43 +165,53 @@ class Blocks:
             begun |= {(band, block): future for block in row}
 
     def download_bytes(self, index: int) -> int:
-        """What reading all of the focus takes."""
-        if not is_remote(self.location.href) or not all(self.focus[2:]):
+        """Estimates the bytes that reading all of the focus of a band downloads."""
+        if not is_remote(self.location.href) or self.focus.is_empty:
             return 0
         if self.driver == _TIFF and self._remote.has_ranges:
             spans = self._with_file(partial(self._spans, index, [self.focus]))
-            return HEADER_BYTES + sum(max(b - max(a, HEADER_BYTES), 0) for a, b in spans)
+            beyond_header = (max(stop - max(start, HEADER_BYTES), 0) for start, stop in spans)
+            return HEADER_BYTES + sum(beyond_header)
         if self.driver == _JPEG_2000 and self._remote.has_ranges and _codestream(self._remote):
             share = len(list(self.stored.touching(self.focus))) / len(list(self.stored))
             return round(share * self._remote.size)
         return self._remote.size
 
     def working_pixels(self) -> int:
-        """Of one band: enough that neighbouring tiles do not decode a block again."""
+        """Counts the pixels of one band to keep, so that neighbouring tiles decode a block once."""
         return math.prod(
             min((math.ceil(NEIGHBOURHOOD_PX / block) + 1) * block, size)
-            for size, block in zip(self.focus[2:], self.decoded.tile_shape, strict=True)
+            for size, block in zip(self.focus.shape, self.decoded.tile_shape, strict=True)
         )
 
     def _cached(self, index: int, window: Window) -> dict[Window, NDArray[Any] | None]:
+        """Returns the window's values in each block that it touches, or None if not cached."""
         return {
             block: _cache.get(self._key(index, block), block.overlap(window))
             for block in self.decoded.touching(window)
         }
 
     def _decode(self, index: int, row: list[Window], window: Window) -> dict[Window, NDArray[Any]]:
-        parts, found = [self._part(block, window) for block in row], {}
+        """Decodes a row of blocks into the cache, and returns the window's values in each."""
+        parts = [self._part(block, window) for block in row]
+        bands = self.together if index in self.together else (index,)
+        decoded: list[tuple[int, Window, Window, NDArray[Any]]] = []
 
         def decode(file: Any) -> None:
             for block, part in zip(row, parts, strict=True):
                 place = tuple((span.start, span.stop) for span in part.slices())
-                for band in self.together if index in self.together else [index]:
-                    values = (file.read if band > 0 else file.read_masks)(abs(band), window=place)
+                for band in bands:
+                    if band > 0:
+                        values = file.read(band, window=place)
+                    else:
+                        values = file.read_masks(-band, window=place)
                     decoded.append((band, block, part, values))
 
-        decoded: list[tuple[int, Window, Window, NDArray[Any]]] = []
-        content = self._fetch(index, parts) if is_remote(self.location.href) else None
+        content = None
+        if is_remote(self.location.href):
+            content = self._fetch(index, parts)
         self._with_file(decode, content)
+        found = {}
         for band, block, part, values in decoded:  # only now is it known that no read failed
             _cache.put(self._key(band, block), part, values)
             if band == index:
@@ -196,8 +220,9 @@ class Blocks:
 
     def _fetch(self, index: int, parts: Sequence[Window]) -> bytes | None:
         """Downloads a row of blocks. Of JPEG 2000, returns a file that holds only those."""
-        remote, lane = self._remote, str(parts[0].top // self.decoded.tile_shape[0])
+        remote = self._remote
         if self.driver == _TIFF and index > 0:
+            lane = str(parts[0].top // self.decoded.tile_shape[0])  # one for each row of blocks
             remote.fetch(self._with_file(partial(self._spans, index, parts)), lane)
         elif self.driver == _JPEG_2000 and remote.has_ranges and (stream := _codestream(remote)):
             height, width = stream.tile_shape
@@ -207,12 +232,14 @@ class Blocks:
                     stream.tiles(remote.read, row[0].top // height, [x.left // width for x in row])
                     for row in _rows(list(tiles))
                 ]
-            return stream.file_of(list(filter(None, rows))) if all(rows) else None
+            if all(rows):
+                return stream.file_of(list(filter(None, rows)))
         elif self.driver not in (_TIFF, _JPEG_2000):
             remote.fetch([(0, remote.size)], "all")
         return None
 
     def _spans(self, index: int, parts: Sequence[Window], file: Any) -> list[Span]:
+        """Lists the byte ranges of the TIFF blocks that these parts of a band touch."""
         spans = []
         for block in (block for part in parts for block in self.stored.touching(part)):
             name = f"{block.left // block.width}_{block.top // block.height}"
@@ -220,11 +247,15 @@ class Blocks:
                 int(file.get_tag_item(f"BLOCK_{tag}_{name}", "TIFF", index) or 0)
                 for tag in ("OFFSET", "SIZE")
             )
-            spans += [(start, start + size)] * bool(size)
+            if size:  # a sparse file leaves blocks out
+                spans.append((start, start + size))
         return spans
 
     def _part(self, block: Window, window: Window) -> Window:
-        return block.overlap(self.focus.hull(window) if all(self.focus[2:]) else window)
+        """Returns the part of a block to decode: what lies in the hull of focus and window."""
+        if self.focus.is_empty:
+            return block.overlap(window)
+        return block.overlap(self.focus.hull(window))
 
     def _key(self, index: int, block: Window) -> Hashable:
         return self.reader, self.location.href, index, block
@@ -238,6 +269,7 @@ class Blocks:
 
 
 def _rows(blocks: list[Window]) -> Iterator[list[Window]]:
+    """Groups blocks that come row by row into their rows."""
     return (list(row) for _, row in groupby(blocks, key=lambda block: block.top))
 
 

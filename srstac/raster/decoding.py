@@ -14,6 +14,7 @@ from contextlib import ExitStack, suppress
 from contextvars import Context
 from functools import cache, partial
 from itertools import product
+from math import ceil
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -33,6 +34,10 @@ T = TypeVar("T")
 
 # Formats such as VRT name further files, which would let a remote file read local ones.
 _REMOTE_DRIVERS = ["GTiff", "JP2OpenJPEG", "PNG", "JPEG"]
+_COG_TRAILER_BYTES = 4  # GDAL's COG layout repeats the last bytes of each block after it
+
+# How far a stream reads ahead. No measurement is on record.
+_AHEAD_GROWTH = 4
 _MOST_AHEAD_BYTES = 2**25
 
 _streams: dict[str, Callable[[], io.IOBase]] = {}
@@ -40,7 +45,7 @@ _setup_lock = threading.Lock()
 
 
 class _PixelReader(DatasetReader):  # type: ignore[misc]
-    """Georeferencing takes four fifths of the time to open a file."""
+    """A dataset without georeferencing, which takes four fifths of the time to open a file."""
 
     def read_transform(self) -> list[float]:
         return [0.0, 1.0, 0.0, 0.0, 0.0, 1.0]
@@ -56,14 +61,15 @@ def with_file(
     driver: str | None = None,
     content: bytes | None = None,
 ) -> T:
-    """`action` of the open file. With a `driver` it is opened for its pixels alone.
+    """Opens a file, and returns what `action` makes of it.
 
-    `content` stands in for a remote file's own.
+    With a `driver` it is opened for its pixels alone. `content` stands in for a remote file's own.
     """
     if not is_remote(location.href):
         _prepare()
-        # Without this, each opening lists the folder.
-        options = {"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE"} if driver == "GTiff" else {}
+        options = {}
+        if driver == "GTiff":  # or each opening lists the folder
+            options["GDAL_DISABLE_READDIR_ON_OPEN"] = "TRUE"
         return _in_gdal(location, location.href, driver, options, action)
     if threading.current_thread() is threading.main_thread():
         # GDAL would swallow a Ctrl-C that is raised in our stream, and read on.
@@ -71,10 +77,14 @@ def with_file(
         result: T = reader_threads(1, "decode").submit(same).result()
         return result
 
-    file, name = RemoteFile.of(location, reader), uuid.uuid4().hex
+    file = RemoteFile.of(location, reader)
+    name = uuid.uuid4().hex
     failures: list[Exception] = []
     header = content or file.read(0, HEADER_BYTES)
-    _streams[name] = lambda: io.BytesIO(content) if content else _Stream(file, header, failures)
+    if content:
+        _streams[name] = partial(io.BytesIO, content)
+    else:
+        _streams[name] = partial(_Stream, file, header, failures)
     with _setup_lock:
         folder, context, _ = _file_system(os.getpid())
     # A decoder's own threads would not find the stream.
@@ -88,12 +98,14 @@ def with_file(
 
 
 def check_not_truncated(path: Path) -> None:
-    """GDAL says nothing if the disk fills while it closes a GeoTIFF."""
+    """Raises if a GeoTIFF is cut short, as GDAL says nothing if the disk fills while it closes."""
 
     def is_whole(file: Any) -> bool:
-        size, (height, width) = path.stat().st_size, file.block_shapes[0]
-        rows, cols = -(-file.height // height), -(-file.width // width)
-        trailer = 4 * (file.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG")
+        size = path.stat().st_size
+        height, width = file.block_shapes[0]
+        rows, cols = ceil(file.height / height), ceil(file.width / width)
+        is_cog = file.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
+        trailer = _COG_TRAILER_BYTES if is_cog else 0
         for band, row, col in product(file.indexes, range(rows), range(cols)):
             start, length = (
                 int(file.get_tag_item(f"BLOCK_{tag}_{col}_{row}", "TIFF", band) or 0)
@@ -118,8 +130,13 @@ def _in_gdal(
     options: dict[str, str],
     action: Callable[[Any], T],
 ) -> T:
-    drivers = [driver] if driver else _REMOTE_DRIVERS if is_remote(location.href) else None
+    """Calls `action` on the dataset at `path`, and turns GDAL's errors into a `ReadError`."""
     kind = _PixelReader if driver else DatasetReader
+    drivers = None  # any
+    if driver:
+        drivers = [driver]
+    elif is_remote(location.href):
+        drivers = _REMOTE_DRIVERS
     try:
         with (
             rasterio.Env(DummySession(), **options),
@@ -135,21 +152,28 @@ def _in_gdal(
 
 
 class _Stream(io.RawIOBase):
-    """Each time that the decoder asks for bytes that were not planned, it gets more in advance."""
+    """A remote file as GDAL reads it. Its errors are left in `failures`.
+
+    Each time that the decoder asks for bytes that were not planned, it gets more in advance.
+    """
 
     def __init__(self, file: RemoteFile, header: bytes, failures: list[Exception]) -> None:
-        self.file, self.header, self.failures = file, header, failures
-        self.position, self.size = 0, file.size
-        self.ahead_bytes = 4 * HEADER_BYTES
+        self.file = file
+        self.header = header
+        self.failures = failures
+        self.position = 0
+        self.size = file.size
+        self.ahead_bytes = _AHEAD_GROWTH * HEADER_BYTES
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self.position = (0, self.position, self.size)[whence] + offset
         return self.position
 
     def read(self, size: int = -1) -> bytes:
-        start, stop = self.position, self.size if size < 0 else self.position + size
+        start = self.position
+        stop = self.size if size < 0 else start + size
         try:
-            data = self.header[start:stop] if stop <= len(self.header) else self._read(start, stop)
+            data = self._read(start, stop)
         except Exception as error:  # it cannot pass through GDAL
             self.failures.append(error)
             return b""
@@ -157,11 +181,13 @@ class _Stream(io.RawIOBase):
         return data
 
     def _read(self, start: int, stop: int) -> bytes:
+        if stop <= len(self.header):
+            return self.header[start:stop]
         if self.failures:
             return b""
         if (data := self.file.stored(start, stop)) is None:
             data = self.file.read(start, stop, self.ahead_bytes)
-            self.ahead_bytes = min(4 * self.ahead_bytes, _MOST_AHEAD_BYTES)
+            self.ahead_bytes = min(_AHEAD_GROWTH * self.ahead_bytes, _MOST_AHEAD_BYTES)
         return data
 
 
@@ -173,7 +199,10 @@ def _open_stream(path: str, mode: str = "rb") -> io.IOBase:
 
 @cache
 def _file_system(process: int) -> tuple[str, Context, ExitStack]:
-    """One for all files, as GDAL's table of them is not safe to change while threads read."""
+    """Registers our streams with GDAL, and returns their folder, context and registration.
+
+    One serves all files, as GDAL's table of them is not safe to change while threads read.
+    """
     _prepare()
     context, lasting = Context(), ExitStack()
     path = context.run(lasting.enter_context, register_opener("remote/file", _open_stream))
@@ -182,4 +211,5 @@ def _file_system(process: int) -> tuple[str, Context, ExitStack]:
 
 @cache
 def _prepare() -> None:
+    """Silences, once, rasterio's warning about the plain images that are opened here."""
     warnings.filterwarnings("ignore", category=NotGeoreferencedWarning, module=__name__)

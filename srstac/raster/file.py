@@ -23,6 +23,14 @@ from srstac.windows import Window
 
 Floats = NDArray[np.float64]
 
+_UTM_SOUTH_DEG, _UTM_NORTH_DEG = -80, 84  # the latitudes between which UTM is defined
+_UTM_ZONE_DEG = 6
+
+# No measurement is on record for these.
+_ROUNDING_PX = 1e-6  # an extent that is longer by only this much gets no further pixel
+_SAME_TRANSFORM_PX = 1e-3
+_SAME_CRS_PERCENT = 90  # PROJ's confidence that a CRS is an authority's
+
 
 @dataclass(frozen=True, eq=False)
 class Raster:
@@ -39,34 +47,38 @@ class Raster:
 
     @classmethod
     def open(cls, location: Location, reader: str, declared: dict[str, Any]) -> "Raster":
-        """Where the file and the item's `declared` fields disagree, the file is right."""
+        """Reads a file's header. If the item's `declared` fields disagree, the file is right."""
 
         def describe(file: Any) -> Raster:
             if not file.count:
-                raise ReadError(f"{location} holds no image. `srstac import` converts NetCDF.")
+                raise ReadError(
+                    f"{location} holds no image. `srstac import` converts NetCDF "
+                    "(in Python, import_files)."
+                )
             transform, crs, gcps = _georeference(file, declared)
             stated = _stated_transform(declared)
             facts = zip(file.dtypes, file.scales, file.offsets, file.units, strict=True)
+            alphas = (i for i, kind in enumerate(file.colorinterp, 1) if kind == ColorInterp.alpha)
+            differs = gcps is None and stated is not None and not _is_close(stated, transform)
             return cls(
                 Blocks.of(file, location, reader),
                 file.shape,
                 transform,
                 crs,
                 gcps,
-                tuple(FileFacts(dtype, file.shape, *rest) for dtype, *rest in facts),
-                file.nodatavals,
-                tuple(map(_mask_of, file.indexes, file.mask_flag_enums)),
-                next(
-                    (i for i, x in enumerate(file.colorinterp, 1) if x == ColorInterp.alpha), None
-                ),
-                gcps is None and stated is not None and not _is_close(stated, transform),
+                bands=tuple(FileFacts(dtype, file.shape, *rest) for dtype, *rest in facts),
+                nodata=file.nodatavals,
+                masks=tuple(map(_mask_of, file.indexes, file.mask_flag_enums)),
+                alpha=next(alphas, None),
+                contradicts_item=differs,
             )
 
         return with_file(location, reader, describe)
 
     def read(self, index: int, rows: slice, cols: slice) -> tuple[NDArray[Any], Any]:
-        """Stored values, and where the file's own mask band hides them (False without one)."""
-        window, mask = Window.of(rows, cols), self.masks[index - 1]
+        """Returns stored values, and where the file's mask band hides them (False without one)."""
+        window = Window.of(rows, cols)
+        mask = self.masks[index - 1]
         hidden = mask is not None and self.blocks.read(-mask, window) == 0
         return self.blocks.read(index, window), hidden
 
@@ -86,11 +98,12 @@ class Raster:
         if self.gcps is not None:
             step_x = step_y = float(f"{math.sqrt(step_x * step_y):.2g}")
             x, y = (np.round(axis / step_x) * step_x for axis in self.gcps.T[:2])
-        shape = (math.ceil(np.ptp(y) / step_y - 1e-6), math.ceil(np.ptp(x) / step_x - 1e-6))
-        return GeoBox(shape, Affine(step_x, 0, x.min(), 0, -step_y, y.max()), self.crs)
+        rows = math.ceil(np.ptp(y) / step_y - _ROUNDING_PX)
+        cols = math.ceil(np.ptp(x) / step_x - _ROUNDING_PX)
+        return GeoBox((rows, cols), Affine(step_x, 0, x.min(), 0, -step_y, y.max()), self.crs)
 
     def pixels_at(self, x: Floats, y: Floats, crs: str | None) -> tuple[Floats, Floats]:
-        """Columns and rows of map points, with 0 at the file's outer corner."""
+        """Returns the columns and rows of map points, with 0 at the file's outer corner."""
         if crs != self.crs:
             x, y = transformer(crs, self.crs).transform(x, y)
         with np.errstate(invalid="ignore"):  # beyond the projection's reach
@@ -110,18 +123,23 @@ class Raster:
 
 
 def mapped(transform: Affine, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Applies an affine transform to arrays of coordinates."""
     a, b, c, d, e, f = transform[:6]
     return a * x + b * y + c, d * x + e * y + f
 
 
 def _mask_of(index: int, flags: list[MaskFlags]) -> int | None:
-    """None where the mask only repeats the band's nodata, or an alpha that may be data."""
+    """Returns the band whose GDAL mask this band has.
+
+    It is None where the mask only repeats the band's nodata, or an alpha that may be data.
+    """
     if flags in ([MaskFlags.all_valid], [MaskFlags.nodata]) or MaskFlags.alpha in flags:
         return None
     return 1 if MaskFlags.per_dataset in flags else index
 
 
 def _georeference(file: Any, declared: dict[str, Any]) -> tuple[Affine, str | None, Floats | None]:
+    """Returns the transform, CRS and GCPs of the file, or else the item's, or a plain image's."""
     points, points_crs = file.gcps
     if len(points) >= 3 and points_crs and not file.crs:
         return _from_gcps(points, _crs_name(points_crs.to_wkt()))
@@ -134,30 +152,38 @@ def _georeference(file: Any, declared: dict[str, Any]) -> tuple[Affine, str | No
 
 
 def _from_gcps(points: list[Any], crs: str) -> tuple[Affine, str, Floats]:
+    """Moves GCPs into a local CRS, and returns their best affine fit, that CRS and the points."""
     x, y, cols, rows = np.unique([(p.x, p.y, p.col, p.row) for p in points], axis=0).T
     lon, lat = transformer(crs, LONLAT).transform(x, y)
-    local = _local_crs(np.degrees(np.angle(np.exp(1j * np.radians(lon)).mean())), lat.mean())
+    mean_lon = np.degrees(np.angle(np.exp(1j * np.radians(lon)).mean()))  # on the circle
+    local = _local_crs(mean_lon, lat.mean())
     gcps = np.stack([*transformer(crs, local).transform(x, y), cols, rows], 1)
     fit = np.linalg.lstsq(np.stack([cols, rows, np.ones_like(cols)], 1), gcps[:, :2])[0]
     return Affine(*fit.T.ravel()), local, gcps
 
 
 def _local_crs(lon: float, lat: float) -> str:
-    if not -80 < lat < 84:
+    """Returns a point's UTM zone, or near a pole its polar stereographic CRS."""
+    if not _UTM_SOUTH_DEG < lat < _UTM_NORTH_DEG:
         return "EPSG:3413" if lat > 0 else "EPSG:3031"
-    return f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) // 6) % 60}"
+    first_zone = 32601 if lat >= 0 else 32701
+    zones_east = int((lon + 180) // _UTM_ZONE_DEG) % 60
+    return f"EPSG:{first_zone + zones_east}"
 
 
 @lru_cache(maxsize=64)
 def _crs_name(wkt: str) -> str:
-    authority = CRS.from_wkt(wkt).to_authority(confidence_threshold=90)
+    """Returns a CRS's code, such as EPSG:32633, or its WKT if it has none."""
+    authority = CRS.from_wkt(wkt).to_authority(confidence_threshold=_SAME_CRS_PERCENT)
     return ":".join(authority) if authority else wkt
 
 
 def stated_crs(declared: dict[str, Any]) -> str | None:
     stated = declared.get("proj:code") or declared.get("proj:epsg") or declared.get("proj:wkt2")
+    if not stated:
+        return None
     try:
-        return _crs_name(pyproj.CRS(stated).to_wkt()) if stated else None
+        return _crs_name(pyproj.CRS(stated).to_wkt())
     except pyproj.exceptions.CRSError:
         raise ReadError(f"Its file has no CRS, and {stated!r} is unknown. Correct it.") from None
 
@@ -167,8 +193,10 @@ def _stated_transform(declared: dict[str, Any]) -> Affine | None:
         stated = Affine(*map(float, declared["proj:transform"][:6]))
     except (KeyError, TypeError, ValueError):
         return None
-    return None if stated.is_degenerate or stated.is_identity else stated
+    if stated.is_degenerate or stated.is_identity:
+        return None
+    return stated
 
 
 def _is_close(one: Affine, other: Affine) -> bool:
-    return bool((~one @ other).almost_equals(Affine.identity(), precision=1e-3))
+    return bool((~one @ other).almost_equals(Affine.identity(), precision=_SAME_TRANSFORM_PX))

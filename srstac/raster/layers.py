@@ -14,7 +14,10 @@ from srstac.catalog.sensors import MaskProfile, clearness
 from srstac.raster.file import Raster
 from srstac.windows import Window
 
-_SAMPLE_PIXELS = 256
+# No measurement is on record for these.
+_SAMPLE_PIXELS = 256  # the side of a window that is sampled
+_ALPHA_SHARE = 0.9  # a true alpha band is fully opaque or transparent in more than this share
+_SLIVER_PIXELS = 1e-3  # an overlap with a mask's pixel that is too thin to count
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,10 @@ class Plane:
     may_have_collar: bool = False  # nothing says what is missing, so long runs of black are
 
     def read(self, rows: slice, cols: slice) -> tuple[NDArray[Any], Any]:
-        """Stored values, and where they are missing."""
+        """Returns the stored values (y, x) of a window, and where they are missing."""
         stored, hidden = self.raster.read(self.index, rows, cols)
-        missing, window = is_coded(stored, (*self.nodata, *self.codes)), Window.of(rows, cols)
+        missing = is_coded(stored, (*self.nodata, *self.codes))
+        window = Window.of(rows, cols)
         if self.alpha:
             missing |= self.raster.blocks.read(self.alpha, window) == 0
         if self.may_have_collar and not stored.all():
@@ -49,12 +53,12 @@ class Plane:
         return self.raster.bands[self.index - 1].dtype
 
     def within(self, focus: Window) -> "Plane":
-        """The same, for a reader who wants little else than this window."""
+        """Returns the same plane, for a reader who wants little else than this window."""
         blocks = replace(self.raster.blocks, focus=focus)
         return replace(self, raster=replace(self.raster, blocks=blocks))
 
     def sample(self) -> NDArray[Any]:
-        """Valid values from the first of a few windows that has some."""
+        """Returns the valid values from the first of a few windows that has some."""
         height, width = self.raster.shape
         for down, across in ((2, 2), (1, 1), (3, 3), (1, 3), (3, 1)):
             stored, missing = self.read(_around(height, down / 4), _around(width, across / 4))
@@ -66,6 +70,8 @@ class Plane:
 
 @dataclass(frozen=True, eq=False)
 class MaskLayer:
+    """A file's band of cloud and fill codes, with the profile that says what they mean."""
+
     plane: Plane
     mask: MaskProfile
     warning: str | None = None
@@ -74,29 +80,37 @@ class MaskLayer:
         self.plane.fetch_ahead(rows, cols)
 
     def under(self, transform: Affine, rows: slice, cols: slice) -> tuple[slice, slice]:
-        """Its pixels under a window of another file."""
-        spans = range(rows.start, rows.stop), range(cols.start, cols.stop)
-        down, across = (slice(int(x.min()), int(x.max()) + 1) for x in self.taps(transform, *spans))
+        """Returns its rows and columns under a window of another file."""
+        taps = self.taps(transform, range(rows.start, rows.stop), range(cols.start, cols.stop))
+        down, across = (slice(int(axis.min()), int(axis.max()) + 1) for axis in taps)
         return down, across
 
     def taps(self, transform: Affine, rows: range, cols: range) -> list[NDArray[np.intp]]:
+        """Returns its rows and its columns, each as (tap, pixel), under another file's pixels."""
         to_mask = ~self.plane.raster.transform @ transform
         height, width = self.plane.raster.shape
         return [_taps(rows, to_mask.e, to_mask.f, height), _taps(cols, to_mask.a, to_mask.c, width)]
 
     def read(self, rows: slice, cols: slice) -> Pixels:
-        """1 where clear, 0 where cloudy, NaN where unseen."""
+        """Returns 1 where the ground is clear, 0 where it is cloudy, and NaN where it is unseen."""
         return clearness(self.mask, self.plane.raster.read(self.plane.index, rows, cols)[0])
 
     def hides(self, raster: Raster, rows: slice, cols: slice) -> Any:
-        """Which pixels in a window of another file overlap anything but clear ground."""
-        spans = range(rows.start, rows.stop), range(cols.start, cols.stop)
-        bits = _hidden_bits(self, raster.transform, *spans)
-        return bits is not None and np.unpackbits(bits, 1, len(spans[1])).view(bool)
+        """Flags the pixels in a window of another file that overlap anything but clear ground.
+
+        If none does, it returns a plain False.
+        """
+        down, across = range(rows.start, rows.stop), range(cols.start, cols.stop)
+        bits = _hidden_bits(self, raster.transform, down, across)
+        if bits is None:
+            return False
+        return np.unpackbits(bits, axis=1, count=len(across)).view(bool)
 
 
 @dataclass(frozen=True)
 class BandLayer:
+    """A file's band in physical values, which are NaN where they are missing or masked."""
+
     plane: Plane
     conversion: Conversion
     mask: MaskLayer | None = None
@@ -127,6 +141,7 @@ FileLayer = BandLayer | MaskLayer
 def _hidden_bits(
     layer: MaskLayer, transform: Affine, rows: range, cols: range
 ) -> NDArray[np.uint8] | None:
+    """Returns the flags of `MaskLayer.hides`, packed along each row, or None if none is set."""
     taps_y, taps_x = layer.taps(transform, rows, cols)
     top, left = int(taps_y.min()), int(taps_x.min())
     hidden = layer.read(slice(top, int(taps_y.max()) + 1), slice(left, int(taps_x.max()) + 1)) != 1
@@ -137,22 +152,24 @@ def _hidden_bits(
 
 
 def looks_like_alpha(raster: Raster) -> bool:
+    """Tells whether the band tagged as alpha is transparency. In a GeoTIFF it may be data."""
     assert raster.alpha is not None
     if raster.blocks.driver != "GTiff":
         return True
     values = Plane(raster, raster.alpha).sample()
-    return bool(np.isin(values, (0, values.max(initial=0))).mean() > 0.9)
+    return bool(np.isin(values, (0, values.max(initial=0))).mean() > _ALPHA_SHARE)
 
 
 def _taps(window: range, step: float, start: float, size: int) -> NDArray[np.intp]:
-    """The mask pixels that each pixel overlaps along one axis, as (tap, pixel)."""
+    """Returns the mask pixels that each pixel overlaps along one axis, as (tap, pixel)."""
     edges = np.arange(window.start, window.stop + 1) * step + start
-    first = np.floor(np.minimum(edges[:-1], edges[1:]) + 1e-3).astype(np.intp)
-    last = np.ceil(np.maximum(edges[:-1], edges[1:]) - 1e-3).astype(np.intp) - 1
+    first = np.floor(np.minimum(edges[:-1], edges[1:]) + _SLIVER_PIXELS).astype(np.intp)
+    last = np.ceil(np.maximum(edges[:-1], edges[1:]) - _SLIVER_PIXELS).astype(np.intp) - 1
     taps: NDArray[np.intp] = first + np.arange(max((last - first).max(), 0) + 1)[:, None]
     return np.minimum(taps, last).clip(0, size - 1)
 
 
 def _around(size: int, share: float) -> slice:
+    """Returns the span to sample around a point that lies at this share of an axis."""
     start = max(int(size * share) - _SAMPLE_PIXELS // 2, 0)
     return slice(start, min(start + _SAMPLE_PIXELS, size))

@@ -22,11 +22,15 @@ from srstac.windows import Window
 T = TypeVar("T")
 Mosaics = Sequence[tuple[str, list[Placed]]]  # each frame's name and files
 
-_reads, _GOLDEN = count(), 0.618
+_GOLDEN = 0.618  # the golden ratio less 1, whose multiples spread evenly round a circle
+
+_reads = count()
 
 
 @dataclass(frozen=True, eq=False)
 class BandReader:
+    """One band of all frames, read from their files onto a grid."""
+
     grid: GeoBox
     frames: Mosaics
     cache_bytes: int  # for a frame with all its bands, which are read in turn
@@ -36,9 +40,10 @@ class BandReader:
         return self  # it never changes
 
     def window(self, frames: Sequence[int], window: Window) -> Pixels:
-        """(frame, y, x), NaN in gaps and beyond the margin."""
-        pixels = np.full((len(frames), *window[2:]), np.nan, np.float32)
-        if all((inside := self._readable(window))[2:]):
+        """Reads a window as (frame, y, x), with NaN in gaps and beyond the margin."""
+        pixels = np.full((len(frames), *window.shape), np.nan, np.float32)
+        inside = self._readable(window)
+        if not inside.is_empty:
             pixels[:, *inside.slices(window)] = self(frames, *inside.slices())
             pixels[np.isinf(pixels)] = np.nan
         return pixels
@@ -47,6 +52,7 @@ class BandReader:
         return window.overlap(Window(0, 0, *self.grid.shape.yx).grown(self.margin_px))
 
     def __call__(self, frames: Sequence[int], rows: slice, cols: slice) -> Pixels:
+        """Reads these rows and columns, which may have steps, as (frame, y, x)."""
         self.fetch_ahead(frames, rows, cols)
         try:
             values = self._load([self.frames[index] for index in frames], Window.of(rows, cols))
@@ -56,25 +62,32 @@ class BandReader:
         return values[:, :: rows.step, :: cols.step]
 
     def unresampled(self, frames: Sequence[int], window: Window) -> Pixels | None:
-        """(3, frame, y, x): the file's own sample in each pixel, and its offsets along y and x.
+        """Returns the file's own sample in each pixel, and its offsets along y and x.
 
-        NaN for a frame that lies on the grid, and None if all do.
+        The shape is (3, frame, y, x). It is NaN for a frame that lies on the grid, and None if all
+        do.
         """
-        found, inside = None, self._readable(window)
+        found = None
+        inside = self._readable(window)
         for number, (name, files) in enumerate(self.frames[index] for index in frames):
             resampled = [placed for placed in files if isinstance(placed, Resampled)]
-            for placed in resampled[::-1] if len(resampled) == len(files) else ():
+            if len(resampled) < len(files):
+                continue
+            for placed in reversed(resampled):  # so that the first file's samples end up on top
                 if found is None:
-                    found = np.full((3, len(frames), *window[2:]), np.nan, np.float32)
-                if all(inside[2:]):
+                    found = np.full((3, len(frames), *window.shape), np.nan, np.float32)
+                if not inside.is_empty:
                     samples = _read(name, placed.samples, inside)
                     part = found[:, number, *inside.slices(window)]
                     np.copyto(part, samples, where=np.isfinite(samples[0]))
         return found
 
     def fetch_ahead(self, frames: Sequence[int], rows: slice, cols: slice) -> None:
-        for index in frames if self.is_remote else ():
-            for placed in self.frames[index][1]:
+        if not self.is_remote:
+            return
+        for index in frames:
+            _, files = self.frames[index]
+            for placed in files:
                 fetch_ahead(placed, rows, cols)
 
     @cached_property
@@ -95,16 +108,17 @@ class BandReader:
         grow_cache(self.cache_bytes * len(frames))
         present = [index for index, (_, files) in enumerate(frames) if files]
         if len(present) < len(frames):  # an auxiliary or extra variable that some frames lack
-            values = np.full((len(frames), *window[2:]), np.nan, np.float32)
+            values = np.full((len(frames), *window.shape), np.nan, np.float32)
             values[present] = self._load([frames[index] for index in present], window)
             return values
-        if not all(len(x) == 1 and isinstance(x[0], Aligned) for _, x in frames):
+        if not all(len(files) == 1 and isinstance(files[0], Aligned) for _, files in frames):
             reads = [[partial(_read, name, x.read) for x in files] for name, files in frames]
             return join_files(reads, self.grid, window)
         # Nothing to join or reproject, and odc's bookkeeping would double the time.
-        values = np.full((len(frames), *window[2:]), np.nan, np.float32)
+        values = np.full((len(frames), *window.shape), np.nan, np.float32)
         # Threads that want the same blocks start at different frames, and share the decoding.
-        for index in np.roll(range(len(frames)), int(next(_reads) * _GOLDEN * len(frames))):
+        shift = int(next(_reads) * _GOLDEN * len(frames))
+        for index in np.roll(range(len(frames)), shift):
             name, (placed,) = frames[index]
             where, pixels = _read(name, placed.read, window)
             values[index][where] = pixels
@@ -112,6 +126,7 @@ class BandReader:
 
 
 def _read(frame: str, read: Callable[[slice, slice], T], window: Window) -> T:
+    """Reads a window of one file, and names the frame in any error."""
     try:
         return read(*window.slices())
     except ReadError as error:

@@ -28,25 +28,25 @@ def join_files(frames: Sequence[Sequence[Read]], grid: GeoBox, window: Window) -
     from odc.loader import RioDriver
 
     # It insists on a place on Earth. Our readers have the true grid, and ignore this one.
-    box = GeoBox(window[2:], grid.transform.scale(1, -1), "EPSG:3857")
+    box = GeoBox(window.shape, grid.transform.scale(1, -1), "EPSG:3857")
     fields = {
         "proj:code": "EPSG:3857",
-        "proj:shape": window[2:],
+        "proj:shape": window.shape,
         "proj:transform": box.transform[:6],
     }
     items: list[pystac.Item] = []
     readers = {}
     for index, files in enumerate(frames):
         for read in files:
-            key, when = f"/{len(items)}", datetime.fromtimestamp(index, UTC)
+            key = f"/{len(items)}"
             readers[key] = _FileReader(read, window)
-            items.append(pystac.Item(key, None, None, when, {}, stac_extensions=[_PROJECTION]))
-            items[-1].add_asset(
-                "band", pystac.Asset(key, None, None, "image/tiff", ["data"], fields)
-            )
+            when = datetime.fromtimestamp(index, UTC)  # odc joins the items that share a time
+            item = pystac.Item(key, None, None, when, {}, stac_extensions=[_PROJECTION])
+            item.add_asset("band", pystac.Asset(key, None, None, "image/tiff", ["data"], fields))
+            items.append(item)
 
     class Driver(RioDriver):
-        """odc's own readers keep no block, know no mask, and log signed URLs."""
+        """A driver that gives our readers. odc's keep no block, know no mask, log signed URLs."""
 
         @contextmanager
         def restore_env(self, env: dict[str, Any], load_state: Any) -> Iterator[Any]:
@@ -64,9 +64,12 @@ def join_files(frames: Sequence[Sequence[Read]], grid: GeoBox, window: Window) -
 
 @dataclass(frozen=True)
 class _FileReader:
+    """One file as odc reads it: by parts of the stand-in grid, whose corner is the window's."""
+
     read_window: Read
     window: Window
 
     def read(self, cfg: Any, part: GeoBox, **options: Any) -> tuple[Slices, Pixels]:
-        top, left = self.window.top - part.transform.f, self.window.left + part.transform.c
+        top = self.window.top - part.transform.f
+        left = self.window.left + part.transform.c
         return self.read_window(Window(round(top), round(left), *part.shape.yx))

@@ -2,7 +2,7 @@
 
 
 def mtl_text(level="L1TP"):
-    """Band n has the gain n / 10000 and the bias -0.1, and the sun stands 30° high."""
+    """Returns an MTL file: band n has gain n / 10000 and bias -0.1, and the sun is 30° high."""
     fields = {"PROCESSING_LEVEL": f'"{level}"', "SPACECRAFT_ID": '"LANDSAT_8"'}
     fields |= {"SENSOR_ID": '"OLI_TIRS"', "SUN_ELEVATION": 30.0, "DATE_ACQUIRED": "2020-09-27"}
     fields |= {"SCENE_CENTER_TIME": '"11:10:50.3140030Z"'}
@@ -26,5 +26,5 @@ def calibration_xml(height, width, near, far, beta=400):
 
 
 def noise_xml(height, width, level):
-    """In the layout from before March 2018."""
+    """Returns an even noise table, in the layout from before March 2018."""
     return f"<noise>{_vectors('noiseVector', height, width, noiseLut=(level, level))}</noise>"

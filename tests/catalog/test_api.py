@@ -93,7 +93,7 @@ def test_a_user_adds_a_provider(server, api, profile):
     profile(f'[providers.ours]\nurl = "{api}"\npage_size = 70')
     assert len(search("ours", collections="tiles")) == 130
     assert server.searches()[0]["limit"] == 70
-    with pytest.raises(UsageError, match="with -c, such as: tiles"):
+    with pytest.raises(UsageError, match=r"\(-c, or collections=\), such as: tiles"):
         search("ours")
 
 

@@ -61,7 +61,8 @@ def test_gis_files_in_their_own_crs(tmp_path, suffix):
     shapes = np.array([IN_UTM.wkb], object)
     pyogrio.raw.write(path, shapes, [], [], geometry_type="Polygon", crs="EPSG:32618")
     if suffix == ".zip":
-        parts, path = list(tmp_path.iterdir()), tmp_path / "field.zip"
+        parts = list(tmp_path.iterdir())
+        path = tmp_path / "field.zip"
         with zipfile.ZipFile(path, "w") as archive:
             for part in parts:
                 archive.write(part, part.name)

@@ -55,7 +55,8 @@ class Stand:
     """Stands in for an item's files, so that nothing can reach the provider."""
 
     def __init__(self, item, folder):
-        self.item, self.folder = item, folder / item.id
+        self.item = item
+        self.folder = folder / item.id
         self.folder.mkdir(exist_ok=True)
         for asset in item.assets.values():
             asset.href = str(self.folder / "absent")
@@ -82,7 +83,8 @@ def test_optical_items(data, tmp_path):
         (case,) = (case for start, case in EXPECTED.items() if name.startswith(start))
         red, value, mask, classes = case
         stand = Stand(item, tmp_path)
-        stand.raster(red, np.full((4 if red == "image" else 1, 40, 40), DN, "uint16"))
+        band_count = 4 if red == "image" else 1
+        stand.raster(red, np.full((band_count, 40, 40), DN, "uint16"))
         if mask:
             stand.raster(mask, np.tile(np.repeat(classes, 20), (40, 1)).astype("uint16"))
         for key in {"mtl.txt", "MTL.txt"} & item.assets.keys():
@@ -121,9 +123,8 @@ def test_radar_items(data, tmp_path):
 def test_providers_are_recognised_in_saved_items(data):
     for name, item in real_items(data, "*__*.json"):
         if name != "earthsearch__sentinel-1-grd__3.json":  # trimmed of its links
-            assert provider_of(item).name == PROVIDERS[name.split("__")[0].removesuffix("-v0")], (
-                name
-            )
+            expected = PROVIDERS[name.split("__")[0].removesuffix("-v0")]
+            assert provider_of(item).name == expected, name
 
 
 def test_items_that_bill_the_reader_are_refused_until_the_user_agrees(data):

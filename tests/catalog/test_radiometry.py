@@ -27,10 +27,10 @@ def item_of(folder, properties, fields=None, dn=2000, key="red", dtype="uint16",
 
 
 def read(item, band="red", **options):
+    """Returns a band's mean, and the recorded reason for its scale and offset."""
     stack = load(item, band, **options)
-    return float(stack[band].mean()), StackMetadata.of(stack).frames[item.id].radiometry[band][
-        "why"
-    ]
+    radiometry = StackMetadata.of(stack).frames[item.id].radiometry[band]
+    return float(stack[band].mean()), radiometry["why"]
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_rtc_is_linear_power_unless_decibels_are_asked_for(tmp_path, stored):
 
 
 def on_map(rows, cols):
-    """A tilted, mirrored and slightly bent swath."""
+    """Returns the x and y of pixels in a tilted, mirrored and slightly bent swath."""
     return CORNER[0] - 9.8 * cols - 2 * rows, CORNER[1] - 9.8 * rows + 2 * cols + cols**2 / 2000
 
 
@@ -90,13 +90,10 @@ def test_real_incidence_agrees_with_the_geolocation_grid(data):
 
 
 def test_real_calibration_and_noise_at_a_node(data):
-    tables = (
-        read_calibration(annotation(data, "calibration")),
-        read_noise(annotation(data, "noise")),
-    )
-    power = Grd(tables[0].sigma, tables[1], None, None)(
-        np.uint16([[100]]), slice(0, 1), slice(40, 41)
-    )
+    calibration = read_calibration(annotation(data, "calibration"))
+    noise = read_noise(annotation(data, "noise"))
+    convert = Grd(calibration.sigma, noise, None, None)
+    power = convert(np.uint16([[100]]), slice(0, 1), slice(40, 41))
     assert power.item() == pytest.approx((100**2 - 2330.880 * 1.091791) / 663.5805**2, rel=1e-5)
 
 

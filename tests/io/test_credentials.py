@@ -19,7 +19,7 @@ from testkit.servers import serving
 
 @pytest.fixture
 def output(tmp_path, monkeypatch):
-    """The user's own store, which the AWS variables describe."""
+    """Serves the user's own store, which the AWS variables describe."""
     with serving(tmp_path) as store:
         store.fault = lambda _: (200, {"ETag": "1"}, b"")
         settings = {"ENDPOINT_URL": store.url, "REGION": "eu-west-1", "DEFAULT_REGION": "eu-west-1"}
@@ -47,7 +47,7 @@ def provider(server, profile, tmp_path):
 
 
 def signer(request):
-    """The key and the region."""
+    """Returns the key and the region that a request was signed with."""
     return request.headers["Authorization"].partition("Credential=")[2].split("/")[0:3:2]
 
 
@@ -100,12 +100,14 @@ def test_s3_keys_win_over_a_token_for_whole_files(provider, server, monkeypatch)
 
 
 def test_a_login_gives_tokens_that_are_renewed_in_time(provider, server, monkeypatch):
-    grants, now = [], [1000.0]
+    grants = []
+    now = [1000.0]
 
     def oauth(request):
         if request.path != "/token":
             return None
-        grants.append(form := dict(parse_qsl(request.body.decode())))
+        form = dict(parse_qsl(request.body.decode()))
+        grants.append(form)
         if form.get("password") == "wrong":
             return 401
         said = {"access_token": f"t{len(grants)}", "refresh_token": "r", "expires_in": 600}

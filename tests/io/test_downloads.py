@@ -45,7 +45,8 @@ def assert_reads(file, start=100_000, stop=200_000):
 @given(st.lists(st.tuples(st.integers(0, 410_000), st.integers(0, 90_000)), max_size=6))
 def test_any_ranges_are_right_and_no_byte_comes_twice(server, opened, ranges):
     server.sent.clear()
-    file, wanted = opened(), np.zeros(len(DATA), bool)
+    file = opened()
+    wanted = np.zeros(len(DATA), bool)
     for start, length in ranges:
         assert_reads(file, start, start + length)
         wanted[: 2**14] = wanted[start : start + length] = True
@@ -73,21 +74,22 @@ def test_processes_share_the_cache_and_the_last_clears_it(server, opened, tmp_pa
         f"RemoteFile.of(Location('{server.url}/f'), 'one').read(0, 300_000); "
         "sys.argv[1:] and subprocess.run([sys.executable, '-c', sys.argv[1]], check=True)"
     )
-    (scratch := tmp_path / "scratch").mkdir()
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
     environment = os.environ | {"TMPDIR": str(scratch)}
     subprocess.run([sys.executable, "-c", program, program], env=environment, check=True)
     assert server.sent["/f"] == 300_000
     assert [path for path in scratch.rglob("*") if path.is_file()] == []
 
 
-@pytest.mark.parametrize("has_length", [True, False])
-def test_a_server_without_ranges_sends_the_file_whole(server, opened, has_length):
-    server.fault = lambda _: (200, {} if has_length else {"Content-Length": ""}, DATA)
+@pytest.mark.parametrize(("headers", "requests"), [({}, 2), ({"Content-Length": ""}, 1)])
+def test_a_server_without_ranges_sends_the_file_whole(server, opened, headers, requests):
+    server.fault = lambda _: (200, dict(headers), DATA)
     file = opened()
     assert file.size == len(DATA)
     assert_reads(file)
     assert_reads(file, 300_000, 400_000)
-    assert len(server.requests) == 1 + has_length
+    assert len(server.requests) == requests
 
 
 def test_a_server_that_caps_its_ranges_is_asked_for_the_rest(server, opened):
@@ -165,7 +167,8 @@ def test_headers_do_not_follow_a_redirect_out_of_https():
 
 def test_a_providers_limits_hold(server, opened, profile, monkeypatch):
     profile(f'[providers.p]\nurl = "{server.url}"\nconnections = 2\nrequests_per_minute = 12')
-    pauses, crowds, sleep = [], [], time.sleep
+    pauses, crowds = [], []
+    sleep = time.sleep
     inside = threading.Semaphore(2)
 
     def crowd(request):

@@ -47,10 +47,9 @@ def opened(href, access=None):
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_any_window_of_any_layout(server, tmp_path, name, is_remote):
     write_raster(tmp_path / name, VALUES, **LAYOUTS[name])
-    raster, rng = (
-        opened(f"{server.url if is_remote else tmp_path}/{name}"),
-        np.random.default_rng(0),
-    )
+    folder = server.url if is_remote else tmp_path
+    raster = opened(f"{folder}/{name}")
+    rng = np.random.default_rng(0)
     focus = Window(300, 200, 150, 400)  # reads stray beyond it
     for index in (2, 3, 1, 2, 3):
         rows, cols = (
@@ -86,9 +85,9 @@ def test_a_read_that_partly_fails_is_an_error_and_leaves_no_pixels(server, tmp_p
     np.testing.assert_array_equal(raster.read(1, slice(0, 700), slice(0, 900))[0], VALUES[0])
 
 
-@pytest.mark.parametrize("tlm", ["no", "yes"])
+@pytest.mark.parametrize(("tlm", "max_requests", "max_share"), [("no", 12, 0.4), ("yes", 4, 0.07)])
 def test_a_window_of_a_jpeg_2000_tile_takes_few_requests_each_with_its_header(
-    server, tmp_path, tlm
+    server, tmp_path, tlm, max_requests, max_share
 ):
     values = np.random.default_rng(0).integers(0, 256, (2816, 2816), "uint8")  # 11 × 11 tiles
     values[np.tri(2816, k=-900, dtype=bool)] = 0  # the edge of a swath
@@ -98,8 +97,8 @@ def test_a_window_of_a_jpeg_2000_tile_takes_few_requests_each_with_its_header(
     raster = opened(f"{server.url}/a.jp2", Access({"X-Key": "k"}, [server.url]))
     window = slice(2000, 2100), slice(2250, 2350)
     np.testing.assert_array_equal(raster.read(1, *window)[0], values[window])
-    assert len(server.requests) <= (4 if tlm == "yes" else 12)
-    assert server.sent.total() < size * (0.07 if tlm == "yes" else 0.4)
+    assert len(server.requests) <= max_requests
+    assert server.sent.total() < size * max_share
 
 
 @given(
@@ -131,10 +130,13 @@ def test_tiles_of_any_sizes_are_found_within_the_budget(row_sizes, row, col, emp
 @settings(max_examples=60)
 @given(st.lists(st.tuples(st.integers(0, 5), st.integers(1, 9), st.booleans()), max_size=30))
 def test_spilt_pixels_come_back_as_they_were_or_not_at_all(steps):
-    spill, rng, kept = Spill(), np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    kept = {}
+    spill = Spill()
     spill.limit_bytes = 150
     for key, height, grows in steps:
-        spill.limit_bytes += 20 * grows
+        if grows:
+            spill.limit_bytes += 20
         kept[key] = rng.integers(1000, size=(height, 5), dtype="uint16")
         spill.put(key, Window(7, 3, height, 5), kept[key])
         for other, values in kept.items():
