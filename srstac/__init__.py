@@ -57,7 +57,9 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    if not (home := next((module for module, names in _MODULES.items() if name in names), None)):
+    """Imports a public name on first use. Once xarray is loaded, it registers `.sr` too."""
+    home = next((module for module, names in _MODULES.items() if name in names), None)
+    if not home:
         raise AttributeError(f"module 'srstac' has no attribute {name!r}")
     value = getattr(import_module(f"srstac.{home}"), name)
     if "xarray" in sys.modules:

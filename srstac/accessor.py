@@ -17,10 +17,13 @@ if TYPE_CHECKING:
 
 __all__ = ["Accessor"]
 
+_PANEL_INCHES = 6
+_FIGURE_HEIGHT_INCHES = 6.3  # a square panel and its title
+
 
 @xr.register_dataset_accessor("sr")
 class Accessor:
-    """On every `xarray.Dataset`, once a function of srstac has been used.
+    """The attribute `sr`, on every `xarray.Dataset` once a function of srstac has been used.
 
     >>> result = srstac.load(srstac.search(SAMPLE), "swir16").sr.super_resolve("fourier")
     >>> result.sr.record.quality.valid_share
@@ -50,16 +53,43 @@ class Accessor:
         return findings(self.record)
 
     def super_resolve(self, method: Any = "auto", **settings: Any) -> xr.Dataset:
+        """Super-resolves this stack.
+
+        Args:
+            method: The name of an installed method, an instance of one, or "auto".
+            **settings: The other arguments of `srstac.super_resolve`.
+
+        Returns:
+            The result, with a variable (y, x) for each band.
+        """
         return srstac.super_resolve(self._data, method, **settings)
 
     def evaluate(self, truth: Any = None, *, finer_band: bool = False) -> Evaluation:
+        """Says how good this result is, as `srstac.evaluate` does.
+
+        Args:
+            truth: A `Truth`, or just its source.
+            finer_band: Also checks the method against a finer band of the frames.
+
+        Returns:
+            The result's quality, and the scores that were asked for.
+        """
         return srstac.evaluate(self._data, truth, finer_band=finer_band)
 
     def write(self, out: str | Path, **options: Any) -> pystac.Item:
+        """Writes this result as COGs and a STAC item.
+
+        Args:
+            out: A folder, an s3://, gs:// or az:// URL, or a name such as "sharp.tif".
+            **options: The other arguments of `srstac.write`.
+
+        Returns:
+            The item, with absolute hrefs.
+        """
         return srstac.write(self._data, out, **options)
 
     def plot(self) -> "Figure":
-        """The window of the input that a result carries, before and after, under one stretch."""
+        """Plots the window of the input that a result carries, before and after, in one stretch."""
         from srstac.output.html.scenes import enlarged_input, shown_values, shown_window
         from srstac.output.picture import render
 
@@ -67,7 +97,8 @@ class Accessor:
             from matplotlib import pyplot
         except ImportError:
             raise UsageError("Plots need matplotlib: pip install 'srstac[plot]'.") from None
-        data, bands = self._data, display_bands(self._data)
+        data = self._data
+        bands = display_bands(data)
         if BEFORE not in data.coords:
             raise UsageError("Only a whole result carries its input. Plot its bands with `.plot`.")
         scale = round(grid_of(data[BEFORE]).transform.a / grid_of(data[bands[0]]).transform.a)
@@ -75,7 +106,8 @@ class Accessor:
         before = enlarged_input(data, scale, window)
         panels = {"Before": before, "After": shown_values(read_bands(data, bands, window), data)}
         shown = {title: pixels for title, pixels in panels.items() if pixels is not None}
-        figure = pyplot.figure(figsize=(6 * len(shown), 6.3), layout="constrained")
+        size = _PANEL_INCHES * len(shown), _FIGURE_HEIGHT_INCHES
+        figure = pyplot.figure(figsize=size, layout="constrained")
         for number, (title, pixels) in enumerate(shown.items(), 1):
             panel = figure.add_subplot(1, len(shown), number, title=title, xticks=[], yticks=[])
             panel.imshow(render(pixels, like=before))

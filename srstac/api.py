@@ -97,6 +97,10 @@ def run(
         dry_run: Only returns the frames and sizes, as `--dry-run --json` prints them.
         **selection: Arguments of `search` and `load`, such as `bbox`, `datetime` and `bands`.
 
+    Returns:
+        Each item with the seconds that it took, which are None if an earlier run made it. A dry run
+        gives a dictionary instead.
+
     >>> (done,) = srstac.run(SAMPLE, "sharp", bands="swir16", method="fourier")
     >>> done.item.properties["srstac:method"]
     'fourier'
@@ -113,7 +117,10 @@ def run(
     if every not in (None, "month", "week", "acquisition"):
         raise UsageError(f"Unknown period {every!r}. Choose from: month, week, acquisition.")
     if every and selection.get("reference"):
-        raise UsageError("A time series chooses its own frames. Give --every or --reference.")
+        raise UsageError(
+            "A time series chooses its own frames. "
+            "Give a period or a reference, not both (--every or --reference)."
+        )
     if not (out or dry_run):
         raise UsageError("Give `out`, the folder or URL to write to.")
 
@@ -127,7 +134,8 @@ def run(
         if any(part.name for part in parts):
             catalog = with_collection(catalog, parts, imagery, settings, every)
         done = run_all(settings, imagery, parts, catalog, every, pool, overwrite)
-    logger.info("To see %s: srstac report %s", "them" if done[1:] else "it", shlex.quote(str(out)))
+    pronoun = "them" if len(done) > 1 else "it"
+    logger.info("To see %s: srstac report %s", pronoun, shlex.quote(str(out)))
     return done
 
 
@@ -188,7 +196,8 @@ def super_resolve(
         method=method, scale=scale, options=options or {}, guide=guide, mtf=mtf, psf=psf,
         sharpness=sharpness, tile_size=tile_size, device=device, raw_samples=raw_samples,
     )  # fmt: skip
-    job, store = settings.job(stack, reference), TileStore.temporary(scratch)
+    job = settings.job(stack, reference)
+    store = TileStore.temporary(scratch)
     if lazy:
         return execute_lazily(job, store)
     with reporter(progress) as report:

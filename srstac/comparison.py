@@ -36,9 +36,11 @@ from srstac.validation.scores import score_against
 logger = logging.getLogger(__name__)
 
 INHERITED = ("title", "description")
-COVERAGE_GAP = 0.02
 
-TIE_DB = 0.01
+# No measurement is on record for these.
+COVERAGE_GAP = 0.02  # results whose valid shares differ by more draw a warning
+TIE_DB = 0.01  # scores this close share a rank
+
 BY_TRUTH = (
     "Ranked by closeness to the truth, in cPSNR, which forgives a shift and a bias. "
     "The true gain is over a cubic enlargement of the input."
@@ -48,7 +50,7 @@ BY_FINER_BAND = (
     "detail was compared with the finer {band}. The gain is over a cubic enlargement."
 )
 NO_BASIS = "Without a truth there is no sound basis for a ranking."
-FIX = "To rank the methods, give --truth; `srstac simulate` makes frames that have one."
+FIX = "To rank the methods, give a truth (--truth); `srstac simulate` makes frames that have one."
 
 
 def compare(
@@ -79,12 +81,17 @@ def compare(
         options: A key "LABEL.KEY" is for that method, and a bare one for all that have it.
         **selection: Arguments of `search` and `load`.
 
+    Returns:
+        An entry for each method, best first if they can be ranked, and the report's address.
+
     >>> ranking = srstac.compare(SAMPLE, ["bicubic", "fourier"], "ranked", bands="swir16")
     >>> [(entry.rank, entry.label) for entry in ranking.entries]
     [(1, 'fourier'), (2, 'bicubic')]
     """
-    labels = methods.split(",") if isinstance(methods, str) else methods or ()
-    chosen = method_choices([label.strip() for label in labels if label.strip()], options or {})
+    if isinstance(methods, str):
+        methods = methods.split(",")
+    labels = [label.strip() for label in methods or () if label.strip()]
+    chosen = method_choices(labels, options or {})
     shared = Settings(
         scale=scale, guide=list(names(guide)), mtf=mtf, psf=psf, sharpness=sharpness,
         tile_size=tile_size, device=device,
@@ -93,8 +100,12 @@ def compare(
     stack = imagery.load(shared.guide)
     _check(stack, chosen, shared)
     exact = opened(truth, stack.drop_vars(shared.guide))
-    check = None if exact or imagery.is_stack else _finer_band_check(imagery, shared.guide)
-    comparison = _compare(stack, chosen, shared, out, _TruthScorer(exact) if exact else None, check)
+    scorer = check = None
+    if exact:
+        scorer = _TruthScorer(exact)
+    elif not imagery.is_stack:
+        check = _finer_band_check(imagery, shared.guide)
+    comparison = _compare(stack, chosen, shared, out, scorer, check)
     if not any(entry.item for entry in comparison.entries):
         raise SrstacError(f"No method could run. {comparison.entries[0].error}")
     for warning in comparison.warnings:
@@ -112,22 +123,26 @@ class MethodChoice:
         return self.label.partition(":")[0]
 
     def settings(self, shared: Settings) -> Settings:
-        """A method that takes no guide runs without it, which shows what the guide is worth."""
+        """Returns the shared settings with this method and its options.
+
+        A method that takes no guide runs without it, which shows what the guide is worth.
+        """
         guided = self.method == AUTO or create_method(self.method, self.options).needs.guide != "no"
         guide = shared.guide if guided else ()
         return replace(shared, method=self.method, options=self.options, guide=guide)
 
 
 def method_choices(labels: Sequence[str], options: Mapping[str, Any]) -> list[MethodChoice]:
-    """All installed methods if none is named. Wrong names and options are refused here, early.
+    """Pairs the named methods, or else all installed ones, with their options.
 
-    An option `LABEL.KEY` is for that method, and a bare `KEY` for every method that has it.
+    An option `LABEL.KEY` is for that method, and a bare `KEY` for every method that has it. Wrong
+    names and options are refused here, early.
     """
     labels = labels or sorted(discover().methods)
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise UsageError(
             f"{repeated[0]} is named twice. To run it with other options, name it as "
-            f"{repeated[0]}:b, and give -o {repeated[0]}:b.KEY=VALUE."
+            f"{repeated[0]}:b, and give it options (-o {repeated[0]}:b.KEY=VALUE)."
         )
     chosen = [MethodChoice(label, {}) for label in labels]
     for key, value in sorted(options.items(), key=lambda pair: "." in pair[0]):
@@ -140,6 +155,7 @@ def method_choices(labels: Sequence[str], options: Mapping[str, Any]) -> list[Me
 
 
 def _addressed(key: str, chosen: Sequence[MethodChoice]) -> list[MethodChoice]:
+    """Returns the methods that an option's key is for, and refuses a key that is for none."""
     label, _, name = key.rpartition(".")
     if label:
         found = [c for c in chosen if c.label.replace("-", "_") == label.replace("-", "_")]
@@ -163,7 +179,10 @@ def _option_names(method: str) -> set[str]:
 
 @dataclass
 class _TruthScorer:
-    """All gains are over one input: as in the report, that of the result with most frames."""
+    """The scores of each result against a truth.
+
+    All gains are over one input: as in the report, that of the result with most frames.
+    """
 
     truth: Truth
     notes: list[str] = field(default_factory=list, init=False)
@@ -173,6 +192,11 @@ class _TruthScorer:
     _most_frames: int = field(default=0, init=False)
 
     def examine(self, label: str, result: xr.Dataset) -> None:
+        """Scores a result, or notes why it cannot.
+
+        Of the one with most frames so far, it also keeps the input's scores and the window of the
+        truth that the report will show.
+        """
         try:
             exact = aligned(self.truth, result)
         except UsageError as error:
@@ -183,18 +207,22 @@ class _TruthScorer:
         record, bands = record_of(result), display_bands(result)
         if len(record.frames) <= self._most_frames:
             return
-        self._most_frames, self._input = len(record.frames), found.bicubic
+        self._most_frames = len(record.frames)
+        self._input = found.bicubic
         if set(bands) <= set(exact.bands):
             window = shown_window(result, record.scale)
             pixels = exact.read(window)[[exact.bands.index(band) for band in bands]]
             self.window_file = encode_truth(pixels, result, window)
 
     def scores(self, label: str) -> EntryScores | None:
-        """To be asked once all results are examined."""
-        if (found := self._found.get(label)) is None:
+        """Returns a method's scores, if it has any. All results must have been examined first."""
+        found = self._found.get(label)
+        if found is None:
             return None
         whole, window = found.scores, found.in_window
-        gain_db = window.cpsnr_db - self._input.cpsnr_db if window and self._input else None
+        gain_db = None
+        if window and self._input:
+            gain_db = window.cpsnr_db - self._input.cpsnr_db
         return EntryScores(
             psnr_db=whole.psnr_db, cpsnr_db=whole.cpsnr_db, ssim=whole.ssim, gain_db=gain_db
         )
@@ -208,9 +236,11 @@ def _compare(
     scorer: _TruthScorer | None,
     check: FinerBandCheck | None,
 ) -> Comparison:
+    """Runs, writes and scores each method, and adds their ranking to the output."""
     folder = OutputCatalog.open(out).root
     read_comparisons(folder)  # if it cannot be added to, that should show before the work
-    entries, notes = [], scorer.notes if scorer else []
+    entries = []
+    notes = scorer.notes if scorer else []
     with reporter(True) as report:
         stack = without_unreadable_frames(stack, report)
     with folder.temporary_dir() as scratch:
@@ -228,8 +258,9 @@ def _compare(
                         notes.append(f"{entry.label} could not be scored. {_reason(error)}")
             entries.append(entry)
             del result  # and with it its tiles
-    for entry in entries:
-        entry.truth = scorer.scores(entry.label) if scorer else None
+    if scorer:
+        for entry in entries:
+            entry.truth = scorer.scores(entry.label)
     entries, basis, explanation = rank(entries, check)
     comparison = Comparison(
         created=datetime.now(UTC).replace(microsecond=0),
@@ -246,14 +277,19 @@ def _compare(
 
 
 def _finer_band_check(imagery: Source, guide: Sequence[str]) -> FinerBandCheck | None:
+    """Prepares the check against a finer band, or returns None if the frames allow none."""
+
     def load(bands: list[str]) -> xr.Dataset:
-        if isinstance(radiometry := imagery.selection.get("radiometry"), Mapping):
+        radiometry = imagery.selection.get("radiometry")
+        if isinstance(radiometry, Mapping):
             radiometry = {name: x for name, x in radiometry.items() if name in ("*", *bands)}
         return imagery.load(bands=bands, radiometry=radiometry)
 
     item = imagery.items[-1]
     try:
-        return FinerBandCheck.loaded(item, guide, load) if finer_band_of(item) else None
+        if not finer_band_of(item):
+            return None
+        return FinerBandCheck.loaded(item, guide, load)
     except SrstacError as error:
         logger.warning("The methods cannot be ranked by the finer band. %s", error)
         return None
@@ -278,11 +314,14 @@ def _check(stack: xr.Dataset, chosen: Sequence[MethodChoice], settings: Settings
 def _run(
     choice: MethodChoice, settings: Settings, stack: xr.Dataset, scratch: Path
 ) -> tuple[Entry, xr.Dataset | None]:
+    """Runs one method. If it fails, its entry says why and its result is None."""
     entry = Entry(label=choice.label, method=choice.method, options=choice.options)
     started = time.perf_counter()
     try:
         own = choice.settings(settings)
-        job = own.job(stack if own.guide else stack.drop_vars(settings.guide))
+        if not own.guide:
+            stack = stack.drop_vars(settings.guide)
+        job = own.job(stack)
         with reporter(True) as report:
             result = execute(job, TileStore.temporary(scratch), Threads(), report)
     except WriteError:
@@ -293,17 +332,20 @@ def _run(
         return entry, None
     entry.seconds = round(time.perf_counter() - started, 3)
     record = record_of(result)
-    entry.method, entry.valid_share = record.method, record.quality.valid_share
+    entry.method = record.method
+    entry.valid_share = record.quality.valid_share
     entry.held_out = record.quality.held_out
     return entry, result.assign_attrs({k: stack.attrs[k] for k in INHERITED if k in stack.attrs})
 
 
 def _reason(error: Exception) -> str:
-    ours = isinstance(error, SrstacError)
-    return str(error) if ours else f"It failed with {type(error).__name__}: {error}"
+    if isinstance(error, SrstacError):
+        return str(error)
+    return f"It failed with {type(error).__name__}: {error}"
 
 
 def _uneven_coverage(entries: Sequence[Entry]) -> list[str]:
+    """Returns a warning if the results cover unlike shares of the area, and else none."""
     shares = [entry.valid_share for entry in entries if entry.valid_share is not None]
     if not shares or max(shares) - min(shares) <= COVERAGE_GAP:
         return []
@@ -316,9 +358,12 @@ def _uneven_coverage(entries: Sequence[Entry]) -> list[str]:
 def rank(
     entries: Sequence[Entry], check: FinerBandCheck | None = None
 ) -> tuple[list[Entry], Basis | None, str]:
-    """The entries, best first if they can be ranked; the basis of that; and both in words.
+    """Ranks the entries by the finer band if there is a `check`, and otherwise by the truth.
 
     The held-out gain shows whether the frames helped, but orders methods no better than chance.
+
+    Returns:
+        The entries, best first if they can be ranked; the basis of that; and both in words.
     """
     entries = sorted(entries, key=lambda entry: not entry.item)
     scores_db = {entry.label: entry.truth.cpsnr_db for entry in entries if entry.truth}
@@ -327,7 +372,8 @@ def rank(
     if check:
         gains = {entry.label: entry.finer_band_gain_db for entry in entries}
         scores_db = {label: gain for label, gain in gains.items() if gain is not None}
-        basis, covered = "finer_band", " and ".join(check.covered)
+        basis = "finer_band"
+        covered = " and ".join(check.covered)
         words = BY_FINER_BAND.format(covered=covered, scale=check.truth.scale, band=check.band)
     if not scores_db:
         return entries, None, " ".join(filter(None, [NO_BASIS, _held_out(entries), FIX]))
@@ -343,6 +389,7 @@ def rank(
 
 
 def _held_out(entries: Sequence[Entry]) -> str:
+    """Says in words what the held-out gains show, if any were measured."""
     gained = {entry.label: shows_gain(entry.held_out) for entry in entries if entry.held_out}
     if not gained:
         return ""

@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,10 @@ METHODS = ["auto", "abtv", "fourier"]
 SCALE = 4
 CREDIT = "Contains modified Copernicus Sentinel data."
 DETAIL_PX = np.s_[104:200, 112:216]  # a factory, in the sample's pixels
+
+# The picture's layout.
 PANEL_PX, CAPTION_PX, GAP_PX = 520, 34, 6
+CAPTION_FONT_PX, CREDIT_FONT_PX = 21, 14
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,9 @@ class Demo:
 
 
 def run_demo(out: str | Path) -> Demo:
+    """Copies the sample into a local folder, compares the methods there and draws a picture."""
     if "://" in str(out):
-        raise UsageError("The demo is written to a local folder. Give one with --out.")
+        raise UsageError("The demo is written to a local folder. Give one as the output (--out).")
     folder = Path(out).expanduser().resolve()
     sample, picture = folder / "sample", folder / "before-after.png"
     with writing(folder):  # file by file, as an installed folder may be read-only
@@ -59,16 +64,16 @@ def run_demo(out: str | Path) -> Demo:
 
 
 def side_by_side(panels: Mapping[str, Floats], like: Floats, columns: int = 2) -> Image.Image:
-    """Images of the sample under their captions, all in the stretch of `like`."""
+    """Lays out images (band, y, x) of the sample under their captions, in the stretch of `like`."""
     size = PANEL_PX, PANEL_PX * like.shape[1] // like.shape[2]
     width, height = size[0] + GAP_PX, size[1] + CAPTION_PX
-    foot = -(-len(panels) // columns) * height
+    foot = ceil(len(panels) / columns) * height
     sheet = Image.new("RGB", (columns * width - GAP_PX, foot + CAPTION_PX), "white")
     pen = ImageDraw.Draw(sheet)
     for index, (caption, pixels) in enumerate(panels.items()):
         left, top = index % columns * width, index // columns * height
-        pen.text((left + 4, top + 5), caption, "black", ImageFont.load_default(21))
+        pen.text((left + 4, top + 5), caption, "black", ImageFont.load_default(CAPTION_FONT_PX))
         panel = render(pixels, like).resize(size, Image.Resampling.LANCZOS)
         sheet.paste(panel, (left, top + CAPTION_PX))
-    pen.text((4, foot + 8), CREDIT, "dimgray", ImageFont.load_default(14))
+    pen.text((4, foot + 8), CREDIT, "dimgray", ImageFont.load_default(CREDIT_FONT_PX))
     return sheet

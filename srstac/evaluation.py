@@ -29,7 +29,7 @@ from srstac.progress import quietly, unreported
 from srstac.quality.findings import findings
 from srstac.quality.resolution import artefact_sums, fringes, halo
 from srstac.raster.grid import extent_of
-from srstac.schema import Appearance, Evaluation, FinerBandScore, Json, Record
+from srstac.schema import Appearance, Evaluation, FinerBandScore, Record
 from srstac.stack.load import load
 from srstac.stack.model import UNCERTAINTY, StackMetadata, grid_of
 from srstac.stack.results import band_names, checked_record, display_bands, read_bands, record_of
@@ -45,7 +45,7 @@ from srstac.validation.scores import (
 from srstac.validation.truth import Overlay, open_truth
 from srstac.windows import Window
 
-WINDOW_PX = 200  # of the coarser bands
+WINDOW_PX = 200  # the side of the check, in pixels of the coarser bands; not measured
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,9 @@ def evaluate(
         finer_band: Also runs the method on the bands that one finer band of the frames covers,
             such as Sentinel-2's B08 or Landsat's pan, and scores it against that.
 
+    Returns:
+        The result's quality and the scores that were asked for, or a list of them for a path.
+
     >>> (done,) = srstac.run(SAMPLE, "sharp", bands="swir16", method="fourier")
     >>> srstac.evaluate(done.item, finer_band=True).finer_band.gain_db > 0.5
     True
@@ -105,7 +108,8 @@ def evaluate(
     if isinstance(result, pystac.Item):
         found = _evaluation(read_result(result), read_record(result), truth, finer_band)
         return found.model_copy(update={"id": result.id})
-    items, evaluations = find_items(result), []
+    items = find_items(result)
+    evaluations = []
     for item in items:
         try:
             evaluations.append(evaluate(item, truth, finer_band=finer_band))
@@ -117,23 +121,36 @@ def evaluate(
 
 
 def opened(truth: TruthLike, like: xr.Dataset) -> Truth | None:
-    """With a dataset as its source: the bands that it shares with a stack or a result."""
+    """Returns the truth with a dataset as its source.
+
+    Files are opened with the bands that they share with `like`, a stack or a result.
+    """
     if truth is None:
         return None
-    truth = truth if isinstance(truth, Truth) else Truth(truth)
+    if not isinstance(truth, Truth):
+        truth = Truth(truth)
     if isinstance(truth.source, xr.Dataset):
         return truth
-    hints: Json = {"radiometry": truth.radiometry, "nodata": truth.nodata}
-    return replace(truth, source=open_truth(truth.source, like, bands=names(truth.bands), **hints))
+    source = open_truth(
+        truth.source,
+        like,
+        bands=names(truth.bands),
+        radiometry=truth.radiometry,
+        nodata=truth.nodata,
+    )
+    return replace(truth, source=source)
 
 
 def aligned(truth: Truth, result: xr.Dataset) -> AlignedTruth:
+    """Lays a truth that has been `opened` on a result's grid."""
     assert isinstance(truth.source, xr.Dataset)
     return truth_on(result, truth.source, register=truth.register, match_light=truth.match_light)
 
 
 @dataclass(frozen=True, eq=False)
 class FinerBandCheck:
+    """A real test of a method: it sharpens the `covered` bands, and `band` is their truth."""
+
     band: str
     covered: list[str]
     stack: xr.Dataset  # a clear window of the covered bands and any guide, in every frame
@@ -142,14 +159,21 @@ class FinerBandCheck:
 
     @classmethod
     def of(cls, stack: xr.Dataset, band: str, covered: Sequence[str]) -> "FinerBandCheck":
-        """The stack's other bands may guide. It is checked on its reference or its clearest."""
-        ids, named = stack["id"].values.tolist(), StackMetadata.of(stack).reference
-        reference = ids.index(named) if named else int(np.asarray(stack.get("clear", 0)).argmax())
+        """Prepares the check on the stack's reference, or else on its clearest frame.
+
+        The stack's other bands may guide.
+        """
+        if named := StackMetadata.of(stack).reference:
+            reference = stack["id"].values.tolist().index(named)
+        else:
+            reference = int(np.asarray(stack.get("clear", 0)).argmax())
         sizes = [abs(grid_of(stack[name]).transform.a) for name in (covered[0], band)]
-        if (scale := round(sizes[0] / sizes[1])) < 2:
+        scale = round(sizes[0] / sizes[1])
+        if scale < 2:
             raise UsageError(f"{band} is no finer than {covered[0]} here. Give native pixels.")
         stack = _clear_part(stack, covered[0], reference).load()
-        shown, grid = stack.isel(time=reference), grid_of(stack[covered[0]])
+        shown = stack.isel(time=reference)
+        grid = grid_of(stack[covered[0]])
         grid = grid.zoom_to((grid.height * scale, grid.width * scale))
         fine = Overlay.of(shown[band], grid).read(Window(0, 0, *grid.shape.yx))
         truth = RealTruth.of(np.stack([shown[name].values for name in covered]), fine)
@@ -159,19 +183,24 @@ class FinerBandCheck:
     def loaded(
         cls, item: pystac.Item, guide: Sequence[str], load: Callable[[list[str]], xr.Dataset]
     ) -> "FinerBandCheck":
-        """`load` gives the stack of some bands, from items like this one."""
-        if (pair := finer_band_of(item)) is None:
+        """Prepares the check for the bands that an item has.
+
+        `load` gives the stack of some bands, from items like this one.
+        """
+        pair = finer_band_of(item)
+        if pair is None:
             raise UsageError(
                 f"{item.id} has no band that is a finer truth for another, as Sentinel-2's B08 is "
-                "for B8A and Landsat's pan for green and red. Give --truth instead."
+                "for B8A and Landsat's pan for green and red. Give a truth (--truth) instead."
             )
         band, covered = pair
         others = [name for name in guide if sensor_of(item).common_name(name) != band]
         with quietly():
-            return cls.of(load([*dict.fromkeys([*covered, band, *others])]), band, covered)
+            stack = load(list(dict.fromkeys([*covered, band, *others])))
+            return cls.of(stack, band, covered)
 
     def run(self, settings: Settings) -> xr.Dataset:
-        """At the finer band's scale, and without it as a guide."""
+        """Runs a method at the finer band's scale, and without that band as a guide."""
         guide = [name for name in settings.guide if name in self.stack and name not in self.covered]
         settings = replace(settings, scale=self.truth.scale, guide=guide)
         with quietly():
@@ -180,7 +209,8 @@ class FinerBandCheck:
 
     def score(self, settings: Settings) -> FinerBandScore:
         result = self.run(settings)
-        record, window = record_of(result), Window(0, 0, *self.truth.detail.shape)
+        record = record_of(result)
+        window = Window(0, 0, *self.truth.detail.shape)
         pixels = read_bands(result, self.covered, window)
         return FinerBandScore(
             band=self.band,
@@ -198,17 +228,21 @@ class FinerBandCheck:
 
 
 def finer_band_of(item: pystac.Item) -> tuple[str, list[str]] | None:
-    """The name of a band that the item has, and those of its coarser ones that it covers."""
+    """Returns the name of a band of the item, and those of its coarser ones that it covers."""
     sensor = sensor_of(item)
     has = partial(find_band, stored_bands(item), sensor)
-    pairs = ((name, [*filter(has, band.covers)]) for name, band in sensor.bands.items())
-    return next(((name, covered) for name, covered in pairs if covered and has(name)), None)
+    for name, band in sensor.bands.items():
+        covered = list(filter(has, band.covers))
+        if covered and has(name):
+            return name, covered
+    return None
 
 
 def _score_method_of(result: xr.Dataset) -> FinerBandScore:
     """Reads the result's frames again, and runs its method on them as it was run."""
     record = record_of(result)
-    if not (hrefs := dict.fromkeys(href for frame in record.frames for href in frame.hrefs)):
+    hrefs = dict.fromkeys(href for frame in record.frames for href in frame.hrefs)
+    if not hrefs:
         raise UsageError("The result does not say where its frames are. Use `srstac compare`.")
     items = [item for href in hrefs for item in search(href)]
     grid = grid_of(result[band_names(result)[0]])
@@ -227,11 +261,13 @@ def _score_method_of(result: xr.Dataset) -> FinerBandScore:
 
 
 def _clear_part(stack: xr.Dataset, band: str, frame: int) -> xr.Dataset:
-    """Of all grids, around a window in which the frame has data."""
-    (group,) = group_bands(stack, [band], {band: Psf.gaussian(0.3)})
+    """Cuts all the stack's grids to a window in which this frame of the band has data."""
+    any_blur = Psf.gaussian(0.3)  # a group needs one, but it has no part in finding windows
+    (group,) = group_bands(stack, [band], {band: any_blur})
     windows = clear_windows(group, frame) or [Window(0, 0, *group.shape)]
-    middle, sizes = windows[len(windows) // 2], np.minimum(group.shape, WINDOW_PX)
-    corner = np.clip(middle[:2] + (middle[2:] - sizes) // 2, 0, group.shape - sizes)
+    middle = windows[len(windows) // 2]
+    sizes = np.minimum(group.shape, WINDOW_PX)
+    corner = np.clip(middle.origin + (middle.shape - sizes) // 2, 0, group.shape - sizes)
     edges = [group.grid.transform @ tuple(point[::-1]) for point in (corner, corner + sizes)]
     (left, top), (right, bottom) = edges
     ys, xs = ({array.dims[axis] for array in stack.data_vars.values()} for axis in (-2, -1))
@@ -241,7 +277,8 @@ def _clear_part(stack: xr.Dataset, band: str, frame: int) -> xr.Dataset:
 def _evaluation(
     result: xr.Dataset, record: Record, truth: TruthLike, finer_band: bool
 ) -> Evaluation:
-    record, first = _with_artefacts(result, record), band_names(result)[0]
+    record = _with_artefacts(result, record)
+    first = band_names(result)[0]
     exact = opened(truth, result)
     scores = score_against(result, aligned(exact, result)) if exact else None
     window = window_of(result, first, record.scale)
@@ -253,6 +290,8 @@ def _evaluation(
             f"The comparisons with bicubic cover a window of {part.width} × {part.height} pixels, "
             f"{part.width * part.height / result[first].size:.0%} of the result."
         )
+    if scores:
+        notes += scores.notes
     return Evaluation(
         method=record.method,
         scale=record.scale,
@@ -262,18 +301,15 @@ def _evaluation(
         appearance=_appearance(result, record.scale),
         truth=scores,
         finer_band=_score_method_of(result) if finer_band else None,
-        notes=notes + (scores.notes if scores else []),
+        notes=notes,
     )
 
 
 def _with_artefacts(result: xr.Dataset, record: Record) -> Record:
-    """The record, with halos and fringes measured now if it dates from before that measure."""
+    """Returns the record, with halos and fringes measured now if it dates from before them."""
     bands = [name for name in band_names(result) if name in record.quality.bands]
-    if (
-        bands
-        and "before" in result.coords
-        and all(b.halo is None for b in record.quality.bands.values())
-    ):
+    is_unmeasured = all(band.halo is None for band in record.quality.bands.values())
+    if is_unmeasured and bands and "before" in result.coords:
         coarse, fine = with_its_input(result, bands, record.scale)
         seen = np.isfinite(coarse + block_mean(fine, record.scale))
         sums = artefact_sums(fill_gaps(coarse), fill_gaps(fine), seen)
@@ -284,7 +320,10 @@ def _with_artefacts(result: xr.Dataset, record: Record) -> Record:
 
 
 def _appearance(result: xr.Dataset, scale: int) -> Appearance | None:
-    if (baseline := baseline_of(result, display_bands(result[band_names(result)]), scale)) is None:
+    """Scores the looks of the result and of bicubic. It needs the input that a result keeps."""
+    bands = display_bands(result[band_names(result)])
+    baseline = baseline_of(result, bands, scale)
+    if baseline is None:
         return None
     ours, theirs = (grey_picture(x, baseline.bicubic) for x in (baseline.result, baseline.bicubic))
     return Appearance(result=perceptual_scores(ours), bicubic=perceptual_scores(theirs))

@@ -72,18 +72,8 @@ def test_landsats_inset_pan_is_the_truth_and_never_the_guide(tmp_path):
     pan = ndimage.shift(FINE.mean(axis=0), -0.5, order=5, mode="nearest")[:-1, :-1]
     bands = {"green": COARSE[0], "red": COARSE[1], "pan": (pan, 15, np.add(CORNER, (7.5, -7.5)))}
     source = write_catalog(tmp_path / "in", [bands], gsd=30, properties={"platform": "landsat-8"})
-    invoke(
-        "run",
-        source,
-        "--bands",
-        "red",
-        "--guide",
-        "pan",
-        "--method",
-        "scsr",
-        "--out",
-        tmp_path / "out",
-    )
+    guided = ["--bands", "red", "--guide", "pan", "--method", "scsr"]
+    invoke("run", source, *guided, "--out", tmp_path / "out")
     (found,) = json.loads(invoke("evaluate", tmp_path / "out", "--finer-band", "--json").stdout)
     assert (found["finer_band"]["band"], found["finer_band"]["guide"]) == ("pan", [])
     assert 1.5 < found["finer_band"]["gain_db"] < 6

@@ -144,10 +144,8 @@ def test_stacks_of_other_bands_still_merge(items):
 
 
 def test_results_tell_rioxarray_and_odc_where_they_lie(stack, result, tmp_path):
-    lazy, opened = (
-        srstac.super_resolve(stack, "bicubic", lazy=True),
-        srstac.open(result.sr.write(tmp_path)),
-    )
+    lazy = srstac.super_resolve(stack, "bicubic", lazy=True)
+    opened = srstac.open(result.sr.write(tmp_path))
     for data in (result, lazy, opened):
         assert data.odc.geobox.transform[:6] == (5, 0, CORNER[0], 0, -5, CORNER[1])
         for part in (data["red"] * 2, data[["red", "swir16"]]):

@@ -36,7 +36,7 @@ def outage(server, name, answer=403, *, after_header=False):
 
 
 def current(tmp_path):
-    """The number of frames in each item that is not deprecated."""
+    """Returns the number of frames in each item that is not deprecated."""
     items = find_items(tmp_path / "out", superseded=True)
     return [len(x.properties["srstac:frames"]) for x in items if "deprecated" not in x.properties]
 

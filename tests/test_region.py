@@ -36,7 +36,8 @@ def items(tmp_path_factory):
     folder, found = tmp_path_factory.mktemp("tiles"), []
     for day, (gain, shift_px) in enumerate(zip(GAINS, SHIFTS_PX, strict=True)):
         frame = gain * shoot(TRUTH, 2, shift_px)[0]
-        frame[:, SIDE_PX + 10 :] *= np.nan if day > 2 else 1
+        if day > 2:
+            frame[:, SIDE_PX + 10 :] = np.nan
         for tile, pixels in enumerate(np.hsplit(frame, 3)):
             if np.isfinite(pixels).any():
                 corner = WEST + 10 * SIDE_PX * tile, NORTH
@@ -62,7 +63,7 @@ def region(items, tmp_path_factory):
 
 
 def fit(image, columns):
-    """The gain, the shift in input pixels and the RMS error of some columns, against the truth."""
+    """Returns the gain, the shift in input pixels and the errors of columns against the truth."""
 
     def missed(values):
         moved = values[0] * ndimage.shift(TRUTH[0], 2 * values[1:], mode="nearest")

@@ -184,12 +184,8 @@ def test_a_large_area_becomes_a_grid_on_each_tiles_own_projection(run, tmp_path)
     result = run("--bbox", "11.2,46.55,12.8,46.85", "--tile-size", "64")
 
     assert "resampled" not in result.stderr
-    assert [item["properties"]["proj:code"][-2:] for item in result.items] == [
-        "32",
-        "32",
-        "33",
-        "33",
-    ]
+    zones = [item["properties"]["proj:code"][-2:] for item in result.items]
+    assert zones == ["32", "32", "33", "33"]
     assert len({item["collection"] for item in result.items}) == 1
     covered = []
     for item in find_items("out"):

@@ -40,16 +40,26 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class RunResult:
+    """An item of a run, and the time that it took to make."""
+
     item: pystac.Item  # with absolute hrefs
     seconds: float | None  # None if an earlier run made it
 
 
+Outcome = RunResult | SrstacError  # a part's item, or why it has none
+
+
 def job_for(settings: Settings, imagery: Source, part: Partition) -> Job:
+    """Loads a part's frames, and returns the job that super-resolves them.
+
+    If no guide is named, the source's own guide serves where the method takes one.
+    """
     offered = imagery.own_guide if not settings.guide and settings.takes_guide else []
-    loaded = imagery.load_frames(settings.guide or offered, part, at_own_size=True)
+    guide = settings.guide or offered
+    loaded = imagery.load_frames(guide, part, at_own_size=True)
     stack = loaded.stack
     if len({band.shape for band in stack.values()}) > 1:
-        settings = replace(settings, guide=settings.guide or offered)
+        settings = replace(settings, guide=guide)
     else:  # a file with all its bands on one grid has nothing finer
         stack = stack.drop_vars(set(offered) - set(imagery.bands))
     job = settings.job(stack, named=imagery.named_bands, is_at_own_size=True)
@@ -66,11 +76,14 @@ def run_into_file(
     """Makes the one item of a run as a single file."""
     if len(parts) > 1:
         raise UsageError(
-            f"This run makes {len(parts)} items, and a file holds one. Give --out a folder."
+            f"This run makes {len(parts)} items, and a file holds one. "
+            "Give a folder as the output (--out)."
         )
-    started, job = time.perf_counter(), job_for(settings, imagery, parts[0])
+    started = time.perf_counter()
+    job = job_for(settings, imagery, parts[0])
     with reporter(True) as report:
-        done = _timed(_finish_job(job, file, file.folder, workers, report), started)
+        finished = _finish_job(job, file, file.folder, workers, report)
+        done = _timed(finished, started)
     logger.info("%s", _summary(done))
     logger.info("To see it, open it in a GIS: qgis %s", shlex.quote(file.folder.href(file.name)))
     return done
@@ -85,66 +98,103 @@ def run_all(
     workers: Workers,
     overwrite: bool,
 ) -> list[RunResult]:
-    """A part without clear frames is left out. One that cannot be read fails the run last."""
-    if not workers.run(partial(catalog.root.read, CATALOG, slice(0, 1))):
-        raise UsageError(
-            f"The workers cannot see {catalog.root}. Give --out a folder that they share "
-            "with this machine, or object storage."
-        )
-    done, failures = [], []
-    left_out = {item.id: "outside the area" for item in imagery.items}
-    listed: set[str] = set()  # in an item that was made
-    loading = threading.Lock()  # the parts share their items
-    items_run_in_parallel = len(parts) > 1 and isinstance(workers, Cluster)
+    """Makes an item of each part in the catalog, and returns them in the parts' order.
 
-    def make(workers: Workers, number: int) -> RunResult | SrstacError:
-        part = parts[number]
+    A part without clear frames is left out. One that cannot be read fails the run, but only after
+    the others are made.
+    """
+    _check_workers_see(catalog, workers)
+    items_run_in_parallel = len(parts) > 1 and isinstance(workers, Cluster)
+    loading = threading.Lock()  # the parts share their source items
+
+    def make_item(its_workers: Workers, index: int) -> RunResult:
+        part = parts[index]
+        with loading:
+            if part.name:
+                logger.info("Item %d of %d: %s", index + 1, len(parts), part.name)
+            started = time.perf_counter()
+            job = job_for(settings, imagery, part)
+        subject = request_digest(part, imagery, settings)
+        versions = Versions(catalog, subject, every, job.method.revision)
+        with reporter(show=not items_run_in_parallel) as report:
+            entry = CatalogEntry(catalog, job.file_format, its_workers, report)
+            destination = CurrentEntry.at_start(entry, versions, job, overwrite)
+            finished = _finish_job(job, destination, catalog.folder, its_workers, report)
+            return _timed(finished, started)
+
+    def item_or_error(its_workers: Workers, index: int) -> Outcome:
         try:
-            with loading:
-                if part.name:
-                    logger.info("Item %d of %d: %s", number + 1, len(parts), part.name)
-                started, job = time.perf_counter(), job_for(settings, imagery, part)
-            subject = request_digest(part, imagery, settings)
-            versions = Versions(catalog, subject, every, job.method.revision)
-            earlier, is_short = catalog.find(job_digest(job)), bool(job.metadata.transient)
-            with reporter(not items_run_in_parallel) as report:
-                entry = CatalogEntry(catalog, job.file_format, workers, report)
-                current = CurrentEntry(entry, versions, job, overwrite, earlier, is_short)
-                return _timed(_finish_job(job, current, catalog.folder, workers, report), started)
+            return make_item(its_workers, index)
         except (NoFramesError, NotAmongItemsError, ReadError) as error:
             if len(parts) == 1:
                 raise
             return error
 
+    outcomes: list[Outcome] = []
     with (
-        reporter(items_run_in_parallel) as report,
-        closing(workers.share(make, range(len(parts)))) as made,
+        reporter(show=items_run_in_parallel) as report,
+        closing(workers.share(item_or_error, range(len(parts)))) as arriving,
     ):
-        for result, part in zip(tracked(made, report, "Items", len(parts)), parts, strict=True):
-            if isinstance(result, RunResult):
-                done.append(result)
-                listed |= {source.id for source in part.items}
-                logger.info("%s", _summary(result))
+        for outcome, part in zip(
+            tracked(arriving, report, "Items", len(parts)), parts, strict=True
+        ):
+            outcomes.append(outcome)
+            if isinstance(outcome, RunResult):
+                logger.info("%s", _summary(outcome))
             else:
-                logger.warning("Leaving out %s. %s", part.name, result)
-                failures.append(result)
-                left_out |= {x.id: f"{part.name} is left out: {result}" for x in part.items}
+                logger.warning("Leaving out %s. %s", part.name, outcome)
+
+    done = [outcome for outcome in outcomes if isinstance(outcome, RunResult)]
     if done and catalog.collection:
-        catalog.list_dropped({k: v for k, v in left_out.items() if k not in listed}, listed)
+        _list_unused_sources(catalog, imagery, parts, outcomes)
         write_collection_assets(catalog)
-    if unread := [error for error in failures if isinstance(error, ReadError)]:
+    _raise_if_failed(outcomes)
+    return done
+
+
+def _check_workers_see(catalog: OutputCatalog, workers: Workers) -> None:
+    if not workers.run(partial(catalog.root.read, CATALOG, slice(0, 1))):
+        raise UsageError(
+            f"The workers cannot see {catalog.root}. As the output (--out), give a folder that "
+            "they share with this machine, or object storage."
+        )
+
+
+def _list_unused_sources(
+    catalog: OutputCatalog,
+    imagery: Source,
+    parts: Sequence[Partition],
+    outcomes: Sequence[Outcome],
+) -> None:
+    """Notes in the collection which source items went into no item, and why."""
+    reasons = {source.id: "outside the area" for source in imagery.items}
+    used: set[str] = set()
+    for part, outcome in zip(parts, outcomes, strict=True):
+        ids = [source.id for source in part.items]
+        if isinstance(outcome, RunResult):
+            used.update(ids)
+        else:
+            reasons |= dict.fromkeys(ids, f"{part.name} is left out: {outcome}")
+    unused = {name: reason for name, reason in reasons.items() if name not in used}
+    catalog.list_dropped(unused, used)
+
+
+def _raise_if_failed(outcomes: Sequence[Outcome]) -> None:
+    """Raises if a part could not be read, or if none gave an item."""
+    errors = [outcome for outcome in outcomes if isinstance(outcome, SrstacError)]
+    if unread := [error for error in errors if isinstance(error, ReadError)]:
         raise ReadError(
-            f"{len(unread)} of {len(parts)} items failed; running again tries only those. "
+            f"{len(unread)} of {len(outcomes)} items failed; running again tries only those. "
             f"The first: {unread[0]}"
         )
-    if not done:
-        raise failures[-1]
-    return done
+    if len(errors) == len(outcomes):
+        raise errors[-1]
 
 
 def _finish_job(
     job: Job, destination: Destination, folder: Folder, workers: Workers, report: Report
 ) -> Finished:
+    """Finishes a job's item, resuming from the tiles that an earlier run left in `folder`."""
     digest = job_digest(job)
     scratch = scratch_folder(folder, digest)
 
@@ -179,13 +229,18 @@ def with_collection(
 
 
 def _summary(done: RunResult) -> str:
+    """Returns the lines that tell the user about an item."""
     record = read_record(done.item)
     if done.seconds is None:
-        again = "It is still incomplete." if record.incomplete else "--overwrite makes it again."
-        return f"Already there: {done.item.self_href}\n  {again}"
+        remark = "Overwriting (--overwrite) makes it again."
+        if record.incomplete:
+            remark = "It is still incomplete."
+        return f"Already there: {done.item.self_href}\n  {remark}"
     height, width = done.item.properties["proj:shape"]
+    single_file = done.item.assets.get("data")
+    href = single_file.href if single_file else done.item.self_href
     lines = [
-        f"Wrote {data.href if (data := done.item.assets.get('data')) else done.item.self_href}",
+        f"Wrote {href}",
         f"{width} x {height} pixels, {record.quality.valid_share:.0%} with data, from "
         f"{counted(len(record.frames), 'frame')} ({record.quality.mean_support:.1f} behind a "
         f"pixel), in {done.seconds:.1f} s",

@@ -39,6 +39,7 @@ logger = logging.getLogger(__name__)
 CATALOG, COLLECTION = "catalog.json", "collection.json"
 
 WORLD = [-180.0, -90.0, 180.0, 90.0]
+_ROUNDING_DEG = 1e-9  # allows for rounding in sums of longitudes
 
 STRETCH = "stretch.json"
 DROPPED = "srstac:dropped"
@@ -70,15 +71,16 @@ class OutputCatalog:
         return self.root / self.collection if self.collection else self.root
 
     def find(self, digest: str) -> str | None:
-        """The id of the finished item with this digest."""
+        """Returns the id of the finished item with this digest, if there is one."""
         named = (name for name in self.item_links() if name.endswith(f"-{digest}"))
         return next(filter(self.holds, named), None)
 
     def holds(self, name: str) -> bool:
+        """Tells whether the file of the item with this id is there."""
         return bool(self.folder.read(item_path(name), slice(0, 1)))
 
     def item_links(self) -> dict[str, Json]:
-        """By the items' ids."""
+        """Returns the links to the items, by the items' ids."""
         links = self._parse(self.folder.read(self._name))["links"]
         return {Path(str(x.get("href"))).stem: x for x in links if x.get("rel") == "item"}
 
@@ -93,12 +95,17 @@ class OutputCatalog:
         self._edit(lambda found: found | {"links": list(map(marked, found["links"]))})
 
     def list_dropped(self, reasons: Mapping[str, str], listed: Container[str]) -> None:
-        """The source items that no item of the collection has `listed`."""
+        """Records in the collection why source items went into no item, by their ids.
+
+        Entries of earlier runs stay, but for the sources that are now `listed` in an item.
+        """
 
         def change(found: Json) -> Json:
             known = {x["id"]: x["reason"] for x in found.get(DROPPED, [])} | dict(reasons)
             left = [{"id": k, "reason": v} for k, v in known.items() if k not in listed]
-            return found | {DROPPED: left} if left or DROPPED in found else found
+            if not left and DROPPED not in found:
+                return found
+            return found | {DROPPED: left}
 
         self._edit(change)
         if reasons:
@@ -111,7 +118,7 @@ class OutputCatalog:
         self._edit(lambda found: found | {"assets": found.get("assets", {}) | assets})
 
     def shared(self, stretch: list[Json]) -> list[Json]:
-        """The stretch of a collection's first item holds for all."""
+        """Returns the stretch to use. That of a collection's first item holds for all."""
         if not self.collection:
             return stretch
         # In a file of its own, as a collection is not valid before it has an item.
@@ -119,28 +126,35 @@ class OutputCatalog:
             STRETCH, lambda content: content or to_bytes({"format_version": 1, "bands": stretch})
         )
         first: list[Json] = json.loads(self.folder.read(STRETCH) or b"")["bands"]
-        return first if [x["band"] for x in first] == [x["band"] for x in stretch] else stretch
+        has_same_bands = [x["band"] for x in first] == [x["band"] for x in stretch]
+        return first if has_same_bands else stretch
 
     def with_links(self, item: Json) -> Json:
-        """The item with the links to its parents."""
-        above = [("root", f"../{CATALOG}"), ("parent", f"../{self._name}")]
-        if self.collection:
-            above = [("root", f"../../{CATALOG}"), above[1], ("collection", f"../{COLLECTION}")]
-        own = {"collection": self.collection} if self.collection else {}
-        return item | own | {"links": [*(_link(*pair) for pair in above), *item["links"]]}
+        """Returns the item with the links to its parents."""
+        if not self.collection:
+            above = [_link(rel, f"../{CATALOG}") for rel in ("root", "parent")]
+            return item | {"links": [*above, *item["links"]]}
+        above = [
+            _link("root", f"../../{CATALOG}"),
+            _link("parent", f"../{COLLECTION}"),
+            _link("collection", f"../{COLLECTION}"),
+        ]
+        return item | {"collection": self.collection, "links": [*above, *item["links"]]}
 
     def add(self, item: Json) -> None:
+        """Links an item whose files are written, and widens its collection's extent."""
         link = _link("item", f"./{item_path(item['id'])}")
         if not self.collection:
-            self._edit(lambda catalog: _with(catalog, link))
+            self._edit(lambda catalog: _with_link(catalog, link))
             return
         # In this order a run that is killed in between leaves no item that `find` sees unlinked.
         self._edit(lambda found: found | {"extent": widened(found.get("extent"), item)})
         child = _link("child", f"./{self.collection}/{COLLECTION}")
-        OutputCatalog(self.root)._edit(lambda catalog: _with(catalog, child))
-        self._edit(lambda collection: _with(collection, link))
+        OutputCatalog(self.root)._edit(lambda catalog: _with_link(catalog, child))
+        self._edit(lambda collection: _with_link(collection, link))
 
     def remove(self, name: str) -> None:
+        """Unlinks the item with this id, and deletes its files."""
         href = f"./{item_path(name)}"
         self._edit(lambda x: x | {"links": [k for k in x["links"] if k.get("href") != href]})
         (self.folder / name).remove(f"{name}.json")
@@ -151,13 +165,19 @@ class OutputCatalog:
         return COLLECTION if self.collection else CATALOG
 
     def _edit(self, change: Callable[[Json], Json]) -> None:
+        """Applies `change` to the stored document, which is made if it is missing."""
+
         def rewrite(content: bytes | None) -> bytes:
-            changed = change(found := self._parse(content))
-            return content if content and changed == found else to_bytes(changed)
+            found = self._parse(content)
+            changed = change(found)
+            if content and changed == found:
+                return content
+            return to_bytes(changed)
 
         self.folder.update(self._name, rewrite)
 
     def _parse(self, content: bytes | None) -> Json:
+        """Parses the catalog or collection. For None, it returns an empty one."""
         kind = "Collection" if self.collection else "Catalog"
         if content is None:
             fields = {"type": kind, "stac_version": "1.1.0", "id": self.collection or "srstac"}
@@ -183,9 +203,10 @@ def _link(rel: str, href: str) -> Json:
     return {"rel": rel, "href": href, "type": kind}
 
 
-def _with(document: Json, link: Json) -> Json:
-    is_there = any(other.get("href") == link["href"] for other in document["links"])
-    return document if is_there else document | {"links": [*document["links"], link]}
+def _with_link(document: Json, link: Json) -> Json:
+    if any(other.get("href") == link["href"] for other in document["links"]):
+        return document
+    return document | {"links": [*document["links"], link]}
 
 
 def write_item(
@@ -194,14 +215,16 @@ def write_item(
     catalog: OutputCatalog,
     scratch: Folder,
     workers: Workers,
-    form: FileFormat,
+    file_format: FileFormat,
     report: Report = unreported,
 ) -> str:
     """Writes the files, then the item, then its link. Returns the item's id."""
     name = item_id(record)
     grid = grid_of(next(iter(result.data_vars.values())).transpose(..., "y", "x"))
     with (catalog.folder / name).staged(scratch) as draft:
-        keys = list(writer := AssetWriter(result, draft, catalog.shared(stretch_of(result)), form))
+        stretch = catalog.shared(stretch_of(result))
+        writer = AssetWriter(result, draft, stretch, file_format)
+        keys = list(writer)
         with closing(workers.map(writer, keys)) as written:
             assets = dict(zip(keys, tracked(written, report, "Writing", len(keys)), strict=True))
         item = catalog.with_links(make_item(result, record, grid, assets))
@@ -212,7 +235,7 @@ def write_item(
 
 
 def widened(extent: Json | None, item: Json) -> Json:
-    """The extent that also holds this item."""
+    """Returns a collection's extent, widened to hold this item. None is an empty one."""
     fields = item["properties"]
     box = item.get("bbox") or WORLD
     start, end = (fields.get(f"{side}_datetime") or fields["datetime"] for side in ("start", "end"))
@@ -225,19 +248,28 @@ def widened(extent: Json | None, item: Json) -> Json:
 
 
 def _union(one: list[float], other: list[float]) -> list[float]:
-    """The narrowest box around both, which may cross the antimeridian."""
-    (w1, s1, e1, n1), (w2, s2, e2, n2) = ([*b[:2], *b[len(b) // 2 :][:2]] for b in (one, other))
+    """Returns the narrowest box around both, which may cross the antimeridian."""
+    w1, s1, e1, n1 = _without_heights(one)
+    w2, s2, e2, n2 = _without_heights(other)
 
     def width(west: float, east: float) -> float:
-        return east - west + 360 * (east < west)
+        if east < west:  # across the antimeridian
+            return east - west + 360
+        return east - west
 
     def holds(west: float, east: float) -> bool:
         ends = (width(west, w) + width(w, e) for w, e in ((w1, e1), (w2, e2)))
-        return max(ends) <= width(west, east) + 1e-9
+        return max(ends) <= width(west, east) + _ROUNDING_DEG
 
     spans = [(west, east) for west in (w1, w2) for east in (e1, e2) if holds(west, east)]
     west, east = min(spans, key=lambda span: width(*span), default=(-180, 180))
     return [west, min(s1, s2), east, max(n1, n2)]
+
+
+def _without_heights(bbox: list[float]) -> list[float]:
+    """Returns west, south, east and north of a box with two or three axes."""
+    upper_corner = bbox[len(bbox) // 2 :]
+    return [*bbox[:2], *upper_corner[:2]]
 
 
 class _ComparisonsFile(BaseModel):
@@ -246,6 +278,7 @@ class _ComparisonsFile(BaseModel):
 
 
 def read_comparisons(folder: Folder) -> list[Comparison]:
+    """Reads an output's comparisons, oldest first."""
     return _parse_comparisons(folder.read(COMPARISONS), folder).comparisons
 
 
@@ -259,10 +292,10 @@ def add_comparison(comparison: Comparison, folder: Folder) -> None:
 
 
 def _parse_comparisons(content: bytes | None, folder: Folder) -> _ComparisonsFile:
+    if content is None:
+        return _ComparisonsFile()
     try:
-        return (
-            _ComparisonsFile() if content is None else _ComparisonsFile.model_validate_json(content)
-        )
+        return _ComparisonsFile.model_validate_json(content)
     except ValidationError as error:
         raise ReadError(
             f"{folder.href(COMPARISONS)} is damaged, or from a later srstac. "

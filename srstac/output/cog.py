@@ -23,13 +23,14 @@ from srstac.windows import tiles_of
 logger = logging.getLogger(__name__)
 
 _COLOURS = {"red": ColorInterp.red, "green": ColorInterp.green, "blue": ColorInterp.blue}
-BLOCK_PX = 512
-WINDOW_PX = 2 * BLOCK_PX
+BLOCK_PX = 512  # the default of GDAL's COG driver
+WINDOW_PX = 2 * BLOCK_PX  # whole blocks; no measurement is on record
+_INT16 = np.iinfo(np.int16)
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """value = stored × scale + offset"""
+    """The way that a file stores a band: value = stored × scale + offset."""
 
     dtype: str
     nodata: float
@@ -49,44 +50,52 @@ class Statistics:
 
 
 def windows(variable: xr.Variable) -> list[tuple[slice, slice]]:
+    """Returns the rows and columns of the windows in which a variable (..., y, x) is read."""
     return [tile.slices() for tile in tiles_of(variable.shape, WINDOW_PX)]
 
 
 def measure(variable: xr.Variable) -> Statistics | None:
-    """None if the variable has no data at all."""
+    """Returns the statistics of a variable's valid pixels, or None if it has none."""
     low, high, total, count = np.inf, -np.inf, 0.0, 0
     for window in windows(variable):
         values = variable[..., *window].values
-        values = values[values > 0 if values.dtype == np.uint8 else np.isfinite(values)]
+        has_data = values > 0 if values.dtype == np.uint8 else np.isfinite(values)
+        values = values[has_data]
         if values.size:
-            low, high = min(low, float(values.min())), max(high, float(values.max()))
-            total, count = total + float(values.sum(dtype=float)), count + values.size
-    return Statistics(low, high, total / count, 100 * count / variable.size) if count else None
+            low = min(low, float(values.min()))
+            high = max(high, float(values.max()))
+            total += float(values.sum(dtype=float))
+            count += values.size
+    if not count:
+        return None
+    return Statistics(low, high, total / count, 100 * count / variable.size)
 
 
 def choose_encoding(
     variable: xr.Variable, statistics: Statistics | None, stored: Json | None = None
 ) -> Encoding:
-    """Reflectance takes 16 bits where it fits. Only a type that is `stored` may clip."""
+    """Chooses how to store a variable. Reflectance takes 16 bits where it fits.
+
+    `stored` is the input's type, scale and offset, if those are to be kept. Only they may clip.
+    """
     if variable.dtype == np.uint8:
         return Encoding("uint8", 0)
     if stored:
         return _as_stored(stored, statistics)
     largest = max(-statistics.minimum, statistics.maximum) if statistics else 0
-    if variable.attrs.get("units") == "reflectance" and largest < 32767 * REFLECTANCE_STEP:
-        return Encoding("int16", -32768, REFLECTANCE_STEP)
+    if variable.attrs.get("units") == "reflectance" and largest < _INT16.max * REFLECTANCE_STEP:
+        return Encoding("int16", _INT16.min, REFLECTANCE_STEP)
     return FLOATS
 
 
 def _as_stored(stored: Json, statistics: Statistics | None) -> Encoding:
+    """Returns the input's encoding, and warns if it clips the values."""
     dtype = np.dtype(stored.get("data_type", "float32"))
     if dtype.kind not in "iu" or "scale" not in stored or CONVERTED_FROM in stored:
-        return FLOATS  # it was, or no line leads back to its numbers
-    encoding = Encoding(dtype.name, np.iinfo(dtype.name).min, stored["scale"], stored["offset"])
-    low, high = (
-        encoding.scale * end + encoding.offset
-        for end in (encoding.nodata, np.iinfo(dtype.name).max)
-    )
+        return FLOATS  # the input had floats, or no scale and offset lead back to its numbers
+    limits = np.iinfo(dtype.name)
+    encoding = Encoding(dtype.name, limits.min, stored["scale"], stored["offset"])
+    low, high = (encoding.scale * end + encoding.offset for end in (limits.min, limits.max))
     if statistics and not low <= statistics.minimum <= statistics.maximum <= high:
         logger.warning(
             "Values from %.4g to %.4g are clipped to the %.4g to %.4g that %s holds.",
@@ -103,11 +112,13 @@ def write_cog(
     path: Path,
     compress: str,
 ) -> None:
-    """Through a plain GeoTIFF, since the COG driver would hold the whole image in memory.
+    """Writes a variable (y, x) or (band, y, x) as a COG.
 
-    Each of the `bands` has a name, and may have a common name and units.
+    It goes through a plain GeoTIFF, since the COG driver would hold the whole image in memory. Each
+    of the `bands` has a name, and may have a common name and units.
     """
-    plain, count = path.with_suffix(".plain"), len(bands)
+    plain = path.with_suffix(".plain")
+    count = len(bands)
     profile = {
         "height": grid.height, "width": grid.width, "count": count, "dtype": encodings[0].dtype,
         "crs": grid.crs and grid.crs.wkt, "transform": grid.transform, "tiled": True,
@@ -117,7 +128,8 @@ def write_cog(
     with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
         file = rasterio.open(plain, "w", driver="GTiff", **profile)
     with file:
-        file.scales, file.offsets = zip(*((x.scale, x.offset) for x in encodings), strict=True)
+        file.scales = [encoding.scale for encoding in encodings]
+        file.offsets = [encoding.offset for encoding in encodings]
         file.descriptions = [band["name"] for band in bands]
         file.units = [band.get("units") or "" for band in bands]
         colours = [
@@ -132,10 +144,11 @@ def write_cog(
             file.write(np.stack(list(planes)), window=where)
     check_not_truncated(plain)
     is_count = bands[0]["name"] == SUPPORT
+    resampling = "nearest" if is_count else "average"
     with rasterio.Env(COG_TMP_COMPRESSION="NONE"):  # packing draft overviews took half of the time
         rasterio.shutil.copy(
             plain, path, driver="COG", blocksize=BLOCK_PX, compress=compress, level=1,
-            predictor="yes", bigtiff="if_safer", resampling="nearest" if is_count else "average",
+            predictor="yes", bigtiff="if_safer", resampling=resampling,
         )  # fmt: skip
     check_not_truncated(path)
 

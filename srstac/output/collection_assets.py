@@ -18,6 +18,7 @@ from srstac.raster.grid import covering, crs_of, extent_of
 from srstac.schema import Json
 
 PARQUET, MOSAIC, WARPED = "items.parquet", "mosaic.vrt", "warped"
+WARP_ERROR_PX = 0.05  # allowed in GDAL's approximate transform; no measurement is on record
 _ASSETS = {
     "items": {
         "href": f"./{PARQUET}",
@@ -29,8 +30,12 @@ _ASSETS = {
 
 
 def write_collection_assets(catalog: OutputCatalog) -> None:
-    """Of the current items that have a place on Earth, also those of other runs."""
-    if not (items := _current_items(catalog)):
+    """Writes the table and the mosaic of a collection.
+
+    They hold its current items that have a place on Earth, also those of other runs.
+    """
+    items = _current_items(catalog)
+    if not items:
         return
     for name, make in ((PARQUET, _parquet), (MOSAIC, _mosaic)):
         # If another run has added items meanwhile, it has to be made of those too.
@@ -42,7 +47,7 @@ def write_collection_assets(catalog: OutputCatalog) -> None:
 
 
 def _current_items(catalog: OutputCatalog, known: Sequence[Json] = ()) -> list[Json]:
-    """The oldest first."""
+    """Reads the current items that have a geometry, oldest first. `known` ones are reused."""
     by_id = {item["id"]: item for item in known}
 
     def read(name: str) -> Json:
@@ -50,18 +55,24 @@ def _current_items(catalog: OutputCatalog, known: Sequence[Json] = ()) -> list[J
 
     names = [name for name, link in catalog.item_links().items() if not link.get("deprecated")]
     items = [item for item in reader_threads().map(read, names) if item.get("geometry")]
-    return sorted(
-        items,
-        key=lambda x: (x["properties"].get("end_datetime") or x["properties"]["datetime"], x["id"]),
-    )
+    return sorted(items, key=_end_time_and_id)
+
+
+def _end_time_and_id(item: Json) -> tuple[str, str]:
+    fields = item["properties"]
+    return fields.get("end_datetime") or fields["datetime"], item["id"]
 
 
 def _href(item: Json, asset: Json) -> str:
+    """Returns an asset's path from the collection's folder."""
     return f"{item['id']}/{asset['href'].removeprefix('./')}"
 
 
 def _parquet(items: Sequence[Json], folder: Folder) -> bytes:
-    """The record's nested fields stay in the items: each frame's id would become a column."""
+    """Returns the items as stac-geoparquet.
+
+    The record's nested fields stay in the items, as each frame's id would become a column.
+    """
     import rustac
 
     def asset(item: Json, found: Json) -> Json:
@@ -86,31 +97,33 @@ def _parquet(items: Sequence[Json], folder: Folder) -> bytes:
 
 
 def _mosaic(items: Sequence[Json], folder: Folder) -> bytes:
-    """In physical values, on the lattice that most items have. Later items cover earlier ones."""
-    own = list(map(_grid, items))
-    usual = Counter(map(crs_of, own)).most_common(1)[0][0]
-    lattice = next(grid for grid in own if crs_of(grid) == usual)
-    shown = [
-        (item, grid, shape)
-        for item, grid in zip(items, own, strict=True)
-        if not (shape := extent_of(grid).to(usual)).is_empty
-    ]
-    places = [covering(lattice, shape.bounds) for *_, shape in shown]
-    whole = geobox_union_conservative(places)
+    """Returns a VRT of the items' bands, in physical values, on the lattice that most have.
+
+    Later items cover earlier ones. One in another CRS gets a warped VRT of its own in `folder`.
+    """
+    grids = list(map(_grid, items))
+    usual_crs = Counter(map(crs_of, grids)).most_common(1)[0][0]
+    lattice = next(grid for grid in grids if crs_of(grid) == usual_crs)
+    shown = []
+    for item, grid in zip(items, grids, strict=True):
+        extent = extent_of(grid).to(usual_crs)
+        if not extent.is_empty:
+            shown.append((item, grid, covering(lattice, extent.bounds)))
+    whole = geobox_union_conservative([place for _, _, place in shown])
     bands: dict[str, Element] = {}
-    for (item, grid, _), place in zip(shown, places, strict=True):
+    for item, grid, place in shown:
         for key, asset in item["assets"].items():
             if "data" not in asset["roles"]:
                 continue
             path = _href(item, asset)
-            if crs_of(grid) != usual:
+            if crs_of(grid) == usual_crs:
+                source = _source(path, asset, grid, whole)
+            else:
                 name = f"{path.replace('/', '-')}.vrt"
-                (folder / WARPED).write(
-                    name, _warped(f"../{path}", asset, grid, place), durable=False
-                )
-                path = f"{WARPED}/{name}"
-            band = bands.setdefault(key, _band(key, asset))
-            band.append(_source(path, asset, grid if crs_of(grid) == usual else place, whole))
+                warped = _warped(f"../{path}", asset, grid, place)
+                (folder / WARPED).write(name, warped, durable=False)
+                source = _source(f"{WARPED}/{name}", asset, place, whole)
+            bands.setdefault(key, _band(key, asset)).append(source)
     for number, band in enumerate(bands.values(), 1):
         band.set("band", str(number))
     return _dataset(whole, *bands.values())
@@ -124,15 +137,18 @@ def _grid(item: Json) -> GeoBox:
 
 def _band(name: str, asset: Json) -> Element:
     colour = asset["bands"][0].get("eo:common_name")
+    if colour not in ("red", "green", "blue"):
+        colour = "undefined"
     return _tag(
         "VRTRasterBand",
         *_texts(Description=name, NoDataValue="nan", UnitType=asset.get("unit", "")),
-        *_texts(ColorInterp=colour if colour in ("red", "green", "blue") else "undefined"),
+        *_texts(ColorInterp=colour),
         dataType="Float32",
     )
 
 
 def _source(path: str, asset: Json, grid: GeoBox, whole: GeoBox) -> Element:
+    """Returns the VRT element that places a file on `grid` in the mosaic's grid, `whole`."""
     relative = ~whole.transform @ grid.transform
     left, top, width, height = (
         round(x, 4)
@@ -149,12 +165,13 @@ def _source(path: str, asset: Json, grid: GeoBox, whole: GeoBox) -> Element:
 
 
 def _warped(path: str, asset: Json, grid: GeoBox, place: GeoBox) -> bytes:
-    """A VRT that shows one file in the mosaic's CRS."""
-    kind, nodata = typename_fwd[dtype_rev[asset["data_type"]]], asset["nodata"]
+    """Returns a VRT that shows a file on `grid` as `place`, a grid in the mosaic's CRS."""
+    kind = typename_fwd[dtype_rev[asset["data_type"]]]
+    nodata = asset["nodata"]
     projections = _texts(SourceSRS=crs_of(grid), TargetSRS=crs_of(place))
     exact = _tag(
         "GenImgProjTransformer",
-        *_texts(SrcGeoTransform=_numbers(grid), DstGeoTransform=_numbers(place)),
+        *_texts(SrcGeoTransform=_geotransform(grid), DstGeoTransform=_geotransform(place)),
         _tag("ReprojectTransformer", _tag("ReprojectionTransformer", *projections)),
     )
     gaps = _texts(SrcNoDataReal=nodata, DstNoDataReal=nodata)
@@ -165,7 +182,9 @@ def _warped(path: str, asset: Json, grid: GeoBox, place: GeoBox) -> bytes:
         _tag("SourceDataset", text=path, relativeToVRT=1),
         _tag(
             "Transformer",
-            _tag("ApproxTransformer", *_texts(MaxError=0.05), _tag("BaseTransformer", exact)),
+            _tag(
+                "ApproxTransformer", *_texts(MaxError=WARP_ERROR_PX), _tag("BaseTransformer", exact)
+            ),
         ),
         _tag("BandList", _tag("BandMapping", *gaps, src=1, dst=1)),
     )
@@ -180,22 +199,25 @@ def _warped(path: str, asset: Json, grid: GeoBox, place: GeoBox) -> bytes:
 
 
 def _dataset(grid: GeoBox, *children: Element, **attributes: str) -> bytes:
-    placed = _texts(SRS=crs_of(grid), GeoTransform=_numbers(grid))
+    placed = _texts(SRS=crs_of(grid), GeoTransform=_geotransform(grid))
     size = {"rasterXSize": grid.width, "rasterYSize": grid.height}
-    indent(root := _tag("VRTDataset", *placed, *children, **size, **attributes))
+    root = _tag("VRTDataset", *placed, *children, **size, **attributes)
+    indent(root)
     return bytes(tostring(root))
 
 
-def _numbers(grid: GeoBox) -> str:
+def _geotransform(grid: GeoBox) -> str:
     return ",".join(str(float(x)) for x in grid.transform.to_gdal())
 
 
 def _tag(kind: str, /, *children: Element, text: Any = None, **attributes: Any) -> Element:
     element = Element(kind, {key: str(value) for key, value in attributes.items()})
-    element.text = None if text is None else str(text)
+    if text is not None:
+        element.text = str(text)
     element.extend(children)
     return element
 
 
 def _texts(**texts: Any) -> list[Element]:
+    """Returns an element for each keyword, with the value as its text."""
     return [_tag(kind, text=text) for kind, text in texts.items()]

@@ -27,6 +27,7 @@ from srstac.io.folder import Folder
 from srstac.output.cog import Encoding, Statistics, choose_encoding, measure, write_cog
 from srstac.output.picture import thumbnail
 from srstac.output.visual import VISUAL, visual_of
+from srstac.progress import counted
 from srstac.schema import Json, Record
 from srstac.stack.model import PREVIEWS, UNCERTAINTY, grid_of
 from srstac.stack.results import record_of, stored_as
@@ -37,12 +38,17 @@ SCHEMA_FILE = "srstac-v1.schema.json"
 KEPT_ATTRIBUTES = ("title", "description", "platform", "constellation")
 COG = "image/tiff; application=geotiff; profile=cloud-optimized"
 
-WRITE_CACHE_BYTES = 64 * 2**20
+# No measurement is on record for these.
+WRITE_CACHE_BYTES = 64 * 2**20  # GDAL's block cache, unless the user has set it
+MAX_STEM_CHARACTERS = 64
+FOOTPRINT_SEGMENTS = 16  # so that an outline follows the bend of the projection
+
+FOOTPRINT_DECIMALS = 7  # of a degree, which is about 1 cm
 
 
 def file_stem(text: str) -> str:
-    """Text from a user or a catalog, made harmless as a part of a path."""
-    return re.sub(r"[^A-Za-z0-9_-]+", "_", text)[:64]
+    """Makes text from a user or a catalog harmless as a part of a path."""
+    return re.sub(r"[^A-Za-z0-9_-]+", "_", text)[:MAX_STEM_CHARACTERS]
 
 
 class Finished(NamedTuple):
@@ -51,6 +57,7 @@ class Finished(NamedTuple):
 
 
 def item_id(record: Record) -> str:
+    """Returns METHOD-xSCALE-DAYS-DIGEST, with the first and last day that the result shows."""
     days = dict.fromkeys(f"{time:%Y%m%d}" for time in _period(record))
     return "-".join([file_stem(record.method), f"x{record.scale}", *days, record.digest])
 
@@ -74,14 +81,13 @@ def raster_asset(
     encodings: Sequence[Encoding],
     statistics: Sequence[Statistics | None],
 ) -> Json:
-    """What all its bands share stands on the asset."""
+    """Describes a COG as an asset. What all its bands share stands on the asset itself."""
     entries = []
     for band, encoding, figures in zip(bands, encodings, statistics, strict=True):
+        common_name = band.get("common_name")
         fields = {
             "name": band["name"],
-            "eo:common_name": band.get("common_name")
-            if band.get("common_name") in EO_NAMES
-            else None,
+            "eo:common_name": common_name if common_name in EO_NAMES else None,
             "data_type": encoding.dtype,
             "nodata": "nan" if isnan(encoding.nodata) else encoding.nodata,
             "unit": band.get("units"),
@@ -107,20 +113,24 @@ def make_item(result: xr.Dataset, record: Record, grid: GeoBox, assets: dict[str
     pictures = {key: asset for key, asset in assets.items() if VISUAL in asset["roles"]}
     renders = {k: {"assets": [k], "title": x["title"], "nodata": 0} for k, x in pictures.items()}
     sources = dict.fromkeys(href for frame in record.frames for href in frame.hrefs)
-    count = len(record.frames)
+    rendering = {}
+    if renders:
+        extensions.append(RENDER)
+        rendering["renders"] = renders
+    frames = counted(len(record.frames), "frame")
     return {
         "type": "Feature",
         "stac_version": "1.1.0",
-        "stac_extensions": extensions + [RENDER] * bool(renders),
+        "stac_extensions": extensions,
         "id": item_id(record),
         **_footprint(grid),
         "properties": {
             **_times(record),
             **{k: result.attrs[k] for k in KEPT_ATTRIBUTES if k in result.attrs},
             **_projection(grid),
-            **({"renders": renders} if renders else {}),
+            **rendering,
             "processing:lineage": (
-                f"{count} frame{'s' * (count > 1)} super-resolved x{record.scale} by "
+                f"{frames} super-resolved x{record.scale} by "
                 f"{record.method}. A finer grid is not finer resolution: see srstac:quality."
             ),
             "processing:software": {"srstac": version("srstac")},
@@ -136,7 +146,7 @@ def make_item(result: xr.Dataset, record: Record, grid: GeoBox, assets: dict[str
 
 
 def schema() -> Json:
-    """The JSON schema of an item's `srstac:` fields."""
+    """Returns the JSON schema of an item's `srstac:` fields."""
     own = Record.model_json_schema(mode="serialization")
     fields = {f"srstac:{key}": value for key, value in own["properties"].items()}
     required = [f"srstac:{key}" for key in ("format_version", *own["required"])]
@@ -153,14 +163,15 @@ def schema() -> Json:
 
 
 def _period(record: Record) -> list[datetime]:
-    """The first and last acquisition that the result shows, if known."""
+    """Returns the first and last acquisition that the result shows, or nothing if undated."""
     shown = [frame for frame in record.frames if record.reference in (None, frame.id)]
     times = [t.astimezone(UTC) for f in shown for t in (f.acquired, f.acquired_until) if t]
     return [min(times), max(times)] if times else []
 
 
 def _times(record: Record) -> Json:
-    if not (period := _period(record)):
+    period = _period(record)
+    if not period:
         logger.warning("The frames have no dates, so the item carries the time of writing.")
         return {"datetime": _iso(datetime.now(UTC))}
     start, end = map(_iso, period)
@@ -175,55 +186,63 @@ def _iso(time: datetime) -> str:
 
 def _projection(grid: GeoBox) -> Json:
     epsg = grid.crs and grid.crs.epsg
-    fields = {
+    fields: Json = {
         "proj:code": f"EPSG:{epsg}" if epsg else None,
         "proj:shape": [grid.height, grid.width],
         "proj:transform": list(grid.transform[:6]),
     }
-    return (
-        fields
-        | older_fields(fields)
-        | ({"proj:wkt2": grid.crs.wkt} if grid.crs and not epsg else {})
-    )
+    fields |= older_fields(fields)
+    if grid.crs and not epsg:
+        fields["proj:wkt2"] = grid.crs.wkt
+    return fields
 
 
 def _footprint(grid: GeoBox) -> Json:
+    """Returns an item's geometry and bbox. The geometry is None without a place on Earth."""
     if grid.crs is None or not (grid.crs.geographic or grid.crs.projected):
         return {"geometry": None}
-    outline = grid.extent.segmented(grid.extent.boundary.length / 16).to_crs("EPSG:4326").geom
+    segment_length = grid.extent.boundary.length / FOOTPRINT_SEGMENTS
+    outline = grid.extent.segmented(segment_length).to_crs("EPSG:4326").geom
     if grid.crs.geographic:  # PROJ may have wrapped its longitudes, or not
         outline = shapely.segmentize(grid.extent.geom, 90)
-    return stac_outline(wrap(shapely.Polygon(shapely.get_coordinates(outline).round(7))))
+    points = shapely.get_coordinates(outline).round(FOOTPRINT_DECIMALS)
+    return stac_outline(wrap(shapely.Polygon(points)))
 
 
 @dataclass(frozen=True, eq=False)
 class AssetWriter:
+    """A task for workers, which writes any one of a result's assets into `folder`."""
+
     result: xr.Dataset
     folder: Folder
     stretch: Sequence[Json]
-    form: FileFormat
+    file_format: FileFormat
 
     @property
     def rasters(self) -> list[str]:
+        """The keys of the bands, the layers and the previews of the input."""
         previews = [name for name in PREVIEWS if name in self.result.coords]
         return [*map(str, self.result.data_vars), *previews]
 
     def __iter__(self) -> Iterator[str]:
-        """The assets' keys."""
+        """Yields the assets' keys. A picture's key gets an underscore if a raster has its name."""
         yield from self.rasters
-        yield from (f"{key}_" if key in self.rasters else key for key in (VISUAL, "thumbnail"))
+        for key in (VISUAL, "thumbnail"):
+            yield f"{key}_" if key in self.rasters else key
 
     def __call__(self, key: str) -> Json:
+        """Writes the file of the asset with this key, and returns the asset."""
         if "GDAL_CACHEMAX" not in os.environ:
             rasterio.env.set_gdal_config("GDAL_CACHEMAX", WRITE_CACHE_BYTES)
         with self.folder.temporary_dir() as scratch_dir:
             if key in self.rasters:
-                asset = self._write_raster(key, path := scratch_dir / f"{self._stem(key)}.tif")
+                path = scratch_dir / f"{self._stem(key)}.tif"
+                asset = self._write_raster(key, path)
             elif key.startswith(VISUAL):
-                is_taken = VISUAL in (file_stem(name).lower() for name in self.rasters)
-                asset = self._write_visual(
-                    path := scratch_dir / f"{VISUAL}{'.8bit' * is_taken}.tif"
-                )
+                path = scratch_dir / f"{VISUAL}.tif"
+                if VISUAL in (file_stem(name).lower() for name in self.rasters):
+                    path = scratch_dir / f"{VISUAL}.8bit.tif"
+                asset = self._write_visual(path)
             else:
                 path = scratch_dir / "thumbnail.png"
                 thumbnail(self.result).save(path, compress_level=3)
@@ -234,29 +253,34 @@ class AssetWriter:
     def _write_raster(self, key: str, path: Path) -> Json:
         array, grid = self._raster(key)
         is_data = not array.attrs.get("auxiliary") and key not in PREVIEWS
-        stored = stored_as(record_of(self.result)).get(key) if self.form.keep_dtype else None
+        stored = None
+        if self.file_format.keep_dtype:
+            stored = stored_as(record_of(self.result)).get(key)
         statistics = measure(array.variable)
         names = array[array.dims[0]].values if array.ndim == 3 else [key]
         bands = [array.attrs | {"name": str(name)} for name in names]
         encodings = [choose_encoding(array.variable, statistics, stored)] * len(bands)
-        write_cog(array.variable, grid, encodings, bands, path, self.form.compress)
+        write_cog(array.variable, grid, encodings, bands, path, self.file_format.compress)
         role = "data" if is_data else "metadata"
         asset = raster_asset(path, role, bands, encodings, [statistics] * len(bands))
-        asset |= _projection(grid) if key in (*PREVIEWS, UNCERTAINTY) else {}
-        return asset | ({"title": title} if (title := array.attrs.get("long_name")) else {})
+        if key in (*PREVIEWS, UNCERTAINTY):  # which have grids of their own
+            asset |= _projection(grid)
+        if title := array.attrs.get("long_name"):
+            asset["title"] = title
+        return asset
 
     def _write_visual(self, path: Path) -> Json:
-        """Its bands have no common names, or a reader might take them for the data."""
+        """Writes the 8-bit picture.
+
+        Its asset's bands have no common names, or a reader might take them for the data.
+        """
         names = [each["band"] for each in self.stretch]
         colours = ("red", "green", "blue") if len(names) == 3 else ("gray",)
         bands = [{"name": f"{VISUAL}_{colour}", "common_name": colour} for colour in colours]
-        grid, encodings = (
-            grid_of(self.result[names[0]].transpose("y", "x")),
-            [Encoding("uint8", 0)] * len(names),
-        )
-        write_cog(
-            visual_of(self.result, self.stretch), grid, encodings, bands, path, self.form.compress
-        )
+        grid = grid_of(self.result[names[0]].transpose("y", "x"))
+        encodings = [Encoding("uint8", 0)] * len(names)
+        picture = visual_of(self.result, self.stretch)
+        write_cog(picture, grid, encodings, bands, path, self.file_format.compress)
         plain = [{"name": band["name"]} for band in bands]
         asset = raster_asset(path, VISUAL, plain, encodings, [None] * len(names))
         return asset | {
@@ -265,24 +289,26 @@ class AssetWriter:
         }
 
     def _raster(self, key: str) -> tuple[xr.DataArray, GeoBox]:
+        """Returns a raster's array (..., y, x) and grid, as they are stored."""
         array = self.result[key]
-        array = array.transpose(..., "y", "x") if "y" in array.dims else array
+        if "y" in array.dims:
+            array = array.transpose(..., "y", "x")
         grid = grid_of(array)
         if key != UNCERTAINTY:
             return array, grid
         # It has one value for each input pixel, so the output grid would only repeat them.
         scale = record_of(self.result).scale
         step = gcd(scale, grid.height, grid.width)
-        shape, transform = (
-            (grid.height // step, grid.width // step),
-            grid.transform @ Affine.scale(step),
-        )
+        shape = grid.height // step, grid.width // step
+        transform = grid.transform @ Affine.scale(step)
         return array[..., ::step, ::step], GeoBox(shape, transform, grid.crs)
 
     def _stem(self, key: str) -> str:
+        """Returns the stem of a raster's file. All are numbered if two would be alike."""
         stems = [file_stem(name).lower() for name in self.rasters]
-        is_unique = len(set(stems)) == len(stems)
-        return file_stem(key) if is_unique else f"{self.rasters.index(key)}-{file_stem(key)}"
+        if len(set(stems)) == len(stems):
+            return file_stem(key)
+        return f"{self.rasters.index(key)}-{file_stem(key)}"
 
 
 def to_bytes(document: Json) -> bytes:
@@ -290,4 +316,5 @@ def to_bytes(document: Json) -> bytes:
 
 
 def item_path(name: str) -> str:
+    """Returns the path of the item with this id, from its catalog's or collection's folder."""
     return f"{name}/{name}.json"

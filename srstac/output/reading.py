@@ -31,30 +31,38 @@ from srstac.windows import Window
 
 
 def open(result: str | Path | pystac.Item, *, chunks: Chunks | None = None) -> xr.Dataset:
-    """A written result as `super_resolve` gave it, to the precision of its files.
+    """Opens a written result as `super_resolve` gave it, to the precision of its files.
 
     Args:
         result: An item, its file or folder, or an output that holds one result. Paths or URLs.
         chunks: Makes it Dask-backed, as in `load`. Either way, pixels are read when indexed.
 
+    Returns:
+        A variable (y, x) for each band, in physical values, and layers such as `support`.
+
     >>> (done,) = srstac.run(SAMPLE, "sharp", bands="swir16", method="bicubic")
     >>> list(srstac.open(done.item))
     ['swir16', 'support', 'uncertainty']
     """
-    first, *others = [result] if isinstance(result, pystac.Item) else find_items(result)
-    if others:
+    items = [result] if isinstance(result, pystac.Item) else find_items(result)
+    if len(items) > 1:
         raise UsageError(
-            f"{result} holds {len(others) + 1} results. Name the folder of one, such as "
-            f"{first.id}, or use `open_series`."
+            f"{result} holds {len(items)} results. Name the folder of one, such as "
+            f"{items[0].id}, or use `open_series`."
         )
-    return chunked(read_result(first), chunks)
+    return chunked(read_result(items[0]), chunks)
 
 
 def open_series(place: str | Path, *, chunks: Chunks | None = None) -> xr.Dataset:
-    """The results of a time series as one Dask-backed cube (time, y, x), on their common grid.
+    """Opens the results of a time series as one Dask-backed cube, on their common grid.
 
-    `place` is the output, or one collection in it. `time` is the start of what each result shows.
-    The coordinate `id` names their items, in which `open` finds their quality.
+    Args:
+        place: The output, or one collection in it. A path or a URL.
+        chunks: The chunks of each result, as in `load`.
+
+    Returns:
+        A variable (time, y, x) for each band. `time` is the start of what each result shows. The
+        coordinate `id` names their items, in which `open` finds their quality.
 
     >>> _ = srstac.run(SAMPLE, "monthly", bands="swir16", method="bicubic", every="month")
     >>> srstac.open_series("monthly").swir16.dims
@@ -74,17 +82,22 @@ def open_series(place: str | Path, *, chunks: Chunks | None = None) -> xr.Datase
             f"The results in {place} are not one series: they differ in bands, collection or "
             "ground, or share a date. Name one collection's folder, or `open` them one by one."
         )
-    frames, axes = [], grid_coords(whole)
+    if chunks is None:
+        chunks = {}
+    axes = grid_coords(whole)
+    half_pixel = abs(whole.transform.a) / 2
+    frames = []
     for item in items:
         result = read_result(item)
         result = result.drop_dims(set(result.dims) - {"band", "y", "x"})
-        result = chunked(result, {} if chunks is None else chunks)
-        near = abs(whole.transform.a) / 2
-        frames.append(
-            result.reindex(
-                y=axes["y"], x=axes["x"], method="nearest", tolerance=near, fill_value={SUPPORT: 0}
-            )
+        result = chunked(result, chunks).reindex(
+            y=axes["y"],
+            x=axes["x"],
+            method="nearest",
+            tolerance=half_pixel,
+            fill_value={SUPPORT: 0},
         )
+        frames.append(result)
     cube = xr.concat(frames, "time", coords="minimal", compat="override", join="override")
     coords = {"time": np.array(times, "datetime64[us]"), "id": ("time", [x.id for x in items])}
     cube.attrs = {}
@@ -92,25 +105,31 @@ def open_series(place: str | Path, *, chunks: Chunks | None = None) -> xr.Datase
 
 
 def find_items(place: str | Path, superseded: bool = False) -> list[pystac.Item]:
-    """The results in an output folder, a catalog or collection of it, an item or its folder.
+    """Reads the results in an output folder, a catalog or collection of it, an item or its folder.
 
     Those that a later one has `superseded` count only if asked for, or if there is no other.
     """
     folder, names = entry_of(place)
-    if not (name := next((name for name in names if folder.read(name, slice(0, 1))), None)):
-        raise UsageError(f"There is no result at {place}. Give what --out was, or an item in it.")
-    if not (items := list(_walk(folder, name, set()))):
+    name = next((name for name in names if folder.read(name, slice(0, 1))), None)
+    if not name:
+        raise UsageError(
+            f"There is no result at {place}. Give a run's output (--out), or an item in it."
+        )
+    items = list(_walk(folder, name, set()))
+    if not items:
         raise UsageError(f"{place} holds no result of srstac. Make one with `srstac run`.")
     return [item for item in items if superseded or not item.properties.get("deprecated")] or items
 
 
 def entry_of(place: str | Path) -> tuple[Folder, list[str]]:
-    """The folder of an output, and the names that its first document may have."""
+    """Returns the folder of an output, and the names that its first document may have."""
     beside = re.sub(r"\.tiff?$", ".json", str(place), flags=re.I)  # a single file's item
     if beside.endswith(".json") and (beside == str(place) or not _is_catalog(place)):
-        return file_at(beside)[0], [file_at(beside)[1]]
+        folder, name = file_at(beside)
+        return folder, [name]
     folder = folder_at(place)
-    return folder, ["catalog.json", "collection.json", f"{str(folder).rpartition('/')[2]}.json"]
+    folder_name = str(folder).rpartition("/")[2]  # an item is named as its folder
+    return folder, ["catalog.json", "collection.json", f"{folder_name}.json"]
 
 
 def _is_catalog(place: str | Path) -> bool:
@@ -118,12 +137,17 @@ def _is_catalog(place: str | Path) -> bool:
 
 
 def read_item(folder: Folder, name: str) -> pystac.Item:
-    """With absolute hrefs."""
+    """Reads the item in the file `name`, and makes its hrefs absolute."""
     return _as_item(_read_json(folder, name), folder, name)
 
 
 def read_record(item: pystac.Item) -> Record:
-    fields = {k[7:]: v for k, v in item.properties.items() if k.startswith("srstac:")}
+    """Returns an item's `srstac:` fields. A damaged item or another format is refused."""
+    fields = {
+        key.removeprefix("srstac:"): value
+        for key, value in item.properties.items()
+        if key.startswith("srstac:")
+    }
     if fields.get("format_version") != FORMAT_VERSION:
         raise ReadError(
             f"{item.id} has format {fields.get('format_version')}, and this srstac reads "
@@ -137,10 +161,12 @@ def read_record(item: pystac.Item) -> Record:
 
 
 def read_result(item: pystac.Item) -> xr.Dataset:
+    """Returns an item's rasters as a dataset, whose pixels are read when indexed."""
     attrs = {key: item.properties[key] for key in KEPT_ATTRIBUTES if key in item.properties}
     attrs[ATTRIBUTE] = read_record(item).model_dump_json()
     grid = _grid(item.properties)
-    variables, coords = {}, dict[str, Any](grid_coords(grid))
+    variables = {}
+    coords = dict[str, Any](grid_coords(grid))
     for key, asset in item.assets.items():
         fields = item.properties | asset.to_dict()
         if "bands" not in asset.extra_fields or VISUAL in fields["roles"]:
@@ -155,11 +181,13 @@ def read_result(item: pystac.Item) -> xr.Dataset:
             for index, band in enumerate(fields["bands"]):
                 variables[band["name"]] = _variable(fields | band, ("y", "x"), grid, index)
         else:
-            variables[key], coords["band"] = _variable(fields, ("band", "y", "x"), grid), names
+            variables[key] = _variable(fields, ("band", "y", "x"), grid)
+            coords["band"] = names
     return xr.Dataset(variables, coords, attrs)
 
 
 def _walk(folder: Folder, name: str, seen: set[str]) -> Iterator[pystac.Item]:
+    """Yields the results in a document and below it, skipping the hrefs already `seen`."""
     if folder.href(name) in seen:
         return
     seen.add(folder.href(name))
@@ -167,18 +195,23 @@ def _walk(folder: Folder, name: str, seen: set[str]) -> Iterator[pystac.Item]:
     if "srstac:format_version" in document.get("properties", {}):
         yield _as_item(document, folder, name)
     for link in document.get("links", []):
-        if link.get("rel") in ("item", "child") and _is_below(href := str(link.get("href"))):
+        href = str(link.get("href"))
+        if link.get("rel") in ("item", "child") and _is_below(href):
             yield from _walk(*file_at(folder.href(href)), seen)
 
 
 def _is_below(href: str) -> bool:
-    """An output is self-contained, so a link that leaves it is not ours to follow."""
+    """Tells whether a link stays within its folder.
+
+    An output is self-contained, so a link that leaves it is not ours to follow.
+    """
     return "://" not in href and not href.startswith("/") and ".." not in href.split("/")
 
 
 def _read_json(folder: Folder, name: str) -> Json:
     href = folder.href(name)
-    if (content := folder.read(name)) is None:
+    content = folder.read(name)
+    if content is None:
         raise ReadError(f"{href} is missing. Copy the output folder whole, or remove its link.")
     document = parse_json(decode(content, href), href)
     links = document.get("links", []) if isinstance(document, dict) else None
@@ -205,27 +238,39 @@ def _grid(fields: Json) -> GeoBox:
 
 
 def _variable(fields: Json, dims: tuple[str, ...], grid: GeoBox, first: int = 0) -> xr.Variable:
+    """Returns an asset as a lazy variable on `grid`, from its band number `first` on.
+
+    `fields` are the item's and the asset's together. A coarser asset's pixels are repeated.
+    """
     is_count = fields["data_type"] == "uint8" and "data" not in fields["roles"]
     planes: list[PlaneReader] = [
         partial(_read_band, fields["href"], index, is_count)
         for index in range(first, len(fields["bands"]))
     ]
-    if (factor := grid.width // _grid(fields).width) > 1:
+    factor = grid.width // _grid(fields).width
+    if factor > 1:
         planes = [Repeated(plane, factor) for plane in planes]
-    variable = lazy_planes(dims, planes, grid.shape.yx, "u1" if is_count else "f4")
-    attrs = {
-        "common_name": fields.get("eo:common_name") if len(dims) == 2 else None,
-        "long_name": fields.get("title") if "data" not in fields["roles"] else None,
-        "units": fields.get("unit"),
-        "auxiliary": 1 if "metadata" in fields["roles"] and "y" in dims else None,
-    }
+    dtype = "u1" if is_count else "f4"
+    variable = lazy_planes(dims, planes, grid.shape.yx, dtype)
+    attrs = {}
+    if len(dims) == 2:
+        attrs["common_name"] = fields.get("eo:common_name")
+    if "data" not in fields["roles"]:
+        attrs["long_name"] = fields.get("title")
+    attrs["units"] = fields.get("unit")
+    if "y" in dims:  # a preview has dimensions of its own
+        variable.encoding = {"grid_mapping": "spatial_ref"}
+        if "metadata" in fields["roles"]:
+            attrs["auxiliary"] = 1
     variable.attrs = {key: value for key, value in attrs.items() if value is not None}
-    variable.encoding = {"grid_mapping": "spatial_ref"} if "y" in dims else {}
     return variable
 
 
 def _read_band(href: str, index: int, is_count: bool, window: Window) -> np.ndarray:
-    """The file is opened for each read, as a long series has more than a process may hold."""
+    """Reads a window of one band, in physical values unless it holds counts.
+
+    The file is opened for each read, as a long series has more than a process may hold.
+    """
     import rioxarray
 
     folder, name = file_at(href)

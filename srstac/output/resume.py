@@ -13,7 +13,7 @@ import numpy as np
 import pystac
 import xarray as xr
 
-from srstac.engine.ids import written_digest
+from srstac.engine.ids import job_digest, written_digest
 from srstac.engine.settings import FileFormat, Job
 from srstac.errors import ReadError, WriteError
 from srstac.io.folder import Folder
@@ -30,7 +30,7 @@ from srstac.stack.results import checked_record, record_of, with_layers
 
 logger = logging.getLogger(__name__)
 
-MAX_WRITERS = 4  # each holds a few rows of blocks
+MAX_WRITERS = 4  # each holds a few rows of blocks; no measurement is on record
 
 
 class Destination(Protocol):
@@ -54,10 +54,12 @@ def finish(
         finished = Finished(item, is_new=False)
     else:
         try:
-            finished = destination.write(*compute(), scratch)
+            result, record = compute()
+            finished = destination.write(result, record, scratch)
         except (ReadError, WriteError):
             # The same run may have finished elsewhere, and cleared the tiles that both used.
-            if not (twin := destination.find(digest)):
+            twin = destination.find(digest)
+            if not twin:
                 raise
             finished = Finished(twin, is_new=True)
     scratch.remove()
@@ -83,51 +85,67 @@ class CatalogEntry:
         return read_item(self.catalog.folder, item_path(name)) if name else None
 
     def write(self, result: xr.Dataset, record: Record, scratch: Folder) -> Finished:
-        name = self.catalog.find(record.digest) or write_item(
-            result, record, self.catalog, scratch, self.workers, self.file_format, self.report
-        )
+        name = self.catalog.find(record.digest)  # another run may have written it meanwhile
+        if not name:
+            name = write_item(
+                result, record, self.catalog, scratch, self.workers, self.file_format, self.report
+            )
         return Finished(read_item(self.catalog.folder, item_path(name)), is_new=True)
 
 
 @dataclass(frozen=True)
 class CurrentEntry:
-    """The same for a run, whose item takes over from outdated and incomplete ones.
+    """A run's place in a catalog, where its item takes over from outdated and incomplete ones.
 
-    A run that loses frames spoils no item.
+    A run that loses frames spoils no item: if a current one has tried all that it has, that stays.
     """
 
     entry: CatalogEntry
     versions: Versions
     job: Job
     overwrite: bool
-    earlier: str | None  # the item with the job's digest, if one was there at the start
-    began_short: bool  # whether frames were lost already in loading
+    earlier_id: str | None  # of the item with the job's digest, if one was there at the start
+    lost_frames_in_loading: bool
+
+    @classmethod
+    def at_start(
+        cls, entry: CatalogEntry, versions: Versions, job: Job, overwrite: bool
+    ) -> "CurrentEntry":
+        """Notes the state of the catalog and of the job before any tile is computed."""
+        earlier_id = entry.catalog.find(job_digest(job))
+        lost_frames_in_loading = bool(job.metadata.transient)
+        return cls(entry, versions, job, overwrite, earlier_id, lost_frames_in_loading)
 
     def find(self, digest: str) -> pystac.Item | None:
-        name = self._covering(self.job.ids) if self.began_short else None
-        if not name and not self._replaces_earlier:
-            name = self.entry.catalog.find(digest)
+        if self.lost_frames_in_loading and (kept := self._covering(self.job.ids)):
+            return self._made_current(kept)
+        if self._replaces_earlier:
+            return None
+        name = self.entry.catalog.find(digest)
         return self._made_current(name) if name else None
 
     def write(self, result: xr.Dataset, record: Record, scratch: Folder) -> Finished:
         used = [frame.id for frame in record.frames]
         if self.job.metadata.transient and (kept := self._covering(used)):
             return Finished(self._made_current(kept), is_new=False)
-        if self.earlier:  # only now, when all that replaces it is stored
-            self.entry.catalog.remove(self.earlier)
+        if self.earlier_id:  # only now, when all that replaces it is stored
+            self.entry.catalog.remove(self.earlier_id)
         written = self.entry.write(result, record, scratch)
         return Finished(self._made_current(written.item.id), is_new=True)
 
     @cached_property
     def _replaces_earlier(self) -> bool:
-        if self.earlier is None:
+        """Whether the item with the job's digest has to be made again."""
+        if self.earlier_id is None:
             return False
-        return self.overwrite or self.versions.record(self.earlier).incomplete
+        return self.overwrite or self.versions.record(self.earlier_id).incomplete
 
     def _covering(self, frames: Sequence[str]) -> str | None:
+        """Returns the id of a current item to which none of these frames would be new."""
         return self.versions.find_covering(frames, only_complete=self.overwrite)
 
     def _made_current(self, name: str) -> pystac.Item:
+        """Marks the item with this id as the current one, and returns it."""
         self.versions.mark_current(name)
         return self.versions.item(name)
 
@@ -142,30 +160,42 @@ def write(
 ) -> pystac.Item:
     """Writes a result of `super_resolve` as COGs and an item of the catalog `out`/catalog.json.
 
-    `out` is a folder, or an s3://, gs:// or az:// URL. Earlier items are never touched: as a
-    result can be edited, its pixels are part of the item's id. Returns the item, with absolute
-    hrefs. If the pixels were edited or cut, it says so in `srstac:warnings`.
+    Earlier items are never touched: as a result can be edited, its pixels are part of the item's
+    id.
 
-    An `out` such as "sharp.tif" gives one multi-band COG, with the item beside it. `overwrite`
-    lets it replace another. `compress` and `keep_dtype` are as in `run`.
+    Args:
+        result: A variable (y, x) for each band, as `super_resolve` or `open` gives it.
+        out: A folder, or an s3://, gs:// or az:// URL. A name such as "sharp.tif" gives one
+            multi-band COG, with the item beside it.
+        compress: As in `run`.
+        keep_dtype: As in `run`.
+        overwrite: Lets a single file replace another.
+
+    Returns:
+        The item, with absolute hrefs. If the pixels were edited or cut, it says so in
+        `srstac:warnings`.
 
     >>> result = srstac.super_resolve(srstac.load(srstac.search(SAMPLE), "swir16"), "bicubic")
     >>> list(srstac.write(result, "sharp").get_assets(role="data"))
     ['swir16']
     """
-    record, form = checked_record(result), FileFormat(compress, keep_dtype).checked()
-    for warning in record.warnings[len(record_of(result).warnings) :]:
+    record = checked_record(result)
+    file_format = FileFormat(compress, keep_dtype).checked()
+    known_warnings = record_of(result).warnings
+    for warning in record.warnings[len(known_warnings) :]:
         logger.warning("%s", warning)
     result = with_layers(result)
-    record.digest = written_digest(record.digest, _content(result), form)
+    record.digest = written_digest(record.digest, _content_digest(result), file_format)
 
     destination: Destination
-    if file := OutputFile.at(out, form, overwrite):
-        destination, folder = file, file.folder
+    if file := OutputFile.at(out, file_format, overwrite):
+        destination = file
+        folder = file.folder
     else:
         catalog = OutputCatalog.open(out)
         writers = Threads(min(core_count(), MAX_WRITERS))
-        destination, folder = CatalogEntry(catalog, form, writers), catalog.folder
+        destination = CatalogEntry(catalog, file_format, writers)
+        folder = catalog.folder
     scratch = scratch_folder(folder, uuid.uuid4().hex)
     try:
         return finish(destination, record.digest, scratch, lambda: (result, record)).item
@@ -174,7 +204,8 @@ def write(
         raise
 
 
-def _content(result: xr.Dataset) -> str:
+def _content_digest(result: xr.Dataset) -> str:
+    """Returns a digest of a result's pixels, attributes and coordinates."""
     described = [result.attrs.get(key) for key in KEPT_ATTRIBUTES]
     digest = hashlib.sha256(repr(described).encode())
     for name, array in result.data_vars.items():

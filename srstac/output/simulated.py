@@ -43,13 +43,16 @@ logger = logging.getLogger(__name__)
 
 RECORD, TRUTH = "simulation.json", "truth.json"
 CLEAR, CLOUD = 4, 9  # classes of an SCL mask
-REVISIT, BETWEEN_VIEWS = timedelta(days=5), timedelta(seconds=50)
-MAX_USEFUL_PARALLAX_PX = 8
+REVISIT = timedelta(days=5)  # as Sentinel-2's
+BETWEEN_VIEWS = timedelta(seconds=50)  # it only dates the views; no source is on record
+MAX_USEFUL_PARALLAX_PX = 8  # more draws a warning; no measurement is on record
 _EXTENSION = "https://stac-extensions.github.io/{}/schema.json"
 
 
 @dataclass(frozen=True)
 class Simulation:
+    """The files that `simulate` wrote, and its record of how the frames were made."""
+
     catalog: Path
     truth: Path  # an item that the catalog does not list
     record: SimulationRecord
@@ -102,6 +105,9 @@ def simulate(
         looks: Of a radar's speckle.
         **selection: Arguments of `search` and `load`.
 
+    Returns:
+        The paths of the frames' catalog and of the truth's item, and the simulation's record.
+
     >>> made = srstac.simulate(SAMPLE, "simulated", bands="swir16", frames=4)
     >>> (done,) = srstac.run(made.catalog, "sharp", method="fourier", reference=made.reference)
     >>> srstac.evaluate(done.item, made.truth).truth.gain_db > 1
@@ -123,7 +129,9 @@ def simulate(
         frames=sensor.passes,
     )
     if "://" in str(out):
-        raise UsageError("A simulation is written to a local folder. Give one with --out.")
+        raise UsageError(
+            "A simulation is written to a local folder. Give one as the output (--out)."
+        )
     folder = Path(out).expanduser().resolve()
     try:
         _check_free(folder, record)
@@ -131,36 +139,47 @@ def simulate(
         with tempfile.TemporaryDirectory(prefix=".srstac-", dir=folder) as staging:
             _write(sensor, record, Path(staging))
             # The record first, so that a rerun can mend a kill; the catalog last.
-            for file in sorted(Path(staging).iterdir(), key=_turn):
+            for file in sorted(Path(staging).iterdir(), key=_moving_order):
                 target = folder / file.name
                 if not (target.exists() and filecmp.cmp(file, target, shallow=False)):
                     file.replace(target)
     except (OSError, RasterioError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise WriteError(f"Cannot write to {folder}: {reason}. Choose another --out.") from None
+        raise WriteError(
+            f"Cannot write to {folder}: {reason}. Choose another folder (--out)."
+        ) from None
     return Simulation(folder / "catalog.json", folder / TRUTH, record)
 
 
 def _sharp_stack(source: SourceLike, selection: Selection) -> xr.Dataset:
+    """Loads the one frame that becomes the truth."""
     if isinstance(source, str | os.PathLike) and holds_images(os.fspath(source)):
         if any(map(selection.get, ("collections", "ids", "datetime"))):
-            raise UsageError("-c, --ids and --datetime search catalogs. For files: --reference.")
+            raise UsageError(
+                "Collections (-c), ids (--ids) and a datetime (--datetime) search catalogs. "
+                "For files, name a reference (--reference)."
+            )
         source = image_items(os.fspath(source), Hints())  # a sharp image needs no band names
     with quietly(logging.INFO):  # that all frames but one go unused is no news
         return Source(source, selection).load(max_frames=1)
 
 
-def _turn(file: Path) -> int:
+def _moving_order(file: Path) -> int:
     return {RECORD: 0, "catalog.json": 2}.get(file.name, 1)
 
 
 def _check_free(folder: Path, record: SimulationRecord) -> None:
-    """Results made from an earlier simulation would be scored against the wrong truth."""
+    """Refuses a folder that holds anything but this same simulation.
+
+    Results made from an earlier simulation would be scored against the wrong truth.
+    """
     if (folder / RECORD).is_file():
         if _stored_record(folder / RECORD) != record:
-            raise UsageError(f"{folder} holds another simulation. Delete it, or use another --out.")
+            raise UsageError(
+                f"{folder} holds another simulation. Delete it, or use another folder (--out)."
+            )
     elif any(folder.glob("[!.]*")):
-        raise UsageError(f"{folder} is not empty. Give a new folder with --out.")
+        raise UsageError(f"{folder} is not empty. Give a new folder (--out).")
 
 
 def _stored_record(path: Path) -> SimulationRecord | None:
@@ -202,7 +221,7 @@ def _write_heights(sensor: SimulatedSensor, max_angle_deg: float, path: Path) ->
     if parallax_px > MAX_USEFUL_PARALLAX_PX:
         logger.warning(
             "The terrain moves the outermost views by up to %.0f pixels, which is hard to "
-            "register. A smaller --max-angle lessens it.",
+            "register. A smaller angle (--max-angle, or max_angle_deg) lessens it.",
             parallax_px,
         )
 
@@ -219,8 +238,10 @@ def _write_lattice(scans: dict[str, Scan], grid: GeoBox, path: Path) -> None:
 def _frame_item(
     sensor: SimulatedSensor, index: int, frame: SimulatedFrame, folder: Path
 ) -> pystac.Item:
-    truth, scale, name = sensor.truth, sensor.settings.scale, frame.facts.id
-    transform = truth.grid.transform @ truth.grid.transform.scale(scale)
+    """Writes a frame's files into `folder`, and returns its item."""
+    truth = sensor.truth
+    name = frame.facts.id
+    transform = truth.grid.transform @ truth.grid.transform.scale(sensor.settings.scale)
     grid = GeoBox(frame.cloud.shape, transform, truth.grid.crs)
     item = _item(folder / f"{name}.tif", frame.pixels, grid, truth)
     item.properties |= {"platform": "simulated", "srstac:simulated": True}
@@ -229,14 +250,19 @@ def _frame_item(
         band["srstac:mtf"] = sensor.bands[band["name"]].mtf
     if sensor.settings.cloud_percent:
         classes = np.where(frame.cloud, CLOUD, CLEAR).astype(np.uint8)
-        _write_image(path := folder / f"{name}-scl.tif", classes[None], grid, {"scl": {}})
+        path = folder / f"{name}-scl.tif"
+        _write_image(path, classes[None], grid, {"scl": {}})
         item.add_asset("scl", pystac.Asset(path.name, None, None, "image/tiff", ["cloud"]))
     if scans := sensor.scans(frame.facts):  # no asset, as a real product has none
         _write_lattice(scans, grid, folder / f"{name}-lattice.tif")
-    if (angle := frame.facts.view_angle_deg) is not None:
-        item.properties |= {"view:off_nadir": abs(angle), "view:azimuth": 180 * (angle < 0)}
+    angle_deg = frame.facts.view_angle_deg
+    if angle_deg is None:
+        item.datetime = truth.time + index * REVISIT
+    else:
+        item.datetime = truth.time + index * BETWEEN_VIEWS
+        azimuth_deg = 180 if angle_deg < 0 else 0
+        item.properties |= {"view:off_nadir": abs(angle_deg), "view:azimuth": azimuth_deg}
         item.stac_extensions.append(_EXTENSION.format("view/v1.0.0"))
-    item.datetime = truth.time + index * (REVISIT if angle is None else BETWEEN_VIEWS)
     return item
 
 
@@ -246,12 +272,15 @@ def _item(path: Path, pixels: np.ndarray, grid: GeoBox, truth: SharpImage) -> py
     image = read_image(path, str(path), list(truth.bands))
     item = make_item([image], Hints(time=truth.time))
     (asset,) = item.assets.values()
-    item.id, item.properties, asset.href = path.stem, {}, path.name
+    item.id = path.stem
+    item.properties = {}
+    asset.href = path.name
     for band, attrs in zip(asset.extra_fields["bands"], truth.bands.values(), strict=True):
         if unit := attrs.get("units"):
             band["unit"] = unit
         if common := attrs.get("common_name"):
-            band["eo:common_name" if common in EO_NAMES else "common_name"] = common
+            key = "eo:common_name" if common in EO_NAMES else "common_name"
+            band[key] = common
     if any("eo:common_name" in band for band in asset.extra_fields["bands"]):
         item.stac_extensions.append(_EXTENSION.format("eo/v2.0.0"))
     return item
@@ -260,11 +289,11 @@ def _item(path: Path, pixels: np.ndarray, grid: GeoBox, truth: SharpImage) -> py
 def _write_image(
     path: Path, pixels: np.ndarray, grid: GeoBox, bands: dict[str, dict[str, Any]]
 ) -> None:
+    nodata = np.nan if pixels.dtype.kind == "f" else None
     profile = {
         "count": len(pixels), "height": grid.height, "width": grid.width, "dtype": pixels.dtype,
         "crs": grid.crs and grid.crs.wkt, "transform": grid.transform, "tiled": True,
-        "nodata": np.nan if pixels.dtype.kind == "f" else None, "interleave": "band",
-        "compress": "zstd", "zstd_level": 1,
+        "nodata": nodata, "interleave": "band", "compress": "zstd", "zstd_level": 1,
     }  # fmt: skip
     with (
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),

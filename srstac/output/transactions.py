@@ -24,6 +24,7 @@ from srstac.schema import Json
 logger = logging.getLogger(__name__)
 
 DEFAULT_COLLECTION = "srstac"
+MAX_EXPLANATION_CHARACTERS = 300  # of a refusal, in our message; not measured
 # An API makes these links itself, from where it keeps a document.
 STRUCTURAL = {"self", "root", "parent", "collection", "items"}
 
@@ -39,23 +40,28 @@ def publish(
     base_url: str | None = None,
     headers: Mapping[str, str] | None = None,
 ) -> list[str]:
-    """Adds an output's items to a STAC API, and returns the URLs of their collections.
+    """Adds an output's items to a STAC API.
 
     Items of the same id are replaced. A collection is created, or its extent widened. No file is
     copied.
 
     Args:
         place: The output, or one collection or item in it.
+        api_url: The API's landing page.
         collection: For all items. By default each item's own, or "srstac".
         base_url: Where others find `place`, for the assets' hrefs.
         headers: HTTP headers for the API's host.
+
+    Returns:
+        The URLs of the items' collections.
 
     >>> _ = srstac.run(SAMPLE, "sharp", bands="swir16", method="bicubic")
     >>> (url,) = srstac.publish("sharp", API, base_url="https://example.com/sharp")
     >>> url.removeprefix(API)
     '/collections/srstac'
     """
-    api, hrefs = Transactions(api_url, headers or {}), []
+    api = Transactions(api_url, headers or {})
+    hrefs = []
     for name, items in _by_collection(str(place), collection, base_url).items():
         with reporter(show=True) as report:
             added = api.upsert(name, items, report)
@@ -70,7 +76,10 @@ def publish(
 def _by_collection(
     place: str, collection: str | None, base_url: str | None
 ) -> dict[str, list[Json]]:
-    """`base_url` is where others find the folder `place`, or the folder of that file."""
+    """Reads an output's items as the API is to get them, by the name of their collection.
+
+    `base_url` is where others find the folder `place`, or the folder of that file.
+    """
     if collection is not None and (not collection.strip(". ") or "/" in collection):
         raise UsageError(f"{collection!r} cannot name a collection. Use letters, digits, - and _.")
     if base_url is not None:
@@ -79,12 +88,17 @@ def _by_collection(
     root = f"{str(folder).rstrip('/')}/"
 
     def public(part: Json) -> Json:
+        """Returns an asset or a link with an href for readers of the API."""
         href = part["href"]
         if base_url and href.startswith(root):
             rest = href.removeprefix(root)
-            href = f"{base_url.rstrip('/')}/{quote(rest) if base_url[:4] == 'http' else rest}"
+            if base_url.startswith("http"):
+                rest = quote(rest)
+            href = f"{base_url.rstrip('/')}/{rest}"
         # A bare path would be read as one on the API's host. GDAL does not decode a file URL.
-        return part | {"href": f"file://{href}" if href.startswith("/") else href}
+        if href.startswith("/"):
+            href = f"file://{href}"
+        return part | {"href": href}
 
     collections: dict[str, dict[str, Json]] = {}
     for found in find_items(place, superseded=True):
@@ -97,7 +111,7 @@ def _by_collection(
     if not base_url and "://" not in root:
         logger.warning(
             "The assets are local files, which only this machine can open. To share them, copy "
-            "the folder to a server or a bucket, and publish again with --base-url."
+            "the folder to a server or a bucket, and publish again with a base URL (--base-url)."
         )
     return {name: list(items.values()) for name, items in collections.items()}
 
@@ -117,11 +131,12 @@ class Transactions:
     def __init__(self, url: str, headers: Mapping[str, str]) -> None:
         if not url.startswith(("http://", "https://")):
             raise UsageError(f"{redact(url)} is no http or https URL. Give the STAC API's.")
-        self._url, self._access = url, Access(headers, [url])
+        self._url = url
+        self._access = Access(headers, [url])
         if "conformsTo" not in read_json(Location(url, self._access)):
             raise UsageError(
                 f"{redact(url)} is not the landing page of a STAC API. Give that, and name a "
-                "collection with --collection."
+                "collection separately (--collection)."
             )
 
     def href(self, *path: str) -> str:
@@ -130,8 +145,9 @@ class Transactions:
         return parts._replace(path=joined).geturl()
 
     def upsert(self, collection: str, items: Sequence[Json], report: Report) -> int:
-        """Returns how many items were new."""
-        path, added = ("collections", collection, "items"), 0
+        """Adds or replaces the items in a collection, and returns how many were new."""
+        path = ("collections", collection, "items")
+        added = 0
         self._cover(collection, items)
         for item in tracked(items, report, "Publishing", len(items)):
             if self._send("POST", path, item, unless=_CONFLICT):
@@ -144,7 +160,8 @@ class Transactions:
     def _cover(self, name: str, items: Sequence[Json]) -> None:
         """Creates the collection, or changes nothing of it but its extent."""
         path = ("collections", name)
-        if (stored := self._find(path)) is None:
+        stored = self._find(path)
+        if stored is None:
             if self._send("POST", path[:1], _new_collection(name, items), unless=_CONFLICT):
                 return
             stored = read_json(Location(self.href(*path), self._access))
@@ -152,7 +169,8 @@ class Transactions:
             extent = _covering(stored["extent"], items)
         except (LookupError, TypeError, ValueError):
             raise WriteError(
-                f"The collection {name} has no valid extent. Correct it, or use --collection."
+                f"The collection {name} has no valid extent. "
+                "Correct it, or name another collection (--collection)."
             ) from None
         if extent != stored["extent"]:
             made = STRUCTURAL | {_QUERYABLES}
@@ -168,7 +186,10 @@ class Transactions:
             return None
 
     def _send(self, method: str, path: Sequence[str], document: Json, unless: int = 0) -> bool:
-        """Whether the API took the document. Any refusal but the status `unless` is raised."""
+        """Sends a document, and tells whether the API took it.
+
+        Any refusal but one with the status `unless` is raised.
+        """
         location = Location(self.href(*path), self._access)
         try:
             request(location, signed, limits.MAX_DOCUMENT_BYTES, method, json=document)
@@ -184,7 +205,7 @@ class Transactions:
         return True
 
     def _explanation(self, body: bytes) -> str:
-        """The server's own words, without the credentials that it may quote."""
+        """Returns the server's own words, without the credentials that it may quote."""
         answer: Any = None
         with suppress(ValueError, RecursionError):
             answer = json.loads(body)
@@ -196,7 +217,9 @@ class Transactions:
         text = str(words)
         for value in filter(str.strip, self._access.headers.values()):
             text = text.replace(value.split()[-1], "***")
-        return f": {redact_text(text)[:300].rstrip('. ')}" if text else ""
+        if not text:
+            return ""
+        return ": " + redact_text(text)[:MAX_EXPLANATION_CHARACTERS].rstrip(". ")
 
 
 def _new_collection(name: str, items: Sequence[Json]) -> Json:
@@ -212,12 +235,18 @@ def _new_collection(name: str, items: Sequence[Json]) -> Json:
 
 
 def _covering(extent: Json, items: Sequence[Json]) -> Json:
-    """Only the overall box and interval grow. Heights and finer entries stay."""
+    """Returns an extent that also holds these items.
+
+    Only the overall box and interval grow. Heights and finer entries stay.
+    """
     wider = reduce(widened, items, extent)
-    (old, *boxes), (_, *intervals) = extent["spatial"]["bbox"], extent["temporal"]["interval"]
+    old, *boxes = extent["spatial"]["bbox"]
+    _, *intervals = extent["temporal"]["interval"]
     box = wider["spatial"]["bbox"][0]
     if len(old) == 6:
-        box = [*box[:2], old[2], *box[2:], old[5]]
+        west, south, east, north = box
+        _, _, bottom, _, _, top = old
+        box = [west, south, bottom, east, north, top]
     return {
         "spatial": {"bbox": [box, *boxes]},
         "temporal": {"interval": [*wider["temporal"]["interval"], *intervals]},
@@ -226,7 +255,7 @@ def _covering(extent: Json, items: Sequence[Json]) -> Json:
 
 def _advice(status: int) -> str:
     if status in (401, 403):
-        return "Give a login that may write, with --header or SRSTAC_HEADERS."
+        return "Give a login that may write, in the headers (--header or SRSTAC_HEADERS)."
     if status in (404, 405, 501):
         return "Switch on the API's Transaction extensions, for items and collections."
     if status == 429 or status >= 500:

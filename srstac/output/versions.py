@@ -26,9 +26,10 @@ _SUCCESSOR = "successor-version"
 
 @dataclass(frozen=True)
 class Versions:
-    """A series has one current item for each period.
+    """The items that runs have made for one subject.
 
-    Elsewhere an item gives way only if it is incomplete, or from an earlier revision of its method.
+    A series has one current item for each period. Elsewhere an item gives way only if it is
+    incomplete, or from an earlier revision of its method.
     """
 
     catalog: OutputCatalog
@@ -37,7 +38,7 @@ class Versions:
     revision: int  # of the method
 
     def find_covering(self, frames: Iterable[str], *, only_complete: bool) -> str | None:
-        """A current item to which none of these frames would be new."""
+        """Returns the id of a current item to which none of these frames would be new, if any."""
         for name in filter(self.catalog.holds, self._current(self.subject)):
             if self._is_outdated(name):
                 continue
@@ -59,7 +60,8 @@ class Versions:
         if name in current and not others:
             return
         marks: dict[str, Json] = {}
-        for each, successor in ({name: None} | dict.fromkeys(others, name)).items():
+        successors = {name: None} | dict.fromkeys(others, name)
+        for each, successor in successors.items():
             if successor or self.item(each).properties.get(DEPRECATED):
                 (self.catalog.folder / each).update(f"{each}.json", partial(_marked, successor))
             marks[each] = {SUBJECT: self.subject, DEPRECATED: bool(successor) or None}
@@ -74,15 +76,17 @@ class Versions:
         return read_item(self.catalog.folder, item_path(name))
 
     def _current(self, subject: str | None) -> list[str]:
+        """Returns the ids of the items of this subject that are not deprecated."""
         links = self.catalog.item_links().items()
         return [name for name, x in links if x.get(SUBJECT) == subject and DEPRECATED not in x]
 
     def _is_outdated(self, name: str) -> bool:
+        """Tells whether an item is from an earlier revision of the method."""
         revision: int = self.catalog.item_links().get(name, {}).get(REVISION, 0)
         return revision < self.revision
 
     def _unmarked_twins(self, name: str) -> list[str]:
-        """Items whose links state no subject, of the same period on the same grid."""
+        """Returns the items whose links state no subject, of the same period on the same grid."""
 
         def period(name: str) -> str | None:
             day = re.search(r"-x\d+-(\d{8})-", name)
@@ -98,6 +102,7 @@ class Versions:
 
 
 def _marked(successor: str | None, content: bytes | None) -> bytes:
+    """Returns an item's file, deprecated in favour of `successor`, or current if that is None."""
     item = json.loads(content or b"")
     item["properties"].pop(DEPRECATED, None)
     item["links"] = [link for link in item["links"] if link["rel"] != _SUCCESSOR]

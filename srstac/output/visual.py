@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import xarray as xr
 
-from srstac.output.picture import for_the_eye
+from srstac.output.picture import GAMMA, black_and_white, for_the_eye
 from srstac.plugin import is_radar
 from srstac.schema import Json
 from srstac.stack.lazy import lazy_planes
@@ -16,19 +16,25 @@ from srstac.stack.results import display_bands, record_of, stored_as
 from srstac.windows import Window
 
 VISUAL = "visual"
+
+# No measurement is on record for these.
 MID_REFLECTANCE = 0.16  # the curve bends here, so that dark forest and snow both show
+REFLECTANCE_GAMMA = 0.8
 RADAR_DB = {"vv": (-22, 0), "hh": (-22, 0), "vh": (-28, -6), "hv": (-28, -6)}
-_LEVELS, _SAMPLE_PX = 2048, 256
+_LEVELS = 2048  # of a curve's look-up table
+_SAMPLE_PX = 256
+_SAMPLES_PER_AXIS = 4
 
 
 def stretch_of(result: xr.Dataset) -> list[Json]:
-    """By displayed band: the values of black and white, and the curve between them.
+    """Returns for each displayed band the values of black and white, and the curve between them.
 
-    It is fixed where the units are known, so that all results look alike.
+    The stretch is fixed where the units are known, so that all results look alike.
     """
     names = display_bands(result)
     stored = stored_as(record_of(result))
-    sampled, ends = None, (0.0, 1.0)
+    sampled = None
+    ends: tuple[float, float]
     stretches = []
     for index, name in enumerate(names):
         units, common = (result[name].attrs.get(key) for key in ("units", "common_name"))
@@ -47,33 +53,44 @@ def stretch_of(result: xr.Dataset) -> list[Json]:
 
 
 def visual_of(result: xr.Dataset, stretch: Sequence[Json]) -> xr.Variable:
-    """(colour, y, x), read lazily. 0 is nodata, and is in no band of a pixel with data."""
+    """Returns the 8-bit picture (colour, y, x), which is read lazily.
+
+    0 is nodata, and is in no band of a pixel with data.
+    """
     planes = [partial(_shades, result[each["band"]].variable, each) for each in stretch]
     shape = result.sizes["y"], result.sizes["x"]
     return lazy_planes(("colour", "y", "x"), planes, shape, np.uint8)
 
 
 def _shades(band: xr.Variable, stretch: Json, window: Window) -> np.ndarray:
+    """Returns a window of a band (y, x) in shades from 1 to 255, and 0 in its gaps."""
     values = for_the_eye(read_window(band.transpose("y", "x"), window), band.attrs.get("units"))
     share = np.linspace(0, 1, _LEVELS)
-    curves = {"reflectance": (1 - np.exp(-share / MID_REFLECTANCE)) ** 0.8, "gamma": share**0.7}
+    curves = {
+        "reflectance": (1 - np.exp(-share / MID_REFLECTANCE)) ** REFLECTANCE_GAMMA,
+        "gamma": share**GAMMA,
+    }
     table = np.rint(curves.get(stretch["curve"], share) * 255).clip(1).astype(np.uint8)
     values -= stretch["black"]
     values *= (_LEVELS - 1) / (stretch["white"] - stretch["black"])
+    # The 0.5 rounds, and the 1 keeps level 0 for the gaps.
     levels = np.nan_to_num(values.clip(0, _LEVELS - 1) + 1.5, copy=False).astype(np.uint16)
     return np.asarray(np.insert(table, 0, 0).take(levels))
 
 
 def _ranges(bands: Sequence[xr.Variable]) -> list[tuple[float, float]]:
-    """Each band's own black takes out the haze; one span for all keeps the colours."""
+    """Returns each band's black and white, from a sample of windows.
+
+    Each band's own black takes out the haze; one span for all keeps the colours.
+    """
     starts = [
-        np.unique(np.linspace(0, max(n - _SAMPLE_PX, 0), 4).astype(int)) for n in bands[0].shape
+        np.unique(np.linspace(0, max(n - _SAMPLE_PX, 0), _SAMPLES_PER_AXIS).astype(int))
+        for n in bands[0].shape
     ]
     windows = [Window(top, left, _SAMPLE_PX, _SAMPLE_PX) for top, left in product(*starts)]
     ends = []
     for band in bands:
         values = np.stack([read_window(band, window)[::2, ::2] for window in windows])
-        known = values[np.isfinite(values)]
-        ends.append(np.quantile(known, [0.002, 0.995]).tolist() if known.size else [0, 1])
+        ends.append(black_and_white(values))
     span = max(high - low for low, high in ends) or 1
     return [(low, low + span) for low, _ in ends]

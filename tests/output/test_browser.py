@@ -41,7 +41,7 @@ def report(tmp_path_factory):
 
 @pytest.fixture
 def visit(browser):
-    """Fails the test if a page complains, opens a dialog or asks for anything."""
+    """Opens pages, and fails the test if one complains, opens a dialog or asks for anything."""
     trouble = []
 
     def open_page(path, **device):
@@ -59,7 +59,7 @@ def visit(browser):
 
 
 def views(page):
-    """For each visible picture: its magnification, and the pixel in the middle of its pane."""
+    """Returns each visible picture's magnification, and the pixel in the middle of its pane."""
     page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
     script = """images => images.map(image => {
         const own = image.getBoundingClientRect(), pane = image.closest('.pane').getBoundingClientRect();
@@ -70,7 +70,7 @@ def views(page):
 
 
 def view(page):
-    """The one view that all pictures share."""
+    """Returns the one view that all pictures share."""
     first, *others = views(page)
     assert len(others) >= 5
     np.testing.assert_allclose(others, [first] * len(others), atol=0.5)

@@ -34,7 +34,12 @@ outcomes = []
 for limit in sorted(limits):
     cut = run("cut", limit)
     is_published = any(Path("cut").glob("bicubic*/*"))
-    outcomes.append("whole" if cut == whole else "refused" if not (cut or is_published) else limit)
+    if cut == whole:
+        outcomes.append("whole")
+    elif not (cut or is_published):
+        outcomes.append("refused")
+    else:
+        outcomes.append(limit)
     if cut:
         break
 print(json.dumps([outcomes, run("cut") == whole]))

@@ -44,7 +44,7 @@ def written(request, source, tmp_path):
 
 
 def as_written(path):
-    """pystac would take proj:epsg out, as it migrates the item."""
+    """Reads an item without migrating it, as pystac would then take proj:epsg out."""
     with open(path) as file:  # noqa: PTH123
         item = pystac.Item.from_dict(json.load(file), path, migrate=False)
     return item.make_asset_hrefs_absolute()
@@ -116,7 +116,8 @@ def test_a_series_of_unknown_units_is_stretched_alike(tmp_path):
 
 @pytest.mark.parametrize("through", ["run", "write"])
 def test_one_file(source, tmp_path, through):
-    result, path = srstac.super_resolve(srstac.load(source), "bicubic"), tmp_path / "sharp.tif"
+    result = srstac.super_resolve(srstac.load(source), "bicubic")
+    path = tmp_path / "sharp.tif"
     if through == "run":
         srstac.run(source, path, method="bicubic", compress="deflate")
     else:

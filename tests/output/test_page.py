@@ -77,9 +77,8 @@ def test_radar_is_shown_in_decibels_and_gaps_stay_gaps(tmp_path):
 
 def test_a_result_that_was_cut_down_in_python_is_shown_without_its_input(result, tmp_path):
     srstac.write(result[["green"]], tmp_path)
-    assert [option["value"] for option in Page(srstac.report(tmp_path)).all("option")] == [
-        "result-0"
-    ] * 2
+    options = Page(srstac.report(tmp_path)).all("option")
+    assert [option["value"] for option in options] == ["result-0"] * 2
 
 
 def test_only_results_of_the_same_scene_lie_side_by_side(result, tmp_path):
@@ -95,10 +94,8 @@ def test_many_items_give_a_bounded_page_that_counts_them_all(result, tmp_path, m
     monkeypatch.setattr("srstac.output.html.page.MOST_SCENES", 2)
     monkeypatch.setattr("srstac.output.html.page.MOST_CARDS", 5)
     first = Path(srstac.write(result, tmp_path).self_href)
-    item, catalog = (
-        json.loads(first.read_text()),
-        json.loads((tmp_path / "catalog.json").read_text()),
-    )
+    item = json.loads(first.read_text())
+    catalog = json.loads((tmp_path / "catalog.json").read_text())
     for number in range(20):
         item["id"] = f"copy-{number}"
         item["properties"]["srstac:frames"][0]["hrefs"] = [item["id"]]
@@ -126,7 +123,8 @@ def test_a_damaged_result_is_named_and_the_rest_is_shown(result, tmp_path):
     later = srstac.write(result.assign_attrs(title="Later"), tmp_path)
     edit_item(later, lambda item: item["properties"].update({"srstac:format_version": 99}))
     (tmp_path / "comparisons.json").write_text("{")
-    done, page = report(tmp_path), Page(tmp_path / "report.html")
+    done = report(tmp_path)
+    page = Page(tmp_path / "report.html")
     assert len(page.all("article")) == 1
     for problem in (
         f"{lost.id}/red.tif",

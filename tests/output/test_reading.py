@@ -69,11 +69,16 @@ def test_a_later_format_is_refused(made, tmp_path):
 def test_an_extent_holds_every_item_on_both_sides_of_the_antimeridian(spans):
     extent = None
     for west, width in spans:
-        bbox = [west, 0, west + width - 360 * (west + width > 180), 1]
+        east = west + width
+        if east > 180:
+            east -= 360
+        bbox = [west, 0, east, 1]
         extent = widened(extent, {"bbox": bbox, "properties": {"datetime": "2024-01-01T00:00:00Z"}})
     west, _, east, _ = extent["spatial"]["bbox"][0]
+    if east < west:
+        east += 360
     for longitude in (start + step + 0.5 for start, width in spans for step in range(width)):
-        assert (longitude - west) % 360 < east - west + 360 * (east < west)
+        assert (longitude - west) % 360 < east - west
 
 
 def test_an_extent_takes_the_short_way_across_the_antimeridian():

@@ -16,8 +16,11 @@ from srstac.imaging import Floats
 from srstac.io import file_at
 from srstac.schema import Comparison, Record, Resolution
 
+# Choices of layout and looks. No measurement is on record.
 PLOT_WIDTH, PLOT_HEIGHT = 330, 210
 DOT_RADIUS = 9
+RAMP_QUANTILES = (0.01, 0.99)  # of a layer, at the two ends of its ramp
+LOSSY_QUALITY = 80  # on WebP's scale, to 100
 
 # From night blue to sand. Lightness rises steadily, so it reads without colour vision.
 _STOPS = np.array([(22, 28, 58), (28, 84, 116), (50, 141, 142), (138, 192, 164), (244, 238, 205)])
@@ -26,13 +29,17 @@ _RAMP = np.column_stack([np.interp(np.linspace(0, 4, 256), range(5), part) for p
 
 @dataclass(frozen=True)
 class Dot:
+    """A mark for the frames that sample one place within a pixel."""
+
     x: float
     y: float
     frames: list[int]  # numbered from 1
 
     @property
     def label(self) -> str:
-        return f"{len(self.frames)} frames" if self.frames[2:] else ",".join(map(str, self.frames))
+        if len(self.frames) > 2:
+            return f"{len(self.frames)} frames"
+        return ",".join(map(str, self.frames))
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,10 @@ class MtfChart:
 
 
 def mtf_chart(record: Record) -> MtfChart | None:
-    """Of the band with the most edges, which is also the one that the findings quote."""
+    """Charts the MTF before and after, or returns None if it was not measured.
+
+    It takes the band with the most edges, which is also the one that the findings quote.
+    """
     measured = {name: b.resolution for name, b in record.quality.bands.items() if b.resolution}
     if not measured:
         return None
@@ -66,14 +76,20 @@ def mtf_chart(record: Record) -> MtfChart | None:
             f"{PLOT_WIDTH * f / highest:.1f},{PLOT_HEIGHT * (1 - m):.1f}" for f, m in points
         )
 
-    steps = np.arange(0, highest + 1e-6, 0.25 if highest <= 1 else 0.5).tolist()
+    spacing = 0.25 if highest <= 1 else 0.5
+    steps = np.arange(0, highest + 1e-6, spacing).tolist()  # with the end, if a tick falls on it
     ticks = [(PLOT_WIDTH * step / highest, step) for step in steps]
     return MtfChart(band, found.edges, line(found.before.mtf), line(found.after.mtf), ticks)
 
 
 def phase_dots(record: Record) -> list[Dot]:
-    """In a square that stands for one pixel. Frames that would hide each other share a dot."""
-    offsets_px = record.quality.phases.offsets_px if record.quality.phases else {}
+    """Places the frames in a square that stands for one pixel.
+
+    Frames that would hide each other share a dot.
+    """
+    if not record.quality.phases:
+        return []
+    offsets_px = record.quality.phases.offsets_px
     dots: list[Dot] = []
     for number, frame in enumerate(record.frames, 1):
         if frame.id in offsets_px:
@@ -86,18 +102,25 @@ def phase_dots(record: Record) -> list[Dot]:
 
 
 def ranking_bars(comparison: Comparison) -> list[Bar | None]:
-    """For each entry, from zero to its true gain."""
+    """Returns a bar for each entry, from zero to its true gain, or None if it has none."""
     gains_db = [entry.gain_db for entry in comparison.entries]
     ends = [0.0, *(gain for gain in gains_db if gain is not None)]
-    low, step = min(ends), (max(ends) - min(ends)) / 100 or 1
-    return [
-        None if gain is None else Bar((min(gain, 0) - low) / step, abs(gain) / step, gain < 0)
-        for gain in gains_db
-    ]
+    low_db = min(ends)
+    db_per_percent = (max(ends) - low_db) / 100 or 1
+
+    def bar(gain_db: float | None) -> Bar | None:
+        if gain_db is None:
+            return None
+        start = (min(gain_db, 0) - low_db) / db_per_percent
+        return Bar(start, abs(gain_db) / db_per_percent, is_loss=gain_db < 0)
+
+    return list(map(bar, gains_db))
 
 
 @dataclass(frozen=True)
 class Coloured:
+    """A layer as a picture, with its legend and the labels of its two ends."""
+
     uri: str
     legend_uri: str
     low: str
@@ -105,18 +128,19 @@ class Coloured:
 
 
 def exact_uri(image: Image.Image) -> str:
-    """For imagery that is judged: a lossy codec would add and remove detail of its own."""
+    """Encodes imagery that is judged: a lossy codec would add and remove detail of its own."""
     return _uri(image, lossless=True, method=1, quality=0)
 
 
 def compact_uri(image: Image.Image, size_px: int | None = None) -> str:
+    """Encodes a picture lossily. With `size_px`, it is first shrunk in place to fit that."""
     if size_px:
         image.thumbnail((size_px, size_px))
-    return _uri(image, quality=80, method=2)
+    return _uri(image, quality=LOSSY_QUALITY, method=2)
 
 
 def thumbnail_uri(item: pystac.Item, size_px: int) -> str | None:
-    """None if it cannot be read: the page is of use without it."""
+    """Encodes an item's thumbnail, or returns None if unreadable: the page can do without it."""
     for asset in item.get_assets(role="thumbnail").values():
         with suppress(ReadError, OSError, Image.DecompressionBombError):
             folder, name = file_at(asset.href)
@@ -126,23 +150,30 @@ def thumbnail_uri(item: pystac.Item, size_px: int) -> str | None:
 
 
 def colour(values: Floats, counts_up_to: int | None = None) -> Coloured | None:
-    """A layer on a colour ramp, or in steps from 1 if it holds counts. None if it is empty."""
+    """Paints a layer (y, x) on a colour ramp, or in steps from 1 if it holds counts.
+
+    It returns None if the layer is empty.
+    """
     known = values[np.isfinite(values)]
     if not known.size:
         return None
     if counts_up_to:
-        low, high, steps = 1.0, float(counts_up_to), counts_up_to
+        low, high = 1.0, float(counts_up_to)
+        steps = counts_up_to
     else:
-        (low, high), steps = np.quantile(known, [0.01, 0.99]).tolist(), len(_RAMP)
+        low, high = np.quantile(known, RAMP_QUANTILES).tolist()
+        steps = len(_RAMP)
     shades = np.clip((np.nan_to_num(values) - low) / ((high - low) or 1), 0, 1)
     picture = Image.fromarray(np.dstack([_paint(shades), np.isfinite(values) * np.uint8(255)]))
-    legend = _paint(np.linspace(0, 1, steps if high > low else 1).repeat(max(256 // steps, 1)))
-    return Coloured(
-        exact_uri(picture) if counts_up_to else compact_uri(picture),
-        exact_uri(Image.fromarray(legend[None])),
-        f"{'≤ ' * bool(known.min() < low)}{_figure(low)}",
-        f"{'≥ ' * bool(known.max() > high)}{_figure(high)}",
-    )
+    uri = exact_uri(picture) if counts_up_to else compact_uri(picture)
+    legend_shades = np.linspace(0, 1, steps if high > low else 1)
+    legend = _paint(legend_shades.repeat(max(len(_RAMP) // steps, 1)))
+    low_label, high_label = _figure(low), _figure(high)
+    if known.min() < low:
+        low_label = f"≤ {low_label}"
+    if known.max() > high:
+        high_label = f"≥ {high_label}"
+    return Coloured(uri, exact_uri(Image.fromarray(legend[None])), low_label, high_label)
 
 
 def _figure(value: float) -> str:
@@ -150,6 +181,7 @@ def _figure(value: float) -> str:
 
 
 def _paint(shades: np.ndarray) -> np.ndarray:
+    """Returns the ramp's colours (..., 3) for shades from 0 to 1."""
     return np.asarray(_RAMP.round().astype(np.uint8)[np.rint(shades * 255).astype(np.uint8)])
 
 

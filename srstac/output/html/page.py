@@ -27,20 +27,22 @@ from srstac.output.html.scenes import SceneView, make_scene
 from srstac.output.html.views import Group, ResultView, group
 from srstac.output.reading import entry_of, find_items, read_record
 from srstac.parallel import reader_threads
+from srstac.progress import counted
 from srstac.quality.findings import findings, shows_gain
 from srstac.schema import Comparison, Finding
 
 logger = logging.getLogger(__name__)
 
 FILE = "report.html"
+
+# These limits keep a page small; see docs/report.md. No measurement is on record.
 MOST_SCENES = 8
 ENOUGH_BYTES = 12 * 2**20  # no scene is added to a page that has this much of pictures
-
 MOST_CARDS = 600
 CARD_PX = 160
-
 MOST_CHARACTERS = 500
 MOST_CREDITS = 8
+
 CREDITS = {
     "sentinel": "Contains modified Copernicus Sentinel data.",
     "landsat": "Landsat imagery courtesy of the U.S. Geological Survey.",
@@ -50,12 +52,15 @@ CREDITS = {
 def report(
     place: str | Path, out: str | Path | None = None, *, ids: str | Sequence[str] | None = None
 ) -> str:
-    """Shows an output's results on one HTML page that opens offline, and returns its address.
+    """Shows an output's results on one HTML page that opens offline.
 
     Args:
         place: The output, or one collection or item in it.
         out: The page. By default it is report.html there.
         ids: Only these results.
+
+    Returns:
+        The page's path or URL.
 
     >>> _ = srstac.run(SAMPLE, "sharp", bands="swir16", method="bicubic")
     >>> srstac.report("sharp").endswith("sharp/report.html")
@@ -77,22 +82,27 @@ def report(
         logger.warning("%s", problem)
     is_complete = len({shown.id for scene in scenes for shown in scene.results}) == len(results)
     problems = [problem.replace(f"{folder}/", "") for problem in problems]  # pages get passed on
-    page = render_page(
-        results, scenes, None if is_complete else make_sheet(results, scenes), problems
-    )
+    sheet = None if is_complete else make_sheet(results, scenes)
+    page = render_page(results, scenes, sheet, problems)
     destination.write(name, page.encode(errors="replace"))
     return destination.href(name)
 
 
 def _destination(folder: Folder, out: str | Path | None) -> tuple[Folder, str]:
+    """Returns the page's folder and file name."""
     if str(out or folder).startswith(("http://", "https://")):
-        raise UsageError("The page cannot be written to a web address. Name a file with --out.")
+        raise UsageError(
+            "The page cannot be written to a web address. Name a file as the output (--out)."
+        )
     if out and not str(out).lower().endswith((".html", ".htm")):
-        raise UsageError(f"{out} is not the name of a page. Give --out a file such as {FILE}.")
+        raise UsageError(
+            f"{out} is not the name of a page. As the output (--out), give a file such as {FILE}."
+        )
     return file_at(out) if out else (folder, FILE)
 
 
 def _results(place: str | Path, ids: Sequence[str], problems: list[str]) -> list[ResultView]:
+    """Reads the results with these ids, or all. Damaged ones are noted in `problems`."""
     items = {item.id: item for item in find_items(place)}
     if missing := [name for name in ids if name not in items]:
         some = ", ".join(list(items)[:5])
@@ -107,6 +117,7 @@ def _results(place: str | Path, ids: Sequence[str], problems: list[str]) -> list
 
 
 def _scenes(groups: Sequence[Group], folder: Folder, problems: list[str]) -> list[SceneView]:
+    """Makes scenes until the page is full. Unreadable ones are noted in `problems`."""
     scenes: list[SceneView] = []
     for each in groups:
         if len(scenes) == MOST_SCENES or sum(scene.size for scene in scenes) > ENOUGH_BYTES:
@@ -128,6 +139,8 @@ class Card:
 
 @dataclass(frozen=True)
 class ContactSheet:
+    """A summary of all results, for a page that cannot show each in detail."""
+
     verdict: str
     warnings: list[str]
     cards: list[Card]
@@ -140,21 +153,28 @@ def make_sheet(results: Sequence[ResultView], scenes: Sequence[SceneView]) -> Co
         uri = thumbnail_uri(result.item, CARD_PX)
         return Card(result, findings(result.record)[0], uri, numbers.get(result.id))
 
-    cards = list(reader_threads().map(card, sorted(results, key=_by_time_and_place)[:MOST_CARDS]))
+    shown = sorted(results, key=_by_time_and_place)[:MOST_CARDS]
+    cards = list(reader_threads().map(card, shown))
     return ContactSheet(_verdict(results), _warnings(results), cards)
 
 
 def _warnings(results: Sequence[ResultView]) -> list[str]:
-    """The commonest first. Those that differ only in their figures count as one."""
+    """Sums up the results' warnings, the commonest first.
+
+    Those that differ only in their figures count as one.
+    """
     kinds = defaultdict(list)
     for result in results:
         alike = {re.sub(r"[-+\d.]+", "", text): text for text in result.record.warnings}
         for kind, text in alike.items():
             kinds[kind].append(text)
-    return [
-        f"In {len(texts)} of them{', such as' * (len(set(texts)) > 1)}: {texts[0]}"
-        for texts in sorted(kinds.values(), key=len, reverse=True)
-    ]
+    lines = []
+    for texts in sorted(kinds.values(), key=len, reverse=True):
+        start = f"In {len(texts)} of them"
+        if len(set(texts)) > 1:
+            start += ", such as"
+        lines.append(f"{start}: {texts[0]}")
+    return lines
 
 
 def _by_time_and_place(result: ResultView) -> tuple[list[float], float, float]:
@@ -163,7 +183,8 @@ def _by_time_and_place(result: ResultView) -> tuple[list[float], float, float]:
 
 
 def _verdict(results: Sequence[ResultView]) -> str:
-    checks = [check for result in results if (check := result.record.quality.held_out)]
+    qualities = (result.record.quality for result in results)
+    checks = [quality.held_out for quality in qualities if quality.held_out]
     if not checks:
         return "None could be tested on a held-out frame."
     gains_db = [check.gain_db for check in checks]
@@ -188,7 +209,7 @@ def render_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"brief": _brief, "counted": _counted}
+    templates.filters |= {"brief": _brief, "counted": counted}
     templates.globals["PLOT_SIZE"] = PLOT_WIDTH, PLOT_HEIGHT
     return templates.get_template("page.html").render(
         # Should any text ever slip through as markup, it can neither run nor fetch.
@@ -208,11 +229,13 @@ def render_page(
 
 
 def _joined(*names: str) -> Markup:
+    """Returns the package's static files of these names as one text."""
     folder = files("srstac.output.html") / "static"
     return Markup("\n".join((folder / name).read_text("utf-8") for name in names))
 
 
 def _digest(source: str) -> str:
+    """Returns the hash by which a content security policy allows an inline script or style."""
     return f"sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}"
 
 
@@ -225,9 +248,6 @@ def _credits(results: Sequence[ResultView]) -> Iterator[str]:
 
 
 def _brief(value: Any) -> str:
+    """Returns a value as text, cut short if it is long."""
     text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     return text if len(text) <= MOST_CHARACTERS else f"{text[:MOST_CHARACTERS]}…"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

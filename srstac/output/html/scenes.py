@@ -37,27 +37,33 @@ from srstac.stack.results import display_bands, read_bands
 from srstac.validation.scores import MAX_WINDOW_PX, baseline_of, window_of
 from srstac.windows import Window
 
+# These limits keep a page small; see docs/report.md. No measurement is on record.
 MOST_SCENE_PIXELS = 5_000_000  # of all its results together
-
 MOST_FRAMES = 48
 MOST_LAYERS = 6
 HEADLINES = 4
-
 OVERVIEW_PX, ICON_PX = 480, 96
 
 
 def shown_window(result: xr.Dataset, scale: int, result_count: int = 1) -> Window:
-    """The middle of what the item keeps of its input, or else of the result."""
+    """Returns the window of the result's grid that a scene of so many results shows.
+
+    It is the middle of what the item keeps of its input, or else of the result.
+    """
     band = display_bands(result)[0]
     kept = window_of(result, band, scale) or Window(0, 0, *result[band].shape)
     side_px = min(MAX_WINDOW_PX, isqrt(MOST_SCENE_PIXELS // result_count))
     height, width = min(kept.height, side_px), min(kept.width, side_px)
-    top, left = kept.top + (kept.height - height) // 2, kept.left + (kept.width - width) // 2
+    top = kept.top + (kept.height - height) // 2
+    left = kept.left + (kept.width - width) // 2
     return Window(top, left, height, width)
 
 
 def enlarged_input(result: xr.Dataset, scale: int, window: Window) -> Floats | None:
-    """Of the display bands, ready for the eye. None if the result was written without it."""
+    """Returns the input's display bands (band, y, x), enlarged and ready for the eye.
+
+    It returns None if the result was written without its input.
+    """
     bands = display_bands(result)
     if BEFORE not in result.coords or not set(bands) <= set(result["band"].values):
         return None
@@ -65,17 +71,19 @@ def enlarged_input(result: xr.Dataset, scale: int, window: Window) -> Floats | N
     chosen = result.sel(band=bands)
     coarse = chosen[BEFORE].copy(data=shown_values(chosen[BEFORE].values, result))
     baseline = baseline_of(chosen.assign_coords({BEFORE: coarse.variable}), bands, scale)
-    return baseline.bicubic[:, *window.slices(baseline.window)] if baseline else None
+    if not baseline:
+        return None
+    return baseline.bicubic[:, *window.slices(baseline.window)]
 
 
 def shown_values(pixels: Floats, result: xr.Dataset) -> Floats:
-    """(band, y, x) in the result's display bands, as they are stretched."""
+    """Converts pixels (band, y, x) of the result's display bands to the values to stretch."""
     units = (result[band].attrs.get("units") for band in display_bands(result))
     return np.stack(list(map(for_the_eye, pixels, units)))
 
 
 def encode_truth(pixels: Floats, result: xr.Dataset, window: Window) -> bytes:
-    """A GeoTIFF of the truth's (band, y, x) in a window of the result, for its display bands."""
+    """Returns a GeoTIFF of the truth (band, y, x) in a window of the result's display bands."""
     bands = display_bands(result)
     grid = grid_of(result[bands[0]])[window.slices()]
     with rasterio.MemoryFile() as memory:
@@ -89,17 +97,22 @@ def encode_truth(pixels: Floats, result: xr.Dataset, window: Window) -> bytes:
 
 
 def read_truth(folder: Folder, name: str, result: xr.Dataset, window: Window) -> Floats | None:
-    """What `encode_truth` stored. None if it has been deleted, as a user may."""
-    if "/" in name or not (content := folder.read(name)):
+    """Reads a window of what `encode_truth` stored, or None if a user has deleted it."""
+    if "/" in name:
+        return None
+    content = folder.read(name)
+    if not content:
         return None
     try:
         with rasterio.MemoryFile(content) as memory, memory.open(driver="GTiff") as file:
-            corner, pixels = (file.transform.c, file.transform.f), file.read()
+            corner = file.transform.c, file.transform.f
+            pixels = file.read()
     except RasterioError as error:
         raise ReadError(f"{folder.href(name)} is damaged. Delete it.") from error
     left, top = ~grid_of(result[display_bands(result)[0]]).transform @ corner
     stored = Window(round(top), round(left), *pixels.shape[1:])
-    shown, part = np.full((len(pixels), *window[2:]), np.nan, np.float32), stored.overlap(window)
+    shown = np.full((len(pixels), *window.shape), np.nan, np.float32)
+    part = stored.overlap(window)
     shown[:, *part.slices(window)] = pixels[:, *part.slices(stored)]
     return shown
 
@@ -133,6 +146,8 @@ class FrameRow:
 
 @dataclass(frozen=True)
 class Details:
+    """All that a scene says of one of its results."""
+
     id: str
     label: str
     view: View
@@ -168,23 +183,27 @@ def describe(result: ResultView, data: xr.Dataset, view: View, window: Window) -
 
 
 def _layers(data: xr.Dataset, record: Record, window: Window) -> Iterator[LayerView]:
+    """Yields a picture of each of the result's layers that has something to show."""
     for name, layer in data.data_vars.items():
         if not layer.attrs.get("auxiliary"):
             continue
-        title, units = layer.attrs.get("long_name", ""), layer.attrs.get("units", "")
+        title = layer.attrs.get("long_name", "")
+        units = layer.attrs.get("units", "")
         if "band" in layer.dims:
             band = display_bands(data)[0]
-            layer, units = layer.sel(band=band), data[band].attrs.get("units", "")
+            layer = layer.sel(band=band)
             title = f"{title}, of {band}"
+            units = data[band].attrs.get("units", "")
         values = layer[*window.slices()].values.astype(np.float32)
-        if name != "support" and not np.ptp(values):  # such as the motion of a lone frame
-            continue
         if name == "support":
+            units = "frames"
             picture = colour(np.where(values > 0, values, np.nan), len(record.frames))
+        elif not np.ptp(values):  # such as the motion of a lone frame
+            continue
         else:
             picture = colour(values)
         if picture:
-            yield LayerView(str(name), title, "frames" if name == "support" else units, picture)
+            yield LayerView(str(name), title, units, picture)
 
 
 def _frames(data: xr.Dataset, record: Record) -> list[FrameRow]:
@@ -200,18 +219,20 @@ def _frames(data: xr.Dataset, record: Record) -> list[FrameRow]:
 
 def _frame(frame: UsedFrame, record: Record, uri: str | None) -> FrameRow:
     down, right = frame.shift_px.get("red") or next(iter(frame.shift_px.values()))
-    shown = frame.id == record.reference
-    return FrameRow(
-        id=frame.id,
-        date=day(frame.acquired) if frame.acquired and not frame.acquired_until else "no one date",
-        shift=f"shift {right:+z.2f}, {down:+z.2f}".replace("-", "−"),
-        role="the frame shown" if shown else f"used for {frame.trusted_share:.0%}",
-        uri=uri,
-    )
+    shift = f"shift {right:+z.2f}, {down:+z.2f}".replace("-", "−")
+    date = "no one date"
+    if frame.acquired and not frame.acquired_until:
+        date = day(frame.acquired)
+    role = f"used for {frame.trusted_share:.0%}"
+    if frame.id == record.reference:
+        role = "the frame shown"
+    return FrameRow(frame.id, date, shift, role, uri)
 
 
 @dataclass(frozen=True)
 class SceneView:
+    """A scene as its template shows it. `lead` is its result with the most frames."""
+
     lead: ResultView
     window: Window  # of the results' grid
     colours: str
@@ -223,11 +244,12 @@ class SceneView:
 
     @property
     def count(self) -> int:
+        """The number of different results."""
         return len({result.id for result in self.results})
 
     @property
     def size(self) -> int:
-        """Of its pictures, in bytes."""
+        """The size of its pictures, in bytes."""
         uris = [view.uri for view in self.views]
         for result in self.results:
             uris += [layer.picture.uri for layer in result.layers]
@@ -236,7 +258,8 @@ class SceneView:
 
     @property
     def is_detail(self) -> bool:
-        return self.window[2:] != self.lead.shape
+        """Whether the window is only a part of the result."""
+        return self.window.shape != self.lead.shape
 
     @property
     def ranking(self) -> list[tuple[Entry, Bar | None]]:
@@ -247,10 +270,13 @@ class SceneView:
 def make_scene(group: Group, folder: Folder) -> SceneView:
     datasets = {result: read_result(result.item) for result in group.results.values()}
     lead = max(datasets, key=lambda result: len(result.record.frames))
-    data, bands = datasets[lead], display_bands(datasets[lead])
+    data = datasets[lead]
+    bands = display_bands(data)
     window = shown_window(data, lead.record.scale, len(group.results))
     before = enlarged_input(data, lead.record.scale, window)
-    stretch = shown_values(read_bands(data, bands, window), data) if before is None else before
+    stretch = before
+    if stretch is None:
+        stretch = shown_values(read_bands(data, bands, window), data)
 
     def picture(pixels: Floats) -> str:
         return exact_uri(render(shown_values(pixels, data), like=stretch))
@@ -258,15 +284,18 @@ def make_scene(group: Group, folder: Folder) -> SceneView:
     views, details = [], []
     if before is not None:
         is_composite = lead.record.reference is None and len(lead.record.frames) > 1
-        caption = f"The {'frames’ median' if is_composite else 'input'}, enlarged by a cubic spline"
+        subject = "frames’ median" if is_composite else "input"
+        caption = f"The {subject}, enlarged by a cubic spline"
         views.append(View("before", "Before", caption, exact_uri(render(before))))
     for index, (label, result) in enumerate(group.results.items()):
         uri = picture(read_bands(datasets[result], bands, window))
         views.append(View(f"result-{index}", label, _caption(label, result), uri))
         details.append(describe(result, datasets[result], views[-1], window))
-    name = group.comparison.truth_window if group.comparison else None
-    if name and (truth := read_truth(folder, name, data, window)) is not None:
-        views.append(View("truth", "Truth", "What the methods were scored against", picture(truth)))
+    if group.comparison and group.comparison.truth_window:
+        truth = read_truth(folder, group.comparison.truth_window, data, window)
+        if truth is not None:
+            caption = "What the methods were scored against"
+            views.append(View("truth", "Truth", caption, picture(truth)))
     return SceneView(
         lead=lead,
         window=window,
@@ -280,15 +309,22 @@ def make_scene(group: Group, folder: Folder) -> SceneView:
 
 
 def _caption(label: str, result: ResultView) -> str:
-    count, guide = len(result.record.frames), result.record.guide
-    start = "From" if label.startswith(result.record.method) else f"{result.record.method}, from"
-    frames = f"{start} one frame" if count == 1 else f"{start} {count} frames"
-    return f"{frames}, guided by {', '.join(guide)}" if guide else frames
+    record = result.record
+    start = "From" if label.startswith(record.method) else f"{record.method}, from"
+    frames = "one frame" if len(record.frames) == 1 else f"{len(record.frames)} frames"
+    caption = f"{start} {frames}"
+    if record.guide:
+        caption += f", guided by {', '.join(record.guide)}"
+    return caption
 
 
 def _colours(data: xr.Dataset, bands: Sequence[str]) -> str:
+    """Says in words how the bands are shown."""
     names = [data[band].attrs.get("common_name", band) for band in bands]
-    decibels = ", in dB" if is_radar(data[bands[0]].attrs.get("units")) else ""
     if names == ["red", "green", "blue"]:
         return "natural colour"
-    return f"{'false colour' if bands[1:] else 'grey'} ({', '.join(bands)}{decibels})"
+    kind = "false colour" if len(bands) > 1 else "grey"
+    shown = ", ".join(bands)
+    if is_radar(data[bands[0]].attrs.get("units")):
+        shown += ", in dB"
+    return f"{kind} ({shown})"

@@ -11,11 +11,15 @@ from pyproj import CRS
 
 from srstac.schema import Comparison, Record
 
+# No measurement is on record for these.
 MOST_IN_A_SCENE = 8
+FULL_SHARE = 0.99  # with less data than this, the outline speaks of the gaps
 
 
 @dataclass(frozen=True, eq=False)
 class ResultView:
+    """A written result, with the words and figures by which the page presents it."""
+
     item: pystac.Item
     record: Record
 
@@ -41,7 +45,7 @@ class ResultView:
 
     @property
     def times(self) -> list[datetime]:
-        """Of the frames that it shows, in order."""
+        """The acquisition times of the frames that it shows, in order."""
         shown = (f for f in self.record.frames if self.record.reference in (None, f.id))
         return sorted(time for f in shown for time in (f.acquired, f.acquired_until) if time)
 
@@ -52,24 +56,34 @@ class ResultView:
 
     @property
     def place(self) -> str:
+        """The latitude and longitude of its centre, as text. Empty if it has none."""
         if not self.item.bbox:
             return ""
         west, south, east, north = self.item.bbox
-        lat, lon = (south + north) / 2, (west + (east - west) % 360 / 2 + 180) % 360 - 180
-        return f"{abs(lat):.3f}° {'NS'[lat < 0]}, {abs(lon):.3f}° {'EW'[lon < 0]}"
+        lat = (south + north) / 2
+        width_deg = (east - west) % 360  # also across the antimeridian
+        lon = (west + width_deg / 2 + 180) % 360 - 180
+        north_or_south = "S" if lat < 0 else "N"
+        east_or_west = "W" if lon < 0 else "E"
+        return f"{abs(lat):.3f}° {north_or_south}, {abs(lon):.3f}° {east_or_west}"
 
     @cached_property
     def pixel_m(self) -> float | None:
+        """The width of the result's pixels, or None if its grid is not projected."""
         fields = self.item.properties
         known = fields.get("proj:code") or fields.get("proj:wkt2")
-        if not known or not (crs := CRS.from_user_input(known)).is_projected:
+        if not known:
+            return None
+        crs = CRS.from_user_input(known)
+        if not crs.is_projected:
             return None
         return abs(float(fields["proj:transform"][0])) * crs.axis_info[0].unit_conversion_factor
 
     @property
     def outline(self) -> list[str]:
-        """What it is, in a few phrases."""
-        scale, count = self.record.scale, len(self.record.frames)
+        """A few phrases that say what it is."""
+        scale = self.record.scale
+        count = len(self.record.frames)
         grid = f"A grid {scale} times finer"
         if self.pixel_m:
             grid = f"From {self.pixel_m * scale:.4g} m to {self.pixel_m:.4g} m pixels"
@@ -79,14 +93,19 @@ class ResultView:
             frames = f"one frame, helped by {count - 1} more"
         else:
             frames = f"a composite of {count} frames"
-        period = self.period if self.times and self.period not in self.title else ""
+        phrases = [grid, frames]
+        if self.times and self.period not in self.title:
+            phrases.append(self.period)
+        if self.place:
+            phrases.append(self.place)
         share = self.record.quality.valid_share
-        gaps = f"{share:.0%} with data, the rest hatched" if share < 0.99 else ""
-        return [part for part in (grid, frames, period, self.place, gaps) if part]
+        if share < FULL_SHARE:
+            phrases.append(f"{share:.0%} with data, the rest hatched")
+        return phrases
 
     @property
     def subject(self) -> Hashable:
-        """Equal for results that show the same thing, and so may lie side by side."""
+        """A key that is equal for results that show the same thing, and may lie side by side."""
         fields, record = self.item.properties, self.record
         grid = fields.get("proj:code"), *fields["proj:transform"], *self.shape
         shown = [f for f in record.frames if record.reference in (None, f.id)]
@@ -100,6 +119,8 @@ def day(time: datetime) -> str:
 
 @dataclass(frozen=True)
 class Group:
+    """The results that one scene of the page shows side by side."""
+
     results: dict[str, ResultView]  # by label
     comparison: Comparison | None = None
 
@@ -109,7 +130,7 @@ class Group:
 
     @property
     def made(self) -> str:
-        """In ISO 8601."""
+        """The time of its comparison, or else of its latest result, in ISO 8601."""
         if self.comparison:
             return f"{self.comparison.created:%Y-%m-%dT%H:%M:%SZ}"
         times = (x.item.properties.get("processing:datetime", "") for x in self.results.values())
@@ -117,8 +138,12 @@ class Group:
 
 
 def group(results: Sequence[ResultView], comparisons: Sequence[Comparison]) -> list[Group]:
-    """Latest first, from results and comparisons in the order they were written."""
-    by_id, placed = {result.id: result for result in results}, set[str]()
+    """Groups the results into scenes, latest first.
+
+    The results and the comparisons must be in the order that they were written.
+    """
+    by_id = {result.id: result for result in results}
+    placed: set[str] = set()
     groups = []
     for comparison in reversed(comparisons):
         members = {e.label: by_id[e.item] for e in comparison.entries if e.item in by_id}
@@ -134,13 +159,17 @@ def group(results: Sequence[ResultView], comparisons: Sequence[Comparison]) -> l
 
 
 def _ordered(groups: Sequence[Group]) -> list[Group]:
-    """A series or a grid counts as made at once; in it, those with most data come first."""
+    """Sorts groups, latest first.
+
+    A series or a grid counts as made at once; in it, those with most data come first.
+    """
     ends = {
         each.first.item.collection_id: each.made for each in sorted(groups, key=lambda x: x.made)
     }
 
     def key(each: Group) -> tuple[str, float]:
-        if (collection := each.first.item.collection_id) is None:
+        collection = each.first.item.collection_id
+        if collection is None:
             return each.made, 1
         return ends[collection], round(each.first.record.quality.valid_share, 1)
 
@@ -148,10 +177,13 @@ def _ordered(groups: Sequence[Group]) -> list[Group]:
 
 
 def _labelled(results: Sequence[ResultView]) -> dict[str, ResultView]:
-    """By method, and where that is not enough, by a number in the order of writing."""
+    """Labels results by method, and where that is not enough, numbers them as written."""
     labelled = {}
     for result in results:
         method = result.record.method
         twins = [other for other in reversed(results) if other.record.method == method]
-        labelled[f"{method} ({twins.index(result) + 1})" if twins[1:] else method] = result
+        label = method
+        if len(twins) > 1:
+            label += f" ({twins.index(result) + 1})"
+        labelled[label] = result
     return labelled
