@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from srstac.engine.groups import BandGroup, red_band
+from srstac.engine.groups import BandGroup, red_band, red_motion_index
 from srstac.imaging import Floats, Motion, Radiometry, interpolate
 from srstac.imaging.filters import fill_gaps
 from srstac.imaging.parallax import displaced_share
@@ -16,12 +16,14 @@ from srstac.parallel import map_on_cores
 from srstac.plugin import is_radar
 from srstac.windows import Window
 
-PARALLAX_SAMPLES = 3  # of the frames, and of the windows
+PARALLAX_SAMPLES = 3  # of the frames, and of the windows; no measurement is on record
 PARALLAX_SHARE = 0.12  # waves and traffic give real revisits up to 0.07
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
+    """The frames that a run uses, and how each is moved against the result."""
+
     frames: Sequence[int]  # indices into the stack
     base: int  # index into `frames`: the reference, or the frame that a composite starts from
     composite: bool
@@ -42,12 +44,13 @@ class Alignment:
 
     @property
     def reference(self) -> int | None:
+        """The reference's index into `frames`, or None for a composite."""
         return None if self.composite else self.base
 
     def over(self, window: Window) -> tuple[Floats, int]:
-        """The shifts in a window, and the margin that holds every sample nearest to it."""
+        """Returns the shifts in a window, and the margin that holds every sample nearest to it."""
         shifts_px = self.motion.over(*window)
-        return shifts_px, int(np.abs(shifts_px).max() + 0.501)
+        return shifts_px, int(np.abs(shifts_px).max() + 0.501)  # a half rounds up, with room
 
     def aligned(self, pixels: Floats, shifts_px: Floats, margin_px: int) -> tuple[Floats, Floats]:
         """Aligns frames by whole pixels, and keeps of a filler only what no other frame saw."""
@@ -58,11 +61,11 @@ class Alignment:
         return raw, offsets_px
 
     def on_coarser(self, group: BandGroup, finest: BandGroup) -> "Alignment":
-        """The same alignment for bands on a coarser grid, so that all bands agree."""
+        """Returns the same alignment for bands on a coarser grid, so that all bands agree."""
         return self._on(group, finest, 1 / finest.nesting_in(group)[0], group.shape)
 
     def on_finer(self, guide: BandGroup, group: BandGroup) -> "Alignment":
-        """The same for a guide, onto the grid that is nested in the group's."""
+        """Returns the same alignment for a guide, onto the grid that is nested in the group's."""
         ratio, inset = guide.nesting_in(group)
         guide = replace(guide, grid_offsets_px=guide.grid_offsets_px + inset)
         return self._on(guide, group, ratio, (ratio * group.shape[0], ratio * group.shape[1]))
@@ -70,9 +73,10 @@ class Alignment:
     def _on(
         self, target: BandGroup, source: BandGroup, factor: float, shape: tuple[int, int]
     ) -> "Alignment":
+        """Moves red's motion to another grid, with `factor` pixels to one of the source's."""
         own, other = (g.grid_offsets_px[self.frames, None, :, None, None] for g in (target, source))
         nodes = self.motion.nodes_px
-        nodes = nodes[:, [(red_band(source) or 0) % nodes.shape[1]]]
+        nodes = nodes[:, [red_motion_index(source, nodes)]]
         return replace(self, motion=Motion((nodes - other) * factor + own, shape))
 
 
@@ -88,7 +92,9 @@ def align(
     grid_offsets = group.grid_offsets_px[group.frames]
     clear = np.asarray(np.isfinite(survey.windows).any(axis=2))
     has_speckle = all(is_radar(band.units) for band in group.bands)
-    motions, dropped, unregistered = {}, {}, []
+    motions = {}
+    dropped = {}
+    unregistered = []
     base_band = red_band(group) if aligns_bands else None
     for frame, motion in enumerate(register(survey, base, base_band, estimator)):
         overlap = (clear[:, frame] & clear[:, base]).any()
@@ -107,29 +113,29 @@ def align(
     nodes = Motion.stack(list(motions.values())).nodes_px
     has_parallax = _has_parallax(survey, motions, base)
     if composite and not has_parallax:  # what the frames' own georeferencing gives in the median
-        red = nodes[:, (red_band(group) or 0) % nodes.shape[1]]
+        red = nodes[:, red_motion_index(group, nodes)]
         misplaced = red - grid_offsets[kept, :, None, None]
         is_placed = np.array([group.frames[frame] not in unregistered for frame in kept])
         nodes = nodes - np.median(misplaced[is_placed], axis=0)
     else:
         nodes = nodes + grid_offsets[base, :, None, None]
+    fillers = []
+    if not has_speckle:  # speckle hides a radar frame's texture, and its georeferencing is exact
+        fillers = [n for n, frame in enumerate(kept) if group.frames[frame] in unregistered]
     alignment = Alignment(
         frames=[group.frames[frame] for frame in kept],
         base=kept.index(base),
         composite=composite,
         motion=Motion(nodes, group.shape),
         unregistered=unregistered,
-        # Speckle hides a radar frame's texture, and its georeferencing is exact.
-        fillers=[]
-        if has_speckle
-        else [n for n, k in enumerate(kept) if group.frames[k] in unregistered],
+        fillers=fillers,
         has_parallax=has_parallax,
     )
     return alignment, dropped
 
 
 def _has_parallax(survey: Samples, motions: Mapping[int, Motion], base: int) -> bool:
-    """Whether half of a few frames show the ground elsewhere than their motion has it."""
+    """Tells whether half of a few frames show the ground elsewhere than their motion has it."""
     others = [frame for frame in motions if frame != base]
     windows = range(0, len(survey.windows), ceil(len(survey.windows) / PARALLAX_SAMPLES))
 
@@ -151,11 +157,13 @@ def _has_parallax(survey: Samples, motions: Mapping[int, Motion], base: int) -> 
 
 
 def calibrate(group: BandGroup, alignment: Alignment, windows: Sequence[Window]) -> Radiometry:
+    """Measures the light and the noise of the aligned frames in these windows."""
     group.fetch_ahead(windows)
     samples = map_on_cores(lambda w: read_aligned(group, alignment, w), windows)
     return measure_radiometry(samples, alignment.base, alignment.is_median)
 
 
 def read_aligned(group: BandGroup, alignment: Alignment, window: Window) -> tuple[Floats, Floats]:
+    """Reads the frames (frame, band, y, x), aligned by whole pixels, and their samples' offsets."""
     shifts_px, margin_px = alignment.over(window)
     return alignment.aligned(group.read(window.grown(margin_px)), shifts_px, margin_px)

@@ -6,11 +6,14 @@ import numpy as np
 from srstac.imaging import Floats, block_repeat, smooth, upsample
 from srstac.plugin import LINEAR_POWER, Tile
 
+# docs/running.md states these rules. No measurement of their figures is on record.
 COLOUR_SIGMA_PX = 2.5  # of the neighbourhood whose edges say which colours are real
 REAL_SHARE = 0.15  # a colour with this share of the neighbourhood's detail keeps half of its gain
 DEPTH = 2.0  # a dark spot may be this much deeper again than the input shows it
+SPOT_SIGMA_PX = 0.7  # spreads that allowance around the spot
 RESOLVED_DEPTH = 0.1  # of the range nearby: raw samples resolve shadows that the pixels hide
 DARKEST_SHARE = 0.5  # of the darkest input pixel nearby
+NEGATIVE_DEPTH = 2  # a negative pixel of the input may get this many times as deep
 
 MIN_POWER = 1e-6  # -60 dB, far under any radar's noise
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
@@ -25,11 +28,13 @@ def without_fringes(pixels: Floats, anchor: Floats, contrasts: Floats) -> Floats
     """
     if len(anchor) == 1:
         return pixels
-    scale, units = pixels.shape[-1] // anchor.shape[-1], contrasts[:, None, None]
+    scale = pixels.shape[-1] // anchor.shape[-1]
+    units = contrasts[:, None, None]
     down, across = np.array(np.gradient(anchor / units, axis=(1, 2)))
     products = smooth(down[:, None] * down + across[:, None] * across, COLOUR_SIGMA_PX)
     covariance = np.moveaxis(products / (np.trace(products) + 1e-12), (0, 1), (2, 3))
-    squared, floor = covariance @ covariance, REAL_SHARE**2 * np.eye(len(anchor), dtype=np.float32)
+    squared = covariance @ covariance
+    floor = REAL_SHARE**2 * np.eye(len(anchor), dtype=np.float32)
     kept = (1 + REAL_SHARE**2) * np.linalg.solve(squared + floor, squared)
 
     result = upsample(anchor, scale)
@@ -40,11 +45,15 @@ def without_fringes(pixels: Floats, anchor: Floats, contrasts: Floats) -> Floats
 
 
 def without_halos(pixels: Floats, tile: Tile) -> Floats:
-    """Beside a bright edge nothing gets darker than the input nearby. A dark spot may deepen."""
+    """Keeps the pixels beside a bright edge from getting darker than the input nearby.
+
+    A dark spot may deepen.
+    """
     result = np.empty_like(pixels)
     for index, (band, plane) in enumerate(zip(tile.bands, tile.observations.anchor, strict=True)):
         darkest = cv2.erode(plane, _NEIGHBOURS)
-        floor = darkest - DEPTH * smooth(np.maximum(cv2.medianBlur(plane, 3) - plane, 0), 0.7)
+        spot_depth = np.maximum(cv2.medianBlur(plane, 3) - plane, 0)
+        floor = darkest - DEPTH * smooth(spot_depth, SPOT_SIGMA_PX)
         if tile.observations.samples:
             floor -= RESOLVED_DEPTH * (cv2.dilate(plane, _NEIGHBOURS) - darkest)
         if band.units == "reflectance":
@@ -54,18 +63,20 @@ def without_halos(pixels: Floats, tile: Tile) -> Floats:
 
 
 def without_negatives(pixels: Floats, tile: Tile, reference: int | None) -> Floats:
-    """Light falls below zero only in a pixel where the product's own correction took it there."""
-    raw, scale = tile.observations.raw, pixels.shape[-1] // tile.observations.raw.shape[-1]
+    """Lets light fall below zero only where the product's own correction took it there."""
+    raw = tile.observations.raw
+    scale = pixels.shape[-1] // raw.shape[-1]
     shown = raw if reference is None else raw[[reference]]
     result = pixels.copy()
     for index, band in enumerate(tile.bands):
         if band.units == LINEAR_POWER:
             np.maximum(result[index], MIN_POWER, out=result[index])
         elif band.units == "reflectance" and result[index].min() < 0:
-            floor = 2 * np.minimum(np.nan_to_num(shown[:, index]).min(axis=0), 0)
+            floor = NEGATIVE_DEPTH * np.minimum(np.nan_to_num(shown[:, index]).min(axis=0), 0)
             np.maximum(result[index], block_repeat(floor, scale), out=result[index])
     return result
 
 
 def _enlarged(plane: Floats, scale: int) -> Floats:
+    """Enlarges a (y, x) plane by bilinear interpolation."""
     return np.asarray(cv2.resize(np.asarray(plane, np.float32), None, fx=scale, fy=scale))

@@ -25,13 +25,14 @@ from srstac.source import Selection, Source, SourceLike
 from srstac.stack.model import output_bands
 from srstac.windows import Tiling
 
-ASSUMED_MTF = 0.3
-MTF_RANGE = (0.01, 0.9)
-SHARPNESS_RANGE = (0.5, 1.5)
+ASSUMED_MTF = 0.3  # most sensors have about this at Nyquist
+MTF_RANGE = (0.01, 0.9)  # not measured
+SHARPNESS_RANGE = (0.5, 1.5)  # from hardly sharper than cubic interpolation to crisp but less true
 STATED = ("given", "measured")  # the sources of a blur that is undone as it is
 
 MIN_STARS = 6  # fewer seldom cover the sub-pixel phases
-MAX_STARS = 100
+MAX_STARS = 100  # not measured
+SEARCHED_TILE_PX = 1024  # stars are looked for in tiles of this size, to bound the memory
 
 
 def choose_blur(
@@ -41,13 +42,14 @@ def choose_blur(
     measured: Psf | None = None,
     sharpness: float = 1.0,
 ) -> tuple[Psf, Blur]:
-    """The blur to undo for pixels `scale` times finer, or with None the sensor's whole blur.
+    """Chooses the blur to undo for pixels `scale` times finer; with None, the sensor's whole.
 
     A measured PSF wins over a given MTF, and that over what is known of the sensor. The first two
     are undone as they are. `sharpness` multiplies the width of any of them.
     """
     known = band.attrs
-    source = known.get("mtf_source", "given" if "mtf" in known else "assumed")
+    default_source = "given" if "mtf" in known else "assumed"
+    source = known.get("mtf_source", default_source)
     if measured:
         mtf, source = round(measured.mtf, 4), "measured"
     elif mtf is not None:
@@ -64,12 +66,15 @@ def choose_blur(
     if measured:
         psf = _widened(measured, sharpness)
     else:
-        share = 1 - 1 / scale**2 if scale and source != "given" else 1  # of the variance
+        share = 1.0  # of the variance
+        if scale and source != "given":
+            share = 1 - 1 / scale**2
         psf = Psf.gaussian(float(np.clip(mtf ** (share * sharpness**2), *MTF_RANGE)))
     return psf, Blur(mtf=mtf, source=source, undone_mtf=round(psf.mtf, 4))
 
 
 def _widened(psf: Psf, factor: float) -> Psf:
+    """Stretches a PSF about its centre by this factor."""
     if factor == 1:
         return psf
     shape = np.array(psf.values.shape)
@@ -98,6 +103,7 @@ class _PsfFile(BaseModel):
 
 
 def write_psfs(path: Path, psfs: Mapping[str, Psf]) -> None:
+    """Writes a PSF file, from the PSFs by band name."""
     bands = {
         name: _StoredPsf(oversampling=psf.oversampling, values=psf.values.round(8).tolist())
         for name, psf in psfs.items()
@@ -111,7 +117,7 @@ def write_psfs(path: Path, psfs: Mapping[str, Psf]) -> None:
 
 
 def read_psfs(path: Path, bands: Sequence[xr.DataArray]) -> dict[str, Psf]:
-    """The PSF of each band, found by its name or common name."""
+    """Reads the PSF of each band, which is found by its name or common name."""
     try:
         stored = _PsfFile.model_validate_json(path.read_text("utf-8-sig")).bands
     except OSError as error:
@@ -139,14 +145,20 @@ def estimate_psf(
 ) -> dict[str, tuple[Psf, int]]:
     """Measures each band's blur from point sources, such as stars, and writes it for `psf=`.
 
-    `source` is what `search` takes, items or a stack. Returns each band's PSF, and the number of
-    sources behind it.
+    Args:
+        source: What `search` takes, items or a stack.
+        out: The JSON file to write.
+        **selection: Arguments of `search` and `load`.
+
+    Returns:
+        By band name, its PSF and the number of point sources behind it.
 
     >>> psf, count = srstac.estimate_psf(STARS, "psf.json")["red"]
     >>> round(psf.mtf, 1)
     0.3
     """
-    stack, measured = Source(source, selection).load(), {}
+    stack = Source(source, selection).load()
+    measured = {}
     for name in output_bands(stack, ()):
         (group,) = group_bands(stack, [name], {name: Psf.gaussian(ASSUMED_MTF)})
         stars = _brightest_stars(group)
@@ -154,7 +166,7 @@ def estimate_psf(
             raise SrstacError(
                 f"{name!r} shows {len(stars)} point sources, and a PSF takes {MIN_STARS}. They "
                 "have to be unsaturated and alone on an even background, as stars are. "
-                "Add frames or area, or give --mtf to `run` instead."
+                "Add frames or area, or give `run` an MTF (--mtf) instead."
             )
         measured[name] = fit_psf(stars), len(stars)
     write_psfs(Path(out), {name: psf for name, (psf, _) in measured.items()})
@@ -162,7 +174,8 @@ def estimate_psf(
 
 
 def _brightest_stars(group: BandGroup) -> list[Floats]:
-    windows = product(group.frames, Tiling.of(group.shape, 1024))
+    """Returns chips around the brightest point sources in all frames of one band."""
+    windows = product(group.frames, Tiling.of(group.shape, SEARCHED_TILE_PX))
     images = (group.only([frame]).read(tile.grown(CHIP_REACH_PX))[0, 0] for frame, tile in windows)
     stars = (star for image in images for star in find_stars(image))
     return heapq.nlargest(MAX_STARS, stars, key=lambda star: float(star.max()))

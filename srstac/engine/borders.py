@@ -10,20 +10,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from srstac.engine.alignment import Alignment, read_aligned
-from srstac.engine.groups import BandGroup, red_band
+from srstac.engine.groups import BandGroup, red_motion_index
 from srstac.imaging import Floats, Motion, Radiometry, measure_radiometry
 from srstac.imaging.motion import MAX_NODES, NEGLIGIBLE_PX
 from srstac.imaging.observations import median_frame
 from srstac.imaging.radiometry import median
 from srstac.windows import Window
 
-WINDOW_PX = 96
+# No measurement of these is on record.
+WINDOW_PX = 96  # around a tie point
 LEAST_SHARE = 0.1  # of a window, that a frame has to show to count there
 THIN_SHARE = 0.5  # of the best frame's pixels; one with fewer takes its light from the others
 
 
 @dataclass(frozen=True, eq=False)
 class Borders:
+    """A cell's frames, and the points on its sides at which it has to meet its neighbours."""
+
     group: BandGroup
     tie_points: Mapping[str, Sequence[tuple[float, float]]]  # by side: x and y in the CRS
 
@@ -33,14 +36,18 @@ class Borders:
         return [self._window(point, shape) for point in sorted(points)]
 
     def align_to_neighbours(self, alignment: Alignment) -> Alignment:
-        group, nodes = self.group.only(alignment.frames), alignment.motion.nodes_px
-        red = Motion(nodes[:, (red_band(group) or 0) % nodes.shape[1]], group.shape)
+        """Bends the motion so that each border lies where the frames' median does."""
+        group = self.group.only(alignment.frames)
+        nodes = alignment.motion.nodes_px
+        red = Motion(nodes[:, red_motion_index(group, nodes)], group.shape)
         is_placed = ~np.isin(alignment.frames, alignment.unregistered)
 
         def misplaced(window: Window) -> Floats | None:
             there = _shows(group.read(window)) & is_placed
+            if not there.any():
+                return None
             shifts_px = red.over(*window).mean(axis=(-2, -1)) - group.grid_offsets_px[group.frames]
-            return np.median(shifts_px[there], axis=0) if there.any() else None
+            return np.asarray(np.median(shifts_px[there], axis=0))
 
         if (field := self._field(misplaced)) is None:
             return alignment
@@ -53,12 +60,14 @@ class Borders:
     def calibrate_partial_frames(
         self, alignment: Alignment, light: Radiometry, windows: Sequence[Window]
     ) -> Radiometry:
-        """A frame that the cell's own `windows` hardly show is matched to those that they do."""
+        """Matches a frame that the cell's own `windows` hardly show to the frames that they do."""
         samples = [read_aligned(self.group, alignment, window) for window in windows]
         counts = sum(np.isfinite(raw).sum(axis=(1, 2, 3)) for raw, _ in samples)
-        if not (thin := counts < THIN_SHARE * np.max(counts)).any():
+        thin = counts < THIN_SHARE * np.max(counts)
+        if not thin.any():
             return light
-        samples += [read_aligned(self.group, alignment, x) for x in self.windows(windows[0][2:])]
+        on_borders = self.windows(windows[0].shape)
+        samples += [read_aligned(self.group, alignment, window) for window in on_borders]
 
         def beside_others(raw: Floats, offsets_px: Floats) -> tuple[Floats, Floats]:
             anchor = median_frame(light.level(raw)[~thin], offsets_px[~thin])
@@ -71,12 +80,16 @@ class Borders:
         return replace(light, gain=gain, bias=bias)
 
     def seam_correction(self, alignment: Alignment, light: Radiometry) -> "SeamCorrection | None":
+        """Fits what gives the borders the plain median's light. None if they show no ground."""
+
         def gain_and_bias(window: Window) -> Floats | None:
             raw, offsets_px = read_aligned(self.group, alignment, window)
             seen = np.isfinite(raw).any(axis=0).all(axis=0)
-            if not (there := _shows(raw)).any() or not seen.any():
+            there = _shows(raw)
+            if not there.any() or not seen.any():
                 return None
-            plain, own = median(raw), median_frame(light.level(raw), offsets_px)
+            plain = median(raw)
+            own = median_frame(light.level(raw), offsets_px)
             gain = np.median(light.gain[there], axis=0)
             return np.column_stack([gain, plain[:, seen].mean(1) - gain * own[:, seen].mean(1)])
 
@@ -88,7 +101,11 @@ class Borders:
         return Window(round(row) - shape[0] // 2, round(col) - shape[1] // 2, *shape)
 
     def _field(self, measure: Callable[[Window], Floats | None]) -> Floats | None:
-        """(..., rows, cols) over the cell. On a side it depends on that side's tie points alone."""
+        """Spreads what `measure` finds at the tie points over the cell, as (..., rows, cols).
+
+        On a side, the field depends on that side's tie points alone. It is None if nothing is
+        found.
+        """
         found = {window: measure(window) for window in self.windows()}
         rows, cols = np.meshgrid(*[np.linspace(0, 1, MAX_NODES)] * 2, indexing="ij")
         distances = {"top": rows, "bottom": 1 - rows, "left": cols, "right": 1 - cols}
@@ -96,9 +113,9 @@ class Borders:
         for side, points in self.tie_points.items():
             axis = int(side in ("top", "bottom"))
             windows = sorted(self._window(point, (WINDOW_PX, WINDOW_PX)) for point in points)
-            if known := {
-                x[axis] + WINDOW_PX // 2: v for x in windows if (v := found[x]) is not None
-            }:
+            by_centre = {window.origin[axis] + WINDOW_PX // 2: found[window] for window in windows}
+            known = {centre: value for centre, value in by_centre.items() if value is not None}
+            if known:
                 along = (rows, cols)[axis] * self.group.shape[axis]
                 shares = [np.interp(along, list(known), one) for one in np.eye(len(known))]
                 weight = 1 / (distances[side] + 1e-4) ** 2
@@ -109,11 +126,13 @@ class Borders:
 
 @dataclass(frozen=True, eq=False)
 class SeamCorrection:
+    """A smooth change of light over a cell, by which it meets its neighbours."""
+
     nodes: Floats  # (band, 2, rows, cols): a gain and a bias, bilinear in between
     shape: tuple[int, int]  # of the scene
 
     def __call__(self, pixels: Floats, window: Window) -> Floats:
-        """For a window of input pixels, on any finer grid."""
+        """Corrects (band, y, x) that shows a window of input pixels, on any finer grid."""
         factor = pixels.shape[-1] // window.width
         shape = (factor * self.shape[0], factor * self.shape[1])
         fields = (Motion(band, shape).over(*window.scaled(factor)) for band in self.nodes)
@@ -121,8 +140,10 @@ class SeamCorrection:
 
 
 def _shows(raw: Floats) -> np.ndarray:
+    """Tells for each frame whether it has enough data in a window to count there."""
     return np.asarray(np.isfinite(raw).mean(axis=(1, 2, 3)) > LEAST_SHARE)
 
 
 def _resized(field: Floats, shape: tuple[int, ...]) -> Floats:
+    """Interpolates a field onto (rows, cols) nodes."""
     return Motion(field, (shape[0], shape[1])).over(0, 0, *shape)

@@ -31,8 +31,16 @@ from srstac.windows import Window
 def as_dataset(
     plan: Plan, layers: Mapping[str, Mapping[str, Any]], record: str, in_dask: bool = False
 ) -> xr.Dataset:
-    """`layers` has the attributes of the method's own."""
-    finest, names = plan.grids[0], plan.job.bands
+    """Shows a plan's tiles as one dataset.
+
+    Args:
+        plan: The run's plan.
+        layers: The attributes of the method's own layers, by name.
+        record: The run's record as JSON.
+        in_dask: Whether the tiles are yet to be made, as the chunks of Dask arrays.
+    """
+    finest = plan.grids[0]
+    names = plan.job.bands
     box = refine(finest.group.grid, plan.job.scale)
     graphs = {grid: TileGraph(grid) for grid in plan.grids if in_dask}
     homes = {band.name: (grid, band) for grid in plan.grids for band in grid.scene.bands}
@@ -47,7 +55,8 @@ def as_dataset(
     ) -> xr.Variable:
         if in_dask:
             arrays = [graphs[g].image(x, dtype)[: box.height, : box.width] for g, x in planes]
-            made = xr.Variable(dims, np.stack(arrays) if len(dims) == 3 else arrays[0])
+            pixels = np.stack(arrays) if "band" in dims else arrays[0]
+            made = xr.Variable(dims, pixels)
         else:
             made = lazy_planes(dims, [plane for _, plane in planes], box.shape.yx, dtype)
         made.attrs = {key: value for key, value in attrs.items() if value is not None}
@@ -56,7 +65,8 @@ def as_dataset(
 
     def fine(grid: GridPlan, name: str, **attrs: Any) -> xr.Variable:
         plane = grid.image(f"fine/{name}", grid.factor)
-        return variable(("y", "x"), [(grid, plane)], "u1" if name == SUPPORT else "f4", **attrs)
+        dtype = "u1" if name == SUPPORT else "f4"
+        return variable(("y", "x"), [(grid, plane)], dtype, **attrs)
 
     def preview(name: str, images: Sequence[tuple[GridPlan, str]], window: Window) -> Any:
         dims = (PREVIEWS[name], f"y_{name}", f"x_{name}")
@@ -69,7 +79,8 @@ def as_dataset(
         axes = grid_coords(finest.group.grid[window.slices()], f"_{name}")
         return {name: made, **{dim: axes[dim].variable for dim in dims[1:]}}
 
-    variables, errors = {}, []
+    variables = {}
+    errors = []
     for name in names:
         grid, band = homes[name]
         variables[name] = fine(grid, name, common_name=band.common_name, units=band.units)
@@ -82,7 +93,8 @@ def as_dataset(
         ("band", "y", "x"), errors, "f4", long_name="Expected error, 1 sigma", auxiliary=1, **shared
     )
 
-    frames, windows = finest.scene.frames, finest.preview
+    frames = finest.scene.frames
+    windows = finest.preview
     coords = {**grid_coords(box), "band": list(names), "frame": [frame.id for frame in frames]}
     coords |= preview(BEFORE, [(homes[n][0], f"{BEFORE}/{n}") for n in names], windows.before)
     coords |= preview(
@@ -112,18 +124,20 @@ class TileGraph:
         )
 
     def image(self, plane: PlaneReader, dtype: str) -> Any:
+        """Returns a (y, x) image as a Dask array, whose chunks make their tiles first."""
         read = partial(_read_tile, plane, dtype)
         return _map_blocks(read, self.done, self.shared, chunks=self.chunks, dtype=dtype)
 
     def preview(self, name: str, window: Window) -> Any:
-        """From the input alone, so that it costs no tile."""
+        """Returns a window of a preview from the input alone, so that it costs no tile."""
         from dask.array.core import from_delayed
 
         read = self.grid.preview.before.coarsened(self.grid.ratio).scaled(self.grid.ratio)
-        whole = from_delayed(self.previews[name], read[2:], np.float32)
+        whole = from_delayed(self.previews[name], read.shape, np.float32)
         return whole[window.slices(read)]
 
     def total(self) -> TileResult:
+        """Runs all of the grid's tasks, and adds up their results."""
         results = [delayed(_run)(self.shared, Sealed(task)) for task in self.grid.tasks()]
         return sum(delayed(results).compute(), TileResult())
 
@@ -154,6 +168,7 @@ def _tile_at(grid: GridPlan, block_id: tuple[int, int]) -> Window:
 
 
 def _finish_tile(grid: Sealed, block_id: tuple[int, int]) -> np.ndarray:
+    """Makes and stores a tile, and returns a token on which its images wait."""
     _run(grid, Sealed(_tile_at(grid.value, block_id)))
     return np.ones((1, 1), "u1")
 
@@ -161,12 +176,15 @@ def _finish_tile(grid: Sealed, block_id: tuple[int, int]) -> np.ndarray:
 def _read_tile(
     plane: PlaneReader, dtype: str, done: np.ndarray, grid: Sealed, block_id: tuple[int, int]
 ) -> np.ndarray:
-    tile, shape = _tile_at(grid.value, block_id), grid.value.scene.shape
+    """Reads one chunk of an image. `done` only makes Dask finish the tile first."""
+    tile = _tile_at(grid.value, block_id)
     _run(grid, Sealed(tile))  # again, on a worker that does not see the other's store
-    return np.asarray(plane(tile.overlap(Window(0, 0, *shape)).scaled(grid.value.factor)), dtype)
+    inside = tile.overlap(Window(0, 0, *grid.value.scene.shape))
+    return np.asarray(plane(inside.scaled(grid.value.factor)), dtype)
 
 
 def _previews(sealed: Sealed) -> dict[str, np.ndarray]:
+    """Reads all of a grid's previews at once, by name."""
     grid: GridPlan = sealed.value
     core = grid.preview.before.coarsened(grid.ratio)
     return grid.previews(grid.scene.read(*core.grown(grid.halo_px)), core)

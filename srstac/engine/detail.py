@@ -11,12 +11,15 @@ from srstac.imaging.injection import IDENTITY, GuidePair, Injection
 from srstac.plugin import Guide, Scene
 from srstac.windows import Window
 
-SAMPLES = 5
+# No measurement of these is on record.
+SAMPLES = 5  # windows in which the gains are fitted
 BACK_PROJECTIONS = 2
 
 
 @dataclass(frozen=True, eq=False)
 class DetailTransfer:
+    """Takes a coarser band beyond its guide's own pixels, with the sharpened guide's detail."""
+
     sharpened: Callable[[Window], Floats]  # the guide's bands in a window of the output
     guide_sensor: ForwardModel  # from those to the guide's own pixels
     injection: Injection
@@ -29,7 +32,10 @@ class DetailTransfer:
         guide_sensor: ForwardModel,
         scale: int,
     ) -> "DetailTransfer | None":
-        """The gains come from the real bands, and are taken to hold an octave further up."""
+        """Fits the gains on the real bands, and takes them to hold an octave further up.
+
+        Returns None if the bands and their guide share no usable pixel.
+        """
         tiles = scene.samples(SAMPLES)
         pairs = [tile.guide.paired(tile.observations, tile.scale) for tile in tiles if tile.guide]
         if not any(pair.usable.any() for pair in pairs):

@@ -20,7 +20,7 @@ from srstac.stack.granules import NotAmongItemsError
 from srstac.stack.partition import Partition
 from srstac.windows import Window
 
-SAMPLED_PARTS = 3
+SAMPLED_PARTS = 3  # from which the download of all is estimated; not measured
 
 JobOf = Callable[[Partition], Job]
 
@@ -33,8 +33,9 @@ def describe_run(
     For a grid or a series, it lists each output's source items but chooses no frames.
     """
     if any(part.name for part in parts):
-        is_sampled = _has_remote_files(parts) or settings.may_ask_for_raw_samples
-        sampled = _sampled_jobs(parts, job_of) if is_sampled else {}
+        sampled = {}
+        if _has_remote_files(parts) or settings.may_ask_for_raw_samples:
+            sampled = _sampled_jobs(parts, job_of)
         helpers = (name for job in sampled.values() for name in job.helpers)
         listed = {item.id for part in parts for item in part.items}
         return {
@@ -74,25 +75,31 @@ def _readers(job: Job) -> dict[str, BandReader]:
 
 
 def _bytes_to_read(job: Job) -> int:
-    """The uncompressed size of the blocks under the grid."""
+    """Adds up the uncompressed size of the blocks under the grid."""
     total = 0
     for reader in _readers(job).values():
         for plane in (layer.plane for layer in reader.layers(range(len(job.ids)))):
-            blocks, whole = plane.raster.blocks, Window(0, 0, *plane.raster.blocks.stored.shape)
-            sizes = [np.prod(x.overlap(whole)[2:]) for x in blocks.stored.touching(blocks.focus)]
+            blocks = plane.raster.blocks
+            whole = Window(0, 0, *blocks.stored.shape)
+            sizes = [np.prod(x.overlap(whole).shape) for x in blocks.stored.touching(blocks.focus)]
             total += int(sum(sizes)) * np.dtype(plane.raster.bands[plane.index - 1].dtype).itemsize
     return total
 
 
 def _bytes_to_download(job: Job) -> int:
-    """Of the frames that the method reads, with their masks."""
-    shown = [int(job.stack["clear"].values.argmax()) if job.reference is None else job.reference]
+    """Adds up the download of the frames that the method reads, with their masks."""
+    shown = job.reference
+    if shown is None:
+        shown = int(job.stack["clear"].values.argmax())
     planes: dict[tuple[str, int], Plane] = {}
     of_one_date = {*job.guide, *job.helpers, *map(job.detectors.get, job.helpers)}
     for name, reader in _readers(job).items():
         is_single = job.takes_one_frame or (name in of_one_date and job.reference is not None)
-        for layer in reader.layers(shown if is_single else range(len(job.ids))):
-            for plane in layer.planes if all(layer.plane.raster.blocks.focus[2:]) else ():
+        frames = [shown] if is_single else range(len(job.ids))
+        for layer in reader.layers(frames):
+            if layer.plane.raster.blocks.focus.is_empty:
+                continue
+            for plane in layer.planes:
                 index = 0 if plane.raster.blocks.together else plane.index
                 planes[plane.raster.location.href, index] = plane
 
@@ -106,6 +113,7 @@ def _bytes_to_download(job: Job) -> int:
 
 
 def _has_remote_files(parts: Sequence[Partition]) -> bool:
+    """Tells whether the first item of any part has a remote asset."""
     hrefs = (x.href for part in parts for item in part.items[:1] for x in item.assets.values())
     return any(map(is_remote, hrefs))
 
@@ -125,11 +133,16 @@ def _estimate(parts: Sequence[Partition], sampled: Mapping[Partition, Job], max_
     def size(part: Partition) -> float:
         days = {item.datetime and item.datetime.date() for item in part.items}
         frames = 1 if part.reference else min(len(days), max_frames)
-        return (part.cell.shape.area if part.cell else 1.0) * frames
+        area = part.cell.shape.area if part.cell else 1.0
+        return area * frames
 
     sampled_bytes, sampled_size = 0.0, 0.0
     for part, job in sampled.items():
-        is_shared = part.reference and not job.takes_one_frame
-        sampled_bytes += _bytes_to_download(job) / (len(job.ids) if is_shared else 1)
+        own_bytes: float = _bytes_to_download(job)
+        if part.reference and not job.takes_one_frame:  # its other frames are shared
+            own_bytes /= len(job.ids)
+        sampled_bytes += own_bytes
         sampled_size += size(part)
-    return round(sampled_bytes * sum(map(size, parts)) / sampled_size) if sampled_size else 0
+    if not sampled_size:
+        return 0
+    return round(sampled_bytes * sum(map(size, parts)) / sampled_size)

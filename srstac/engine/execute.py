@@ -15,7 +15,7 @@ from odc.geo.geobox import GeoBox
 
 from srstac.engine.dataset import TileGraph, as_dataset
 from srstac.engine.ids import job_digest
-from srstac.engine.plan import Plan, make_plan
+from srstac.engine.plan import Plan, first_few, make_plan
 from srstac.engine.raw_samples import lattice_use
 from srstac.engine.reader import TileReader
 from srstac.engine.settings import Job
@@ -38,12 +38,12 @@ from srstac.windows import Window
 
 logger = logging.getLogger(__name__)
 
-AHEAD_TASKS = 32  # whose tiles are downloaded while the cores compute
-EARTH_RADIUS_M = 6_371_000
+AHEAD_TASKS = 32  # whose tiles are downloaded while the cores compute; not measured
+EARTH_RADIUS_M = 6_371_000  # the mean
 
 
 def execute(job: Job, store: TileStore, workers: Workers, report: Report) -> xr.Dataset:
-    """The result, which reads its pixels from `store`."""
+    """Plans and runs a job, and returns the result, which reads its pixels from `store`."""
     unreadable: dict[int, str] = {}
     while True:
         try:
@@ -56,7 +56,8 @@ def execute(job: Job, store: TileStore, workers: Workers, report: Report) -> xr.
             if (lost := _dispensable_frame(job, error, unreadable)) is None:
                 raise
             unreadable[lost] = f"unreadable: {error}"
-            job.metadata.transient += [job.ids[lost]] * isinstance(error, TransientError)
+            if isinstance(error, TransientError):
+                job.metadata.transient.append(job.ids[lost])
         finally:
             stop_fetching()
     return as_dataset(plan, totals[0].layers, make_record(plan, totals).model_dump_json())
@@ -66,7 +67,8 @@ def execute_despite_extras(
     job: Job, store: TileStore, workers: Workers, report: Report
 ) -> xr.Dataset:
     """Executes the job, and starts again without any helper band or mask that fails to read."""
-    transient, own_store = list(job.metadata.transient), store
+    transient = list(job.metadata.transient)
+    own_store = store
     losses: list[str] = []
     while True:
         try:
@@ -92,22 +94,26 @@ def execute_lazily(job: Job, store: TileStore) -> xr.Dataset:
 
 
 def _finish(plan: Plan) -> xr.Dataset:
+    """Makes the tiles that a lazy result lacks, and returns it with its whole record."""
     totals = [TileGraph(grid).total() for grid in plan.grids]
     record = make_record(plan, totals).model_dump_json()
     return as_dataset(plan, totals[0].layers, record, in_dask=True)
 
 
 def _run_tasks(grids: Sequence[GridPlan], workers: Workers, report: Report) -> list[TileResult]:
-    """The sum over the tasks of each grid."""
+    """Runs all tasks, and returns the sum over those of each grid."""
     todo = [(index, task) for index, grid in enumerate(grids) for task in grid.tasks()]
-    totals, kept = [TileResult()] * len(grids), 0
+    totals = [TileResult()] * len(grids)
+    kept = 0
     # On another machine, the tiles that come next are someone else's.
-    run_task = partial(_run_task, grids, todo, AHEAD_TASKS if workers.is_local else 0)
+    ahead = AHEAD_TASKS if workers.is_local else 0
+    run_task = partial(_run_task, grids, todo, ahead)
     with closing(workers.map(run_task, range(len(todo)))) as results:
         shown = tracked(results, report, "Reconstructing", len(todo))
         for (result, was_there, downloaded), (index, task) in zip(shown, todo, strict=True):
             totals[index] += result
-            kept += was_there and isinstance(task, Window)
+            if was_there and isinstance(task, Window):
+                kept += 1
             downloads.merge(downloaded)
     if kept:
         tiles = sum(isinstance(task, Window) for _, task in todo)
@@ -118,27 +124,39 @@ def _run_tasks(grids: Sequence[GridPlan], workers: Workers, report: Report) -> l
 def _run_task(
     grids: Sequence[GridPlan], todo: Sequence[tuple[int, Window | str]], ahead: int, number: int
 ) -> tuple[TileResult, bool, dict[str, int]]:
-    (index, task), following = todo[number], todo[number + 1 : number + 1 + ahead]
+    """Runs task `number` of `todo`, and starts to download for the next `ahead` tasks.
+
+    Returns its result, whether that was stored already, and the bytes that this process has
+    downloaded.
+    """
+    index, task = todo[number]
+    following = todo[number + 1 : number + 1 + ahead]
     upcoming = [tile for grid, tile in following if grid == index and isinstance(tile, Window)]
     return *grids[index].run(task, upcoming), downloads.own()
 
 
 def _dispensable_frame(job: Job, error: ReadError, unreadable: Mapping[int, str]) -> int | None:
-    """The frame that failed to read, if the run can do without it."""
+    """Returns the frame that failed to read, if the run can do without it."""
     left = [frame for frame in range(len(job.ids)) if frame not in unreadable]
+    if len(left) <= 1:
+        return None
     named = (k for k in left if job.ids[k] == error.frame_id and k != job.reference)
-    return next(named, None) if len(left) > 1 else None
+    return next(named, None)
 
 
 def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
-    """It also logs what went wrong, apart from what loading has said."""
-    job, scene = plan.job, plan.grids[0].scene
+    """Makes the record of a run, and logs what went wrong, apart from what loading has said."""
+    job = plan.job
+    scene = plan.grids[0].scene
     reasons = {job.ids[frame]: why for frame, why in plan.dropped.items()}
     used = {frame.id for frame in scene.frames} | reasons.keys()
     unused = {name: f"{job.method.name} uses one frame" for name in job.ids if name not in used}
-    measured, warnings, checksums = [], [], dict[str, str]()
+    measured = []
+    warnings = []
+    checksums: dict[str, str] = {}
     for grid, total in zip(plan.grids, totals, strict=True):
-        sums, names = total.sums, [band.name for band in grid.scene.bands]
+        sums = total.sums
+        names = [band.name for band in grid.scene.bands]
         measured.append(MeasuredGrid(grid.scene, sums, grid.enlargement, _pixel_m(grid.group.grid)))
         unseen = (name for name, seen in zip(names, sums["seen"], strict=True) if not seen)
         warnings += [*grid.scene.warnings, *(f"The band {n!r} has no clear pixel." for n in unseen)]
@@ -146,17 +164,20 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
             checksums |= {n: f"{x:016x}" for n, x in zip(names, sums["checksums"], strict=True)}
     if lost := job.metadata.transient:
         warnings.append(
-            f"The result is incomplete: {', '.join(lost[:5])}{', ...' * (len(lost) > 5)} could "
-            "not be read for now. Run the same command later to complete it."
+            f"The result is incomplete: {first_few(lost)} could not be read for now. "
+            "Run the same command later to complete it."
         )
     helpers = [_reader(grid.scene).helpers for grid in plan.grids]
+    reference = None
+    if scene.reference is not None:
+        reference = scene.frames[scene.reference].id
     record = Record(
         digest=job_digest(job),
         method=job.method.name,
         method_reason=job.method_reason,
         options=job.method.options.model_dump(mode="json"),
         scale=job.scale,
-        reference=None if scene.reference is None else scene.frames[scene.reference].id,
+        reference=reference,
         guide=list(job.guide),
         helper_bands=[band.name for reader in helpers if reader for band in reader.group.bands],
         blur=dict(job.blur),
@@ -185,7 +206,10 @@ def _reader(scene: Scene) -> TileReader:
 
 
 def _pixel_m(grid: GeoBox) -> float | None:
-    """The side of a square that covers as much ground as a pixel in the middle of the grid."""
+    """Returns the side of a square that covers as much ground as a pixel in mid-grid.
+
+    It is None if the grid has no CRS that lies on the ground.
+    """
     if grid.crs is None or not (grid.crs.geographic or grid.crs.projected):
         return None
     side = float(np.sqrt(abs(grid.transform.determinant)))
@@ -197,22 +221,28 @@ def _pixel_m(grid: GeoBox) -> float | None:
 
 
 def _used_frame(plan: Plan, measured: Sequence[MeasuredGrid], frame: int) -> UsedFrame:
-    job, finest = plan.job, plan.grids[0]
+    """Describes one of the scene's frames for the record."""
+    job = plan.job
+    finest = plan.grids[0]
     name = finest.scene.frames[frame].id
     source = job.metadata.frames.get(name, FrameSource())
     shifts, radiometry, misfits = {}, {}, {}
     for scene, sums, *_ in measured:
-        means, light = scene.motion.mean_px[frame], scene.radiometry
+        means = scene.motion.mean_px[frame]
+        light = scene.radiometry
         for index, band in enumerate(scene.bands):
             dy, dx = (round(float(shift), 3) + 0.0 for shift in means[index % len(means)])
             shifts[band.name] = (dy, dx)
-            radiometry[band.name] = source.radiometry.get(band.name, {}) | {
-                **({"data_type": kind} if (kind := source.data_types.get(band.name)) else {}),
+            declared = dict(source.radiometry.get(band.name, {}))
+            if data_type := source.data_types.get(band.name):
+                declared["data_type"] = data_type
+            radiometry[band.name] = declared | {
                 "matched_gain": significant(light.gain[frame, index]),
                 "matched_bias": significant(light.bias[frame, index]),
             }
             misfits[band.name] = misfit(sums, frame, index)
-    motion, sums = finest.scene.motion, measured[0].sums
+    motion = finest.scene.motion
+    sums = measured[0].sums
     bend = np.abs(motion.nodes_px[frame] - motion.mean_px[frame, ..., None, None]).max()
     return UsedFrame(
         id=name,

@@ -20,9 +20,12 @@ from srstac.stack.band_files import BandFiles
 from srstac.stack.model import grid_of, read_window, refine
 from srstac.windows import Window
 
-WINDOW_PX = 128
+# No measurement of these is on record.
+WINDOW_PX = 128  # about the side of a sample window
+LARGE_SCENE_PX = 4096  # a longer side has 5 regions, and a shorter one 3
 TRIES_PER_REGION = 5
-AT_ONCE_PX = 1536
+CLEAR_ENOUGH = 0.5  # a window with more than this share of data ends the search in its region
+AT_ONCE_PX = 1536  # windows that fit in such a square are downloaded as one
 KEPT_MARGIN_PX = 3  # around a sample window; a frame that is further off has it read again
 
 
@@ -47,9 +50,11 @@ class BandGroup:
     def readable(self) -> Window:
         """The scene, and around a cell of a grid what can be read of its neighbours."""
         files = self.files[0]
-        return Window(0, 0, *self.shape).grown(files.reader.margin_px if files else 0)
+        margin_px = files.reader.margin_px if files else 0
+        return Window(0, 0, *self.shape).grown(margin_px)
 
     def only(self, frames: Sequence[int]) -> "BandGroup":
+        """Returns the same bands with these frames of the stack."""
         return replace(self, frames=list(frames))
 
     def only_band(self, index: int) -> "BandGroup":
@@ -58,7 +63,7 @@ class BandGroup:
         return replace(self, bands=[bands], variables=[variables], files=[files], kept={})
 
     def read(self, window: Window) -> Floats:
-        """(frame, band, y, x). NaN beyond the scene, unless that is a cell of a grid."""
+        """Reads (frame, band, y, x). It is NaN beyond the scene, unless that is a grid's cell."""
         frames = list(self.frames)
         for around, pixels in self.kept.items():
             if around.overlap(window) == window:
@@ -73,10 +78,15 @@ class BandGroup:
         return np.stack(bands, 1)
 
     def read_unresampled(self, window: Window) -> Floats | None:
-        """As `BandReader.unresampled`, but (3, frame, band, y, x)."""
-        bands = [files.unresampled(self.frames, window) if files else None for files in self.files]
+        """Reads the files' own samples and their y and x offsets, as (3, frame, band, y, x).
+
+        They are as in `BandReader.unresampled`. Returns None unless every band has them.
+        """
+        bands = [files.unresampled(self.frames, window) for files in self.files if files]
         found = [band for band in bands if band is not None]
-        return np.stack(found, 2) if len(found) == len(bands) else None
+        if len(found) < len(self.files):
+            return None
+        return np.stack(found, 2)
 
     def matches_its_files(self, windows: Sequence[Window]) -> bool:
         """Tells whether the files can be read, and have the pixels that these windows show."""
@@ -94,13 +104,19 @@ class BandGroup:
         return True
 
     def fetch_ahead(self, windows: Sequence[Window]) -> None:
-        if len(windows) > 1 and max((hull := reduce(Window.hull, windows))[2:]) <= AT_ONCE_PX:
-            windows = [hull]  # the tiles need it all, and neighbouring blocks share a request
+        """Starts to download what these windows need."""
+        if len(windows) > 1:
+            hull = reduce(Window.hull, windows)
+            if max(hull.shape) <= AT_ONCE_PX:
+                windows = [hull]  # the tiles need it all, and neighbouring blocks share a request
         for window, files in product(windows, filter(None, self.files)):
             files.fetch_ahead(self.frames, window)
 
     def at_corner_of(self, coarser: "BandGroup") -> "BandGroup":
-        """Its inset, such as that of Landsat's pan, becomes an offset of all its frames."""
+        """Moves the grid to the corner of a coarser one.
+
+        Its inset, such as that of Landsat's pan, becomes an offset of all its frames.
+        """
         ratio, inset = self.nesting_in(coarser)
         if not any(inset):
             return self
@@ -108,7 +124,10 @@ class BandGroup:
         return replace(self, grid=grid, grid_offsets_px=self.grid_offsets_px + inset)
 
     def nesting_in(self, coarser: "BandGroup") -> tuple[int, tuple[float, float]]:
-        """How many of these pixels span one of the other's, and their inset in own pixels."""
+        """Returns how many of these pixels span one of the other's, and their inset.
+
+        The inset is (down, across), in these pixels.
+        """
         relative = ~self.grid.transform @ coarser.grid.transform
         ratio = round(relative.a)
         if ratio < 1 or not np.allclose([relative.a, relative.e], ratio, rtol=1e-4):
@@ -122,7 +141,7 @@ class BandGroup:
 def group_bands(
     stack: xr.Dataset, names: Sequence[str], psfs: Mapping[str, Psf]
 ) -> list[BandGroup]:
-    """One group for each grid, the finest first."""
+    """Returns one group for each grid of these bands, the finest first."""
     groups = []
     for dims in dict.fromkeys(stack[name].dims for name in names):
         arrays = {name: stack[name] for name in names if stack[name].dims == dims}
@@ -140,12 +159,16 @@ def group_bands(
 
 
 def regions(shape: tuple[int, int]) -> list[list[Window]]:
-    """The scene in 3 × 3 regions, or 5 × 5 if large; each as its windows, the central first."""
+    """Cuts the scene into 3 × 3 regions, or 5 × 5 if it is large.
+
+    Each region is a list of its windows, the central first.
+    """
     size = [n // max(1, round(n / WINDOW_PX)) for n in shape]
-    parts = [
-        np.array_split(np.arange(n // s) * s, min(n // s, 5 if n > 4096 else 3))
-        for n, s in zip(shape, size, strict=True)
-    ]
+    parts = []
+    for scene_px, window_px in zip(shape, size, strict=True):
+        starts = np.arange(scene_px // window_px) * window_px
+        count = 5 if scene_px > LARGE_SCENE_PX else 3
+        parts.append(np.array_split(starts, min(len(starts), count)))
 
     def central_first(rows: np.ndarray, cols: np.ndarray) -> list[Window]:
         windows = [Window(int(top), int(left), *size) for top, left in product(rows, cols)]
@@ -155,13 +178,14 @@ def regions(shape: tuple[int, int]) -> list[list[Window]]:
 
 
 def clear_shares(group: BandGroup) -> Floats:
-    """By frame, the share of pixels with data in the central windows."""
-    group.fetch_ahead(windows := [region[0] for region in regions(group.shape)])
+    """Returns for each frame the share of pixels with data in the central windows."""
+    windows = [region[0] for region in regions(group.shape)]
+    group.fetch_ahead(windows)
     return np.asarray(np.mean([_clear(group.read(w)) for w in windows], axis=0))
 
 
 def clear_windows(group: BandGroup, frame: int) -> list[Window]:
-    """A window in each region where this frame has data. Empty if it has none at all.
+    """Finds a window in each region where this frame has data, or none if it has none at all.
 
     The group's other frames start to download, as they will be read in the same places.
     """
@@ -170,7 +194,8 @@ def clear_windows(group: BandGroup, frame: int) -> list[Window]:
     def best_of(windows: list[Window], enough: float) -> Window | None:
         best, best_share = None, 0.0
         for window in windows:
-            if (share := _clear(alone.read(window))[0]) > best_share:
+            share = _clear(alone.read(window))[0]
+            if share > best_share:
                 best, best_share = window, share
             if share > enough:
                 break
@@ -178,26 +203,33 @@ def clear_windows(group: BandGroup, frame: int) -> list[Window]:
 
     candidates = regions(group.shape)
     group.fetch_ahead([region[0] for region in candidates])
-    found = map_on_cores(lambda r: best_of(r[:: ceil(len(r) / TRIES_PER_REGION)], 0.5), candidates)
-    windows = [window for window in found if window]
-    # A river or a coast can slip between the tries.
-    return windows or [window for region in candidates if (window := best_of(region, 0))]
+    tries = [region[:: ceil(len(region) / TRIES_PER_REGION)] for region in candidates]
+    found = map_on_cores(lambda windows: best_of(windows, CLEAR_ENOUGH), tries)
+    if not any(found):  # a river or a coast can slip between the tries
+        found = [best_of(region, 0) for region in candidates]
+    return [window for window in found if window]
 
 
 def read_samples(group: BandGroup, windows: list[Window]) -> tuple[Samples, BandGroup]:
-    """Also the group, which now reads in these windows from memory."""
+    """Reads sample windows. Also returns the group, which now reads in them from memory."""
     grown = [window.grown(KEPT_MARGIN_PX) for window in windows]
     group.fetch_ahead(grown)
     pixels = np.stack(map_on_cores(group.read, grown))
     by_frame = (dict(zip(group.frames, frames, strict=True)) for frames in pixels)
-    samples = Samples(crop(pixels, KEPT_MARGIN_PX), [w[:2] for w in windows], group.shape)
+    samples = Samples(crop(pixels, KEPT_MARGIN_PX), [w.origin for w in windows], group.shape)
     return samples, replace(group, kept=dict(zip(grown, by_frame, strict=True)))
 
 
 def _clear(pixels: Floats) -> Floats:
+    """Returns each frame's share of pixels with data."""
     return np.asarray(np.isfinite(pixels).mean(axis=(1, 2, 3)))
 
 
 def red_band(group: BandGroup) -> int | None:
     names = [band.canonical_name for band in group.bands]
     return names.index("red") if "red" in names else None
+
+
+def red_motion_index(group: BandGroup, nodes_px: Floats) -> int:
+    """Returns red's index in nodes (frame, band or 1, ...), or 0 without red or a band axis."""
+    return int((red_band(group) or 0) % nodes_px.shape[1])

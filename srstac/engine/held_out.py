@@ -17,6 +17,7 @@ from srstac.quality.metrics import Sums
 from srstac.windows import Window
 
 AREA_PER_WINDOW_PX = 2_000_000  # a window costs a tile, so this holds it to 3% of them
+# No measurement of the rest is on record.
 MAX_WINDOWS = 9
 CELL_PX = 32
 MIN_CELLS_ACROSS = 3
@@ -26,7 +27,10 @@ MAX_WASTE = 5  # a tile this many times the window costs more than compiling for
 
 @dataclass(frozen=True, eq=False)
 class HeldOutCheck:
-    """Its windows, frames and rival are the same for any method and any tile size."""
+    """The check of one scene.
+
+    Its windows, frames and rival are the same for any method and any tile size.
+    """
 
     scene: Scene
     reconstruct: Callable[[Tile], Floats]
@@ -34,7 +38,10 @@ class HeldOutCheck:
     halo_px: int
 
     def regions(self) -> list[list[Window]]:
-        """The scene's clear windows in as many groups as the run can afford, the central first."""
+        """Splits the clear windows into as many groups as the run can afford.
+
+        Each group has its central window first.
+        """
         if len(self.scene.frames) < MIN_FRAMES:
             return []
         clear = np.array(self.scene.sample_windows)
@@ -45,7 +52,7 @@ class HeldOutCheck:
         return [[Window(*w) for w in np.roll(g, -(len(g) // 2), axis=0).tolist()] for g in groups]
 
     def __call__(self, region: Sequence[Window]) -> Sums:
-        """Of the first window in which enough frames are clear."""
+        """Returns the sums of the first window in which enough frames are clear, if any."""
         for window in region:
             # A hidden frame is a gap like a cloud, so the tile keeps the shape that was compiled.
             read = _as_tile(window, self.tile_shape).grown(self.halo_px)
@@ -54,18 +61,23 @@ class HeldOutCheck:
         return {}
 
     def _check(self, read: Window, inner: tuple[slice, slice]) -> Sums:
-        scene, tile = self.scene, self.scene.read(*read)
+        """Hides cells in the `inner` part of a window, and scores their prediction."""
+        scene = self.scene
+        tile = scene.read(*read)
         real, offsets_px = tile.observations.raw, tile.observations.offsets_px
         clear = np.asarray(np.isfinite(real[..., *inner]).all(axis=1))
         worth = np.sqrt(scene.radiometry.reliability.mean(axis=1))
         rival = scene.lead if scene.reference is None else scene.reference
         if rival is None:  # the clearest, which a single-frame method would take
             rival = int(np.lexsort([worth, clear.mean(axis=(1, 2))])[-1])
-        if len(cells := list(_cells(clear, worth, rival))) < MIN_CELLS:
+        cells = list(_cells(clear, worth, rival))
+        if len(cells) < MIN_CELLS:
             return {}
 
         # All that is derived from the frames is derived again: anchor, light and trust.
-        full, hidden, real = tile.observations, real, real[..., *inner].copy()
+        full = tile.observations
+        hidden = real
+        real = real[..., *inner].copy()
         for frame, rows, cols in cells:
             hidden[..., *inner][frame, :, rows, cols] = np.nan
         given = observe(hidden, offsets_px, scene.radiometry, scene.reference, full.lead)
@@ -82,7 +94,8 @@ class HeldOutCheck:
 
 
 def _as_tile(window: Window, tile_shape: tuple[int, int]) -> Window:
-    height, width = np.maximum(tile_shape, window[2:]).tolist()
+    """Extends a window to a tile's shape, unless that would waste too much."""
+    height, width = np.maximum(tile_shape, window.shape).tolist()
     if height * width > MAX_WASTE * window.height * window.width:
         return window
     return Window(window.top, window.left, height, width)
@@ -106,6 +119,8 @@ def _cells(clear: Mask, worth: Floats, rival: int) -> Iterator[Block]:
 
 
 def _within(frames: Observations, inner: tuple[slice, slice]) -> Observations:
+    """Cuts all arrays of the observations to a part of their window."""
+
     def cut(array: np.ndarray) -> np.ndarray:
         return array if array.shape[-2:] == (1, 1) else array[..., *inner]
 

@@ -27,14 +27,14 @@ from srstac.stack.model import FrameSource, grid_of
 from srstac.stack.partition import Partition
 
 COLLECTION_DIGITS = 8
-_FREQUENCIES = np.array(
-    [0.1, 0.3, 0.5]
-)  # in cycles per pixel; a blur is told by its transfer there
+# In cycles per pixel. A blur is told by its transfer there.
+_FREQUENCIES = np.array([0.1, 0.3, 0.5])
 
 
 def job_digest(job: Job) -> str:
     """Returns the digest of a job's inputs and options, with which its item's id ends."""
-    options, stack = job.method.options, job.stack
+    options = job.method.options
+    stack = job.stack
     grids = {name: grid_of(stack[name]) for name in [*job.bands, *job.guide]}
     later_inputs = {
         "revision": job.method.revision,
@@ -96,7 +96,11 @@ def request_digest(part: Partition, imagery: Source, settings: Settings) -> str:
     if part.period:
         return digest_of(place, part.period)
     chosen = {k: str(x) for k, x in asked.items() if k not in ("access", "aoi", "bbox") and x}
-    origin = redact(str(imagery.origin)) if imagery.is_address else sorted(x.id for x in part.items)
+    origin: str | list[str]
+    if imagery.is_address:
+        origin = redact(str(imagery.origin))
+    else:
+        origin = sorted(item.id for item in part.items)
     method = [settings.method_name, settings_key(settings, asked)]
     return digest_of(place, origin, chosen, method, settings.scale)
 
@@ -113,9 +117,7 @@ def settings_key(settings: Settings, selection: Mapping[str, Any]) -> list[Any]:
     options = settings.options
     if not isinstance(settings.method, str):
         options = settings.method.options.model_dump(exclude_unset=True)
-    as_typed = {
-        name: str(x).lower() if isinstance(x, bool) else str(x) for name, x in options.items()
-    }
+    as_typed = {name: _as_typed(value) for name, value in options.items()}
     key = [as_typed, settings.guide, settings.mtf, str(settings.psf)]
     key += [selection.get("decibels", False), selection.get("mask", True)]
     if settings.sharpness != 1:
@@ -131,6 +133,13 @@ def settings_key(settings: Settings, selection: Mapping[str, Any]) -> list[Any]:
 def rounded(values: np.ndarray) -> Any:
     """Rounds values coarsely, so that another machine's last digits do not count."""
     return (np.round(np.asarray(values, float), 3) + 0.0).tolist()
+
+
+def _as_typed(value: Any) -> str:
+    """Spells an option's value as the command line does."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value)
 
 
 def _lattices(job: Job) -> list[Json]:
@@ -152,6 +161,7 @@ def _as_first_recorded(radiometry: Json) -> Json:
 
 
 def _transfers(psfs: Mapping[str, Psf]) -> Json:
+    """Describes each PSF by its transfer at a few frequencies."""
     return {n: rounded(psf.transfer(_FREQUENCIES, _FREQUENCIES).real) for n, psf in psfs.items()}
 
 
@@ -163,6 +173,7 @@ def _file_digest(path: Path) -> str | None:
 
 
 def _versions(module: str) -> Sequence[str]:
+    """Lists the versions of srstac and of the plugin that has this module."""
     package = module.partition(".")[0]
     entries = [e for e in entry_points(group="srstac") if e.module.partition(".")[0] == package]
     return [version("srstac"), *(entry.dist.version for entry in entries if entry.dist)]

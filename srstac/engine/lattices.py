@@ -26,7 +26,9 @@ BLOCK_PX = 336  # with its margins 384, which transforms fast
 BLOCK_MARGIN_PX = 24  # blocks overlap, so that no phase is taken from an edge
 KEPT_BYTES = 96 * 2**20  # 27 blocks of 8 frames with 4 bands
 
-PROBED_FRAMES, PROBED_BLOCKS = 3, 3
+# No measurement of these is on record.
+PROBED_FRAMES = 3
+PROBED_BLOCKS = 3
 LEAST_PROVEN_SHARE = 0.1  # of a block
 
 Lattices = list[list[Module]]  # of one frame in one block, by band
@@ -37,6 +39,8 @@ _keeping = Lock()
 
 @dataclass(frozen=True, eq=False)
 class SampleReader:
+    """Finds the lattices of a group's frames, and recovers their raw samples."""
+
     group: BandGroup
     designs: Mapping[int, Sequence[LatticeDesign]]  # by frame of the stack
     detectors: Mapping[int, BandGroup]  # by band, where a provider's mask numbers its modules
@@ -45,11 +49,10 @@ class SampleReader:
     @classmethod
     def of(cls, job: Job, group: BandGroup) -> "SampleReader":
         designs = {frame: designs_of(job, frame) for frame in group.frames}
-        detectors = {
-            index: group_bands(job.stack, [mask], {mask: band.psf})[0]
-            for index, band in enumerate(group.bands)
-            if (mask := job.detectors.get(band.name))
-        }
+        detectors = {}
+        for index, band in enumerate(group.bands):
+            if mask := job.detectors.get(band.name):
+                detectors[index] = group_bands(job.stack, [mask], {mask: band.psf})[0]
         return cls(replace(group, kept={}), designs, detectors)
 
     def probe(self, base: int, windows: Sequence[Window]) -> Kernel | None:
@@ -109,7 +112,9 @@ class SampleReader:
             if np.isnan(samples.values[:, *inside]).all():
                 continue
             searched = self._searched(block)
-            own_shifts_px = shifts_px if shifts_px.shape[-2:] == (1, 1) else shifts_px[..., *inside]
+            own_shifts_px = shifts_px
+            if shifts_px.shape[-2:] != (1, 1):
+                own_shifts_px = shifts_px[..., *inside]
             for band, modules in enumerate(self.lattices(frame, block)):
                 target = RawSamples(*(x[band][..., *inside] for x in samples))
                 for module in modules:
@@ -125,10 +130,13 @@ class SampleReader:
     def lattices(self, frame: int, block: Window) -> Lattices:
         """Finds a frame's lattices in a block, unless a thread of this process already has."""
         key = (self.group.key, frame, block)
-        size = len(self.group.bands) * self._searched(block).height * self._searched(block).width
+        searched = self._searched(block)
+        pixel_count = len(self.group.bands) * searched.height * searched.width
+        size_bytes = pixel_count * 3 // 4
         with _keeping:
             is_new = key not in _kept
-            found, _ = _kept[key] = _kept.pop(key, (Future(), size * 3 // 4))
+            _kept[key] = _kept.pop(key, (Future(), size_bytes))  # which moves it to the end
+            found, _ = _kept[key]
             while is_new and sum(size for _, size in _kept.values()) > KEPT_BYTES:
                 del _kept[next(iter(_kept))]
         if is_new:
@@ -141,6 +149,7 @@ class SampleReader:
         return found.result()
 
     def _find(self, frame: int, block: Window) -> Lattices:
+        """Searches a frame's pixels around a block for the lattices of each band."""
         if not self.designs[frame]:
             return [[] for _ in self.group.bands]
         searched = self._searched(block)
@@ -157,18 +166,23 @@ class SampleReader:
         return Tiling.of(self.group.shape, BLOCK_PX)
 
     def _searched(self, block: Window) -> Window:
+        """Returns a block with its margin, as far as that can be read."""
         return block.grown(BLOCK_MARGIN_PX).overlap(self.group.readable)
 
     def _parts(self, window: Window) -> list[tuple[Window, Window]]:
         """Cuts a window into each block's part. The outer blocks serve beyond the scene too."""
-        scene, parts = Window(0, 0, *self.group.shape), []
+        scene = Window(0, 0, *self.group.shape)
         inside = window.overlap(scene)
-        for block in self._blocks.touching(inside) if all(inside[2:]) else ():
-            top, left = (start or -BLOCK_MARGIN_PX for start in block[:2])
-            bottom, right = (
-                start + size + (BLOCK_MARGIN_PX if start + size >= whole else 0)
-                for start, size, whole in zip(block[:2], block[2:], scene[2:], strict=True)
-            )
+        if inside.is_empty:
+            return []
+        parts = []
+        for block in self._blocks.touching(inside):
+            top, left = (start or -BLOCK_MARGIN_PX for start in block.origin)
+            bottom, right = block.top + block.height, block.left + block.width
+            if bottom >= scene.height:
+                bottom += BLOCK_MARGIN_PX
+            if right >= scene.width:
+                right += BLOCK_MARGIN_PX
             parts.append((block, window.overlap(Window(top, left, bottom - top, right - left))))
         return parts
 
@@ -176,7 +190,9 @@ class SampleReader:
 def _convincing_kernel(bands: Lattices) -> Kernel | None:
     """Returns the kernel of a lattice that at least half of the bands show."""
     shown = [modules for modules in bands if any(map(_is_convincing, modules))]
-    return shown[0][0].kernel if 2 * len(shown) >= len(bands) else None
+    if 2 * len(shown) < len(bands):
+        return None
+    return shown[0][0].kernel
 
 
 def _is_convincing(module: Module) -> bool:

@@ -23,7 +23,8 @@ from srstac.plugin.profiles import profiles
 from srstac.stack.model import FrameSource
 from srstac.windows import Tiling, Window
 
-BLOCK_PX, BLOCK_MARGIN_PX = 256, 32
+BLOCK_PX = 256  # not measured, nor is the margin
+BLOCK_MARGIN_PX = 32
 KEPT_BLOCKS = 256  # 16 MB
 # These were chosen on simulated towns and plateaus.
 BLEND_SIGMA_PX = 10.0
@@ -33,6 +34,8 @@ BLEND_SHARES = (0.04, 0.16)  # of the pixels that are displaced: the blend's sta
 
 @dataclass(frozen=True, eq=False)
 class ParallaxMap:
+    """Says where a composite is to follow one view in place of the median."""
+
     group: BandGroup  # one band of the frame to follow, and then of a few others
     motion: Motion  # of those
     lead: int  # that frame among all
@@ -60,7 +63,7 @@ class ParallaxMap:
         """Returns how far each pixel of a window is to follow one view, if any pixel is."""
         around = window.grown(BLEND_REACH_PX)
         inside = around.overlap(Window(0, 0, *self.group.shape))
-        is_displaced = np.zeros((around.height, around.width), np.float32)
+        is_displaced = np.zeros(around.shape, np.float32)
         for block in Tiling.of(self.group.shape, BLOCK_PX).touching(inside):
             part = block.overlap(inside)
             is_displaced[part.slices(around)] = _displaced_in(self, block)[part.slices(block)]

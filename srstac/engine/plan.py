@@ -25,10 +25,13 @@ from srstac.engine.tile import GridPlan, Preview
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import ForwardModel
 from srstac.plugin import Frame, Method, Needs, Scene, is_radar
+from srstac.stack.model import FrameSource
 from srstac.windows import Tiling, Window
 
 MAX_TILE_SAMPLES = 4_000_000  # 12 frames of 4 bands in the usual tile; 32 then stay under 1.5 GB
-LEAST_TILE_PX = 64
+LEAST_TILE_PX = 64  # not measured
+MAX_GUIDE_PIXEL_SHARE = 0.75  # of a band's pixel, for a guide to count as finer; not measured
+MAX_NAMED_FRAMES = 5  # in a message
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +42,22 @@ class Plan:
 
 
 def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan:
-    dropped, grids = dict(unreadable), list[GridPlan]()
+    """Registers and calibrates the frames, lets the method prepare, and lays out the tiles.
+
+    `unreadable` has the frames of the stack to leave out, each with the reason.
+    """
+    dropped = dict(unreadable)
+    grids: list[GridPlan] = []
     prepared = prepare_scenes(job, dropped, job.method.needs.scales)
     finest, finest_group = prepared[0]
     for scene, group in prepared:
-        state, ratio = job.method.prepare(scene), finest_group.nesting_in(group)[0]
-        enlargement, transfer = job.scale * ratio // scene.scale, None
+        state = job.method.prepare(scene)
+        ratio = finest_group.nesting_in(group)[0]
+        enlargement = job.scale * ratio // scene.scale
+        transfer = None
         tile_px = usual_px = job.tile_size or job.method.needs.tile_px
-        if grids and enlargement > 1 and (names := _sharpened_guide(job, finest_group)):
+        names = _sharpened_guide(job, finest_group)
+        if grids and enlargement > 1 and names:
             sharpened = partial(grids[0].finished, names)
             guide_sensor = ForwardModel([job.psfs[name] for name in names], job.scale)
             transfer = DetailTransfer.fit(scene, sharpened, guide_sensor, enlargement)
@@ -55,7 +66,9 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
         tile_px = job.tile_size or min(tile_px, _affordable_px(scene, halo_px))
         reader = cast(TileReader, scene.read)
         seam_correction = _seam_correction(job, reader)
-        departures: list[Any] = [] if tile_px == usual_px else [tile_px]
+        departures: list[Any] = []
+        if tile_px != usual_px:
+            departures.append(tile_px)
         if seam_correction:
             departures.append(rounded(seam_correction.nodes))
         grid = GridPlan(
@@ -86,7 +99,7 @@ def _halo_px(needs: Needs, scene: Scene) -> int:
 
 
 def _affordable_px(scene: Scene, halo_px: int) -> int:
-    """Many frames and bands make a tile smaller, so that it takes no more memory."""
+    """Returns a tile's largest side, which many frames and bands lower to save memory."""
     side = math.sqrt(MAX_TILE_SAMPLES / (len(scene.frames) * len(scene.bands))) - 2 * halo_px
     return max(int(side) // 8 * 8, LEAST_TILE_PX)
 
@@ -94,7 +107,10 @@ def _affordable_px(scene: Scene, halo_px: int) -> int:
 def prepare_scenes(
     job: Job, dropped: dict[int, str], scales: Sequence[int]
 ) -> list[tuple[Scene, BandGroup]]:
-    """One for each grid, the finest first. Adds the frames that it leaves out to `dropped`."""
+    """Prepares a scene for each grid, the finest first, at one of the method's `scales`.
+
+    It adds the frames that it leaves out to `dropped`.
+    """
     groups = group_bands(job.stack, job.bands, job.psfs)
     groups[0] = groups[0].at_corner_of(groups[-1])
     usable = [frame for frame in groups[0].frames if frame not in dropped]
@@ -104,13 +120,17 @@ def prepare_scenes(
         finest = finest.only([base])
     composite = job.reference is None and len(finest.frames) > 1
 
-    borders = Borders(finest, job.metadata.tie_points if len(finest.frames) > 1 else {})
-    survey, finest = read_samples(finest, [*windows, *borders.windows(windows[0][2:])])
-    borders, groups[0] = replace(borders, group=finest), finest
+    tie_points = job.metadata.tie_points if len(finest.frames) > 1 else {}
+    borders = Borders(finest, tie_points)
+    survey, finest = read_samples(finest, [*windows, *borders.windows(windows[0].shape)])
+    borders = replace(borders, group=finest)
+    groups[0] = finest
     with threadpool_limits(1):  # frames run side by side, and BLAS's own threads would only spin
         aligns_bands = not has_registered_bands(job, finest, base, windows)
-        how = composite, job.method.estimate_motion, aligns_bands
-        alignment, unmatched = align(finest, survey, finest.frames.index(base), *how)
+        base_index = finest.frames.index(base)
+        alignment, unmatched = align(
+            finest, survey, base_index, composite, job.method.estimate_motion, aligns_bands
+        )
     if _meets_neighbours(job, alignment):
         alignment = borders.align_to_neighbours(alignment)
     dropped |= unmatched
@@ -119,7 +139,10 @@ def prepare_scenes(
 
 
 def _meets_neighbours(job: Job, alignment: Alignment) -> bool:
-    """A result that shows one frame has that frame's light and position on both sides anyway."""
+    """Tells whether the result has to be bent to meet the neighbouring cells.
+
+    One that shows one frame has that frame's light and position on both sides anyway.
+    """
     return bool(job.metadata.tie_points) and alignment.is_median
 
 
@@ -131,16 +154,16 @@ def _seam_correction(job: Job, reader: TileReader) -> SeamCorrection | None:
 
 
 def _choose_base(job: Job, group: BandGroup) -> tuple[int, list[Window]]:
-    """The reference or the clearest frame, and the windows in which it has data."""
+    """Returns the reference or the clearest frame, and the windows in which it has data."""
     if job.reference is not None:
         candidates = [job.reference]
     else:
         known = job.stack.coords.get("clear")
         shares = clear_shares(group) if known is None else known.values[group.frames]
         candidates = [group.frames[i] for i in np.argsort(-shares, kind="stable")]
-    is_single = job.takes_one_frame
     for frame in candidates:
-        if windows := clear_windows(group.only([frame]) if is_single else group, frame):
+        used = group.only([frame]) if job.takes_one_frame else group
+        if windows := clear_windows(used, frame):
             return frame, windows
     if job.reference is not None:
         raise NoFramesError(
@@ -153,12 +176,16 @@ def _choose_base(job: Job, group: BandGroup) -> tuple[int, list[Window]]:
 
 
 def _check_enough(job: Job, count: int, dropped: Mapping[int, str]) -> None:
-    if count < (needed := job.method.needs.min_frames):
-        reasons = "".join(f"\n  {job.ids[k]}: {why}" for k, why in list(dropped.items())[:5])
+    """Refuses to go on with fewer frames than the method needs."""
+    needed = job.method.needs.min_frames
+    if count < needed:
+        named = list(dropped.items())[:MAX_NAMED_FRAMES]
+        reasons = "".join(f"\n  {job.ids[frame]}: {why}" for frame, why in named)
+        verb = "is" if count == 1 else "are"
         raise NoFramesError(
-            f"{job.method.name} needs at least {needed} usable frames, and there "
-            f"{'is 1' if count == 1 else f'are {count}'}. Widen the period, allow more cloud, "
-            f"or choose a method or options that work on one frame.{reasons}"
+            f"{job.method.name} needs at least {needed} usable frames, and there {verb} {count}. "
+            "Widen the period, allow more cloud, or choose a method or options that work on one "
+            f"frame.{reasons}"
         )
 
 
@@ -170,6 +197,7 @@ def _prepare(
     windows: Sequence[Window],
     scales: Sequence[int],
 ) -> tuple[Scene, BandGroup]:
+    """Makes the scene of one grid, from the alignment and the windows of the finest."""
     ratio, inset = finest.nesting_in(group)
     if any(inset):  # of three grids, which no one corner serves
         raise UsageError(
@@ -216,7 +244,7 @@ def _prepare(
         shape=group.shape,
         scale=scale,
         bands=group.bands,
-        frames=[Frame(i, sources[i].properties if i in sources else {}) for i in ids],
+        frames=[Frame(name, sources.get(name, FrameSource()).properties) for name in ids],
         reference=alignment.reference,
         motion=alignment.motion,
         radiometry=radiometry,
@@ -238,17 +266,27 @@ def _has_file_samples(group: BandGroup, windows: Sequence[Window]) -> bool:
 
 
 def _sharpened_guide(job: Job, finest: BandGroup) -> list[str]:
+    """Returns the guide's bands if the run sharpens them all on its finest grid, or else none."""
     names = [band.name for band in finest.bands]
     return list(job.guide) if set(job.guide) <= set(names) else []
 
 
+def first_few(names: Sequence[str]) -> str:
+    """Lists the first few names for a message, with an ellipsis for any others."""
+    if len(names) > MAX_NAMED_FRAMES:
+        names = [*names[:MAX_NAMED_FRAMES], "..."]
+    return ", ".join(names)
+
+
 def _alignment_warnings(job: Job, alignment: Alignment) -> Iterator[str]:
     if names := [job.ids[frame] for frame in alignment.unregistered]:
-        yield (
-            f"Too little clear ground or texture is shared to register {', '.join(names[:5])}"
-            f"{', ...' * (len(names) > 5)}, so the georeferencing is taken as it is"
-            f"{', and only gaps are filled' * bool(alignment.fillers)}."
+        warning = (
+            f"Too little clear ground or texture is shared to register {first_few(names)}, "
+            "so the georeferencing is taken as it is"
         )
+        if alignment.fillers:
+            warning += ", and only gaps are filled"
+        yield f"{warning}."
     if alignment.lead is not None:
         yield (
             "The views differ by parallax, so the result has the geometry of "
@@ -258,7 +296,10 @@ def _alignment_warnings(job: Job, alignment: Alignment) -> Iterator[str]:
 
 
 def _suppresses_artefacts(job: Job, group: BandGroup, is_guided: bool) -> bool:
-    """Not where the user states the blur, nor for detail from a guide or radar's speckle."""
+    """Tells whether fringes and halos are taken out of the method's result.
+
+    They are not where the user states the blur, nor for detail from a guide or radar's speckle.
+    """
     return (
         job.method.needs.restraint
         and not is_guided
@@ -270,16 +311,19 @@ def _suppresses_artefacts(job: Job, group: BandGroup, is_guided: bool) -> bool:
 def _guide(
     job: Job, group: BandGroup, alignment: Alignment, windows: Sequence[Window]
 ) -> FrameGuide | MedianGuide | None:
-    """None too for the guide's own grid, if there is a coarser one."""
+    """Returns the reader of a group's guide.
+
+    It is None without a guide, and for the guide's own grid if there is a coarser one.
+    """
+    if not job.guide:
+        return None
     grids = {job.stack[name].dims for name in job.bands}
-    if not job.guide or (
-        len(grids) > 1 and job.stack[job.guide[0]].dims == group.variables[0].dims
-    ):
+    if len(grids) > 1 and job.stack[job.guide[0]].dims == group.variables[0].dims:
         return None
     guide, *others = group_bands(job.stack, job.guide, job.guide_psfs)
     if others:
         raise UsageError("The guide bands differ in resolution. Name bands of one resolution.")
-    if abs(guide.grid.transform.a) > 0.75 * abs(group.grid.transform.a):
+    if abs(guide.grid.transform.a) > MAX_GUIDE_PIXEL_SHARE * abs(group.grid.transform.a):
         raise UsageError(
             f"The guide {guide.bands[0].name!r} is not finer than {group.bands[0].name!r}. "
             "Name a finer band, such as pan."
@@ -291,10 +335,13 @@ def _guide(
 
 
 def _auxiliary(job: Job, group: BandGroup) -> BandGroup | None:
+    """Returns the stack's auxiliary variables on this group's grid, if there are any."""
     names = [
         str(name)
         for name, array in job.stack.data_vars.items()
         if array.attrs.get("auxiliary") and array.dims == group.variables[0].dims
     ]
+    if not names:
+        return None
     groups = group_bands(job.stack, names, dict.fromkeys(names, group.bands[0].psf))
-    return groups[0].only(group.frames) if groups else None
+    return groups[0].only(group.frames)

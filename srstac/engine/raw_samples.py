@@ -7,7 +7,7 @@ import numpy as np
 
 from srstac.engine.alignment import Alignment, calibrate, read_aligned
 from srstac.engine.blur import STATED
-from srstac.engine.groups import BandGroup, group_bands, red_band
+from srstac.engine.groups import BandGroup, group_bands, red_motion_index
 from srstac.engine.lattices import SampleReader, designs_of
 from srstac.engine.reader import TileReader
 from srstac.engine.settings import Job
@@ -28,8 +28,8 @@ BLUR_SHARES = {"cubic-spline": (0.92, 0.68), "cubic-convolution": (0.5, 0.5)}
 MODEL_ERROR = 0.11  # of the contrast: how well a sample's value, place and blur are known
 NOISE_SHARE = 0.4  # of the estimated noise, most of which is the ground's own texture
 LENT_NOISE = 1.35  # lent detail leaves less to find, which is the same as more noise
-MANY_LENDERS = 6
-MAX_WINDOWS = 5
+MANY_LENDERS = 6  # with so many, LENT_NOISE holds in full
+MAX_WINDOWS = 5  # in which the lending is fitted
 
 
 def with_raw_samples(
@@ -42,11 +42,16 @@ def with_raw_samples(
         return reader, None
 
     sampler = SampleReader.of(job, group)
-    reference, light = alignment.reference, reader.radiometry
+    reference = alignment.reference
+    light = reader.radiometry
     helpers = None if reference is None else _helper_reader(job, reader, windows)
-    bands = [*group.bands, *(helpers.group.bands if helpers else [])]
-    is_stated = any(job.blur[band.name].source in STATED for band in group.bands)
-    psfs = [band.psf if is_stated else _raw_psf(band, kernel) for band in bands]
+    bands = list(group.bands)
+    if helpers:
+        bands += helpers.group.bands
+    if any(job.blur[band.name].source in STATED for band in group.bands):
+        psfs = [band.psf for band in bands]
+    else:
+        psfs = [_raw_psf(band, kernel) for band in bands]
     if reference is None:
         noise = np.maximum(_sample_noise(light), light.noise)
         sampling = Sampling(psfs, replace(light, noise=noise), None)
@@ -59,7 +64,9 @@ def with_raw_samples(
         helping = (read_aligned(helpers.group, helpers.alignment, window) for window in windows)
         own = [_joined(*pair) for pair in zip(own, helping, strict=True)]
     others = [frame for frame in range(len(group.frames)) if frame != reference]
-    lending = Lending.of(own, frames, light, others, psfs) if others else None
+    lending = None
+    if others:
+        lending = Lending.of(own, frames, light, others, psfs)
     lenders = lending.lenders if lending else []
 
     own_light = measure_radiometry(own, 0, composite=False)
@@ -112,6 +119,7 @@ def lattice_use(job: Job, parts: Sequence[tuple[TileReader, Sums]], frame: int) 
 def _proven_kernel(
     job: Job, group: BandGroup, base: int, windows: Sequence[Window]
 ) -> Kernel | None:
+    """Returns the kernel that regridded the frames, if raw samples may and can be had."""
     if not job.raw_samples or any(is_radar(band.units) for band in group.bands):
         return None
     return SampleReader.of(job, group).probe(base, windows)
@@ -119,7 +127,8 @@ def _proven_kernel(
 
 def _helper_reader(job: Job, reader: TileReader, windows: Sequence[Window]) -> TileReader | None:
     """Returns a reader of the reference's helper bands on this grid, if there are any."""
-    group, base = reader.group, reader.alignment.base
+    group = reader.group
+    base = reader.alignment.base
     names = [name for name in job.helpers if job.stack[name].dims == group.variables[0].dims]
     frames = [group.frames[base]]
 
@@ -132,14 +141,32 @@ def _helper_reader(job: Job, reader: TileReader, windows: Sequence[Window]) -> T
         return None
     helpers = grouped(names)
     nodes = reader.alignment.motion.nodes_px[[base]]
-    motion = Motion(nodes[:, [(red_band(group) or 0) % nodes.shape[1]]], group.shape)
-    alignment = Alignment(frames, 0, False, motion, [], [], False)
+    motion = Motion(nodes[:, [red_motion_index(group, nodes)]], group.shape)
+    alignment = Alignment(
+        frames,
+        base=0,
+        composite=False,
+        motion=motion,
+        unregistered=[],
+        fillers=[],
+        has_parallax=False,
+    )
     light = calibrate(helpers, alignment, windows[:1])
     sampler = SampleReader.of(job, helpers)
-    return TileReader(helpers, alignment, light, reader.scale, None, None, False, sampler)
+    return TileReader(
+        helpers,
+        alignment,
+        light,
+        reader.scale,
+        guide=None,
+        auxiliary=None,
+        with_file_samples=False,
+        sampler=sampler,
+    )
 
 
 def _raw_psf(band: Band, kernel: Kernel) -> Psf:
+    """Returns the blur of a raw sample, which is less than that of a delivered pixel."""
     along, across = (Psf.gaussian(band.psf.mtf**share) for share in BLUR_SHARES[kernel])
     down = along.values.sum(axis=1)
     right = across.values.sum(axis=0)
@@ -148,6 +175,7 @@ def _raw_psf(band: Band, kernel: Kernel) -> Psf:
 
 
 def _sample_noise(light: Radiometry) -> Floats:
+    """Returns for each band how far a raw sample may lie from what the model predicts."""
     contrast = np.sqrt(np.diag(light.detail))
     return np.asarray(np.hypot(MODEL_ERROR * contrast, NOISE_SHARE * light.noise), np.float32)
 

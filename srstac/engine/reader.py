@@ -46,13 +46,15 @@ class MedianGuide:
     def of(
         cls, guide: BandGroup, bands: BandGroup, alignment: Alignment, windows: Sequence[Window]
     ) -> "MedianGuide":
-        ratio, guide = guide.nesting_in(bands)[0], guide.only(alignment.frames)
+        ratio = guide.nesting_in(bands)[0]
+        guide = guide.only(alignment.frames)
         alignment = alignment.on_finer(guide, bands)
         light = calibrate(guide, alignment, [window.scaled(ratio) for window in windows[::2]])
         return cls(guide, ratio, alignment, light)
 
     def __call__(self, window: Window) -> Guide:
-        planes, light = [], self.radiometry
+        light = self.radiometry
+        planes = []
         for index in range(len(self.group.bands)):  # one at a time, as they are large
             alone = self.group.only_band(index)
             raw, offsets_px = read_aligned(alone, self.alignment, window.scaled(self.ratio))
@@ -64,6 +66,8 @@ class MedianGuide:
 
 @dataclass(frozen=True, eq=False)
 class TileReader:
+    """A scene's `read`: it makes the tile of any window of input pixels."""
+
     group: BandGroup
     alignment: Alignment
     radiometry: Radiometry
@@ -99,7 +103,9 @@ class TileReader:
         )
 
     def fetch_ahead(self, window: Window) -> None:
-        self.group.fetch_ahead([window.grown(ceil(np.abs(self.alignment.motion.nodes_px).max()))])
+        """Starts to download all that the tile of this window needs."""
+        reach_px = ceil(np.abs(self.alignment.motion.nodes_px).max())
+        self.group.fetch_ahead([window.grown(reach_px)])
         if self.helpers:
             self.helpers.fetch_ahead(window)
         if self.auxiliary:
@@ -108,13 +114,19 @@ class TileReader:
             self.guide.group.fetch_ahead([window.scaled(self.guide.ratio)])
 
     def _lead(self, window: Window) -> Lead | None:
+        """Returns the view that a composite follows in this window, if any."""
         if self.alignment.lead is not None:
             return Lead(self.alignment.lead)
         return self.parallax(window) if self.parallax else None
 
     def _file_samples(self, window: Window, raw: Floats) -> tuple[Floats, Floats] | None:
+        """Returns the values and offsets of the files' own samples, or of `raw` where none is.
+
+        It is None if a band's frames all lie on the grid.
+        """
         shifts_px, margin_px = self.alignment.over(window)
-        if (found := self.group.read_unresampled(window.grown(margin_px))) is None:
+        found = self.group.read_unresampled(window.grown(margin_px))
+        if found is None:
             return None
         (values, offsets_px), *strays = (
             whole_pixel_align(part, shifts_px, margin_px) for part in found

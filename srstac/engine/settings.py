@@ -23,13 +23,15 @@ from srstac.stack.repeats import stack_at_own_size
 
 logger = logging.getLogger(__name__)
 
-MIN_TILE_SIZE_PX = 16
+MIN_TILE_SIZE_PX = 16  # not measured
 
 AUTO = "auto"
 BROAD_BAND = "nir"  # a finer one that sees the very light of coarser ones
 
 
 class FileFormat(NamedTuple):
+    """How a result's bands are stored."""
+
     compress: str = "zstd"
     keep_dtype: bool = False
 
@@ -40,12 +42,14 @@ class FileFormat(NamedTuple):
 
     @property
     def non_default_values(self) -> list[Any]:
-        """For digests, to which the default adds nothing."""
+        """The values that go into digests, to which the default adds nothing."""
         return [] if self == FileFormat() else list(self)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
+    """One stack, with the method and all settings resolved for it."""
+
     stack: xr.Dataset
     metadata: StackMetadata
     method: Any  # a Method; for a training, which is only planned, a Trainer
@@ -109,7 +113,9 @@ class Settings:
                 f"{SHARPNESS_RANGE[1]}; 1 is faithful."
             )
         if self.options and self.method == AUTO:
-            raise UsageError("Options belong to one method. Name it with --method.")
+            raise UsageError(
+                "Options belong to one method. Name it with --method, or method= in Python."
+            )
         if self.options and not isinstance(self.method, str):
             raise UsageError("The method has its options already. Leave out `options`.")
         if self.method != AUTO:
@@ -140,9 +146,12 @@ class Settings:
 
         Bands that an export repeated are taken at their own size, unless loading has seen to that.
         """
-        stack = as_stack(data) if is_at_own_size else stack_at_own_size(as_stack(data))
+        stack = as_stack(data)
+        if not is_at_own_size:
+            stack = stack_at_own_size(stack)
         only_guides = [name for name in self.guide if name not in named]
-        metadata, bands = StackMetadata.of(stack), output_bands(stack, only_guides)
+        metadata = StackMetadata.of(stack)
+        bands = output_bands(stack, only_guides)
         method, reason = self.method, None
         if method == AUTO:
             method, reason = choose_method(stack, bands, self.guide)
@@ -150,18 +159,22 @@ class Settings:
         made = self._checked(method)
         if made.needs.guide == "required" and set(bands) & set(self.guide):
             raise UsageError(
-                f"{made.name} cannot sharpen its own guide. Leave that out of --bands."
+                f"{made.name} cannot sharpen its own guide. Leave that out of the bands (--bands)."
             )
-        measured = read_psfs(Path(self.psf), [stack[name] for name in bands]) if self.psf else {}
+        measured = {}
+        if self.psf:
+            measured = read_psfs(Path(self.psf), [stack[name] for name in bands])
         psfs, blur = self._blurs(stack, bands, made.needs.whole_blur, measured)
         guide_psfs = {}
         for name in self.guide:  # which is taken as sharp as it is
             guide_psfs[name], own = choose_blur(stack[name], None, self.mtf)
             blur.setdefault(name, Blur(mtf=own.mtf, source=own.source))
+        if reference is None:
+            reference = metadata.reference
         return Job(
             stack=stack, metadata=metadata, method=made, method_reason=reason, scale=self.scale,
             bands=bands, guide=self.guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
-            reference=find_frame(stack, metadata.reference if reference is None else reference),
+            reference=find_frame(stack, reference),
             tile_size=self.tile_size, device=self.device, guide_psfs=guide_psfs,
             file_format=self.file_format, raw_samples=self.raw_samples and made.needs.raw_samples,
         )  # fmt: skip
@@ -185,9 +198,10 @@ class Settings:
     def _helper_psfs(self, job: Job, stack: xr.Dataset, helpers: Sequence[str]) -> dict[str, Psf]:
         """Chooses them as for bands. A helper that a PSF file lacks takes that of a band."""
         measured: dict[str, Psf] = {}
-        for name in helpers if self.psf else ():
-            with suppress(UsageError):
-                measured |= read_psfs(Path(str(self.psf)), [stack[name]])
+        if self.psf:
+            for name in helpers:
+                with suppress(UsageError):
+                    measured |= read_psfs(Path(self.psf), [stack[name]])
         psfs, _ = self._blurs(stack, [*job.bands, *helpers], job.method.needs.whole_blur, measured)
         for name in helpers:
             if self.psf and name not in measured:
@@ -198,18 +212,27 @@ class Settings:
     def _blurs(
         self, stack: xr.Dataset, bands: Sequence[str], whole: bool, measured: Mapping[str, Psf]
     ) -> tuple[dict[str, Psf], dict[str, Blur]]:
-        """A band's coarser pixels have further to go, but only up to a guide that is sharpened."""
+        """Chooses each band's blur to undo, which with `whole` is all of the sensor's.
+
+        A band's coarser pixels have further to go, but only up to a guide that is sharpened.
+        """
         sizes = {name: abs(grid_of(stack[name]).transform.a) for name in bands}
         psfs, blur = {}, {}
         for name, size in sizes.items():
             ratio = round(size / min(sizes.values()))
-            is_relayed = ratio > 1 and not sizes.keys().isdisjoint(self.guide)
-            scale = None if whole else ratio if is_relayed else self.scale * ratio
-            settings = scale, self.mtf, measured.get(name), self.sharpness
-            psfs[name], blur[name] = choose_blur(stack[name], *settings)
+            if whole:
+                scale = None
+            elif ratio > 1 and not sizes.keys().isdisjoint(self.guide):
+                scale = ratio
+            else:
+                scale = self.scale * ratio
+            psfs[name], blur[name] = choose_blur(
+                stack[name], scale, self.mtf, measured.get(name), self.sharpness
+            )
         return psfs, blur
 
     def _checked(self, method: str | Algorithm[Any]) -> Algorithm[Any]:
+        """Returns the method with its options, if it can do what these settings ask."""
         made = create_method(method, self.options) if isinstance(method, str) else method
         check_fit(made, self.scale, self.guide, self.device)
         return made
@@ -224,15 +247,19 @@ def check_fit(method: Algorithm[Any], scale: int, guide: Sequence[str], device: 
     if guide and needs.guide == "no":
         raise UsageError(f"{name} takes no guide. Leave it out, or see `srstac methods`.")
     if not guide and needs.guide == "required":
-        raise UsageError(f"{name} needs a guide with these options. Name finer bands with --guide.")
+        raise UsageError(
+            f"{name} needs a guide with these options. Name finer bands as the guide (--guide)."
+        )
     if device not in ("auto", "cpu", "gpu"):
         raise UsageError(f"Unknown device {device!r}. Choose from: auto, cpu, gpu.")
     if device == "gpu" and not needs.gpu:
-        raise UsageError(f"{name} runs on the CPU only. Use --device auto or cpu.")
+        raise UsageError(
+            f"{name} runs on the CPU only. Set the device (--device) to 'auto' or 'cpu'."
+        )
 
 
 def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str]) -> tuple[str, str]:
-    """The method's name, and the reason."""
+    """Returns the name of the method that `auto` takes, and the reason."""
     has_radar = any(is_radar(stack[name].attrs.get("units")) for name in bands)
     if guide:
         kinds = {stack[name].attrs.get("common_name", name) for name in guide}

@@ -24,12 +24,16 @@ from srstac.windows import Tiling, Window
 
 FORMAT_VERSION = 1
 HEADER_BYTES = 2**14  # a first guess, to save a request
+LENGTH_BYTES = 8  # a safetensors file starts with the length of its header
 DTYPES = {"F32": "<f4", "F16": "<f2", "U8": "u1", "U16": "<u2", "I16": "<i2"}
 
 
 @dataclass(frozen=True, eq=False)
 class TileResult:
-    """Adds up over the tasks of a grid. Its pixels stay in the store, and the rest travels."""
+    """What a task gives, which adds up over the tasks of a grid.
+
+    Its pixels stay in the store, and the rest travels.
+    """
 
     sums: Mapping[str, np.ndarray] = field(default_factory=dict)
     layers: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # their attributes
@@ -49,11 +53,14 @@ class _Lease:
 
 @dataclass(frozen=True)
 class TileStore:
+    """A folder with a file for each finished task: a tile, or a held-out check by its name."""
+
     folder: Folder
     lease: _Lease | None = field(default=None, compare=False)
 
     @classmethod
     def temporary(cls, parent: str | Path | None) -> "TileStore":
+        """Makes a store in `parent` or the system's temporary folder, removed once unused."""
         folder: Folder
         if "://" in str(parent):
             folder = folder_at(str(parent)) / f".srstac-{uuid4().hex}"
@@ -76,12 +83,13 @@ class TileStore:
         self.folder.write(_file_name(task), content, durable=False)  # `find` checks it instead
 
     def find(self, task: Window | str) -> TileResult | None:
-        """A finished task's result, without its images. None if it is missing or damaged."""
+        """Returns a finished task's result without its images, or None if missing or damaged."""
         if (content := self.folder.read(_file_name(task))) is None:
             return None
         try:
             arrays = safetensors.numpy.load(content)
-            header = json.loads(json.loads(content[8 : _end(content)])["__metadata__"]["srstac"])
+            metadata = json.loads(content[LENGTH_BYTES : _end(content)])["__metadata__"]
+            header = json.loads(metadata["srstac"])
             if header["crc"] != _crc(arrays):
                 return None
         except (safetensors.SafetensorError, ValueError, KeyError):
@@ -90,13 +98,16 @@ class TileStore:
         return TileResult(sums, header["layers"])
 
     def rows(self, task: Window, image: str, rows: slice) -> np.ndarray | None:
-        """Rows of one of a task's images, or None if it made no such image."""
+        """Reads rows of one of a task's images, or returns None if it made no such image."""
         start = self._read(task, 0, HEADER_BYTES)
-        if (end := _end(start)) > len(start):
+        end = _end(start)
+        if end > len(start):
             start = self._read(task, 0, end)
-        if (entry := json.loads(start[8:end]).get(f"image/{image}")) is None:
+        entry = json.loads(start[LENGTH_BYTES:end]).get(f"image/{image}")
+        if entry is None:
             return None
-        dtype, width = np.dtype(DTYPES[entry["dtype"]]), entry["shape"][1]
+        dtype = np.dtype(DTYPES[entry["dtype"]])
+        width = entry["shape"][1]
         first, stop = (
             end + entry["data_offsets"][0] + row * width * dtype.itemsize
             for row in (rows.start, rows.stop)
@@ -104,7 +115,8 @@ class TileStore:
         return np.frombuffer(self._read(task, first, stop), dtype).reshape(-1, width)
 
     def _read(self, task: Window, start: int, stop: int) -> bytes:
-        if not (content := self.folder.read(_file_name(task), slice(start, stop))):
+        content = self.folder.read(_file_name(task), slice(start, stop))
+        if not content:
             raise ReadError(f"A finished tile has gone from {self.folder}. Run it again.")
         return content
 
@@ -123,13 +135,16 @@ class StoredImage:
         for tile in self.tiling.touching(window.coarsened(self.factor)):
             part = tile.scaled(self.factor).overlap(window)
             own_rows, own_cols = part.slices(tile.scaled(self.factor))
-            if (values := self.store.rows(tile, self.name, own_rows)) is not None:
-                if joined is None:
-                    joined = np.full(
-                        window[2:], np.nan if values.dtype.kind == "f" else 0, values.dtype
-                    )
-                joined[part.slices(window)] = values[:, own_cols]
-        return np.full(window[2:], np.nan, np.float32) if joined is None else joined
+            values = self.store.rows(tile, self.name, own_rows)
+            if values is None:
+                continue
+            if joined is None:
+                nodata = np.nan if values.dtype.kind == "f" else 0
+                joined = np.full(window.shape, nodata, values.dtype)
+            joined[part.slices(window)] = values[:, own_cols]
+        if joined is None:
+            return np.full(window.shape, np.nan, np.float32)
+        return joined
 
 
 def _file_name(task: Window | str) -> str:
@@ -138,8 +153,8 @@ def _file_name(task: Window | str) -> str:
 
 
 def _end(content: bytes) -> int:
-    """Where the header ends."""
-    return 8 + int(struct.unpack_from("<Q", content)[0])
+    """Returns where the header of a safetensors file ends."""
+    return LENGTH_BYTES + int(struct.unpack_from("<Q", content)[0])
 
 
 def _crc(arrays: Mapping[str, np.ndarray]) -> int:

@@ -25,19 +25,21 @@ from srstac.stack.model import BEFORE, FRAMES, KEPT_NAMES, SUPPORT, UNCERTAINTY,
 from srstac.stack.results import checksum
 from srstac.windows import Tiling, Window
 
-BEFORE_PX, FRAMES_PX = 512, 96
+# The sides of the previews. No measurement is on record.
+BEFORE_PX = 512
+FRAMES_PX = 96
 
 
 @dataclass(frozen=True)
 class Preview:
-    """Windows of the finest input grid."""
+    """The windows of the finest input grid that a result carries, to show what it came from."""
 
     before: Window  # of every band, as the result shows it but before it was sharpened
     frames: Window  # of one band of every frame
 
     @classmethod
     def of(cls, finest: Scene) -> "Preview":
-        """Around the clear ground nearest to the middle."""
+        """Places both windows around the clear ground nearest to the middle."""
         shape = np.array(finest.shape)
         windows = np.array(finest.sample_windows)
         centres = windows[:, :2] + windows[:, 2:] // 2
@@ -77,13 +79,13 @@ class GridPlan:
         return self.scene.scale * self.enlargement
 
     def tasks(self) -> list[Window | str]:
-        """The names of the held-out checks, and the tiles."""
+        """Lists the names of the held-out checks, and the tiles."""
         return [*self._held_out_checks(), *self.tiling.by_neighbourhood()]
 
     def run(self, task: Window | str, upcoming: Sequence[Window] = ()) -> tuple[TileResult, bool]:
-        """Its result without the images, which stay in the store, and whether it was there.
+        """Runs a task, unless the store has it, while the `upcoming` tiles are downloaded.
 
-        The `upcoming` tiles are downloaded meanwhile.
+        Returns its result without the images, which stay in the store, and whether it was there.
         """
         if found := self.store.find(task):
             return found, True
@@ -91,24 +93,31 @@ class GridPlan:
             if isinstance(tile, Window) and tile not in self._announced:
                 self._announced.add(tile)
                 cast(TileReader, self.scene.read).fetch_ahead(tile.grown(self.halo_px))
-        result = self._held_out_checks()[task]() if isinstance(task, str) else self._tile(task)
+        if isinstance(task, str):
+            check = self._held_out_checks()[task]
+            result = check()
+        else:
+            result = self._tile(task)
         self.store.save(task, result)
         return replace(result, images={}), False
 
     def finished(self, names: Sequence[str], window: Window) -> Floats:
-        """These bands in a window of the output, NaN beyond it. Makes the tiles that it lacks."""
+        """Reads bands in a window of the output, NaN beyond it. Makes the tiles that it lacks."""
         inside = window.overlap(Window(0, 0, *self.scene.shape).scaled(self.factor))
         for tile in self.tiling.touching(inside.coarsened(self.factor)):
             self.run(tile)
-        pixels = np.full((len(names), *window[2:]), np.nan, np.float32)
+        pixels = np.full((len(names), *window.shape), np.nan, np.float32)
         for plane, name in zip(pixels, names, strict=True):
             plane[inside.slices(window)] = self.image(f"fine/{name}", self.factor)(inside)
         return pixels
 
     def image(self, name: str, factor: int) -> StoredImage:
+        """Returns a reader of a stored image that has `factor` pixels to an input pixel."""
         return StoredImage(self.store, name, self.tiling, factor)
 
     def _held_out_checks(self) -> Mapping[str, Callable[[], TileResult]]:
+        if not self.is_finest:
+            return {}
         check = HeldOutCheck(
             self.scene,
             lambda tile: self._reconstruct(tile).pixels,
@@ -117,10 +126,11 @@ class GridPlan:
         )
         return {
             f"held-out-{index}": partial(lambda region: TileResult(check(region)), region)
-            for index, region in enumerate(check.regions() if self.is_finest else [])
+            for index, region in enumerate(check.regions())
         }
 
     def _tile(self, core: Window) -> TileResult:
+        """Reads, reconstructs and measures one tile, whose window without the halo is `core`."""
         scene, halo_px, factor = self.scene, self.halo_px, self.factor
         tile = scene.read(*core.grown(halo_px))
         if self.transfer and tile.guide:
@@ -169,28 +179,31 @@ class GridPlan:
 
     @property
     def _area_px(self) -> float:
+        """The input pixels in the grid or in the area of interest, whichever are fewer."""
         grid = self.group.grid
-        inside_px = np.inf if self.aoi is None else self.aoi.area / abs(grid.transform.determinant)
-        return float(min(grid.height * grid.width, inside_px))
+        area_px = float(grid.height * grid.width)
+        if self.aoi is None:
+            return area_px
+        return float(min(area_px, self.aoi.area / abs(grid.transform.determinant)))
 
     def previews(self, tile: Tile, core: Window) -> dict[str, np.ndarray]:
-        """The tile's share of the preview, on the finest input grid."""
-        frames, halo_px = tile.observations, self.halo_px
+        """Returns the tile's share of the preview, on the finest input grid."""
+        frames = tile.observations
+        halo_px, ratio = self.halo_px, self.ratio
         images: dict[str, np.ndarray] = {}
-        ratio = self.ratio
-        if all(core.scaled(ratio).overlap(self.preview.before)[2:]):
+        if not core.scaled(ratio).overlap(self.preview.before).is_empty:
             anchor = upsample(frames.anchor, ratio) if ratio > 1 else frames.anchor
-            before = crop(
-                np.where(block_repeat(frames.seen, ratio), anchor, np.nan), halo_px * ratio
-            )
+            before = np.where(block_repeat(frames.seen, ratio), anchor, np.nan)
+            before = crop(before, halo_px * ratio)
             before = np.where(self._inside(core, ratio), before, np.nan)
             images |= {f"{BEFORE}/{b.name}": x for b, x in zip(tile.bands, before, strict=True)}
-        if self.is_finest and all(core.overlap(self.preview.frames)[2:]):
+        if self.is_finest and not core.overlap(self.preview.frames).is_empty:
             chips = crop(frames.raw[:, red_band(self.group) or 0], halo_px)
             images |= {f"{FRAMES}/{index}": chip for index, chip in enumerate(chips)}
         return images
 
     def _reconstruct(self, tile: Tile) -> Reconstruction:
+        """Calls the method, checks what it returns, and takes out any fringes and halos."""
         result = self.method.reconstruct(tile, self.state)
         pixels = np.asarray(result.pixels, np.float32)
         bands, height, width = tile.observations.anchor.shape
@@ -215,11 +228,11 @@ class GridPlan:
         )
 
     def _inside(self, core: Window, factor: int) -> Mask:
-        """The fine pixels of a tile that lie in the scene and in the area of interest."""
+        """Marks the fine pixels of a tile that lie in the scene and in the area of interest."""
         fine = core.scaled(factor)
-        inside = np.zeros(fine[2:], bool)
+        inside = np.zeros(fine.shape, bool)
         inside[Window(0, 0, *self.scene.shape).scaled(factor).overlap(fine).slices(fine)] = True
         if self.aoi is not None:
             grid = refine(self.group.grid, factor).translate_pix(fine.left, fine.top)
-            inside &= geometry_mask([self.aoi], fine[2:], grid.transform, invert=True)
+            inside &= geometry_mask([self.aoi], fine.shape, grid.transform, invert=True)
         return inside

@@ -27,7 +27,7 @@ from srstac.source import Selection, Source, SourceLike
 
 logger = logging.getLogger(__name__)
 
-SAME_PLACE_OVERLAP = 0.5  # intersection over union of two footprints
+SAME_PLACE_OVERLAP = 0.5  # intersection over union of two footprints; not measured
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,9 +47,14 @@ class TrainingJob:
     def __post_init__(self) -> None:
         check_fit(self.trainer, self.scale, self.guide, "auto")
         if self.start and not self.trainer.fine_tunes:
-            raise UsageError(f"{self.trainer.name} cannot fine-tune a model. Leave out --from.")
+            raise UsageError(
+                f"{self.trainer.name} cannot fine-tune a model. "
+                "Leave out the one to start from (--from, or start=)."
+            )
         if self.out.is_dir() or (self.out.exists() and not self.overwrite):
-            raise UsageError(f"{self.out} exists. Name a new file, or give --overwrite for a file.")
+            raise UsageError(
+                f"{self.out} exists. Name a new file, or allow overwriting a file (--overwrite)."
+            )
         if not (self.out.parent.is_dir() and os.access(self.out.parent, os.W_OK)):
             raise WriteError(f"Cannot write in {self.out.parent}. Create it, or choose another.")
 
@@ -77,20 +82,29 @@ def train(
     """Learns a method's model, and returns its file. Called again, it resumes if interrupted.
 
     Args:
+        method: The name of a method that has a trainer.
         sources: One or a list of: what `search` takes, items, or a stack.
+        out: The model file to write. Its checkpoint is kept beside it until it is done.
+        scale: The output pixels to an input pixel that the model is for.
         options: The method's training options, which `srstac train --help` lists.
+        seed: Seeds the choice of scenes and the trainer.
         guide: Finer bands, as a real truth for the others.
         mtf: The sensor's transfer at Nyquist, if not its usual one.
         max_scenes: Of more scenes than this, a random choice is used.
         start: A model to fine-tune.
-        credit: The data's, to be kept in the file.
+        credit: The credit for the data, to be kept in the file.
+        overwrite: Whether to replace `out` if it exists.
         **selection: Arguments of `search` and `load`.
+
+    Returns:
+        The path of the model file.
 
     >>> small = {"atoms": 16, "patches": 2000, "iterations": 2}
     >>> srstac.train("scsr", SAMPLE, "mine.safetensors", bands="red", options=small).exists()
     True
     """
-    started, trainer = time.perf_counter(), create_trainer(method, options or {})
+    started = time.perf_counter()
+    trainer = create_trainer(method, options or {})
     job = TrainingJob(
         trainer=trainer, out=Path(out), scale=scale, seed=seed, guide=names(guide), mtf=mtf,
         start=Path(start) if start else None, credit=credit, overwrite=overwrite,
@@ -99,24 +113,33 @@ def train(
         isinstance(x, pystac.Item) for x in sources
     )
     origins: Any = sources if is_many else [sources]
-    stacks = [
-        partial(source.load, job.guide, items)
-        for source in (Source(origin, selection) for origin in origins)
-        for items in ([[]] if source.is_stack else _by_scene(source.items, trainer.needs))
-    ]
+    stacks = []
+    for origin in origins:
+        source = Source(origin, selection)
+        if source.is_stack:
+            stacks.append(partial(source.load, job.guide, []))
+            continue
+        for items in _by_scene(source.items, trainer.needs):
+            stacks.append(partial(source.load, job.guide, items))
     if len(stacks) > max_scenes:
-        logger.info("Using %d of %d scenes; --max-scenes changes that.", max_scenes, len(stacks))
+        logger.info(
+            "Using %d of %d scenes, which is the limit (--max-scenes, or max_scenes=).",
+            max_scenes,
+            len(stacks),
+        )
         stacks = random.Random(seed).sample(stacks, max_scenes)
-    scenes, seconds = counted(_train(job, stacks), "scene"), time.perf_counter() - started
-    logger.info("Wrote %s\n  from %s, in %.0f s", job.out, scenes, seconds)
+    scene_count = _train(job, stacks)
+    seconds = time.perf_counter() - started
+    logger.info("Wrote %s\n  from %s, in %.0f s", job.out, counted(scene_count, "scene"), seconds)
     return job.out
 
 
 def _train(job: TrainingJob, stacks: Sequence[Callable[[], xr.Dataset]]) -> int:
     """Trains on the stacks that load, writes the model, and returns the number of scenes."""
     start = load_model(job.start, job.trainer.name) if job.start else None
-    checkpoint = load_model(job.checkpoint, job.trainer.name) if job.checkpoint.exists() else None
-    if checkpoint:
+    checkpoint = None
+    if job.checkpoint.exists():
+        checkpoint = load_model(job.checkpoint, job.trainer.name)
         _keep_earlier_defaults(job.trainer, checkpoint.training.get("options", {}))
     with reporter(True) as report:
         scenes = _scenes(job, stacks, report)
@@ -152,6 +175,7 @@ def _scenes(
     stacks: Sequence[Callable[[], xr.Dataset]],
     report: Report,
 ) -> list[Scene]:
+    """Loads and prepares each stack, and leaves out those without readable, clear frames."""
     scenes = []
     for index, load in enumerate(stacks):
         report("Preparing scenes", index, len(stacks))
@@ -178,13 +202,14 @@ def _summary(scene: Scene) -> dict[str, Any]:
 
 
 def _keep_earlier_defaults(trainer: Trainer[Any], stored: dict[str, Any]) -> None:
-    """A training that an earlier release began, with fewer options, ends as it was meant to."""
+    """Lets a training that an earlier release began, with fewer options, end as it was meant to."""
     if stored.keys() < trainer.options_model.model_fields.keys():
         given = trainer.options.model_dump(exclude_unset=True)
         trainer.options = trainer.options_model.model_validate(stored | given)
 
 
 def _resumed(job: TrainingJob, checkpoint: StoredModel, record: Mapping[str, Any]) -> Model:
+    """Returns the checkpoint, if it is from the very training that `record` describes."""
     stored = checkpoint.training
     stored = {**stored, "options": record["options"] | stored.get("options", {})}
     if changed := [key for key, value in record.items() if stored.get(key) != value]:
@@ -197,7 +222,7 @@ def _resumed(job: TrainingJob, checkpoint: StoredModel, record: Mapping[str, Any
 
 
 def _by_scene(items: Sequence[pystac.Item], needs: Needs) -> list[list[pystac.Item]]:
-    """The items of each scene: one alone, or all of a collection that show the same place."""
+    """Groups items into scenes: one alone, or all of a collection that show the same place."""
     groups: list[list[pystac.Item]] = []
     for item in sorted(items, key=lambda item: item.id):
         matching = (

@@ -22,25 +22,26 @@ from srstac.quality.metrics import (
 )
 from srstac.schema import Consistency
 
+# No measurement of these is on record. benchmarks.quality.cost times what the strips cost.
 MIN_TRUST = 0.25  # below it a pixel has had next to no say
 STRIP_PX = 32
 MARGIN_PX = 8
 SAMPLE_PX = 150_000  # an area up to twice this size is measured whole
 MAX_STRIDE = 16
 MIN_STRIPS = 3
-
 MIN_TEXTURE = 25.0  # summed squared slope, in contrasts², that it takes to locate a frame
+FLAT = 1e-10  # a variance under this share of the mean square is rounding
 
 
 def strip_stride(height_px: int, area_px: float) -> int:
-    """One strip in how many it takes to measure a scene."""
+    """Returns n, such that one strip in every n is enough to measure a scene."""
     stride = min(area_px // SAMPLE_PX, height_px // (MIN_STRIPS * STRIP_PX))
     return int(np.clip(stride, 1, MAX_STRIDE))
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """Over a window with a margin of `MARGIN_PX` around the pixels that count."""
+    """A result beside its frames, in a window with `MARGIN_PX` around the pixels that count."""
 
     origin: tuple[int, int]  # of the margin, in the scene
     scale: int
@@ -58,17 +59,34 @@ class Residuals:
     def of(
         cls, tile: Tile, scene: Scene, pixels: Floats, halo_px: int, inside: Mask
     ) -> "Residuals":
-        frames, scale, excess = tile.observations, tile.scale, halo_px - MARGIN_PX
+        """Predicts a tile's frames from its result.
+
+        Args:
+            tile: The tile, with its halo.
+            scene: Its scene.
+            pixels: The result, (band, y × scale, x × scale), with the halo.
+            halo_px: The halo's width, in input pixels.
+            inside: The pixels (y, x) of the tile's core that lie in the area of interest.
+        """
+        frames = tile.observations
+        scale = tile.scale
+        excess = halo_px - MARGIN_PX
 
         def fitted(array: Any, factor: int = 1) -> Any:
             margin = excess * factor
-            return crop(array, margin) if margin >= 0 else pad(array, -margin, "edge")
+            if margin < 0:
+                return pad(array, -margin, "edge")
+            return crop(array, margin)
 
-        pixels, samples = fitted(pixels, scale), None
+        pixels = fitted(pixels, scale)
         predicted = predict(scene, pixels, fitted(frames.as_sampled().offsets_px))
+        samples = None
         if frames.samples:
             samples = RawSamples(*map(fitted, frames.samples))
             predicted += fitted(frames.values) - samples.values
+        guide = None
+        if tile.guide:
+            guide = fitted(block_mean(tile.guide.pixels, tile.guide.ratio))
         return cls(
             origin=(tile.origin[0] + excess, tile.origin[1] + excess),
             scale=scale,
@@ -79,7 +97,7 @@ class Residuals:
             anchor=fitted(frames.anchor),
             predicted=predicted,
             pixels=pixels,
-            guide=fitted(block_mean(tile.guide.pixels, tile.guide.ratio)) if tile.guide else None,
+            guide=guide,
             samples=samples,
         )
 
@@ -87,10 +105,12 @@ class Residuals:
     def is_compared(self) -> Mask:
         """The pixels (frame, band, y, x) that count, are trusted, and hold a sample."""
         trusted = (self.trust > MIN_TRUST) & self.counted
-        return trusted & (self.samples.worth > 0) if self.samples else trusted
+        if self.samples:
+            return trusted & (self.samples.worth > 0)
+        return trusted
 
     def strips(self, stride: int) -> Iterator["Residuals"]:
-        """One in every `stride`. They lie on the scene, whatever its tiles."""
+        """Yields one strip in every `stride`. They lie on the scene, whatever its tiles."""
         rows = self.origin[0] + np.arange(self.counted.shape[1])
         chosen = (rows // STRIP_PX % stride == stride // 2) & self.counted.any(axis=(0, 2))
         ends = np.flatnonzero(np.diff(chosen)) + 1  # the margin is never chosen, so they pair up
@@ -98,17 +118,22 @@ class Residuals:
             yield self._rows(top - MARGIN_PX, bottom + MARGIN_PX)
 
     def _rows(self, top: int, bottom: int) -> "Residuals":
+        """Cuts out these rows, which include a margin of their own. The guide is left out."""
         counted = self.counted[:, top:bottom].copy()
         counted[:, :MARGIN_PX] = counted[:, -MARGIN_PX:] = False
-        coarse = (self.raw, self.values, self.trust, self.anchor, self.predicted)
-        raw, values, trust, anchor, predicted = (array[..., top:bottom, :] for array in coarse)
-        pixels = self.pixels[:, top * self.scale : bottom * self.scale]
-        origin = (self.origin[0] + top, self.origin[1])
-        arrays = counted, raw, values, trust, anchor, predicted, pixels
-        samples = self.samples and RawSamples(
-            *(array[..., top:bottom, :] for array in self.samples)
+        rows = np.s_[..., top:bottom, :]
+        return Residuals(
+            origin=(self.origin[0] + top, self.origin[1]),
+            scale=self.scale,
+            counted=counted,
+            raw=self.raw[rows],
+            values=self.values[rows],
+            trust=self.trust[rows],
+            anchor=self.anchor[rows],
+            predicted=self.predicted[rows],
+            pixels=self.pixels[:, top * self.scale : bottom * self.scale],
+            samples=self.samples and RawSamples(*(array[rows] for array in self.samples)),
         )
-        return Residuals(origin, self.scale, *arrays, samples=samples)
 
 
 def predict(scene: Scene, pixels: Floats, offsets_px: Floats) -> Floats:
@@ -120,13 +145,14 @@ def predict(scene: Scene, pixels: Floats, offsets_px: Floats) -> Floats:
 
 
 def support(observations: Observations) -> NDArray[np.uint8]:
-    """The number of frames behind each input pixel, in the band with data that has fewest."""
+    """Counts the frames behind each input pixel, in the band with data that has fewest."""
     counts = np.clip((observations.trust > MIN_TRUST).sum(axis=0), 1, 255)
     fewest = np.where(observations.seen, counts, 255).min(axis=0)
     return np.asarray(fewest * observations.seen.any(axis=0), np.uint8)
 
 
 def misfit_sums(compared: Residuals, residuals: Floats) -> Sums:
+    """Adds up the squared residuals and the pixels behind them, by frame and band."""
     trusted = (compared.trust > MIN_TRUST) & compared.counted
     is_compared = compared.is_compared if compared.samples else trusted
     kept = residuals * is_compared
@@ -149,14 +175,14 @@ def _counts(pixels: Mask) -> Floats:
 
 
 def misfit(sums: Sums, frame: int | slice, band: int) -> float | None:
-    """The RMS difference over trusted pixels."""
+    """Returns the RMS difference between result and frames, over trusted pixels."""
     counts = sums.get("compared", sums["trusted"])
-    return rounded_or_none(
-        np.sqrt(ratio(sums["squared"][frame, band].sum(), counts[frame, band].sum()))
-    )
+    mean_square = ratio(sums["squared"][frame, band].sum(), counts[frame, band].sum())
+    return rounded_or_none(np.sqrt(mean_square))
 
 
 def consistency_sums(strip: Residuals, contrast: Floats) -> Sums:
+    """Adds up a strip's errors of light, colour and position. `contrast` is by band."""
     trusted = crop(strip.is_compared, MARGIN_PX)
     seen, predicted = (crop(a, MARGIN_PX) * trusted for a in (strip.values, strip.predicted))
     missed = predicted - seen
@@ -168,7 +194,7 @@ def consistency_sums(strip: Residuals, contrast: Floats) -> Sums:
 
     # A shift s leaves the misfit slope · s, so these are the normal equations of each frame's s.
     unit = trusted / contrast[:, None, None]
-    terms = np.stack([*(_slope(strip.predicted, *axis) for axis in ((1, 0), (0, 1))), missed], 1)
+    terms = np.stack([_slope(strip.predicted, 1, 0), _slope(strip.predicted, 0, 1), missed], 1)
     terms = (terms * unit[:, None]).reshape(len(terms), 3, -1).astype(float)
     return {
         "sampled": trusted.sum(axis=(0, 2, 3), dtype=float),
@@ -184,51 +210,59 @@ def consistency_sums(strip: Residuals, contrast: Floats) -> Sums:
 
 
 def bias(sums: Sums, band: int) -> float | None:
+    """Returns the mean difference in a band: the result's prediction less the frames."""
     return rounded_or_none(_mean(sums, "error")[band])
 
 
 def variance_lost(sums: Sums, band: int) -> float | None:
-    """DIV: (the frames' variance − that of their prediction) / the frames' variance."""
+    """Returns DIV: (the frames' variance − that of their prediction) / the frames' variance."""
     level, power, error, squared, product = (
         _mean(sums, name)[band]
         for name in ("level", "power", "error", "squared_error", "error_by_level")
     )
     gained = squared - error**2 + 2 * (product - level * error)
     variance = power - level**2
-    return rounded_or_none(-gained / variance) if variance > 1e-10 * power else None
+    if variance > FLAT * power:
+        return rounded_or_none(-gained / variance)
+    return None
 
 
 def consistency(parts: Sequence[Sums], scale: int, pixel_m: float | None) -> Consistency | None:
-    """From the sums of each grid, the finest first."""
+    """Works out the consistency from the sums of each grid, the finest first."""
     level, absolute, squared = (
         np.concatenate([_mean(sums, name) for sums in parts])
         for name in ("level", "absolute_error", "squared_error")
     )
-    if not (known := np.isfinite(level)).any():
+    known = np.isfinite(level)
+    if not known.any():
         return None
     finest = parts[0]
-    error_px = _position_error_px(finest["position"]) if "position" in finest else None
-    is_spectral = "angles" in finest and len(finest["level"]) > 1
+    error_px = error_m = sam_deg = None
+    if "position" in finest:
+        error_px = _position_error_px(finest["position"])
+    if error_px is not None and pixel_m:
+        error_m = error_px * pixel_m
+    if "angles" in finest and len(finest["level"]) > 1:
+        sam_deg = ratio(*finest["angles"])
     return Consistency(
         reflectance_error=significant(absolute[known].mean()),
-        sam_deg=rounded_or_none(ratio(*finest["angles"])) if is_spectral else None,
+        sam_deg=rounded_or_none(sam_deg),
         ergas=rounded_or_none(ergas_of(squared[known], level[known], scale)),
         rase=rounded_or_none(rase_of(squared[known], level[known])),
         position_error_px=rounded_or_none(error_px),
-        position_error_m=rounded_or_none(error_px * pixel_m)
-        if error_px is not None and pixel_m
-        else None,
+        position_error_m=rounded_or_none(error_m),
     )
 
 
 def _mean(sums: Sums, name: str) -> Floats:
+    """Returns a sum's mean by band, or NaN if no strip was sampled."""
     if "sampled" not in sums:
         return np.full(len(sums["seen"]), np.nan)
     return ratio(sums[name], sums["sampled"])
 
 
 def _slope(images: Floats, dy: int, dx: int) -> Floats:
-    """By the five-point rule, inside the margin."""
+    """Returns the slope along (dy, dx) by the five-point rule, inside the margin."""
     near, far = (
         crop(images, MARGIN_PX, n * dy, n * dx) - crop(images, MARGIN_PX, -n * dy, -n * dx)
         for n in (1, 2)
@@ -237,9 +271,10 @@ def _slope(images: Floats, dy: int, dx: int) -> Floats:
 
 
 def _position_error_px(equations: Floats) -> float | None:
-    """RMS over the frames, each weighted by the texture that it shows."""
+    """Returns the RMS shift over the frames, each weighted by the texture that it shows."""
     texture = np.linalg.eigvalsh(equations[..., :2])[:, 0]
-    if not (usable := texture > MIN_TEXTURE).any():
+    usable = texture > MIN_TEXTURE
+    if not usable.any():
         return None
     shifts_px = np.linalg.solve(equations[usable, :, :2], equations[usable, :, 2:])
     return float(np.sqrt(np.average((shifts_px**2).sum(axis=(1, 2)), weights=texture[usable])))

@@ -2,29 +2,33 @@
 
 from statistics import mean, median
 
-from srstac.schema import (
-    Finding,
-    HeldOut,
-    Record,
-    Verdict,
-    Width,
-)
+from srstac.schema import Finding, HeldOut, Record, Verdict, Width
 from srstac.stack.results import edit_warning
 
 Judgement = tuple[str, Verdict, str]  # a value, its verdict and a sentence
 
+# docs/quality.md states the limits, and how the held-out check fares against a truth. No
+# measurement that chose them is on record. A pair holds the limits of good and of fair.
 LEAST_GAIN_DB = 0.1
 CLEAR_GAIN_DB = 0.5
 LEAST_DETAIL_KEPT = 0.85  # of what cubic interpolation keeps
 LEAST_POSITION_PX = 0.01
-HALO_LIMITS = (0.008, 0.016)  # good, and fair
+LEAST_SHARPENING = 0.1  # the share by which edges are sharper
+CLEAR_SHARPENING = 0.25
+MISFIT_LIMITS = (0.25, 0.5)  # of the contrast
+NOISY_MISFIT = 1.5  # up to this many times the noise, a misfit is put down to the frames
+POSITION_LIMITS_PX = (0.05, 0.15)
+SCALE_SHORTFALL_LIMITS = (0.25, 0.5)  # the scale asked for, less the one that the phases support
+UNCERTAINTY_LIMITS = (0.5, 1)  # of the contrast
+HALO_LIMITS = (0.008, 0.016)
 FRINGE_LIMITS = (0.1, 0.25)
+LEAST_FRINGES = 0.005  # less would be shown as 0%
 NEW_DETAIL_ALLOWANCE = 3  # real detail that the input lacks has dark spots and colours of its own
 MIN_FRAMES = 3  # to hold one out; of two, one would be left to compete with itself
 
 
 def findings(record: Record) -> list[Finding]:
-    """Always the same seven, in the same order. What was not measured is "unknown"."""
+    """Returns the same seven findings, in the same order. What was not measured is "unknown"."""
     measures = (
         ("held_out", "Gain from several frames", _held_out),
         ("resolution", "Effective resolution", _resolution),
@@ -41,9 +45,13 @@ def findings(record: Record) -> list[Finding]:
 
 
 def quality_warnings(record: Record) -> list[str]:
-    """The findings that a run must say aloud."""
-    loud: tuple[str, ...] = ("held_out", "phases", "artefacts")
-    loud += ("resolution",) * bool(_smoothed(record))
+    """Returns the sentences of the findings that a run must say aloud.
+
+    Items store them, and `evaluate` tells them from other warnings by their exact words.
+    """
+    loud = ["held_out", "phases", "artefacts"]
+    if _smoothed(record):
+        loud.append("resolution")
     return [f.sentence for f in findings(record) if f.key in loud and f.verdict == "poor"]
 
 
@@ -62,16 +70,16 @@ def raw_samples_line(record: Record) -> str:
 
 
 def shows_gain(check: HeldOut) -> bool:
+    """Tells whether the held-out gain is beyond both its margin and the least that counts."""
     return check.gain_db > max(check.margin_db, LEAST_GAIN_DB)
 
 
 def _held_out(record: Record) -> Judgement:
     if (check := record.quality.held_out) is None:
-        why = (
-            "It takes three frames to test a result on one that it was not given."
-            if len(record.frames) < MIN_FRAMES
-            else "The frames share too little clear ground to test the result on one of them."
-        )
+        if len(record.frames) < MIN_FRAMES:
+            why = "It takes three frames to test a result on one that it was not given."
+        else:
+            why = "The frames share too little clear ground to test the result on one of them."
         return "not checked", "unknown", why
     value = f"{check.gain_db:+.1f} dB"
     if check.gain_db <= LEAST_GAIN_DB:
@@ -100,9 +108,11 @@ def _held_out(record: Record) -> Judgement:
 
 
 def _smoothed(record: Record) -> float | None:
-    """The share of its input's contrast that the result has, if it has lost some."""
+    """Returns the share of its input's contrast that the result has, if it has lost some."""
     kept = [band.detail_kept for band in record.quality.bands.values() if band.detail_kept]
-    return median(kept) if kept and median(kept) < LEAST_DETAIL_KEPT else None
+    if kept and median(kept) < LEAST_DETAIL_KEPT:
+        return median(kept)
+    return None
 
 
 def _resolution(record: Record) -> Judgement:
@@ -118,7 +128,7 @@ def _resolution(record: Record) -> Judgement:
         return "not measurable", "unknown", "The scene has too few clean, straight edges."
     found, band = max(measured, key=lambda pair: pair[0].edges)
     edges = f"{found.edges} edges in {band} are"
-    if found.gain < 0.1:
+    if found.gain < LEAST_SHARPENING:
         sentence = f"{edges} hardly sharper than in the input: the grid is finer, the image is not."
     else:
         sentence = (
@@ -126,10 +136,10 @@ def _resolution(record: Record) -> Judgement:
             "Deblurring counts here, as new detail does."
         )
     value = f"{_length(found.before)} → {_length(found.after)}"
-    if found.gain >= 0.1 and _artefacts(record)[1] == "poor":
+    if found.gain >= LEAST_SHARPENING and _artefacts(record)[1] == "poor":
         value += ", with overshoot"
         return value, "poor", f"{sentence} Halos or fringes come with it, so it is overshoot."
-    return value, _grade(-found.gain, good=-0.25, fair=-0.1), sentence
+    return value, _grade(-found.gain, (-CLEAR_SHARPENING, -LEAST_SHARPENING)), sentence
 
 
 def _consistency(record: Record) -> Judgement:
@@ -142,12 +152,12 @@ def _consistency(record: Record) -> Judgement:
     if not shares:
         return "not measured", "unknown", "No pixel could be compared with the input."
     of_contrast, of_noise, band = max(shares)
-    verdict = _grade(round(of_contrast, 2), good=0.25, fair=0.5)
+    verdict = _grade(round(of_contrast, 2), MISFIT_LIMITS)
     sentence = (
         f"Seen as the sensor would see it, the result differs from the frames by {of_contrast:.0%} "
         f"of the contrast between pixels, or {of_noise:.1f} times the noise (at worst, in {band})."
     )
-    if verdict != "good" and of_noise <= 1.5:
+    if verdict != "good" and of_noise <= NOISY_MISFIT:
         sentence += " The frames have little detail above their noise and change."
     return f"{of_contrast:.0%} of the contrast", verdict, sentence
 
@@ -156,22 +166,24 @@ def _position(record: Record) -> Judgement:
     consistency = record.quality.consistency
     if consistency is None or (error_px := consistency.position_error_px) is None:
         return "not measurable", "unknown", "The scene has too little texture to locate."
-    shown_px, metres = max(error_px, LEAST_POSITION_PX), consistency.position_error_m
+    shown_px = max(error_px, LEAST_POSITION_PX)
     sentence = (
         f"The result lies within {shown_px:.2f} input pixels of where the registered frames show "
         "the ground. Any error in their own georeferencing comes on top."
     )
     if error_px < LEAST_POSITION_PX:
         return f"under {LEAST_POSITION_PX} px", "good", sentence
-    value = f"{error_px:.2f} px" + ("" if metres is None else f", {_figure(metres)} m")
-    return value, _grade(round(error_px, 2), good=0.05, fair=0.15), sentence
+    value = f"{error_px:.2f} px"
+    if consistency.position_error_m is not None:
+        value += f", {_figure(consistency.position_error_m)} m"
+    return value, _grade(round(error_px, 2), POSITION_LIMITS_PX), sentence
 
 
 def _phases(record: Record) -> Judgement:
     if (phases := record.quality.phases) is None:
         sentence = "With one frame, finer detail comes from the method's prior or a guide band."
         return "one frame", "unknown", sentence
-    verdict = _grade(record.scale - round(phases.supported_scale, 1), good=0.25, fair=0.5)
+    verdict = _grade(record.scale - round(phases.supported_scale, 1), SCALE_SHORTFALL_LIMITS)
     sentence = (
         f"The frames' sub-pixel shifts support a scale of about {phases.supported_scale:.1f}, "
         f"and {record.scale} was asked for."
@@ -183,21 +195,24 @@ def _phases(record: Record) -> Judgement:
 
 def _uncertainty(record: Record) -> Judgement:
     bands = record.quality.bands.values()
-    if not (shares := [b.uncertainty / b.contrast for b in bands if b.uncertainty is not None]):
+    shares = [band.uncertainty / band.contrast for band in bands if band.uncertainty is not None]
+    if not shares:
         return "not estimated", "unknown", "No pixel has an estimate of its error."
     share = median(shares)
     sentence = (
         f"A pixel's expected error is {share:.0%} of the contrast between input pixels. "
         "The uncertainty layer shows where it is larger."
     )
-    return f"{share:.0%} of the contrast", _grade(round(share, 2), good=0.5, fair=1), sentence
+    return f"{share:.0%} of the contrast", _grade(round(share, 2), UNCERTAINTY_LIMITS), sentence
 
 
 def _artefacts(record: Record) -> Judgement:
     quality = record.quality
-    if not (halos := [(b.halo, name) for name, b in quality.bands.items() if b.halo is not None]):
+    halos = [(band.halo, name) for name, band in quality.bands.items() if band.halo is not None]
+    if not halos:
         return "not measured", "unknown", "The scene has no edges, or the item is an older one."
-    (halo, band), fringes = max(halos), max((quality.fringes or 1) - 1, 0)
+    halo, band = max(halos)
+    fringes = max((quality.fringes or 1) - 1, 0)
     has_new_detail = quality.held_out and quality.held_out.gain_over_mean_db >= CLEAR_GAIN_DB
     allowance = NEW_DETAIL_ALLOWANCE if record.guide or has_new_detail else 1
     good, fair = (
@@ -211,22 +226,38 @@ def _artefacts(record: Record) -> Judgement:
     )
     if quality.fringes is not None:
         value += f", fringes {fringes:.0%}"
-        sentence += f" Its fine detail has {f'{fringes:.0%}' if fringes >= 0.005 else 'no'} more "
-        sentence += "colour than the input's."
+        amount = f"{fringes:.0%}" if fringes >= LEAST_FRINGES else "no"
+        sentence += f" Its fine detail has {amount} more colour than the input's."
     if allowance > 1:
         value += f" (×{allowance} allowed for new detail)"
-    if not fair:
-        sentence += " That is sharper than the input supports: lower --sharpness, or raise --mtf."
-    return value, "good" if good else "fair" if fair else "poor", sentence
+    if good:
+        return value, "good", sentence
+    if fair:
+        return value, "fair", sentence
+    sentence += " That is sharper than the input supports: lower --sharpness, or raise --mtf."
+    return value, "poor", sentence
 
 
-def _grade(value: float, *, good: float, fair: float) -> Verdict:
-    return "good" if value <= good else "fair" if value <= fair else "poor"
+def _grade(value: float, limits: tuple[float, float]) -> Verdict:
+    """Grades a value of which less is better, by the most that is good and that is fair."""
+    good, fair = limits
+    if value <= good:
+        return "good"
+    if value <= fair:
+        return "fair"
+    return "poor"
 
 
 def _length(width: Width) -> str:
-    return f"{width.px:.2f} px" if width.metres is None else f"{_figure(width.metres)} m"
+    if width.metres is None:
+        return f"{width.px:.2f} px"
+    return f"{_figure(width.metres)} m"
 
 
 def _figure(metres: float) -> str:
-    return f"{metres:.0f}" if metres >= 100 else f"{metres:.1f}" if metres >= 1 else f"{metres:.2f}"
+    """Writes a length with fewer decimals the longer it is."""
+    if metres >= 100:
+        return f"{metres:.0f}"
+    if metres >= 1:
+        return f"{metres:.1f}"
+    return f"{metres:.2f}"

@@ -16,11 +16,14 @@ from srstac.plugin import Scene
 from srstac.quality.metrics import Sums, ratio, significant
 from srstac.schema import HeldOut
 
+# No measurement of these is on record. docs/quality.md has what the whole check is worth.
 SAME_PHASE_PX = 0.1  # frames this close sample the same places, and count as one
 INSET_PX = 2  # beside a cell the frame is not held out
 MIN_PIXELS = 50  # in a cell
 MIN_CELLS = 3
 LEAST_ERROR = 0.01  # of the contrast: keeps the gain finite between exact copies
+FALLBACK_WEIGHT = 1e-3  # of the rival in a mean, for pixels in which no frame has any
+GAP_SIGMA_PX, MAX_GAP_SHARE = 0.7, 0.01  # a pixel is left out if its smoothed gaps reach this
 
 
 class Block(NamedTuple):
@@ -39,15 +42,29 @@ def prediction_sums(
     cells: Sequence[Block],
     rival: int,
 ) -> Sums:
-    """`given` lacks the cells, which `real` (frame, band, y, x) has and `predicted` guesses."""
-    light, offsets_px = scene.radiometry, given.offsets_px
+    """Adds up how well the method and its two rivals predict the hidden cells.
+
+    Args:
+        scene: The scene.
+        given: The observations that the method got, which lack the cells.
+        predicted: The frames as its result predicts them, (frame, band, y, x).
+        real: The frames with their cells, in the same shape.
+        cells: Where each frame was hidden.
+        rival: The single frame to compete with.
+
+    Returns:
+        The sums, which are empty if no cell has enough pixels.
+    """
+    light = scene.radiometry
+    offsets_px = given.offsets_px
     sampled_px = given.as_sampled().offsets_px
     apart_px = scene.motion.mean_px[:, 0] - scene.motion.mean_px[rival, 0]
     in_phase = np.hypot(*(apart_px - apart_px.round()).T) < SAME_PHASE_PX
     rivals = [_mean_frame(given, chosen, rival) for chosen in (in_phase, np.ones_like(in_phase))]
     least = LEAST_ERROR**2 * np.diag(light.detail)
 
-    logs, pixels = [], np.zeros(len(real))
+    logs = []
+    pixels = np.zeros(len(real))
     for frame, rows, cols in cells:
         moved_px = sampled_px[frame] - offsets_px[rival]
         guesses = np.array([predicted[frame], *(interpolate(x, moved_px) for x in rivals)])
@@ -69,6 +86,7 @@ def prediction_sums(
 
 
 def held_out(sums: Sums, scene: Scene) -> HeldOut | None:
+    """Works out the held-out gains from their sums, or returns None for too few cells."""
     cells, squared_gains = sums.get("held_out_cells", (0, 0))
     if cells < MIN_CELLS:
         return None
@@ -92,8 +110,8 @@ def held_out(sums: Sums, scene: Scene) -> HeldOut | None:
 
 
 def _mean_frame(given: Observations, chosen: Mask, grid: int) -> Floats:
-    """The weighted mean of the chosen frames, at the samples of the frame `grid`."""
-    weight = np.full_like(given.anchor, 1e-3)
+    """Returns the weighted mean of the chosen frames, at the samples of the frame `grid`."""
+    weight = np.full_like(given.anchor, FALLBACK_WEIGHT)
     total = weight * given.values[grid]
     for frame in np.flatnonzero(chosen):
         moved_px = given.offsets_px[grid] - given.offsets_px[frame]
@@ -103,10 +121,12 @@ def _mean_frame(given: Observations, chosen: Mask, grid: int) -> Floats:
 
 
 def _errors(target: Floats, guesses: Floats, misfit: Floats) -> tuple[Floats, int]:
-    """Mean squared errors (guess, band) in the detail of one cell, and the pixels behind them."""
-    usable = (smooth(np.isnan(target).sum(axis=0, dtype=np.float32), 0.7) < 0.01).astype(np.float32)
+    """Returns mean squared errors (guess, band) in a cell's detail, and the pixels behind them."""
+    gaps = np.isnan(target).sum(axis=0, dtype=np.float32)
+    usable = (smooth(gaps, GAP_SIGMA_PX) < MAX_GAP_SHARE).astype(np.float32)
     inner = np.s_[..., INSET_PX:-INSET_PX, INSET_PX:-INSET_PX]
-    if (count := int(usable[inner].sum())) < MIN_PIXELS:
+    count = int(usable[inner].sum())
+    if count < MIN_PIXELS:
         return np.zeros(guesses.shape[:2]), count
     images = np.concatenate([np.nan_to_num(target)[None], guesses])
     images = (images - local_mean(images, usable, LIGHT_SIGMA_PX)) * usable
@@ -117,6 +137,7 @@ def _errors(target: Floats, guesses: Floats, misfit: Floats) -> tuple[Floats, in
     change = smooth(((target - guesses) ** 2 / tolerance).mean(axis=(0, 1)), TRUST_SIGMA_PX)
     roots = np.sqrt(usable / (1 + (change / TRUST_TOLERANCE) ** 2))[inner].reshape(-1, 1)
 
+    # Each guess gets the 3 × 3 filter that fits best, by weighted least squares.
     near = sliding_window_view(guesses, (3, 3), axis=(-2, -1))[..., 1:-1, 1:-1, :, :]
     near = near.reshape(*guesses.shape[:2], -1, 9) * roots.astype(float)
     wanted = target[inner].reshape(len(target), -1, 1) * roots

@@ -18,37 +18,44 @@ from srstac.schema import Shares
 Sums: TypeAlias = Mapping[str, NDArray[Any]]
 
 HALO_PX = 5  # how far any of these looks from a pixel
-MAX_OFFSET_PX = 3
-_GAUSSIAN = cv2.getGaussianKernel(11, 1.5)
-_BOX = np.full(8, 1 / 8)
+MAX_OFFSET_PX = 3  # as in ESA's cPSNR
+_GAUSSIAN = cv2.getGaussianKernel(11, 1.5)  # SSIM's window (Wang et al. 2004)
+_SSIM_K1, _SSIM_K2 = 0.01, 0.03  # from the same paper
+_BOX = np.full(8, 1 / 8)  # the Q index's window (Wang and Bovik 2002)
 _FLAT = 1e-13  # a variance below this share of the mean square is rounding
 
-STEEPNESS, TEMPERATURE, PERCENTILE = 0.05, 0.25, 75
+# These follow opensr-test (Aybar et al. 2024). docs/validation.md has the formulas.
+STEEPNESS = 0.05
+TEMPERATURE = 0.25
+PERCENTILE = 75
 _TINY = 1e-12
 
 
 def sum_parts(parts: Sequence[Sums]) -> Sums:
+    """Adds up sums by name. A part may lack some of the names."""
     names = dict.fromkeys(name for part in parts for name in part)
     return {n: np.sum([p[n] for p in parts if n in p], axis=0, dtype=float) for n in names}
 
 
 def significant(value: Any) -> float:
-    """Four figures, which is more than any of these measures deserves."""
+    """Rounds to four figures, which is more than any of these measures deserves."""
     return float(f"{value:.4g}") + 0.0
 
 
 def rounded_or_none(value: Any) -> float | None:
-    """The same, or None for what could not be computed."""
-    return significant(value) if value is not None and np.isfinite(value) else None
+    """Rounds to four figures, or returns None for what could not be computed."""
+    if value is None or not np.isfinite(value):
+        return None
+    return significant(value)
 
 
 def ratio(total: Any, count: Any) -> NDArray[np.float64]:
-    """NaN where nothing was counted."""
+    """Divides a total by its count, with NaN where nothing was counted."""
     return np.asarray(total / np.where(count > 0, count, np.nan), float)
 
 
 def spectral_angles_deg(image: Floats, reference: Floats) -> Floats:
-    """At each pixel, the angle between the two spectra; NaN where one is zero."""
+    """Returns the angle between two (band, ...) spectra at each pixel; NaN where one is zero."""
     with np.errstate(invalid="ignore", divide="ignore"):
         a, b = (x / _length(x) for x in (image, reference))
     # The chord keeps its precision at small angles, where the arc cosine loses it.
@@ -70,7 +77,7 @@ def rase_of(mean_squared_errors: Floats, means: Floats) -> float | None:
 
 
 def gradients(images: Floats) -> Floats:
-    """√((Δy² + Δx²) / 2) by forward differences; smaller by one row and one column."""
+    """Returns √((Δy² + Δx²) / 2) by forward differences, smaller by one row and one column."""
     corner = images[..., :-1, :-1]
     down, across = images[..., 1:, :-1] - corner, images[..., :-1, 1:] - corner
     return np.asarray(np.sqrt((down * down + across * across) / 2))
@@ -81,15 +88,15 @@ def _length(spectra: Floats) -> Floats:
 
 
 def ssim_map(image: Floats, truth: Floats, peak: float) -> Floats:
-    """Structural similarity (Wang et al. 2004), in Gaussian windows of σ 1.5."""
+    """Maps the structural similarity (Wang et al. 2004), in Gaussian windows of σ 1.5."""
     mean, true_mean, variance, true_variance, covariance = _moments(image, truth, _GAUSSIAN)
-    c1, c2 = (0.01 * peak) ** 2, (0.03 * peak) ** 2
+    c1, c2 = (_SSIM_K1 * peak) ** 2, (_SSIM_K2 * peak) ** 2
     light = (2 * mean * true_mean + c1) / (mean**2 + true_mean**2 + c1)
     return light * (2 * covariance + c2) / (variance + true_variance + c2)
 
 
 def q_map(image: Floats, truth: Floats) -> Floats:
-    """The universal quality index (Wang and Bovik 2002), in windows of 8 × 8."""
+    """Maps the universal quality index (Wang and Bovik 2002), in windows of 8 × 8."""
     mean, true_mean, variance, true_variance, covariance = _moments(image, truth, _BOX)
     power = mean**2 + true_mean**2
     light = _quotient(2 * mean * true_mean, power, floor=0, otherwise=1)
@@ -97,9 +104,9 @@ def q_map(image: Floats, truth: Floats) -> Floats:
 
 
 def scc_map(image: Floats, truth: Floats) -> Floats:
-    """The correlation of the two Laplacians (Zhou et al. 1998), in windows of 8 × 8.
+    """Maps the correlation of the two Laplacians (Zhou et al. 1998), in windows of 8 × 8.
 
-    NaN too where the truth has no detail to correlate with.
+    It is NaN too where the truth has no detail to correlate with.
     """
     _, true_mean, variance, true_variance, covariance = _moments(
         _laplacian(image), _laplacian(truth), _BOX
@@ -110,11 +117,12 @@ def scc_map(image: Floats, truth: Floats) -> Floats:
 
 
 def offset_sums(image: Floats, truth: Floats) -> Floats:
-    """(49, 3): the count, sum and sum of squares of the errors under each whole-pixel offset.
+    """Returns the count, sum and sum of squares of the errors under each whole-pixel offset.
 
-    Over the pixels inside the halo. These give ESA's cPSNR.
+    The shape is (49, 3). They are over the pixels inside the halo, and give ESA's cPSNR.
     """
-    core, has_image, has_truth = crop(image, HALO_PX), *map(_has_data, (image, truth))
+    core = crop(image, HALO_PX)
+    has_image, has_truth = _has_data(image), _has_data(truth)
     sums = []
     for dy, dx in product(range(-MAX_OFFSET_PX, MAX_OFFSET_PX + 1), repeat=2):
         both = crop(has_image, HALO_PX) & crop(has_truth, HALO_PX, dy, dx)
@@ -129,7 +137,7 @@ def _has_data(plane: Floats) -> np.ndarray:
 
 
 def _moments(one: Floats, other: Floats, taps: np.ndarray) -> tuple[Floats, ...]:
-    """Both means, both variances and the covariance."""
+    """Returns both local means, both variances and the covariance."""
     a, b = one.astype(float, copy=False), other.astype(float, copy=False)
     ma, mb, aa, bb, ab = (_filtered(x, taps) for x in (a, b, a * a, b * b, a * b))
     return ma, mb, aa - ma * ma, bb - mb * mb, ab - ma * mb
@@ -141,21 +149,22 @@ def _laplacian(plane: Floats) -> Floats:
 
 
 def _filtered(plane: Floats, taps: np.ndarray) -> Floats:
-    """Not by running sums, which would carry a NaN along its whole row."""
+    """Filters along both axes, not by running sums, which would carry a NaN along its whole row."""
     return np.asarray(cv2.sepFilter2D(plane, -1, taps, taps), float)
 
 
 def _quotient(above: Floats, below: Floats, floor: Floats | float, otherwise: float) -> Floats:
+    """Divides, with `otherwise` where the divisor is at most `floor`."""
     is_defined = ~(below <= floor)  # NaN stays NaN
     return np.asarray(np.divide(above, below, np.full_like(above, otherwise), where=is_defined))
 
 
 def correctness_shares(upsampled: Floats, result: Floats, truth: Floats) -> Shares | None:
-    """Improvement, omission and hallucination, as opensr-test defines them (Aybar et al. 2024).
+    """Returns the shares of improvement, omission and hallucination (Aybar et al. 2024).
 
-    With L the upsampled input, S the result and H the truth: a = d(S, H) / d(L, H) is 0 where the
-    result found the truth, and b = d(S, L) / d(L, H) is 0 where it left the input as it was.
-    None if no detail is at stake.
+    They are as opensr-test defines them. With L the upsampled input, S the result and H the truth:
+    a = d(S, H) / d(L, H) is 0 where the result found the truth, and b = d(S, L) / d(L, H) is 0
+    where it left the input as it was. Returns None if no detail is at stake.
     """
     pairs = (upsampled, truth), (result, truth), (result, upsampled)
     distances = np.stack([_distance(*pair) for pair in pairs])
@@ -174,5 +183,5 @@ def correctness_shares(upsampled: Floats, result: Floats, truth: Floats) -> Shar
 
 
 def _distance(one: Floats, other: Floats) -> Floats:
-    """The band mean of |x − y| / |x + y|."""
+    """Returns the band mean of |x − y| / |x + y|."""
     return np.asarray(np.mean(np.abs(one - other) / (np.abs(one + other) + _TINY), axis=0))

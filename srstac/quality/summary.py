@@ -38,7 +38,10 @@ from srstac.schema import BandQuality, Quality
 def measure_tile(
     compared: Residuals, scene: Scene, enlargement: int, area_px: float
 ) -> tuple[Sums, Floats]:
-    """The tile's sums, and the uncertainty (band, y, x) of its core on the input grid."""
+    """Returns a tile's sums, and the uncertainty (band, y, x) of its core on the input grid.
+
+    `area_px`, that of the whole run, decides how many of the strips are sampled.
+    """
     residuals = compared.predicted - compared.values
     expected = uncertainty(compared, residuals, scene, enlargement)
     variance = np.sum(expected**2, axis=(1, 2), dtype=float, where=compared.counted)
@@ -66,7 +69,7 @@ class MeasuredGrid(NamedTuple):
 
 
 def summarise(grids: Sequence[MeasuredGrid], scale: int) -> Quality:
-    """The finest grid comes first."""
+    """Works out a run's quality from the sums of its grids, the finest first."""
     scene, sums, _, pixel_m = grids[0]
     shares = sums["trusted"].sum(axis=1) / max(sums["seen"].sum(), 1)
     return Quality(

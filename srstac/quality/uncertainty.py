@@ -29,8 +29,10 @@ WEIGHTS = {
     "radar_unexplained": 0.2,
     "speckle": 0.88,
 }
+# The weights were fitted with these as they are. No measurement of their own is on record.
 PLAIN_SHARE = 0.15  # noise that is this much of the contrast's variance is no texture
 DETAIL_SIGMA_PX = 0.7
+GUIDE_SIGMA_PX = 0.4  # smooths the guide before its detail is compared
 SPREAD_SIGMA_PX = 0.8
 LIKENESS_SIGMA_PX = 1.5
 SPECKLE_SIGMA_PX = 2.0
@@ -38,7 +40,10 @@ COVERAGE_STEP_PX = 16  # between the pixels in which the phases of raw samples a
 
 
 def uncertainty(compared: Residuals, residuals: Floats, scene: Scene, enlargement: int) -> Floats:
-    """(band, y, x), in the bands' units. `residuals` are the predicted frames less the real."""
+    """Returns the expected error (band, y, x), as a standard deviation in the bands' units.
+
+    `residuals` are the predicted frames less the real.
+    """
     result = np.empty_like(compared.anchor)
     for band, terms in enumerate(variance_terms(compared, residuals, scene, enlargement)):
         variance = np.zeros_like(result[band])
@@ -51,16 +56,21 @@ def uncertainty(compared: Residuals, residuals: Floats, scene: Scene, enlargemen
 def variance_terms(
     compared: Residuals, residuals: Floats, scene: Scene, enlargement: int
 ) -> Iterator[dict[str, Floats]]:
-    """A band at a time, which stays in the CPU's cache."""
-    light, scale, count = scene.radiometry, scene.scale * enlargement, len(residuals)
+    """Yields the terms of `WEIGHTS` for a band at a time, which stays in the CPU's cache."""
+    light = scene.radiometry
+    scale = scene.scale * enlargement
+    count = len(residuals)
     determined = scene_coverage(scene, np.ones(count)) * scene.scale**2
     if scene.sampling:  # every frame then has a phase of its own
         determined = min(count, scene.scale**2)
     is_composite = scene.reference is None and count > 1
     is_landsat = str(scene.frames[0].properties.get("platform")).lower().startswith("landsat")
-    guide = None if compared.guide is None else _detail(smooth(fill_gaps(compared.guide), 0.4))
+    guide = None
+    if compared.guide is not None:
+        guide = _detail(smooth(fill_gaps(compared.guide), GUIDE_SIGMA_PX))
     for band, anchor in enumerate(compared.anchor):
-        if is_radar(units := scene.bands[band].units):
+        units = scene.bands[band].units
+        if is_radar(units):
             yield _radar_terms(compared, band, units == DECIBELS, scale)
             continue
         trust, missed = compared.trust[:, band], residuals[:, band]
@@ -95,10 +105,15 @@ def variance_terms(
 
 
 def _radar_terms(compared: Residuals, band: int, is_in_db: bool, scale: int) -> dict[str, Floats]:
-    """Against the mean backscatter, without speckle. They are measured in dB."""
+    """Returns the terms of the error against the mean backscatter, without speckle.
+
+    They are measured in dB, and returned in the band's squared units.
+    """
 
     def in_db(values: Floats) -> Floats:
-        return values if is_in_db else 10 * np.log10(np.maximum(values, np.float32(1e-6)))
+        if is_in_db:
+            return values
+        return 10 * np.log10(np.maximum(values, np.float32(1e-6)))
 
     level = block_mean(compared.pixels[band], compared.scale)
     missed = np.nan_to_num(in_db(compared.predicted[:, band]) - in_db(compared.raw[:, band]))
@@ -108,7 +123,9 @@ def _radar_terms(compared: Residuals, band: int, is_in_db: bool, scale: int) -> 
         "radar_unexplained": (missed.sum(axis=0) / count) ** 2,
         "speckle": smooth((missed**2).sum(axis=0) / count**2, SPECKLE_SIGMA_PX),
     }
-    unit = np.float32(1) if is_in_db else (level * np.float32(np.log(10) / 10)) ** 2
+    if is_in_db:
+        return terms
+    unit = (level * np.float32(np.log(10) / 10)) ** 2
     return {name: term * unit for name, term in terms.items()}
 
 
@@ -117,7 +134,7 @@ def _detail(images: Floats) -> Floats:
 
 
 def _likeness(detail: Floats, guide: Floats) -> Floats:
-    """The local share of the detail's variance that the most alike guide band explains."""
+    """Returns the local share of the detail's variance that the most alike guide band explains."""
     shared, own, theirs = (
         smooth(x, LIKENESS_SIGMA_PX) for x in (guide * detail, detail**2, guide**2)
     )
@@ -125,11 +142,15 @@ def _likeness(detail: Floats, guide: Floats) -> Floats:
 
 
 def phase_coverage(shifts_px: Floats, shares: Floats, scale: int) -> float:
-    """From 1 / scale² for one frame to 1, for shifts (frame, 2, ...) averaged over the last axes.
+    """Returns the share of the aliases that frames determine, from 1 / scale² for one to 1.
 
     Each frequency of a frame is a sum of scale² aliases, turned by its shift. An eigenvalue of
     that system's normal matrix is 1 for a value that is known as well as one sample would give it.
-    `shares`, (frame,) or (place, frame), says how much of each frame is of use.
+
+    Args:
+        shifts_px: (frame, 2, ...). The result is the mean over the places in the last axes.
+        shares: How much of each frame is of use, as (frame,) or (place, frame).
+        scale: The output pixels to an input pixel.
     """
     aliases = np.indices((scale, scale)).reshape(2, -1)
     places = shifts_px.reshape(len(shifts_px), 2, -1).transpose(2, 0, 1)
@@ -139,7 +160,7 @@ def phase_coverage(shifts_px: Floats, shares: Floats, scale: int) -> float:
 
 
 def scene_coverage(scene: Scene, shares: Floats) -> float:
-    """That of the first band, over a few places of the scene where its shifts vary."""
+    """Returns the first band's coverage, over a few places of the scene where its shifts vary."""
     return phase_coverage(scene.motion.nodes_px[:, 0, :, ::8, ::8], shares, scene.scale)
 
 
@@ -153,16 +174,19 @@ def coverage_sums(strip: Residuals) -> Sums:
     is_counted = strip.counted[0, rows, cols]
     offsets_px = strip.samples.offsets_px[:, 0, :, rows, cols][..., is_counted]
     shares = (strip.trust[:, 0, rows, cols] > MIN_TRUST)[:, is_counted]
-    if not (count := is_counted.sum()):
+    count = is_counted.sum()
+    if not count:
         return {}
     coverage = phase_coverage(offsets_px, shares.T.astype(float), strip.scale)
     return {"sample_coverage": np.array([coverage * count, count])}
 
 
 def phases(scene: Scene, shares: Floats, sums: Sums) -> Phases | None:
+    """Says where the frames sampled and what scale that supports, or None for one frame."""
     if len(scene.frames) == 1:
         return None
-    shifts_px, coverage = scene.motion.mean_px[:, 0], scene_coverage(scene, shares)
+    shifts_px = scene.motion.mean_px[:, 0]
+    coverage = scene_coverage(scene, shares)
     if "sample_coverage" in sums:
         coverage = float(np.divide(*sums["sample_coverage"]))
     offsets_px = ((shifts_px - shifts_px.round()).round(3) + 0.0).tolist()

@@ -17,22 +17,28 @@ from srstac.windows import Window, tiles_of
 
 Reader = Callable[[Window], Floats]
 
+# No measurement of these is on record.
 BLOCK_PX = 16  # so wide that sharpness has next to no say in a block's mean
 MIN_BLOCKS = 9
 FLAT = 1e-6  # of the value: what resampling leaves of a constant
+FILL_ERROR = 0.5  # of the result's value: a flat block of the truth that is further off is fill
 MIN_CORRELATION = 0.5
-SWAP_MARGIN = 0.02
+SWAP_MARGIN = 0.02  # by which another band has to correlate better, for bands to seem swapped
 MAX_TYPICAL_RATIO, MAX_RATIO = 2, 10  # of the levels: in the median band, and in any
 
 MIN_FINENESS = 0.85  # a truth that was reprojected may come out a little coarser
 NEGLIGIBLE_PX = 0.1
-MATCHED_TILES, MATCHED_PX = 4, 256
+MATCHED_TILES = 4
+MATCHED_PX = 256  # the side of the window that is matched in each
+NOTED_SHARE = 0.95  # a truth that covers less of the result gets a note
 
 Shift = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Overlap:
+    """What one look at a result and its truth finds where both have data."""
+
     tiles: list[Window]  # those in which both have data, the fullest first
     blocks: Floats  # (result or truth, band, block): means, where all bands have data
     is_flat: Mask  # (block,): whether the truth has one value throughout, in every band
@@ -48,10 +54,9 @@ class Overlap:
             both = known.all(axis=0)
             low = pair[1].min(axis=(1, 2), where=both, initial=np.inf)
             high = pair[1].max(axis=(1, 2), where=both, initial=-np.inf)
-            counts = both.sum(axis=(1, 2)), known[0].sum(axis=(1, 2))
             steps = np.nan_to_num(np.abs(np.diff(pair[1], prepend=np.nan)))
             means = _block_means(np.stack([*pair, steps]), both.all(axis=0))
-            return means, low, high, *counts
+            return means, low, high, both.sum(axis=(1, 2)), known[0].sum(axis=(1, 2))
 
         means, low, high, compared, seen = zip(*map_on_cores(look, tiles), strict=True)
         ours, theirs, steps = np.concatenate(means, axis=2)
@@ -66,7 +71,7 @@ class Overlap:
         )
 
     def check_levels(self, names: Sequence[str]) -> None:
-        """Units are seldom declared, so the values have to tell."""
+        """Refuses a truth whose values suggest other units, which are seldom declared."""
         ours, theirs = np.sqrt(np.mean(self.blocks**2, axis=2)) + 1e-30
         ratios = np.maximum(ours / theirs, theirs / ours)
         if np.median(ratios) > MAX_TYPICAL_RATIO or ratios.max() > MAX_RATIO:
@@ -74,43 +79,46 @@ class Overlap:
             in_result, in_truth = self.blocks[:, band].mean(axis=1)
             problem = (
                 f"The truth seems to be in other units: its {names[band]} averages {in_truth:.4g} "
-                f"and the result's {in_result:.4g}. Give --truth-radiometry SCALE,OFFSET, such as "
-                "0.0001,0, or fit both with --match-light."
+                f"and the result's {in_result:.4g}. Give its radiometry (--truth-radiometry "
+                "SCALE,OFFSET), such as 0.0001,0, or fit both (--match-light, or match_light=True)."
             )
             raise UsageError(" ".join([problem, *self.doubts(names)]))
 
     def light(self) -> Floats:
-        """(band, 2): the gain and offset that give the truth the result's mean and contrast.
+        """Fits gains and offsets (band, 2) that give the truth the result's mean and contrast.
 
         A regression would flatten the truth by what the two do not share, and so reward blur.
         """
-        (our_mean, their_mean), (ours, theirs) = self.blocks.mean(axis=2), self.blocks.std(axis=2)
+        our_mean, their_mean = self.blocks.mean(axis=2)
+        ours, theirs = self.blocks.std(axis=2)
         if self.blocks.shape[2] < MIN_BLOCKS or not (ours * theirs).all():
             raise UsageError(
-                "The two share too little varied ground for --match-light. Give --truth-radiometry."
+                "The two share too little varied ground to match their light (--match-light). "
+                "Give the truth's radiometry (--truth-radiometry)."
             )
         return np.stack([ours / theirs, our_mean - ours / theirs * their_mean], axis=1)
 
     def doubts(self, names: Sequence[str]) -> Iterator[str]:
-        """Signs of undeclared fill, of bands in another order, or of other ground."""
+        """Yields any signs of undeclared fill, of bands in another order, or of other ground."""
         ours, theirs = self.blocks
-        is_fill = self.is_flat & (np.abs(ours - theirs) > 0.5 * np.abs(ours)).any(axis=0)
+        is_fill = self.is_flat & (np.abs(ours - theirs) > FILL_ERROR * np.abs(ours)).any(axis=0)
         if is_fill.any():
             yield (
                 f"Whole areas of the truth have the one value {theirs[0, is_fill][0]:.6g}. If that "
-                "is fill, give its stored value with --truth-nodata."
+                "is fill, give its stored value as the truth's nodata (--truth-nodata)."
             )
         if is_fill.any() or len(is_fill) < MIN_BLOCKS or not self.blocks.std(axis=2).all():
             return
         count = len(names)
         correlations = np.corrcoef(ours, theirs)[count:, :count]  # (truth's band, result's band)
-        own, best = correlations.diagonal(), correlations.argmax(axis=1)
+        own = correlations.diagonal()
+        best = correlations.argmax(axis=1)
         is_swapped = correlations.max(axis=1) > np.maximum(own + SWAP_MARGIN, MIN_CORRELATION)
         if is_swapped.sum() > 1:
             band = int(is_swapped.argmax())
             yield (
                 f"The truth's {names[band]} looks more like the result's {names[best[band]]}. "
-                "If its bands are in another order, name them with --truth-bands."
+                "If its bands are in another order, name the truth's bands (--truth-bands)."
             )
         elif own.min() < MIN_CORRELATION:
             yield (
@@ -120,6 +128,8 @@ class Overlap:
 
 
 def _block_means(planes: Floats, known: Mask) -> Floats:
+    """Returns the means (..., block) of the known pixels, in blocks that have enough of them."""
+
     def summed(values: np.ndarray) -> Floats:
         for axis in (-1, -2):
             starts = range(0, values.shape[axis], BLOCK_PX)
@@ -133,6 +143,8 @@ def _block_means(planes: Floats, known: Mask) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class AlignedTruth:
+    """A truth that reads on a result's grid, with what was found and done to get it there."""
+
     bands: list[str]
     overlays: list[Overlay]
     light: Floats | None  # (band, gain and offset)
@@ -143,7 +155,7 @@ class AlignedTruth:
     notes: list[str]
 
     def read(self, window: Window) -> Floats:
-        """(band, y, x) on the result's grid."""
+        """Reads (band, y, x) in a window of the result's grid."""
         pixels = _read(self.overlays, window)
         if self.light is None:
             return pixels
@@ -162,7 +174,8 @@ def truth_on(
         register: Whether to take out a shift between the two.
         match_light: Whether to give each of the truth's bands the result's mean and contrast.
     """
-    if not (names := [name for name in band_names(result) if name in truth]):
+    names = [name for name in band_names(result) if name in truth]
+    if not names:
         raise UsageError(f"The truth has none of the bands {', '.join(band_names(result))}.")
     grid = grid_of(result[names[0]])
     overlays = [Overlay.of(truth[name], grid) for name in names]
@@ -172,23 +185,30 @@ def truth_on(
     survey = Overlap.of(ours, theirs, tiles_of(grid.shape.yx))
     if not survey.blocks.size:
         raise _no_overlap(names, survey)
-    light = survey.light() if match_light else None
-    if light is None:
+    light = None
+    spans = survey.ranges
+    if match_light:
+        light = survey.light()
+        spans = spans * light[:, 0]
+    else:
         survey.check_levels(names)
     offset_px = _offset_px(ours, theirs, survey.tiles, grid.shape.yx)
     if register and offset_px:
         overlays = [replace(each, shift_px=_snapped(offset_px)) for each in overlays]
-    spans = survey.ranges * (1 if light is None else light[:, 0])
-    peaks = [
-        1.0 if result[name].attrs.get("units") == "reflectance" or not span else float(span)
-        for name, span in zip(names, spans, strict=True)
-    ]
+    peaks = [_peak(result[name], span) for name, span in zip(names, spans, strict=True)]
     share = float(survey.compared.sum() / survey.seen.sum())
     notes = [*truth.attrs.get(NOTES, ()), *survey.doubts(names)]
     if (grid.crs is None) != (grid_of(truth[names[0]]).crs is None):
         notes.append("Only one of the two has a CRS, so they are taken to show the same ground.")
     notes += _treatment(overlays[0], offset_px, share, match_light)
     return AlignedTruth(names, overlays, light, peaks, survey.tiles, share, offset_px, notes)
+
+
+def _peak(band: xr.DataArray, span: float) -> float:
+    """Returns PSNR's peak: 1 for reflectance or a flat truth, and otherwise the truth's range."""
+    if band.attrs.get("units") == "reflectance" or not span:
+        return 1.0
+    return float(span)
 
 
 def _read(overlays: Sequence[Overlay], window: Window) -> Floats:
@@ -207,7 +227,9 @@ def _check_fineness(name: str, overlay: Overlay) -> None:
 
 
 def _no_overlap(names: Sequence[str], survey: Overlap) -> UsageError:
-    which = f" in {names[int(survey.compared.argmin())]}" * bool(survey.compared.any())
+    which = ""
+    if survey.compared.any():
+        which = f" in {names[int(survey.compared.argmin())]}"
     return UsageError(
         f"The truth and the result have next to no pixels with data in common{which}. "
         "Give a truth of the same ground, and check its CRS and its nodata value."
@@ -217,13 +239,16 @@ def _no_overlap(names: Sequence[str], survey: Overlap) -> UsageError:
 def _offset_px(
     ours: Reader, theirs: Reader, tiles: Sequence[Window], shape: tuple[int, int]
 ) -> Shift | None:
-    """One shift for all bands, so that bands which lie apart count against the result."""
+    """Measures how far the result lies off the truth, or returns None if it cannot.
+
+    It is one shift for all bands, so that bands which lie apart count against the result.
+    """
     fullest = tiles[: -(-len(tiles) // 2)]
     pairs = []
     for tile in fullest[:: -(-len(fullest) // MATCHED_TILES)]:
         pair = np.stack([theirs(tile), ours(tile)])
         centre = np.median(np.nonzero(np.isfinite(pair).all(axis=0))[1:], axis=1).astype(int)
-        top, left = np.maximum(np.minimum(centre + MATCHED_PX // 2, tile[2:]) - MATCHED_PX, 0)
+        top, left = np.maximum(np.minimum(centre + MATCHED_PX // 2, tile.shape) - MATCHED_PX, 0)
         fixed, moving = pair[..., top : top + MATCHED_PX, left : left + MATCHED_PX]
         pairs.append(WindowPair(fixed, moving, (tile.top + top, tile.left + left)))
     pairs = [pair for pair in pairs if pair.fixed.shape == pairs[0].fixed.shape]
@@ -235,14 +260,20 @@ def _offset_px(
 
 
 def _snapped(offset_px: Shift) -> Shift:
-    """Whole pixels need no resampling."""
-    dy, dx = (round(x) + 0.0 if abs(x - round(x)) <= NEGLIGIBLE_PX else x for x in offset_px)
-    return dy, dx
+    """Rounds an offset that is nearly in whole pixels, as those need no resampling."""
+
+    def snap(px: float) -> float:
+        if abs(px - round(px)) <= NEGLIGIBLE_PX:
+            return float(round(px))
+        return px
+
+    return snap(offset_px[0]), snap(offset_px[1])
 
 
 def _treatment(
     overlay: Overlay, offset_px: Shift | None, share: float, match_light: bool
 ) -> Iterator[str]:
+    """Yields the notes that say what was done to the truth."""
     if offset_px is None:
         yield "No shift between the two could be measured, so the truth lies where it says."
     elif any(_snapped(offset_px)):
@@ -250,9 +281,11 @@ def _treatment(
         yield f"The result lies {np.hypot(*offset_px):.2f} pixels off the truth; that {done}."
     if overlay.nesting is None:
         yield "The truth was resampled onto the result's grid."
-    elif (step := overlay.nesting[2]) > 1:
-        yield f"The truth was averaged {step} × {step} onto the result's grid."
+    else:
+        _, _, step = overlay.nesting
+        if step > 1:
+            yield f"The truth was averaged {step} × {step} onto the result's grid."
     if match_light:
         yield "Each of the truth's bands was given the result's mean and contrast."
-    if share < 0.95:
+    if share < NOTED_SHARE:
         yield f"The truth covers {share:.1%} of the result's pixels; the rest is left out."

@@ -17,14 +17,15 @@ from scipy import ndimage
 from srstac.errors import ReadError, UsageError
 from srstac.imaging import Floats, Mask
 
+# No measurement of these is on record.
 MAX_UNKNOWN_SHARE = 0.01  # of a pixel's light; more, and the pixel is a gap
-
+CLOUD_WIDTH_PX = 10
 HILL_HEIGHT_PX, HILL_WIDTH_PX = 0.2, 12  # in coarse pixels: as 300 m of relief is to MISR
-MAX_VOID_SHARE = 0.2
+MAX_VOID_SHARE = 0.2  # of the image, that a DEM may lack
 
 
 def observe(ground: Floats, mtf: float, scale: int, shift_px: Floats) -> Floats:
-    """Blurred, and sampled so that coarse pixel p sees the ground at p + shift."""
+    """Blurs the ground, and samples it so that coarse pixel p sees it at p + shift."""
     if np.isnan(ground).any():
         unknown = unknown_pixels(ground, mtf, scale, shift_px)
         return np.where(unknown, np.nan, observe(_filled(ground), mtf, scale, shift_px))
@@ -74,13 +75,13 @@ def _filled(plane: Floats) -> Floats:
 def speckled(
     power: Floats, looks: float, mtf: float, scale: int, rng: np.random.Generator
 ) -> Floats:
-    """With speckle that has `looks` looks once observed, and is correlated as a radar's is."""
+    """Adds speckle that has `looks` looks once observed, and is correlated as a radar's is."""
     own_looks = looks / (4 * np.pi * (_sigma_px(mtf) * scale) ** 2)  # the blur averages that many
     return power * rng.gamma(own_looks, 1 / own_looks, power.shape).astype(np.float32)
 
 
 def regridded(frame: Floats, by_px: Floats) -> Floats:
-    """Interpolated so that pixel p shows what lay at p + `by_px`, as a ground segment does."""
+    """Interpolates so that pixel p shows what lay at p + `by_px`, as a ground segment does."""
     gaps = np.isnan(frame)
     filled = np.where(gaps, np.nanmean(frame), frame)
     moved = ndimage.shift(filled, -by_px, mode="nearest")
@@ -89,7 +90,7 @@ def regridded(frame: Floats, by_px: Floats) -> Floats:
 
 
 def seen_obliquely(ground: Floats, parallax_px: Floats) -> Floats:
-    """The ground at row r appears at row r + parallax.
+    """Returns the view in which the ground at row r appears at row r + parallax.
 
     The sensor looks from the top of the image, so a ridge hides the rows behind it.
     """
@@ -106,7 +107,7 @@ def seen_obliquely(ground: Floats, parallax_px: Floats) -> Floats:
 
 
 def patches(shape: tuple[int, int], size_px: float, rng: np.random.Generator) -> Floats:
-    """A smooth random field of mean 0 and deviation 1."""
+    """Draws a smooth random field of mean 0 and deviation 1."""
     spectrum = ndimage.fourier_gaussian(
         np.fft.rfft2(rng.standard_normal(shape)), min(size_px, min(shape) / 4), shape[1]
     )
@@ -115,18 +116,19 @@ def patches(shape: tuple[int, int], size_px: float, rng: np.random.Generator) ->
 
 
 def clouds(shape: tuple[int, int], percent: float, rng: np.random.Generator) -> Mask:
-    field = patches(shape, 10, rng)
+    field = patches(shape, CLOUD_WIDTH_PX, rng)
     return np.asarray(field > np.percentile(field, 100 - percent))
 
 
 def _sigma_px(mtf: float) -> float:
+    """Returns the σ, in coarse pixels, of the Gaussian with this transfer at Nyquist."""
     return float(np.sqrt(-2 * np.log(mtf)) / np.pi)
 
 
 def terrain_heights_px(
     dem: Path | None, grid: GeoBox, scale: int, rng: np.random.Generator
 ) -> Floats:
-    """Above their mean, in pixels of `grid`. Without a DEM, made-up hills."""
+    """Returns heights above their mean, in pixels of `grid`. Without a DEM, it makes up hills."""
     if dem is None:
         return HILL_HEIGHT_PX * scale * patches(grid.shape.yx, HILL_WIDTH_PX * scale, rng)
     metres = _read_dem(dem, grid)
@@ -134,7 +136,7 @@ def terrain_heights_px(
     if voids.mean() > MAX_VOID_SHARE:
         raise UsageError(
             f"{dem} has heights for {1 - voids.mean():.0%} of the image. Give a DEM that covers "
-            "it, or leave --dem out for made-up hills."
+            "it, or leave the DEM (--dem) out for made-up hills."
         )
     metres = _filled(metres)
     return np.asarray((metres - metres.mean()) / _row_height_m(grid))
@@ -145,9 +147,10 @@ def _read_dem(dem: Path, grid: GeoBox) -> Floats:
     try:
         with rasterio.open(dem) as file:
             if not (file.crs and grid.crs):
+                unplaced = "The image" if file.crs else dem
                 raise UsageError(
-                    f"{'The image' if file.crs else dem} has no CRS, so the DEM cannot be laid "
-                    "under the image. Georeference it, or leave --dem out for made-up hills."
+                    f"{unplaced} has no CRS, so the DEM cannot be laid under the image. "
+                    "Georeference it, or leave the DEM (--dem) out for made-up hills."
                 )
             reproject(
                 rasterio.band(file, 1), metres, dst_transform=grid.transform, dst_crs=grid.crs.wkt,
@@ -159,6 +162,7 @@ def _read_dem(dem: Path, grid: GeoBox) -> Floats:
 
 
 def _row_height_m(grid: GeoBox) -> float:
+    """Measures the distance between two rows on the ground, in the middle of the grid."""
     row, column = grid.height // 2, grid.width // 2
     above, below = (grid[r, column].extent.centroid.to_crs(4326).coords[0] for r in (row - 1, row))
     return float(pyproj.Geod(ellps="WGS84").inv(*above, *below)[2])

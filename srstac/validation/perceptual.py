@@ -18,23 +18,29 @@ from srstac.imaging import Floats
 from srstac.plugin.model_file import load_model
 from srstac.schema import PerceptualScores
 
-MODEL_FILE, MODEL_NAME = Path(__file__).with_name("perceptual.safetensors"), "looks"
-MIN_PATCHES = 4
-PIQE_BLOCK_PX, PIQE_SEGMENT_PX, PIQE_THRESHOLD = 16, 6, 0.1
+MODEL_FILE = Path(__file__).with_name("perceptual.safetensors")
+MODEL_NAME = "looks"
+MIN_PATCHES = 4  # not measured
+STRETCH_PERCENTILES = (0.5, 99.5)  # not measured
+
+# From Venkatanath et al. 2015.
+PIQE_BLOCK_PX = 16
+PIQE_SEGMENT_PX = 6
+PIQE_THRESHOLD = 0.1
 
 Arrays = Mapping[str, np.ndarray]
 
-PATCH_PX = 48
+PATCH_PX = 48  # the shipped model was fitted with it
 _TAPS = cv2.getGaussianKernel(7, 7 / 6)
 _SHAPES = np.arange(0.2, 10, 0.001)
 _RATIOS = gamma(2 / _SHAPES) ** 2 / (gamma(1 / _SHAPES) * gamma(3 / _SHAPES))  # E|x|² / E x²
 
 
 def grey_picture(pixels: Floats, like: Floats) -> Floats:
-    """The mean of (band, y, x) as 8-bit values, stretched between two percentiles of `like`."""
+    """Averages (band, y, x) into 8-bit values, stretched between two percentiles of `like`."""
     grey, model = pixels.mean(axis=0, dtype=float), like.mean(axis=0, dtype=float)
     known = model[np.isfinite(model)]
-    low, high = np.percentile(known, [0.5, 99.5]) if known.size else (0, 1)
+    low, high = np.percentile(known, STRETCH_PERCENTILES) if known.size else (0, 1)
     return np.asarray(np.rint(255 * np.clip((grey - low) / (high - low or 1), 0, 1)))
 
 
@@ -43,7 +49,7 @@ def perceptual_scores(picture: Floats) -> PerceptualScores:
 
 
 def piqe(picture: Floats) -> float | None:
-    """Venkatanath et al. 2015: from 0 to 100, over the blocks with detail. None without any."""
+    """Scores the blocks with detail from 0 to 100 (Venkatanath et al. 2015). None without any."""
     padding = [(0, -size % PIQE_BLOCK_PX) for size in picture.shape]
     tiles = blocks(mscn(np.pad(picture, padding, "symmetric"))[0], PIQE_BLOCK_PX)
     variance = tiles.var(axis=(1, 2), ddof=1)
@@ -64,11 +70,14 @@ def piqe(picture: Floats) -> float | None:
 
 
 def brisque(picture: Floats, model: Arrays | None = None) -> float | None:
-    """Mittal et al. 2012: support vector regression, here onto 100 × (1 − SSIM)."""
-    if (
-        min(picture.shape) < PATCH_PX
-        or not np.isfinite(features := picture_features(picture)).all()
-    ):
+    """Predicts 100 × (1 − SSIM) by support vector regression, after Mittal et al. 2012.
+
+    Returns None for a small or flat picture.
+    """
+    if min(picture.shape) < PATCH_PX:
+        return None
+    features = picture_features(picture)
+    if not np.isfinite(features).all():
         return None
     model = model or _shipped()
     distances = np.sum(((features - model["centre"]) / model["width"] - model["vectors"]) ** 2, 1)
@@ -76,8 +85,14 @@ def brisque(picture: Floats, model: Arrays | None = None) -> float | None:
 
 
 def niqe(picture: Floats, model: Arrays | None = None) -> float | None:
-    """Mittal et al. 2013: the distance between its patches' features and those of sharp ones."""
-    if min(picture.shape) < PATCH_PX or len(features := patch_features(picture)[0]) < MIN_PATCHES:
+    """Measures how far its patches' features lie from those of sharp ones (Mittal et al. 2013).
+
+    Returns None if the picture has too few usable patches.
+    """
+    if min(picture.shape) < PATCH_PX:
+        return None
+    features, _ = patch_features(picture)
+    if len(features) < MIN_PATCHES:
         return None
     model = model or _shipped()
     difference = features.mean(axis=0) - model["mean"]
@@ -91,7 +106,7 @@ def _shipped() -> Arrays:
 
 
 def mscn(picture: Floats) -> tuple[Floats, Floats]:
-    """(picture − local mean) / (local deviation + 1), and that deviation."""
+    """Returns (picture − local mean) / (local deviation + 1), and that deviation."""
     picture = picture.astype(float)
     mean, square = (
         cv2.sepFilter2D(x, -1, _TAPS, _TAPS, borderType=cv2.BORDER_REPLICATE)
@@ -102,20 +117,21 @@ def mscn(picture: Floats) -> tuple[Floats, Floats]:
 
 
 def blocks(plane: Floats, size_px: int) -> Floats:
-    """(block, y, x), without the rest at the bottom and the right."""
+    """Cuts a plane into (block, y, x), without the rest at the bottom and the right."""
     rows, cols = (size // size_px for size in plane.shape)
     cut = plane[: rows * size_px, : cols * size_px].reshape(rows, size_px, cols, size_px)
     return cut.swapaxes(1, 2).reshape(-1, size_px, size_px)
 
 
 def picture_features(picture: Floats) -> Floats:
-    """BRISQUE's 36: 18 at full size and 18 at half. NaN for a flat picture."""
+    """Returns BRISQUE's 36 features: 18 at full size and 18 at half. NaN for a flat picture."""
     return np.hstack([_features(mscn(x)[0][None])[0] for x in (picture, _halved(picture))])
 
 
 def patch_features(picture: Floats) -> tuple[Floats, Floats]:
-    """The same for each patch that is neither flat nor broken by a gap, and its contrast."""
-    (full, deviation), (half, _) = mscn(picture), mscn(_halved(picture))
+    """Returns those 36 for each patch that is neither flat nor has a gap, and its contrast."""
+    full, deviation = mscn(picture)
+    half, _ = mscn(_halved(picture))
     patches = blocks(full, PATCH_PX)
     features = np.hstack([_features(patches), _features(blocks(half, PATCH_PX // 2))])
     is_usable = np.isfinite(features).all(axis=1) & np.isfinite(patches).all(axis=(1, 2))
@@ -123,7 +139,7 @@ def patch_features(picture: Floats) -> tuple[Floats, Floats]:
 
 
 def fit_asymmetric(values: Floats) -> tuple[Floats, ...]:
-    """Shape, mean, left and right variance of a generalised Gaussian, for each (y, x) plane."""
+    """Fits a generalised Gaussian to each (y, x) plane: shape, mean, left and right variance."""
     left, right = _mean(values**2, values < 0), _mean(values**2, values > 0)
     skew = np.sqrt(left / right)
     shape = _shape(_peakedness(values) * (skew**3 + 1) * (skew + 1) / (skew**2 + 1) ** 2)
@@ -132,7 +148,7 @@ def fit_asymmetric(values: Floats) -> tuple[Floats, ...]:
 
 
 def _features(planes: Floats) -> Floats:
-    """(plane, 18): how the values are distributed, and the products of neighbours."""
+    """Describes how the values and the products of neighbours are distributed, as (plane, 18)."""
     here = planes[:, :-1, :-1]
     across, down, diagonal = planes[:, :-1, 1:], planes[:, 1:, :-1], planes[:, 1:, 1:]
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -143,11 +159,13 @@ def _features(planes: Floats) -> Floats:
 
 
 def _peakedness(values: Floats) -> Floats:
+    """Returns (E|x|)² / E x² of each plane."""
     known = np.isfinite(values)
     return _mean(np.abs(values), known) ** 2 / _mean(values**2, known)
 
 
 def _shape(ratio: Floats) -> Floats:
+    """Returns the shape of the generalised Gaussian with this peakedness."""
     return np.asarray(np.interp(ratio, _RATIOS, _SHAPES))
 
 

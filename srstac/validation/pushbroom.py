@@ -34,7 +34,7 @@ UNBENDING_STEPS = 6  # each leaves under a fifth of the error, on the steepest h
 
 TILE_PX = 256  # the samples around a long, tilted strip would not fit in memory at once
 MARGIN_SAMPLES = 12  # a cubic spline's reach falls by 0.27 with each, so to 1e-7
-NOISE_BLOCK_SAMPLES = 64
+NOISE_BLOCK_SAMPLES = 64  # arbitrary, but a seed's noise depends on it
 
 
 def cubic_spline(samples: Floats, index: Floats) -> Floats:
@@ -205,7 +205,8 @@ class Scan:
             tile = np.mgrid[top:bottom, left:right].reshape(2, -1)
             numbers = self.lattice.module_at(tile)
             for number in np.unique(numbers):
-                module, pixels = self.lattice.modules[number], tile[:, numbers == number]
+                module = self.lattice.modules[number]
+                pixels = tile[:, numbers == number]
                 yield number, pixels, np.array(module.k) @ pixels + self._phase(module, pixels)
 
     def _places(self, module: TrueModule, index: Floats) -> Floats:
@@ -217,6 +218,7 @@ class Scan:
         return np.asarray(places)
 
     def _phase(self, module: TrueModule, places: Floats) -> Floats:
+        """Returns a module's phase at places (2, n), with the bend that relief adds."""
         bend = ndimage.map_coordinates(self.bend_samples, places, order=1, mode="grid-wrap")
         phase: Floats = np.array(module.phase)[:, None]
         return np.asarray(phase + np.outer((1, ALONG_TRACK_BEND), bend))

@@ -39,16 +39,20 @@ _OF_SOME_KINDS = ("cloud_percent", "max_angle_deg", "dem", "looks", "lattice")
 # The settings that only a lattice has, with their defaults. The relief is not measured.
 _OF_A_LATTICE = {"relief_px": 0.2, "modules": 1}
 
+# No measurement of these limits is on record.
 MIN_FRAME_PX = 16
 MIN_MODULE_PX = 16
 MAX_PIXELS = 25_000_000  # it is held in memory
 
-ASSUMED_MTF = 0.3
+ASSUMED_MTF = 0.3  # most sensors have about this at Nyquist
+MISR_ANGLES_DEG = (26.1, 45.6, 60.0, 70.5)  # of that instrument's oblique cameras
+
+# The sizes of the effects. No measurement is on record.
 GAIN_SPREAD = 0.1
 HAZE = 0.03  # of a band's mean
+HAZE_WIDTH_PX = 25
 REGRID_ERROR_PX = 0.2
 MIN_POWER = 1e-4  # of a band's mean
-MISR_ANGLES_DEG = (26.1, 45.6, 60.0, 70.5)
 
 # Each effect draws from a stream of its own, so that switching one on changes no other.
 # A stream's place seeds it, so new ones go last.
@@ -80,21 +84,27 @@ class SimulationSettings(BaseModel):
 
     @classmethod
     def of(cls, **given: Any) -> Self:
+        """Makes the settings, or raises a `UsageError` that names the first wrong one."""
         try:
             return cls(**given)
         except ValidationError as error:
-            name, why = str(error.errors()[0]["loc"][0]), error.errors()[0]["msg"]
-            why = why.replace("Input", "it")
-            raise UsageError(f"Invalid value for '{_flag(name)}': {why}.") from None
+            first = error.errors()[0]
+            name = str(first["loc"][0])
+            why = first["msg"].replace("Input", "it")
+            raise UsageError(
+                f"Invalid value for '{_flag(name)}': {why}. In Python that is {name}=."
+            ) from None
 
     def completed(self, is_radar: bool) -> Self:
-        kind = self.kind or ("radar" if is_radar else "angles" if self.dem else "dates")
+        """Chooses the kind if none is given, fills in its defaults, and refuses what it lacks."""
+        kind = self.kind or self._default_kind(is_radar)
         defaults = _BY_KIND[kind]
         for name in _OF_SOME_KINDS:
             if getattr(self, name) is not None and name not in defaults:
                 kinds = ", ".join(other for other, own in _BY_KIND.items() if name in own)
                 raise UsageError(
-                    f"{_flag(name)} does not apply to --kind {kind}, only to: {kinds}."
+                    f"{_flag(name)} does not apply to --kind {kind}, only to: {kinds}. "
+                    f"In Python they are {name}= and kind=."
                 )
         self._check_lattice()
         if self.lattice:
@@ -102,20 +112,27 @@ class SimulationSettings(BaseModel):
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return self.model_validate(self.model_dump() | unset | {"kind": kind})
 
+    def _default_kind(self, is_radar: bool) -> Kind:
+        if is_radar:
+            return "radar"
+        return "angles" if self.dem else "dates"
+
     def _check_lattice(self) -> None:
         if self.lattice and self.regrid:
             raise UsageError(
-                "Frames with a lattice are regridded already. Leave --regrid out, and set how far "
-                "they are misplaced with --max-shift."
+                "Frames with a lattice are regridded already. Leave regridding (--regrid) out, "
+                "and set how far they are misplaced (--max-shift, or max_shift_px=)."
             )
         for name in _OF_A_LATTICE:
             if getattr(self, name) is not None and not self.lattice:
                 raise UsageError(
-                    f"{_flag(name)} needs a lattice. Set --lattice to sentinel-2 or landsat."
+                    f"{_flag(name)} needs a lattice ({name}= in Python). "
+                    "Set the lattice (--lattice) to sentinel-2 or landsat."
                 )
 
 
 def _flag(name: str) -> str:
+    """Returns the command's flag for a setting, which leaves out its unit."""
     return "--" + re.sub("_(px|deg|percent)$", "", name).replace("_", "-")
 
 
@@ -156,17 +173,19 @@ class SharpImage:
 
 
 def sharp_image_of(data: xr.Dataset, scale: int) -> SharpImage:
-    """The stack's reference, or else its first frame, cut to whole coarse pixels."""
+    """Takes the stack's reference, or else its first frame, and cuts it to whole coarse pixels."""
     stack = as_stack(data)
-    metadata, ids = StackMetadata.of(stack), list(map(str, stack["id"].values))
+    metadata = StackMetadata.of(stack)
+    ids = list(map(str, stack["id"].values))
     name = metadata.reference or ids[0]
     frame = stack.isel(time=ids.index(name))
     bands = {str(key): band for key, band in frame.items() if not band.attrs.get("auxiliary")}
     first = next(iter(bands.values()))
-    if others := [key for key, band in bands.items() if band.dims != first.dims]:
+    others = [key for key, band in bands.items() if band.dims != first.dims]
+    if others:
         raise UsageError(
             f"{first.name} and {others[0]} differ in resolution. Simulate one resolution at a "
-            "time, with --bands."
+            "time, by naming its bands (--bands)."
         )
     height, width = (size // scale * scale for size in first.shape)
     _check_size(first.shape, scale)
@@ -174,9 +193,12 @@ def sharp_image_of(data: xr.Dataset, scale: int) -> SharpImage:
     attributes = {key: dict(band.attrs) for key, band in bands.items()}
     for plane, (key, attrs) in zip(pixels, attributes.items(), strict=True):
         if np.isnan(plane).all():
-            raise NoFramesError(f"The band {key} has no clear pixel. Leave it out with --bands.")
+            raise NoFramesError(
+                f"The band {key} has no clear pixel. Leave it out of the bands (--bands)."
+            )
         if attrs.get("units") == DECIBELS:  # a sensor averages power
-            plane[:], attrs["units"] = 10 ** (plane / 10), LINEAR_POWER
+            plane[:] = 10 ** (plane / 10)
+            attrs["units"] = LINEAR_POWER
     source = metadata.frames[name].items if name in metadata.frames else []
     return SharpImage(pixels, attributes, grid_of(first)[:height, :width], _time(frame), source)
 
@@ -185,16 +207,20 @@ def _check_size(shape: tuple[int, ...], scale: int) -> None:
     size = f"The image is {shape[1]:,} × {shape[0]:,} pixels"
     if min(shape) < MIN_FRAME_PX * scale:
         raise UsageError(
-            f"{size}, and --scale {scale} needs {MIN_FRAME_PX * scale} on each side. "
+            f"{size}, and this scale (--scale {scale}) needs {MIN_FRAME_PX * scale} on each side. "
             "Give a larger image or a smaller scale."
         )
     if shape[0] * shape[1] > MAX_PIXELS:
-        raise UsageError(f"{size}; the limit is {MAX_PIXELS:,} in all. Choose a part with --bbox.")
+        raise UsageError(
+            f"{size}; the limit is {MAX_PIXELS:,} in all. Choose a part by its bbox (--bbox)."
+        )
 
 
 def _time(frame: xr.Dataset) -> datetime:
-    time = frame["time"].values if "time" in frame.coords else None
-    if time is None or time.dtype.kind != "M" or np.isnat(time):
+    if "time" not in frame.coords:
+        return UNDATED
+    time = frame["time"].values
+    if time.dtype.kind != "M" or np.isnat(time):
         return UNDATED
     naive: datetime = time.astype("datetime64[s]").item()
     return naive.replace(tzinfo=UTC)
@@ -209,24 +235,30 @@ class SimulatedFrame:
 
 @dataclass(frozen=True, eq=False)
 class SimulatedSensor:
-    """The first frame is the reference: clear, from nadir, in the truth's place and light."""
+    """Makes the frames of a truth.
+
+    The first is the reference: clear, from nadir, in the truth's place and light.
+    """
 
     truth: SharpImage
     settings: SimulationSettings  # completed
 
     def __post_init__(self) -> None:
         if self.settings.kind == "bands" and len(self.truth.bands) < 2:
-            raise UsageError("--kind bands shifts bands against each other. Give two or more.")
+            raise UsageError(
+                "This kind (--kind bands) shifts bands against each other. Give two or more."
+            )
         if self.settings.kind == "radar" and np.nanmedian(self.truth.pixels) < 0:
             raise UsageError(
                 "Most values are negative, and speckle multiplies power. Name the bands vv and "
-                "vh with `srstac import --bands`, and dB are converted."
+                "vh on importing them (`srstac import --bands`), and dB are converted."
             )
-        modules, width = self.settings.modules or 1, self.shape[1]
+        modules = self.settings.modules or 1
+        width = self.shape[1]
         if modules * MIN_MODULE_PX > width:
             raise UsageError(
                 f"The frames are {width} pixels wide, and a module needs {MIN_MODULE_PX}. Give a "
-                f"wider image, or lower --modules to {width // MIN_MODULE_PX}."
+                f"wider image, or fewer modules: lower --modules to {width // MIN_MODULE_PX}."
             )
 
     @property
@@ -247,13 +279,15 @@ class SimulatedSensor:
 
     @cached_property
     def passes(self) -> list[TrueFrame]:
-        count, names = self.settings.frames or 1, list(self.truth.bands)
+        """The true shift, gain, angle and lattice of each frame."""
+        count = self.settings.frames or 1
+        names = list(self.truth.bands)
         sampled = self._shifts_px(count)
         shifts = sampled.copy()
         if self.settings.regrid:  # the bands of one date stay apart, as they were taken
             errors = _centred(self._random("regrid").normal(0, REGRID_ERROR_PX, (count, 1, 2)))
             shifts = errors + sampled[0]
-        spread = GAIN_SPREAD * (self.settings.kind != "radar")
+        spread = 0.0 if self.settings.kind == "radar" else GAIN_SPREAD
         gains = 1 + spread * _centred(self._random("gain").uniform(-1, 1, (count, len(names))))
 
         def by_band(values: Floats) -> dict[str, object]:
@@ -280,10 +314,7 @@ class SimulatedSensor:
 
     def frames(self) -> Iterator[SimulatedFrame]:
         for index, facts in enumerate(self.passes):
-            shape, has_weather = self.shape, index > 0 and self.settings.kind != "radar"
-            haze = has_weather * HAZE * optics.patches(shape, 25, self._random("haze", index))
-            percent = has_weather * (self.settings.cloud_percent or 0)
-            cloud = optics.clouds(shape, percent, self._random("cloud", index))
+            haze, cloud = self._weather(index)
             pixels = np.stack([self._record(index, b, haze) for b in range(len(self.bands))])
             pixels[:, cloud] = np.nanmax(self.truth.pixels, axis=(1, 2))[:, None]
             yield SimulatedFrame(facts, pixels.astype(np.float32), cloud)
@@ -298,11 +329,22 @@ class SimulatedSensor:
             for name, lattice in facts.lattice.items()
         }
 
+    def _weather(self, index: int) -> tuple[Floats, Mask]:
+        """Draws a frame's haze, as a share of a band's mean, and its cloud. Both are (y, x)."""
+        if index == 0 or self.settings.kind == "radar":
+            return np.zeros(self.shape, np.float32), np.zeros(self.shape, bool)
+        haze = HAZE * optics.patches(self.shape, HAZE_WIDTH_PX, self._random("haze", index))
+        percent = self.settings.cloud_percent or 0
+        return haze, optics.clouds(self.shape, percent, self._random("cloud", index))
+
     def _record(self, index: int, band: int, haze: Floats) -> Floats:
-        """One band of one frame."""
-        facts, settings, level = self.passes[index], self.settings, self._levels[band]
+        """Records one band of one frame, as (y, x)."""
+        settings = self.settings
+        facts = self.passes[index]
+        level = self._levels[band]
         name, sensor = list(self.bands.items())[band]
-        ground, sampled = self.truth.pixels[band], np.array(facts.sampled_shift_px[name])
+        ground = self.truth.pixels[band]
+        sampled = np.array(facts.sampled_shift_px[name])
         noise_rng = self._random("noise", index, band)
         if scan := self.scans(facts).get(name):
             unknown = optics.unknown_pixels(ground, sensor.mtf, settings.scale, sampled)
@@ -311,7 +353,8 @@ class SimulatedSensor:
             frame = scan.product(lambda places: gain * seen_at(places), sensor.noise, noise_rng)
             return np.where(unknown, np.nan, frame + haze * level)
         if angle := facts.view_angle_deg:
-            order = np.s_[:: 1 if angle > 0 else -1]
+            step = 1 if angle > 0 else -1  # a view from the south is one from the north, flipped
+            order = np.s_[::step]
             parallax_px = self.heights_px[order] * np.tan(np.radians(abs(angle)))
             ground = optics.seen_obliquely(ground[order], parallax_px)[order]
         if settings.looks:
@@ -320,22 +363,30 @@ class SimulatedSensor:
         frame = optics.observe(ground, sensor.mtf, settings.scale, sampled)
         noise = noise_rng.normal(0, sensor.noise, frame.shape)
         frame = frame * facts.gain[name] + haze * level + noise
-        if (by_px := facts.shift_px[name] - sampled).any():
+        by_px = facts.shift_px[name] - sampled
+        if by_px.any():
             frame = optics.regridded(frame, by_px)
-        return np.maximum(frame, MIN_POWER * level) if settings.looks else frame
+        if settings.looks:
+            frame = np.maximum(frame, MIN_POWER * level)
+        return frame
 
     def _shifts_px(self, count: int) -> Floats:
-        """(frame, band, 2). Red stays in place, as results are aligned to it."""
-        rng, bands = self._random("shift"), self.truth.bands
-        by_band = rng.uniform(-1, 1, (len(bands), 2)) * (self.settings.kind == "bands")
+        """Draws the shifts (frame, band, 2). Red stays in place, as results are aligned to it."""
+        rng = self._random("shift")
+        bands = self.truth.bands
+        by_band = rng.uniform(-1, 1, (len(bands), 2))  # every kind draws these, to keep its stream
+        if self.settings.kind != "bands":
+            by_band[:] = 0
         names = [attrs.get("common_name", name).lower() for name, attrs in bands.items()]
-        by_band[names.index("red") if "red" in names else 0] = 0
+        still = names.index("red") if "red" in names else 0
+        by_band[still] = 0
         by_frame = _centred(rng.uniform(-1, 1, (count, 1, 2)))
         return self.settings.max_shift_px * (by_frame + by_band)
 
     def _lattices(self, index: int) -> dict[str, TrueLattice] | None:
         """Draws the lattice of each band of a frame. All frames are of one orbit."""
-        settings, names = self.settings, self.truth.bands
+        settings = self.settings
+        names = self.truth.bands
         if not (settings.lattice and settings.modules):
             return None
         design = pushbroom.DESIGNS[settings.lattice]
@@ -345,10 +396,11 @@ class SimulatedSensor:
 
     @cached_property
     def _bend_samples(self) -> Floats:
-        return (self.settings.relief_px or 0) * pushbroom.hills(self.shape, self._random("terrain"))
+        relief_px = self.settings.relief_px or 0
+        return relief_px * pushbroom.hills(self.shape, self._random("terrain"))
 
     def _angles_deg(self, count: int) -> list[float | None]:
-        """Nadir, then fore and aft in turn, spaced as MISR's cameras are."""
+        """Lists the view angles: nadir, then fore and aft in turn, spaced as MISR's cameras are."""
         if self.settings.max_angle_deg is None:
             return [None] * count
         shares = np.array([0, *MISR_ANGLES_DEG]) / MISR_ANGLES_DEG[-1]
@@ -361,13 +413,15 @@ class SimulatedSensor:
         return [float(np.nanmean(np.abs(plane), dtype=float)) for plane in self.truth.pixels]
 
     def _random(self, effect: str, *place: int) -> np.random.Generator:
+        """Returns the stream of one effect, for a `place` such as a frame and a band."""
         return np.random.default_rng([self.settings.seed, _STREAMS.index(effect), *place])
 
 
 def _centred(draws: Floats) -> Floats:
-    """0 for the first frame and in the median, so that a composite too shows the truth as it is.
+    """Makes draws 0 for the first frame and in the median.
 
-    With fewer than four frames, that would leave too little to tell them apart.
+    A composite then shows the truth as it is too. With fewer than four frames the median is left,
+    as centring it would leave too little to tell them apart.
     """
     reach = np.abs(draws).max()
     if len(draws) >= 4:

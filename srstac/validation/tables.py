@@ -1,4 +1,4 @@
-"""An evaluation as the rows of a table and as sentences, for the terminal and the report."""
+"""An evaluation as the rows of a table and as sentences, for the terminal."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ OWN_MODELS = (
     "BRISQUE and NIQE use srstac's own models, fitted to overhead imagery: compare them with "
     "each other, not with published scores. None of the three knows whether detail is true."
 )
-LEAST_TRUE_GAIN_DB = 0.05
+LEAST_TRUE_GAIN_DB = 0.05  # a smaller gain or loss is reported as none; not measured
 
 # By field: label, format, meaning.
 _SCORES = {
@@ -39,10 +39,6 @@ class Row(NamedTuple):
     whole: str = ""  # the whole result, where that is more than the window
 
 
-def rows(evaluation: Evaluation) -> list[Row]:
-    return truth_rows(evaluation) + perceptual_rows(evaluation)
-
-
 def truth_rows(evaluation: Evaluation) -> list[Row]:
     if (truth := evaluation.truth) is None:
         return []
@@ -52,11 +48,13 @@ def truth_rows(evaluation: Evaluation) -> list[Row]:
 
 def perceptual_rows(evaluation: Evaluation) -> list[Row]:
     looks = evaluation.appearance
-    return _rows(_PERCEPTUAL, looks.result, looks.bicubic, None) if looks else []
+    if not looks:
+        return []
+    return _rows(_PERCEPTUAL, looks.result, looks.bicubic, None)
 
 
 def verdict(truth: TruthScores) -> str:
-    """A sentence or two on how the result compares with bicubic; empty without a baseline."""
+    """Says in a sentence or two how the result compares with bicubic; empty without a baseline."""
     if (gain_db := truth.gain_db) is None:
         return ""
     text = _closeness("The result", gain_db)
@@ -69,7 +67,9 @@ def verdict(truth: TruthScores) -> str:
 
 
 def finer_band_verdict(score: FinerBandScore) -> str:
-    guided = f", guided by {', '.join(score.guide)}" * bool(score.guide)
+    guided = ""
+    if score.guide:
+        guided = f", guided by {', '.join(score.guide)}"
     return (
         f"The method sharpened {', '.join(score.bands)} of {score.frame} ×{score.scale}{guided}, "
         f"and was compared with {score.pixels:,} pixels of the real {score.band}. "
@@ -82,8 +82,9 @@ def _closeness(subject: str, gain_db: float) -> str:
     if abs(gain_db) < LEAST_TRUE_GAIN_DB:
         return f"{subject} is no closer to the truth than bicubic interpolation."
     change = 10 ** (-gain_db / 20) - 1
+    less_or_more = "less" if change < 0 else "more"
     return (
-        f"{subject} has {abs(change):.0%} {'less' if change < 0 else 'more'} error than "
+        f"{subject} has {abs(change):.0%} {less_or_more} error than "
         f"bicubic interpolation ({gain_db:+.2f} dB)."
     )
 
@@ -94,6 +95,7 @@ def _rows(
     bicubic: BaseModel | None,
     whole: BaseModel | None,
 ) -> list[Row]:
+    """Makes a row of each measure that the result has, in the window or as a whole."""
     found = []
     for field, (label, form, meaning) in measures.items():
         values = (getattr(source, field, None) for source in (result, bicubic, whole))

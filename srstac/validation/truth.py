@@ -46,10 +46,11 @@ from srstac.windows import Window, tiles_of
 NOTES = "notes"  # the attribute with what the user should know about the truth
 _UNNAMED = {"gray", "channel1"}
 
+# No measurement of these is on record. Tests hold the resampling to 2% of the detail.
 MAX_READ_PIXELS = 2048**2
 _TOLERANCE_PX = 1e-3
 _REACH_PX = 32  # of the interpolation, in the truth's pixels
-_HALFWAY_TAPS = np.sinc(np.arange(-23.5, 24)) * np.kaiser(48, 6)
+_HALFWAY_TAPS = np.sinc(np.arange(-23.5, 24)) * np.kaiser(48, 6)  # a windowed sinc
 _MAX_CROP = 12  # result pixels: a plain image may have been cut to whole input pixels
 
 
@@ -61,7 +62,7 @@ def open_truth(
     radiometry: tuple[float, float] | None = None,
     nodata: float | None = None,
 ) -> xr.Dataset:
-    """The bands that a truth shares with `like`, under its names, lazily and on their own grids.
+    """Opens the bands that a truth shares with `like`: lazily, by its names, on their own grids.
 
     Args:
         place: An image file, a folder of its bands, a STAC item or catalog, or a simulation.
@@ -72,7 +73,8 @@ def open_truth(
     """
     wanted = {name: like[name].attrs.get("common_name") for name in band_names(like)}
     first = like[next(iter(wanted))]
-    items, area = _near(_items(os.fspath(place), Hints(bands=tuple(bands), nodata=nodata)), first)
+    hints = Hints(bands=tuple(bands), nodata=nodata)
+    items, area = _near(_items(os.fspath(place), hints), first)
     own_names, notes = _own_names(items[-1], wanted)
     decibels = any(like[name].attrs.get("units") == DECIBELS for name in wanted)
     stack = _load(
@@ -85,7 +87,10 @@ def open_truth(
 
 
 def _load(items: list[pystac.Item], bands: list[str], **options: Any) -> xr.Dataset:
-    """Quietly: the loader's warnings would seem to be about the result, and so become notes."""
+    """Loads one frame quietly.
+
+    The loader's warnings would seem to be about the result, and so become notes.
+    """
     try:
         with quietly():
             return load(items, bands, max_frames=1, **options).isel(time=0)
@@ -96,6 +101,7 @@ def _load(items: list[pystac.Item], bands: list[str], **options: Any) -> xr.Data
 
 
 def _in_our_flags(text: str) -> str:
+    """Rewrites the flags in a loader's message as those that apply to a truth."""
     return re.sub(r"--(bands|radiometry)\b", r"--truth-\1", text)
 
 
@@ -108,7 +114,10 @@ def _items(place: str, hints: Hints) -> list[pystac.Item]:
         except UsageError as error:
             raise UsageError(_in_our_flags(str(error))) from None
     if hints != Hints():
-        raise UsageError("--truth-bands and --truth-nodata are for image files, not for items.")
+        raise UsageError(
+            "A truth's bands and nodata (--truth-bands and --truth-nodata) are for image files, "
+            "not for items."
+        )
     items = list(search(place))
     if items[0].properties.get("srstac:simulated"):  # its frames, which are never the truth
         return list(search(absolute("./truth.json", items[0].self_href)))
@@ -118,29 +127,38 @@ def _items(place: str, hints: Hints) -> list[pystac.Item]:
 def _near(
     items: list[pystac.Item], band: xr.DataArray
 ) -> tuple[list[pystac.Item], list[float] | None]:
-    """The items that may show the band's ground, and its bbox if several have to be joined."""
+    """Picks the items that may show the band's ground, and its bbox if several need joining."""
     grid = grid_of(band)
     if grid.crs is None or any(footprint(item) is None for item in items):
         return items, None
     outline = extent_of(grid).lonlat
-    if not (near := [item for item in items if outline.intersects(footprint(item))]):
+    near = [item for item in items if outline.intersects(footprint(item))]
+    if not near:
         here, there = (_place(shape) for shape in (outline, footprint(items[0])))
         raise UsageError(
             f"The truth lies at {there} and the result at {here}, so they do not overlap. "
             "Give a truth of the same ground, or correct its CRS."
         )
-    return near, list(outline.bounds) if len(near) > 1 else None
+    if len(near) == 1:
+        return near, None
+    return near, list(outline.bounds)
 
 
 def _place(shape: shapely.Geometry) -> str:
+    """Says where a shape in longitude and latitude lies, such as 45.100°N 15.007°E."""
     centre = shape.representative_point()
-    return f"{abs(centre.y):.3f}°{'NS'[centre.y < 0]} {abs(centre.x):.3f}°{'EW'[centre.x < 0]}"
+    north_or_south = "S" if centre.y < 0 else "N"
+    east_or_west = "W" if centre.x < 0 else "E"
+    return f"{abs(centre.y):.3f}°{north_or_south} {abs(centre.x):.3f}°{east_or_west}"
 
 
 def _own_names(
     item: pystac.Item, wanted: dict[str, str | None]
 ) -> tuple[dict[str, str], list[str]]:
-    """The truth's name for each of the result's bands that it has, and notes."""
+    """Returns the truth's name for each of the result's bands that it has, and notes.
+
+    `wanted` has the common name of each of the result's bands.
+    """
     stored, sensor = stored_bands(item), sensor_of(item)
     offered = labels(stored)
 
@@ -148,24 +166,31 @@ def _own_names(
         if common_name and find_band(stored, sensor, common_name):
             return common_name
         band = find_band(stored, sensor, name)
-        # B5 is red edge for one sensor and near infrared for another.
-        is_other = band and common_name and common_name_of(band, sensor) not in (None, common_name)
-        return name if band and not is_other else None
+        if not band:
+            return None
+        if common_name and common_name_of(band, sensor) not in (None, common_name):
+            return None  # B5 is red edge for one sensor and near infrared for another
+        return name
 
-    found = {name: own for name, common in wanted.items() if (own := own_name(name, common))}
+    own_names = {name: own_name(name, common) for name, common in wanted.items()}
+    found = {name: own for name, own in own_names.items() if own}
     if not found and len(wanted) == len(offered) == 1 and offered[0] in _UNNAMED:
         return dict.fromkeys(wanted, offered[0]), []
     if not found:
         raise UsageError(
             f"The result has {', '.join(wanted)} and the truth has {', '.join(offered)}. "
-            "Give a truth with the same bands, or name a file's bands in order with --truth-bands."
+            "Give a truth with the same bands, or name a file's bands in order (--truth-bands)."
         )
     missing = ", ".join(name for name in wanted if name not in found)
-    return found, [f"The truth has no {missing}, so the scores leave that out."] * bool(missing)
+    if missing:
+        return found, [f"The truth has no {missing}, so the scores leave that out."]
+    return found, []
 
 
 @dataclass(frozen=True, eq=False)
 class Overlay:
+    """One band of a truth, read from its `own` grid `onto` the result's."""
+
     band: xr.Variable
     own: GeoBox
     onto: GeoBox
@@ -192,20 +217,23 @@ class Overlay:
             return None
         edges = [np.linspace(0, size, 3) for size in self.onto.shape.yx]
         rows, cols = self._positions(*edges)
-        top, left, step = round(rows[0, 0]), round(cols[0, 0]), round(self.steps_px[0])
+        top, left = round(rows[0, 0]), round(cols[0, 0])
+        step = round(self.steps_px[0])
         errors = rows - top - step * edges[0][:, None], cols - left - step * edges[1]
-        return (top, left, step) if np.abs(errors).max() < _TOLERANCE_PX else None
+        if np.abs(errors).max() < _TOLERANCE_PX:
+            return top, left, step
+        return None
 
     def read(self, window: Window) -> Floats:
-        """NaN where the truth has a gap or ends."""
+        """Reads a (y, x) window of the result's grid, NaN where the truth has a gap or ends."""
         side = max(math.isqrt(int(MAX_READ_PIXELS / self.steps_px.prod())), 1)
-        plane = np.empty(window[2:], np.float32)
+        plane = np.empty(window.shape, np.float32)
         for part in tiles_of(window, side):
-            moved = part._replace(top=part.top + window.top, left=part.left + window.left)
-            plane[part.slices()] = self._averaged(moved)
+            plane[part.slices()] = self._averaged(part.moved(*window.origin))
         return plane
 
     def _averaged(self, window: Window) -> Floats:
+        """Returns the truth's mean in each pixel of a window."""
         top, left, height, width = window
         if self.nesting is None:
             return self._resampled(window)
@@ -215,17 +243,20 @@ class Overlay:
         return np.asarray(blocks.mean(axis=(1, 3)))
 
     def _resampled(self, window: Window) -> Floats:
+        """Returns those means where the pixels do not nest, from interpolated samples."""
         rows, cols = np.arange(window.height) + 0.5, np.arange(window.width) + 0.5
         nodes = np.linspace(-1, window.height + 1, 5), np.linspace(-1, window.width + 1, 5)
         exact = self._positions(nodes[0] + window.top, nodes[1] + window.left)
-        total = np.zeros(window[2:], np.float32)
+        total = np.zeros(window.shape, np.float32)
         if not np.isfinite(exact).all():  # beyond the reach of the truth's projection
             return total + np.nan
         top, left = (math.floor(axis.min()) - _REACH_PX for axis in exact)
         bottom, right = (math.ceil(axis.max()) + _REACH_PX for axis in exact)
         source = read_window(self.band, Window(top, left, bottom - top, right - left))
-        zoom = 2 if self.steps_px.min() < 2 else 1  # a finer truth has nothing up there to lose
-        source = _doubled(source) if zoom == 2 else source
+        zoom = 1
+        if self.steps_px.min() < 2:  # a finer truth has nothing up there to lose
+            zoom = 2
+            source = _doubled(source)
         row_at, col_at = (
             RectBivariateSpline(*nodes, zoom * (axis - start - 0.5))
             for axis, start in zip(exact, (top, left), strict=True)
@@ -237,7 +268,10 @@ class Overlay:
         return total / len(samples)
 
     def _positions(self, rows: Floats, cols: Floats) -> Floats:
-        """(2, row, column): where points of the result lie in the truth, from its outer corner."""
+        """Returns where points of the result lie in the truth, from its outer corner.
+
+        The shape is (2, row, column).
+        """
         dy, dx = self.shift_px
         x, y = mapped(self.onto.transform, *np.meshgrid(cols + dx, rows + dy))
         if self.own.crs != self.onto.crs:
@@ -247,7 +281,7 @@ class Overlay:
 
 
 def _doubled(plane: Floats) -> Floats:
-    """With a sample halfway between each two, since Lanczos alone would dim the finest detail."""
+    """Puts a sample halfway between each two, since Lanczos alone would dim the finest detail."""
     gaps = cv2.dilate(np.isnan(plane).view(np.uint8), np.ones((5, 5), np.uint8))
     doubled = fill_gaps(plane)
     taps = _HALFWAY_TAPS[None] / _HALFWAY_TAPS.sum()
@@ -258,7 +292,10 @@ def _doubled(plane: Floats) -> Floats:
 
 
 def _comb(step_px: float) -> Floats:
-    """Places within a result pixel, of variance (1 − 1 / step²) / 12: the truth's adds the rest."""
+    """Returns places within a result pixel, of variance (1 − 1 / step²) / 12.
+
+    The truth's own pixel adds the rest.
+    """
     count = math.ceil(step_px - _TOLERANCE_PX)
     if count <= 1:
         return np.zeros(1)
@@ -267,7 +304,7 @@ def _comb(step_px: float) -> Floats:
 
 
 def _laid_on(own: GeoBox, onto: GeoBox) -> GeoBox:
-    """The grid of a truth that no shared CRS ties to the result."""
+    """Returns the grid of a truth that no shared CRS ties to the result."""
     is_placed = own.transform.c != 0 or own.transform.f != 0  # by a world file, say
     as_it_says = GeoBox(own.shape, own.transform, onto.crs)
     if is_placed and as_it_says.extent.intersects(onto.extent):

@@ -7,7 +7,8 @@ from scipy import ndimage
 
 import srstac
 from srstac.cli import main
-from srstac.imaging import upsample
+from srstac.engine.blur import choose_blur, read_psfs, write_psfs
+from srstac.imaging import Psf, upsample
 from srstac.output.reading import find_items, read_record
 from srstac.plugin import Method, Needs, Options, Reconstruction
 from srstac.stack.results import record_of
@@ -36,6 +37,7 @@ class Unrestrained(Sharpens):
 
 
 def both(frame, **settings):
+    """Gives the sharpened pixels with the engine's restraint, and without it."""
     stack = stack_of(frame[None], **PUBLISHED)
     return [
         pixels_of(srstac.super_resolve(stack, m(), **settings)) for m in (Sharpens, Unrestrained)
@@ -93,9 +95,8 @@ def test_misregistered_bands_get_no_fringes():
 
 
 def test_an_edge_between_two_colours_is_still_sharpened():
-    truth = np.where(np.arange(96) < 49, [[[0.05]], [[0.4]]], [[[0.15]], [[0.25]]]) * np.ones(
-        (96, 1)
-    )
+    row = np.where(np.arange(96) < 49, [[[0.05]], [[0.4]]], [[[0.15]], [[0.25]]])
+    truth = row * np.ones((96, 1))
     frame = shoot(truth, 2)
     result = srstac.super_resolve(stack_of(frame[None], **PUBLISHED), "fourier")
 
@@ -121,3 +122,25 @@ def test_reflectance_is_negative_only_where_the_input_is():
     for pixels in both(frame, mtf=0.3):
         assert pixels[0, :50].min() == 0
         assert pixels[0, 60:].mean() == pytest.approx(-0.02, abs=1e-4)
+
+
+@pytest.mark.parametrize("sharpness", [0.7, 1.3])
+def test_sharpness_multiplies_the_width_of_a_measured_psf(sharpness):
+    band = stack_of(ground((8, 8))[None])["b0"]
+    psf, blur = choose_blur(band, 2, measured=Psf.gaussian(0.4), sharpness=sharpness)
+    assert psf.mtf == pytest.approx(0.4 ** (sharpness**2), abs=0.01)
+    assert (blur.source, blur.mtf) == ("measured", pytest.approx(0.4, abs=1e-3))
+
+
+@pytest.mark.parametrize("values", ["[[1, 2], [3]]", "[[0]]", "no JSON"])
+def test_a_psf_file_that_holds_no_image_is_refused(tmp_path, values):
+    path = tmp_path / "psf.json"
+    bands = f'{{"b0": {{"oversampling": 4, "values": {values}}}}}'
+    path.write_text(f'{{"format": "srstac-psf", "format_version": 1, "bands": {bands}}}')
+    with pytest.raises(srstac.ReadError, match="not a PSF file"):
+        read_psfs(path, [])
+
+
+def test_a_psf_file_that_cannot_be_written_is_named(tmp_path):
+    with pytest.raises(srstac.WriteError, match=r"Cannot write .*psf\.json"):
+        write_psfs(tmp_path / "missing/psf.json", {"red": Psf.gaussian(0.3)})

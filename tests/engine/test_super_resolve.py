@@ -9,7 +9,7 @@ from affine import Affine
 
 import srstac
 from srstac.engine.groups import BandGroup
-from srstac.plugin import Reconstruction
+from srstac.plugin import Layer, Reconstruction
 from srstac.plugin.profiles import CATALOGS
 from testkit.builders import CORNER, make_item, write_catalog
 from testkit.shifted import SPREAD, cubic, frames_of, ground, pixels_of, record_of, rms, stack_of
@@ -74,7 +74,7 @@ def test_what_the_reference_did_not_see_is_nodata_and_tiles_do_not_show():
 
 def test_no_read_is_larger_than_a_tile_or_a_sample(monkeypatch):
     sizes, read = [], BandGroup.read
-    monkeypatch.setattr(BandGroup, "read", lambda g, w: sizes.append(max(w[2:])) or read(g, w))
+    monkeypatch.setattr(BandGroup, "read", lambda g, w: sizes.append(max(w.shape)) or read(g, w))
     srstac.super_resolve(stack_of(ground((640, 640))[None]), "bicubic", tile_size=128)
     assert max(sizes) == 128 + 2 * 8
 
@@ -188,3 +188,32 @@ def test_warnings_of_the_method_and_of_an_empty_band_reach_the_record(monkeypatc
     frames = np.concatenate([FRAMES, np.nan * FRAMES], axis=1)
     warnings = record_of(srstac.super_resolve(stack_of(frames), "mean"))["warnings"]
     assert warnings == caplog.messages == ["Mind the gap.", "The band 'b1' has no clear pixel."]
+
+
+def test_a_layer_may_not_take_a_bands_name():
+    class Clashing(Mean):
+        def reconstruct(self, tile, state):
+            pixels = super().reconstruct(tile, state).pixels
+            return Reconstruction(pixels, {"b0": Layer(values=pixels[0], title="Mine")})
+
+    with pytest.raises(srstac.SrstacError, match="a layer whose name is taken"):
+        srstac.super_resolve(stack_of(FRAMES), Clashing())
+
+
+def test_a_tile_that_no_frame_saw_never_reaches_the_method():
+    class Picky(Mean):
+        def reconstruct(self, tile, state):
+            assert tile.observations.seen.any()
+            return super().reconstruct(tile, state)
+
+    frames = FRAMES[:2].copy()
+    frames[..., 45:] = np.nan
+    pixels = pixels_of(srstac.super_resolve(stack_of(frames), Picky(), tile_size=24, reference=0))
+    assert np.isfinite(pixels[..., :90]).all()
+    assert np.isnan(pixels[..., 90:]).all()
+
+
+@pytest.mark.parametrize(("reference", "message"), [(None, "No frame has"), (1, "The reference")])
+def test_frames_without_a_clear_pixel_are_refused(reference, message):
+    with pytest.raises(srstac.NoFramesError, match=f"{message} .*clear pixel"):
+        srstac.super_resolve(stack_of(np.nan * FRAMES), "mean", reference=reference)

@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from srstac.engine.groups import regions
 from srstac.engine.store import StoredImage, TileResult, TileStore
+from srstac.errors import ReadError
 from srstac.stack.lazy import lazy_planes
 from srstac.windows import Tiling, Window
 
@@ -17,15 +19,15 @@ def test_tiles_of_one_shape_cover_each_pixel_once(shape, size):
         assert covered[tile.slices()].size
         covered[tile.slices()] += 1
     assert (covered == 1).all()
-    assert len({tile[2:] for tile in tiles}) == 1
-    assert max(tiles[0][2:]) <= size
+    assert len({tile.shape for tile in tiles}) == 1
+    assert max(tiles[0].shape) <= size
 
 
 @given(st.tuples(st.integers(1, 12_000), st.integers(1, 12_000)))
 def test_sample_windows_are_few_small_and_inside(shape):
     windows = [region[0] for region in regions(shape)]
     assert 1 <= len(windows) <= 25
-    assert all(w.overlap(Window(0, 0, *shape)) == w and max(w[2:]) <= 192 for w in windows)
+    assert all(w.overlap(Window(0, 0, *shape)) == w and max(w.shape) <= 192 for w in windows)
 
 
 def picks(size):
@@ -52,3 +54,13 @@ def test_a_damaged_tile_is_never_taken_for_a_finished_one(place, is_cut):
     place %= len(content)
     path.write_bytes(content[:place] + bytes(0 if is_cut else len(content) - place))
     assert store.find(tile) is None or path.read_bytes() == content
+
+
+def test_a_tile_with_a_long_header_is_read_and_one_that_has_gone_is_named():
+    store, tile = TileStore.temporary(None), Window(0, 0, 2, 2)
+    images = {f"frame-{n}": np.full((2, 2), n, "f4") for n in range(400)}
+    store.save(tile, TileResult(images=images))
+    assert store.rows(tile, "frame-399", slice(1, 2)).tolist() == [[399, 399]]
+    assert np.isnan(StoredImage(store, "other", Tiling((2, 2), (2, 2)), 1)(tile)).all()
+    with pytest.raises(ReadError, match="has gone"):
+        store.rows(tile.moved(2, 0), "frame-0", slice(0, 1))

@@ -95,3 +95,14 @@ def test_sampled_measures_do_not_depend_on_the_tiles(reference, monkeypatch):
             part(q).model_dump(exclude={"resolution"}, exclude_none=True) for q in (whole, tiled)
         )
         assert first == pytest.approx(second, rel=2e-3, abs=1e-7)
+
+
+def test_data_that_no_strip_meets_leaves_the_sampled_figures_null(monkeypatch):
+    monkeypatch.setattr("srstac.quality.consistency.SAMPLE_PX", 1000)
+    frame = shoot(ground((400, 96)), 2)
+    frame[:, 30:] = np.nan  # every second strip of 32 rows is sampled, and not the first
+    quality = measured(frame[None], "bicubic").quality
+    band = quality.bands["b0"]
+    assert quality.consistency is quality.fringes is None
+    assert band.bias is band.resolution is band.halo is band.gradient_after is None
+    assert band.misfit > 0

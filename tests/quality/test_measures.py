@@ -18,9 +18,8 @@ from srstac.validation.scores import ScoreSums
 
 RNG = np.random.default_rng(0)
 TRUTH = (0.3 + ndimage.gaussian_filter(RNG.normal(0, 0.3, (3, 50, 60)), (0, 1, 1))).astype("f4")
-IMAGE = (ndimage.gaussian_filter(TRUTH, (0, 1, 1)) + RNG.normal(0.01, 0.02, TRUTH.shape)).astype(
-    "f4"
-)
+BLURRED = ndimage.gaussian_filter(TRUTH, (0, 1, 1))
+IMAGE = (BLURRED + RNG.normal(0.01, 0.02, TRUTH.shape)).astype("f4")
 
 
 def scores(image, truth, peak=1.0):
@@ -60,7 +59,7 @@ def test_scc_and_ergas_agree_with_sewar():
 
 
 def test_q_is_the_product_of_its_three_factors():
-    """sewar's takes means for sums, and so gives nearly 1 for any pair."""
+    """It is not compared with sewar's, which takes means for sums, and so always gives about 1."""
     assert scores(2 * TRUTH, TRUTH).q == pytest.approx(1 * 0.8 * 0.8)
     x, y = IMAGE[:1, :8, :8].astype(float), TRUTH[:1, :8, :8].astype(float)
     light = 2 * x.mean() * y.mean() / (x.mean() ** 2 + y.mean() ** 2)
@@ -109,6 +108,7 @@ def test_shares_of_one_pixel_with_detail(result, costs):
     shares = correctness_shares(upsampled, ours, truth).model_dump().values()
     assert list(shares) == pytest.approx(weights / weights.sum(), abs=1e-5)
     assert correctness_shares(upsampled, upsampled, upsampled) is None
+    assert correctness_shares(upsampled, ours, np.nan * truth) is None
 
 
 @pytest.mark.parametrize(("blur_px", "noise"), [(0, 0), (1.5, 0), (0, 20)])

@@ -10,7 +10,7 @@ SIZE_PX = 72
 
 
 def blurred_squares(sigma_px, scale=1, degrees=20):
-    """A turned chessboard under a Gaussian blur, exactly: (1, y, x)."""
+    """Draws a turned chessboard under an exact Gaussian blur, as (1, y, x)."""
     y, x = (np.indices((SIZE_PX * scale,) * 2) + 0.5) / scale
     sine, cosine = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
     across = (cosine * x + sine * y + 0.3, cosine * y - sine * x + 0.6)
@@ -24,7 +24,7 @@ def frame(sigma_px, noise=0.002, **turn):
 
 
 def width_px(sigma_px):
-    """exp(−2π²σ²f²) = 0.3 at f = 1 / (2 width)."""
+    """Gives the width for which exp(−2π²σ²f²) = 0.3 at f = 1 / (2 width)."""
     return np.pi * sigma_px / np.sqrt(2 * np.log(1 / 0.3))
 
 

@@ -17,7 +17,9 @@ from srstac.importer.items import Hints, image_items
 from srstac.output.simulated import simulate
 from srstac.stack.model import StackMetadata
 from srstac.validation import optics, pushbroom
-from testkit.builders import CORNER, write_raster
+from srstac.validation.simulation import sharp_image_of
+from testkit.builders import CORNER, make_item, write_raster
+from testkit.shifted import stack_of
 
 CLEAN = {"noise_percent": 0, "cloud_percent": 0}
 
@@ -288,6 +290,7 @@ def test_a_long_strip_needs_no_samples_far_from_it():
         ("--looks 3", "--looks does not apply to --kind dates"),
         ("--kind bands", "two or more"),
         ("--dem far.tif", "has heights for 0% of the image"),
+        ("--dem unplaced.tif", "unplaced.tif has no CRS"),
         ("--lattice landsat --kind radar", "--lattice does not apply to --kind radar"),
         ("--lattice landsat --regrid", "regridded already"),
         ("--lattice landsat --relief 3", "'--relief': it should be less than or equal to 2"),
@@ -301,6 +304,7 @@ def test_wrong_use_is_named(tmp_path, monkeypatch, arguments, message):
     monkeypatch.chdir(tmp_path)
     write_raster("sharp.tif", ground(1))
     write_raster("far.tif", ground(1), corner=(600_000, 5_000_000))
+    write_raster("unplaced.tif", ground(1), crs=None)
     done = CliRunner().invoke(main, ["simulate", "sharp.tif", "--out", "sim", *arguments.split()])
     assert done.exit_code == 2
     assert message in done.stderr
@@ -319,3 +323,28 @@ def test_the_commands_that_it_suggests_work_on_a_photograph(tmp_path, monkeypatc
     (found,) = json.loads(CliRunner().invoke(main, [*evaluate, "--json"]).stdout)
     assert found["truth"]["gain_db"] > 1
     assert "The frames are simulated, not observed." in found["notes"]
+
+
+def test_a_stack_in_decibels_is_simulated_in_power():
+    image = sharp_image_of(stack_of(np.full((1, 1, 32, 32), -10), units="dB"), 2)
+    assert image.bands["b0"]["units"] == "linear power"
+    np.testing.assert_allclose(image.pixels, 0.1, rtol=1e-6)
+
+
+def test_an_image_that_cannot_be_a_truth_is_refused(tmp_path, monkeypatch):
+    item = make_item(tmp_path, "a", {"red": ground()[0], "swir16": (ground(size=48)[0], 20)})
+    with pytest.raises(srstac.UsageError, match="red and swir16 differ in resolution"):
+        sharp_image_of(srstac.load(item, ["red", "swir16"]), 2)
+    with pytest.raises(srstac.NoFramesError, match="b0 has no clear pixel"):
+        sharp_image_of(stack_of(np.nan * ground()[None]), 2)
+    with pytest.raises(srstac.UsageError, match="Most values are negative"):
+        simulate(stack_of(-ground()[None]), tmp_path / "sim", kind="radar")
+    monkeypatch.setattr("srstac.validation.simulation.MAX_PIXELS", 1000)
+    with pytest.raises(srstac.UsageError, match="the limit is 1,000 in all"):
+        sharp_image_of(stack_of(ground()[None]), 2)
+
+
+def test_a_dem_that_is_no_image_is_named(tmp_path):
+    (tmp_path / "dem.tif").write_text("no image")
+    with pytest.raises(srstac.ReadError, match="Cannot read the DEM"):
+        simulated(tmp_path, dem=tmp_path / "dem.tif", frames=2)

@@ -14,6 +14,7 @@ from srstac.schema import Quality, Record
 from srstac.stack.model import ATTRIBUTE, grid_coords
 from srstac.validation.coregistration import truth_on
 from srstac.validation.scores import score_against
+from srstac.validation.tables import verdict
 from srstac.validation.truth import open_truth
 from srstac.windows import Window
 from testkit.builders import CORNER, CRS, make_item, save_catalog, write_raster
@@ -28,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreference
 
 
 def ground(grid=GRID, shift_px=(0, 0)):
-    """(band, y, x): the exact mean, over each pixel of a grid, of a sum of waves."""
+    """Gives the exact mean of a sum of waves over each pixel of a grid, as (band, y, x)."""
     to_ours = pyproj.Transformer.from_crs(grid.crs.wkt, CRS, always_xy=True).transform
     rows, cols = np.indices(grid.shape.yx) + 0.5
     x, y = ~GRID.transform @ to_ours(*grid.transform @ (cols, rows))
@@ -48,7 +49,7 @@ EXACT = ground()
 
 
 def result_of(pixels=EXACT, before_px=np.s_[:, :], grid=GRID):
-    """As a run at scale 2 would give it."""
+    """Makes a result as a run at scale 2 would give it."""
     quality = Quality(bands={}, valid_share=1, mean_support=1)
     record = Record(
         method="m", options={}, scale=2, reference=None, guide=[], blur={}, frames=[], dropped=[],
@@ -215,3 +216,43 @@ def test_the_tiles_of_one_acquisition_are_joined(tmp_path):
     ]
     scores = score_against(result_of(), open_truth(save_catalog(tmp_path, items), result_of()))
     assert (scores.scores.rmse < 1e-4, scores.compared_share) == (True, 1)
+
+
+def test_a_truth_that_shares_no_band_or_no_pixel_is_refused(truth):
+    with pytest.raises(UsageError, match="none of the bands red, nir"):
+        truth_on(result_of(), truth().rename(red="green", nir="blue"))
+    ours, theirs = EXACT.copy(), EXACT.copy()
+    ours[1, :48] = theirs[1, 48:] = np.nan
+    with pytest.raises(UsageError, match="with data in common in nir"):
+        truth_on(result_of(ours), truth(theirs))
+
+
+def test_light_cannot_be_matched_on_flat_ground(truth):
+    with pytest.raises(UsageError, match=r"too little varied ground.*--match-light"):
+        truth_on(result_of(), truth(np.full_like(EXACT, 0.25)), match_light=True)
+
+
+def test_a_truth_beside_the_carried_input_is_scored_without_a_baseline(truth):
+    pixels = EXACT.copy()
+    pixels[:, :48] = np.nan
+    scores = score_against(result_of(before_px=np.s_[:16, :]), truth(pixels))
+    assert (scores.scores.rmse, scores.bicubic, verdict(scores)) == (0, None, "")
+    assert "no baseline" in scores.notes[-1]
+
+
+def test_a_lone_unnamed_band_is_the_truth_of_a_lone_band(tmp_path):
+    result = result_of().drop_vars("nir")
+    exact = open_truth(write_raster(tmp_path / "truth.tif", EXACT[0]), result)
+    assert score_against(result, exact).bands["red"].rmse == 0
+
+
+def test_a_truth_without_a_crs_lies_where_its_coordinates_say(truth):
+    assert score_against(result_of(), truth(EXACT[:, :60], crs=None)).scores.rmse == 0
+
+
+def test_wrong_hints_are_named_by_the_truths_own_flags(truth, tmp_path):
+    with pytest.raises(UsageError, match="--truth-bands"):
+        truth(bands=["red", "nir", "blue"])
+    catalog = save_catalog(tmp_path, [make_item(tmp_path, "sharp", {"red": EXACT[0]})])
+    with pytest.raises(UsageError, match=r"--truth-nodata.*for image files"):
+        open_truth(catalog, result_of(), nodata=0)
