@@ -29,25 +29,28 @@ from srstac.stack.model import grid_coords
 
 __all__ = ["CHECKS"]
 
+# The synthetic scene. Its values are plausible ones, and not measured.
 GUIDE = "guide"
 MTF = 0.3
 LEVEL = 0.4  # reflectance
 CONTRAST = 0.04  # its standard deviation, about
 NOISE = 0.001
-
 FRAMES = 4
+SHIFT_STEP_PX = (0.57, 0.75)  # from one frame to the next, less whole pixels
 
+# The contract's limits, which docs/plugins.md states. All built-in methods keep them.
 MAX_SHIFT_PX = 0.06
 MAX_BIAS = 0.02  # of the scene's level
 MAX_SEAM = 0.04  # of its contrast
 MAX_RIM_ERROR = 1.0  # of its contrast
+MAX_DEPARTURE = 5  # of a tiny scene's pixels from the level, in contrasts
 
 
 def make_stack(shape: tuple[int, int], frames: int, bands: Sequence[str]) -> xr.Dataset:
-    """Shifted frames of fields, the first one on the grid, with a guide twice as fine."""
+    """Makes shifted frames of fields, the first one on the grid, with a guide twice as fine."""
     rng = np.random.default_rng(0)
     ground = _fields(rng, len(bands), 2 * shape[0], 2 * shape[1])
-    shifts_px = (np.arange(frames)[:, None] * np.array([0.57, 0.75]) + 0.5) % 1 - 0.5
+    shifts_px = (np.arange(frames)[:, None] * np.array(SHIFT_STEP_PX) + 0.5) % 1 - 0.5
     offsets_px = shifts_px.astype(np.float32)[:, None, :, None, None]
     pixels = ForwardModel([Psf.gaussian(MTF)] * len(bands), 2).predict(ground, offsets_px)
     pixels = (pixels + rng.normal(0, NOISE, pixels.shape)).astype(np.float32)
@@ -67,7 +70,10 @@ def make_stack(shape: tuple[int, int], frames: int, bands: Sequence[str]) -> xr.
 
 
 def _fields(rng: np.random.Generator, bands: int, height: int, width: int) -> Floats:
-    """Sharp edges and texture, brighter and busier to one corner so that no two tiles are alike."""
+    """Draws ground (band, y, x) with sharp edges and texture.
+
+    It is brighter and busier towards one corner, so that no two tiles are alike.
+    """
     shared, *own = np.tanh(40 * smooth(rng.normal(size=(bands + 1, height, width)), 3))
     slope = np.add.outer(np.linspace(-0.5, 0.5, height), np.linspace(-0.5, 0.5, width))
     texture = smooth(rng.normal(size=(height, width)), 0.8)
@@ -77,20 +83,26 @@ def _fields(rng: np.random.Generator, bands: int, height: int, width: int) -> Fl
 
 @dataclass(frozen=True)
 class Trial:
+    """A method under test, and the bands of the synthetic scene that it is run on."""
+
     method: Method[Any, Any]
     bands: Sequence[str]
 
     @property
     def tile_px(self) -> int:
-        """Two of these span the scene, so that a tile with its halo does not."""
+        """The tile size. Two tiles span the scene, so that a tile with its halo does not."""
         return max(32, -(-self.method.needs.halo_px // 8) * 8 + 8)
 
     def stack(self, shape: tuple[int, int] | None = None) -> xr.Dataset:
+        """Makes the scene, by default a little under two tiles wide and with odd sides."""
         shape = shape or (2 * self.tile_px - 3, 2 * self.tile_px - 5)
         return make_stack(shape, max(FRAMES, self.method.needs.min_frames), self.bands)
 
     def run(self, stack: xr.Dataset, guided: bool = False, **settings: Any) -> Floats:
-        """The result's bands, (band, y, x). Runs share a tile shape, to spare compilations."""
+        """Runs the method, and returns the result's bands, (band, y, x).
+
+        Runs share a tile shape, to spare compilations.
+        """
         needs = self.method.needs
         guide = [GUIDE] if guided or needs.guide == "required" else []
         usual = {"scale": min(needs.scales), "reference": 0, "tile_size": self.tile_px}
@@ -104,11 +116,13 @@ class Trial:
         return np.stack([result[band].values for band in self.bands])
 
     def one_call(self) -> tuple[Method[Any, Any], Tile, Any]:
-        """The prepared method, its fullest tile as the engine made it, and the state."""
-        method, calls = copy(self.method), {}
+        """Returns the prepared method, its fullest tile as the engine made it, and the state."""
+        method = copy(self.method)
+        calls = {}
 
         def record(tile: Tile, state: Any) -> Reconstruction:
-            calls[-np.isfinite(tile.observations.raw).sum(), tile.origin] = deepcopy(tile), state
+            clear_pixels = np.isfinite(tile.observations.raw).sum()
+            calls[-clear_pixels, tile.origin] = deepcopy(tile), state
             return Reconstruction(block_repeat(tile.observations.anchor, tile.scale))
 
         vars(method).update(reconstruct=record, describe=lambda state: {})
@@ -118,6 +132,7 @@ class Trial:
 
 
 def options(trial: Trial) -> None:
+    """Checks the name, the docstring, and that the options are documented and survive JSON."""
     method, model = trial.method, trial.method.options_model
     fault = name_fault(getattr(method, "name", None))
     _expect(not fault, str(fault))
@@ -139,12 +154,19 @@ def options(trial: Trial) -> None:
 
 
 def shapes(trial: Trial) -> None:
-    """The engine itself refuses a wrong shape. This adds that the pixels are in their places."""
-    needs, stack = trial.method.needs, trial.stack((trial.tile_px, trial.tile_px))
+    """Checks that the pixels have their brightness and lie in their places, at every scale.
+
+    The engine itself refuses a wrong shape.
+    """
+    needs = trial.method.needs
+    stack = trial.stack((trial.tile_px, trial.tile_px))
     frame = np.stack([stack[band].values[0] for band in trial.bands])
     slopes = np.stack([crop(slope, 2).ravel() for slope in np.gradient(frame, axis=(1, 2))], 1)
+    guide_choices = [False]
+    if needs.guide == "optional":
+        guide_choices.append(True)
     for scale in needs.scales:
-        for guided in (False, True) if needs.guide == "optional" else (False,):
+        for guided in guide_choices:
             excess = crop(block_mean(trial.run(stack, guided, scale=scale), scale) - frame, 2)
             bias = np.abs(excess.mean(axis=(1, 2))).max() / LEVEL
             _expect(bias < MAX_BIAS, f"At ×{scale}, a band's brightness is off by {bias:.0%}.")
@@ -157,7 +179,10 @@ def shapes(trial: Trial) -> None:
 
 
 def sizes(trial: Trial) -> None:
-    """Tiny scenes. The scene of the other checks has odd sides."""
+    """Checks that tiny scenes give plausible values.
+
+    The scene of the other checks has odd sides.
+    """
     for shape in ((1, 1), (2, 7)):
         try:
             fine = trial.run(trial.stack(shape), reference=None)
@@ -165,11 +190,12 @@ def sizes(trial: Trial) -> None:
             if not isinstance(error.__cause__, NoFramesError):  # too small to be registered
                 raise
         else:
-            in_range = np.abs(fine - LEVEL).max() < 5 * CONTRAST
+            in_range = np.abs(fine - LEVEL).max() < MAX_DEPARTURE * CONTRAST
             _expect(in_range, f"A scene of {shape} pixels gives values out of range.")
 
 
 def gaps(trial: Trial) -> None:
+    """Checks that a gap does not spoil the pixels around it."""
     stack = trial.stack()
     clear = trial.run(stack, reference=None)
     for band in trial.bands:
@@ -184,6 +210,7 @@ def gaps(trial: Trial) -> None:
 
 
 def tiles(trial: Trial) -> None:
+    """Checks that four tiles give what one gives."""
     stack = trial.stack()
     seam = np.abs(trial.run(stack) - trial.run(stack, tile_size=2 * trial.tile_px)).max() / CONTRAST
     _expect(
@@ -194,7 +221,9 @@ def tiles(trial: Trial) -> None:
 
 
 def determinism(trial: Trial) -> None:
-    (method, tile, state), (again, _, state_again) = trial.one_call(), trial.one_call()
+    """Checks that `prepare` and `reconstruct` repeat exactly, and leave the frames unchanged."""
+    method, tile, state = trial.one_call()
+    again, _, state_again = trial.one_call()
     given = deepcopy(tile)
     first = deepcopy(method.reconstruct(given, state))
     is_untouched = _equal(astuple(given.observations), astuple(tile.observations))
@@ -211,6 +240,7 @@ def determinism(trial: Trial) -> None:
 
 
 def workers(trial: Trial) -> None:
+    """Checks that the method and its state give the same result once they are sent to a worker."""
     method, tile, state = trial.one_call()
     expected = method.reconstruct(deepcopy(tile), state)  # first, as it may fill a cache
     try:
@@ -227,6 +257,7 @@ def workers(trial: Trial) -> None:
 
 
 def facts(trial: Trial) -> None:
+    """Checks that `describe` returns plain JSON."""
     method, _, state = trial.one_call()
     try:
         json.dumps(dict(method.describe(state)), allow_nan=False)
@@ -247,11 +278,14 @@ def _equal(one: Any, other: Any) -> bool:
 
 
 def _same(one: Reconstruction, other: Reconstruction) -> bool:
+    """Tells whether two results have exactly the same pixels and layers."""
     layers = (_equal(layer.values, other.layers[name].values) for name, layer in one.layers.items())
     return _equal(one.pixels, other.pixels) and all(layers)
 
 
 def _published(clause: Callable[[Trial], None]) -> Callable[..., None]:
+    """Wraps a check of a `Trial` as one that takes a method, and optionally the bands' names."""
+
     def check(method: Method[Any, Any], *, bands: Sequence[str] = ("red", "nir")) -> None:
         _expect(not inspect.isclass(method), "Give a method, not its class: `MyMethod()`.")
         clause(Trial(method, bands))

@@ -14,12 +14,22 @@ T = TypeVar("T")
 
 
 def _is_of_jax(array: Array) -> bool:
-    """Asks the array itself, because another thread may be halfway through importing JAX."""
+    """Tells whether an array is JAX's.
+
+    It asks the array itself, because another thread may be halfway through importing JAX.
+    """
     return bool(array.__class__.__module__.startswith("jax"))
 
 
 def settle(array: Array) -> Array:
-    """Has XLA store an array, which it would otherwise compute again for every slice of it."""
+    """Has XLA store an array, which it would otherwise compute again for every slice of it.
+
+    Args:
+        array: An array of any library. Only one of JAX is affected.
+
+    Returns:
+        The same values.
+    """
     if not _is_of_jax(array):
         return array
     from jax import lax
@@ -28,7 +38,16 @@ def settle(array: Array) -> Array:
 
 
 def fold(step: Callable[..., T], total: T, *arrays: Array) -> T:
-    """Runs `total = step(total, *rows)` along the first axis; in JAX as one compiled loop."""
+    """Runs `total = step(total, *rows)` along the first axis, in JAX as one compiled loop.
+
+    Args:
+        step: Makes the next total of the last one and of one row of each array.
+        total: The total to start from.
+        *arrays: One or more arrays whose first axes are equally long.
+
+    Returns:
+        The last total.
+    """
     if _is_of_jax(arrays[0]):
         from jax import lax
 
@@ -39,7 +58,17 @@ def fold(step: Callable[..., T], total: T, *arrays: Array) -> T:
 
 
 def crop(array: Array, margin: int, dy: int = 0, dx: int = 0) -> Array:
-    """The last two axes less `margin` on every side, moved by (dy, dx). Axes of 1 broadcast."""
+    """Cuts a margin off every side of the last two axes.
+
+    Args:
+        array: The images, (..., y, x). An array of 1 × 1 pixel broadcasts, so it stays as it is.
+        margin: How many pixels to cut off each side.
+        dy: How many pixels to move the cut-out down, within ±margin.
+        dx: How many pixels to move it to the right, within ±margin.
+
+    Returns:
+        The cut-out, (..., y − 2 margin, x − 2 margin).
+    """
     height, width = array.shape[-2:]
     if (height, width) == (1, 1):
         return array
@@ -47,7 +76,16 @@ def crop(array: Array, margin: int, dy: int = 0, dx: int = 0) -> Array:
 
 
 def pad(array: Array, margin: int, mode: str = "constant") -> Array:
-    """The inverse of `crop` in shape."""
+    """Adds a margin to every side of the last two axes, which undoes the shape of `crop`.
+
+    Args:
+        array: The images, (..., y, x). An array of 1 × 1 pixel broadcasts, so it stays as it is.
+        margin: How many pixels to add to each side.
+        mode: How to fill them, as for `numpy.pad`. The default is with zeros.
+
+    Returns:
+        The padded images, (..., y + 2 margin, x + 2 margin).
+    """
     if array.shape[-2:] == (1, 1):
         return array
     widths = [(0, 0)] * (array.ndim - 2) + [(margin, margin)] * 2
@@ -55,11 +93,27 @@ def pad(array: Array, margin: int, mode: str = "constant") -> Array:
 
 
 def block_repeat(array: np.ndarray, size: int) -> np.ndarray:
-    """Each pixel of the last two axes as a block of size × size."""
+    """Repeats each pixel as a square block.
+
+    Args:
+        array: The images, (..., y, x).
+        size: The side of a block, in pixels.
+
+    Returns:
+        The larger images, (..., y × size, x × size).
+    """
     return array.repeat(size, axis=-1).repeat(size, axis=-2)
 
 
 def block_mean(images: Floats, size: int) -> Floats:
-    """The mean of each block of size × size pixels, on the last two axes."""
+    """Averages each square block of pixels.
+
+    Args:
+        images: The images, (..., y × size, x × size).
+        size: The side of a block, in pixels.
+
+    Returns:
+        The means, (..., y, x). A block with a NaN gives NaN.
+    """
     blocks = (images[..., i::size, j::size] for i, j in np.ndindex(size, size))
     return np.asarray(sum(blocks) / np.float32(size**2))

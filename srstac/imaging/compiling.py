@@ -14,7 +14,15 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _
 
 
 def compiled_loop(function: F) -> F:
-    """Compiles a function at its first call, and keeps the result on disk for the next run."""
+    """Compiles a function at its first call, and keeps the result on disk for the next run.
+
+    Args:
+        function: A function of arrays and numbers that numba can compile without Python objects.
+
+    Returns:
+        The compiled function. It releases the GIL, may reorder its arithmetic, and divides by zero
+        as NumPy does.
+    """
     try:
         return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # nowhere to keep it, which only costs compile time

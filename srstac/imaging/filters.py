@@ -7,11 +7,23 @@ import numpy as np
 
 from srstac.imaging.arrays import Floats
 
+# No measurement is on record for these two.
+GAP_SIGMAS_PX = (4.0, 1.5, 0.6)  # of the local means that fill a gap
+WIDER_GUESS_WEIGHT = 0.01  # where less of a mean's pixels are known, the wider mean prevails
+
 _ONE = np.ones(1, np.float32)
 
 
 def convolve(images: Floats, taps: Floats) -> Floats:
-    """Filters both axes with the same symmetric taps, mirrored at the borders."""
+    """Filters both axes with the same taps, mirroring the images at their borders.
+
+    Args:
+        images: The images, (..., y, x).
+        taps: An odd number of symmetric weights, one pixel apart.
+
+    Returns:
+        The filtered images, of the same shape, in float32.
+    """
     images = np.ascontiguousarray(images, np.float32)
     result = np.empty_like(images)
     for index in np.ndindex(images.shape[:-2]):
@@ -20,19 +32,43 @@ def convolve(images: Floats, taps: Floats) -> Floats:
 
 
 def smooth(images: Floats, sigma_px: float) -> Floats:
-    """Gaussian blur."""
+    """Blurs images with a Gaussian, mirroring them at their borders.
+
+    Args:
+        images: The images, (..., y, x). A NaN spreads as far as the Gaussian reaches, which is 3 σ.
+        sigma_px: The Gaussian's standard deviation σ, in pixels.
+
+    Returns:
+        The blurred images, of the same shape, in float32.
+    """
     taps = cv2.getGaussianKernel(2 * round(3 * sigma_px) + 1, sigma_px, cv2.CV_32F)
     return convolve(images, np.asarray(taps, np.float32))
 
 
 def local_mean(images: Floats, weights: Floats, sigma_px: float) -> Floats:
-    """Gaussian mean of the weighted pixels; 0 where none is near."""
+    """Takes the Gaussian mean of the weighted pixels around each pixel.
+
+    Args:
+        images: The images, (..., y, x), without NaN.
+        weights: Each pixel's weight, (..., y, x), which is broadcast against the images.
+        sigma_px: The Gaussian's standard deviation, in pixels.
+
+    Returns:
+        The means, (..., y, x). They are 0 where no pixel with a weight is near.
+    """
     return smooth(images * weights, sigma_px) / (smooth(weights, sigma_px) + np.float32(1e-12))
 
 
 def fill_gaps(images: Floats) -> Floats:
-    """Continues each image smoothly into its NaNs, so that a gap causes no edge."""
-    return filled_by(images, (4.0, 1.5, 0.6))
+    """Continues each image smoothly into its gaps, so that a gap causes no edge.
+
+    Args:
+        images: The images, (..., y, x), NaN in gaps.
+
+    Returns:
+        A float32 copy without NaN. An image that is all gap becomes 0.
+    """
+    return filled_by(images, GAP_SIGMAS_PX)
 
 
 def filled_by(images: Floats, sigmas_px: tuple[float, ...]) -> Floats:
@@ -47,25 +83,33 @@ def filled_by(images: Floats, sigmas_px: tuple[float, ...]) -> Floats:
         seen = (~gaps).astype(np.float32)
         guess = np.asarray(plane.sum() / max(seen.sum(), 1), np.float32)
         for sigma_px in sigmas_px:  # each finer guess takes over where it has pixels
-            guess = (smooth(plane, sigma_px) + 0.01 * guess) / (smooth(seen, sigma_px) + 0.01)
+            sums = smooth(plane, sigma_px) + WIDER_GUESS_WEIGHT * guess
+            guess = sums / (smooth(seen, sigma_px) + WIDER_GUESS_WEIGHT)
         np.copyto(plane, guess, where=gaps)
     return filled
 
 
 def interpolate(images: Floats, offsets_px: Floats) -> Floats:
-    """An estimate of (band, y, x) images at (y + dy, x + dx).
+    """Estimates images at the places (y + dy, x + dx).
 
-    `offsets_px` is (band or 1, 2, y or 1, x or 1). This loses the sub-pixel phase: it serves to
-    compare frames, never to feed a reconstruction.
+    This loses the sub-pixel phase: it serves to compare frames, never to feed a reconstruction.
+
+    Args:
+        images: The images, (band, y, x). Beyond their edge, that edge is repeated.
+        offsets_px: The (dy, dx) in pixels, (band or 1, 2, y or 1, x or 1).
+
+    Returns:
+        The estimates, (band, y, x). If all offsets are 0, that is `images` itself and no copy.
     """
     if not offsets_px.any():
         return images
     result = np.empty(images.shape, np.float32)
     rows, cols = (np.arange(n, dtype=np.float32) for n in images.shape[1:])
     for band, plane in enumerate(np.ascontiguousarray(images, np.float32)):
-        if band < len(offsets_px):
+        if band < len(offsets_px):  # else the first band's offsets serve all
             dy, dx = offsets_px[band]
-            if is_shift := dy.size == 1:
+            is_shift = dy.size == 1
+            if is_shift:
                 y, x = _lagrange(dy.item()), _lagrange(dx.item())
             else:
                 y, x = rows[:, None] + _unbiased(dy), cols + _unbiased(dx)
@@ -77,13 +121,24 @@ def interpolate(images: Floats, offsets_px: Floats) -> Floats:
 
 
 def on_grid(frames: Floats, offsets_px: Floats) -> Floats:
-    """(frame, band, y, x) moved from their offsets onto the grid, to be compared. Gaps stay NaN."""
+    """Moves frames (frame, band, y, x) from their offsets onto the grid, to be compared.
+
+    Their gaps stay NaN.
+    """
     moved = [interpolate(fill_gaps(f), -o) for f, o in zip(frames, offsets_px, strict=True)]
     return np.where(np.isfinite(frames), moved, np.nan)
 
 
 def upsample(images: Floats, scale: int) -> Floats:
-    """Cubic spline interpolation onto a grid `scale` times finer, with the same corner."""
+    """Interpolates images by cubic splines onto a finer grid with the same corner.
+
+    Args:
+        images: The images, (..., y, x), without NaN.
+        scale: How many fine pixels span one of theirs.
+
+    Returns:
+        The fine images, (..., y × scale, x × scale), in float32.
+    """
     # The interpolating spline's kernel has no end, but past 6 pixels it is below 0.05%.
     lags = np.arange(-6, 7)
     prefilter = np.sqrt(3) * (np.sqrt(3) - 2) ** np.abs(lags)
@@ -106,12 +161,16 @@ def upsample(images: Floats, scale: int) -> Floats:
 
 
 def _filtered(plane: Floats, across: Floats, down: Floats) -> Floats:
+    """Filters a plane's rows with the taps `across`, and its columns with the taps `down`."""
     return np.asarray(cv2.sepFilter2D(plane, -1, across, down, borderType=cv2.BORDER_REPLICATE))
 
 
 @lru_cache(maxsize=256)  # a frame with one shift asks for the same in every tile
 def _lagrange(offset_px: float) -> Floats:
-    """Taps that are exact for polynomials; a windowed sinc would move the image by 0.02 pixel."""
+    """Returns the taps that read an axis at this offset, and are exact for polynomials.
+
+    A windowed sinc would move the image by 0.02 pixel.
+    """
     nearest = round(offset_px)
     nodes = np.arange(-5, 6)
     spans = nodes[:, None] - nodes
@@ -121,7 +180,11 @@ def _lagrange(offset_px: float) -> Floats:
 
 
 def _unbiased(offsets_px: Floats) -> Floats:
-    """OpenCV's cubic kernel lands up to 0.05 pixel off; this aims so that it lands right."""
+    """Returns where to aim OpenCV's cubic kernel so that it lands on these offsets.
+
+    Aimed straight, it lands up to 0.05 pixel off. How the correction's two coefficients were found
+    is not on record.
+    """
     t = offsets_px - np.floor(offsets_px)
     u = t * (1 - t)
     return np.asarray(offsets_px - u * (1 - 2 * t) * (0.3 + 1.2 * u), np.float32)

@@ -18,9 +18,10 @@ __all__ = ["BackProjection"]
 
 Spectra = NDArray[np.complexfloating[Any, Any]]
 
+# No measurement is on record for these.
 MARGIN_PX = 6  # mirrored around an image, as the transform joins opposite edges
 CORNER = 0.01  # cycles per input pixel; keeps the power finite at frequency 0
-SLOPE = 3.0
+SLOPE = 3.0  # the prior's power falls as this power of the frequency
 POWER = 0.075  # of the prior at 1 cycle per input pixel, over the variance between neighbours
 
 
@@ -32,14 +33,30 @@ class ForwardModel:
     scale: int
 
     def observe(self, fine: Floats) -> Floats:
-        """What it records of (..., band, y, x), without noise."""
+        """Predicts what the sensor would record of fine images, with its pixels on the grid.
+
+        Args:
+            fine: The images, (..., band or 1, y × scale, x × scale).
+
+        Returns:
+            The coarse images, (..., band, y, x), without noise.
+        """
         shape = (fine.shape[-2] // self.scale, fine.shape[-1] // self.scale)
         padded = _padded_shape(shape)
         blurred = _spectrum(fine, padded, self.scale) * _transfer(self, padded)
         return _image(_fold(blurred, self.scale), shape, 1)
 
     def predict(self, fine: Floats, offsets_px: Floats) -> Floats:
-        """The frames (frame, band, y, x) with these offsets, which may differ in every pixel."""
+        """Predicts the frames that the sensor would record of a fine image.
+
+        Args:
+            fine: The image, (band, y × scale, x × scale).
+            offsets_px: Each sample's (dy, dx) from its pixel's centre, within ±0.5 input pixels.
+                The shape is (frame, band or 1, 2, y or 1, x or 1).
+
+        Returns:
+            The frames, (frame, band, y, x), without noise.
+        """
         return predict_frames(fine, self.psfs, offsets_px, self.scale)
 
 
@@ -57,23 +74,48 @@ class BackProjection:
 
     @classmethod
     def wiener(cls, sensor: ForwardModel, light: Radiometry) -> "BackProjection":
-        """For X₀ = 0, with the covariance and the noise that were measured on the coarse bands."""
+        """Builds a Wiener filter, which is the back-projection for X₀ = 0.
+
+        Args:
+            sensor: The bands' blur and the scale.
+            light: The covariance and the noise that were measured on the coarse bands.
+
+        Returns:
+            A back-projection that ties the bands together.
+        """
         covariance = light.detail + np.diag(light.noise**2) / 2  # no band is another's exact copy
         return cls(sensor, POWER * sensor.scale**2 * covariance, light.noise, SLOPE)
 
     @classmethod
     def uniform(cls, sensor: ForwardModel, stiffness: float) -> "BackProjection":
-        """The minimum of ‖S H X − Y‖² + c ‖X − X₀‖² in each band, with c = stiffness / scale²."""
+        """Builds the one that minimises ‖S H X − Y‖² + c ‖X − X₀‖² in each band.
+
+        Args:
+            sensor: The bands' blur and the scale.
+            stiffness: How firmly X is held to X₀, above 0. It sets c = stiffness / scale².
+
+        Returns:
+            A back-projection whose prior is alike for all bands and frequencies.
+        """
         bands = len(sensor.psfs)
         return cls(sensor, np.eye(bands), np.full(bands, np.sqrt(stiffness) / sensor.scale), 0)
 
     @cached_property
     def band_by_band(self) -> "BackProjection":
+        """The same back-projection without the covariance between different bands."""
         return replace(self, covariance=np.diag(np.diag(self.covariance)))
 
     def __call__(self, residual: Floats) -> Floats:
-        """X − X₀, from Y − A X₀."""
-        shape, scale = (residual.shape[-2], residual.shape[-1]), self.sensor.scale
+        """Finds the fine correction that explains a coarse residual.
+
+        Args:
+            residual: Y − A X₀, (band, y, x), in band units and without NaN.
+
+        Returns:
+            X − X₀, (band, y × scale, x × scale).
+        """
+        scale = self.sensor.scale
+        shape = (residual.shape[-2], residual.shape[-1])
         padded = _padded_shape(shape)
         inverse, spread, mix = _filters(self, padded)
         # The prior knows nothing of brightness, which must come through exactly.
@@ -86,7 +128,10 @@ class BackProjection:
 
 @lru_cache(maxsize=4)
 def _transfer(sensor: ForwardModel, shape: tuple[int, int]) -> Spectra:
-    """On the fine grid's frequencies, with the phase that centres a coarse pixel on its block."""
+    """Returns each band's transfer on the fine grid's frequencies, for so many coarse pixels.
+
+    It has the phase that centres a coarse pixel on its block.
+    """
     scale = sensor.scale
     fy, fx = (fft.fftfreq(n * scale, 1 / scale) for n in shape)
     centring = np.exp(1j * np.pi * (fy[:, None] + fx) * (scale - 1) / scale)
@@ -95,7 +140,13 @@ def _transfer(sensor: ForwardModel, shape: tuple[int, int]) -> Spectra:
 
 @lru_cache(maxsize=4)
 def _filters(model: BackProjection, shape: tuple[int, int]) -> tuple[Spectra, Spectra, Floats]:
-    scale, transfer = model.sensor.scale, _transfer(model.sensor, shape)
+    """Returns the three factors of a back-projection, for residuals in units of the noise.
+
+    They are the inverse of A C Aᵀ + N at each coarse frequency, (band, band, y, x), the power
+    spectrum times Hᵀ at each fine one, and the mix (band, band) that leads back to band units.
+    """
+    scale = model.sensor.scale
+    transfer = _transfer(model.sensor, shape)
     fy, fx = (fft.fftfreq(n * scale, 1 / scale) for n in shape)
     power = ((fy[:, None] ** 2 + fx**2 + CORNER**2) ** (-model.slope / 2)).astype(np.float32)
     spread = power * transfer.conj()
@@ -108,18 +159,20 @@ def _filters(model: BackProjection, shape: tuple[int, int]) -> tuple[Spectra, Sp
 
 
 def _fold(spectra: Spectra, scale: int) -> Spectra:
-    """Decimation: the mean of each coarse frequency's aliases."""
+    """Decimates in the spectrum: returns the mean of each coarse frequency's aliases."""
     *leading, height, width = spectra.shape
     aliases = spectra.reshape(*leading, scale, height // scale, scale, width // scale)
     return np.asarray(aliases.mean(axis=(-4, -2)))
 
 
 def _padded_shape(shape: tuple[int, int]) -> tuple[int, int]:
+    """Returns a shape with room for the margins that transforms fast."""
     height, width = (fft.next_fast_len(n + 2 * MARGIN_PX, real=True) for n in shape)
     return height, width
 
 
 def _spectrum(images: Floats, padded: tuple[int, int], scale: int) -> Spectra:
+    """Transforms images after mirroring them out to `padded` × `scale` pixels."""
     before = MARGIN_PX * scale
     sizes = zip(images.shape[-2:], padded, strict=True)
     widths = [(0, 0)] * (images.ndim - 2) + [(before, m * scale - n - before) for n, m in sizes]
@@ -127,6 +180,7 @@ def _spectrum(images: Floats, padded: tuple[int, int], scale: int) -> Spectra:
 
 
 def _image(spectra: Spectra, shape: tuple[int, int], scale: int) -> Floats:
+    """Undoes `_spectrum`, and cuts out the `shape` × `scale` pixels within the margins."""
     images = fft.irfft2(spectra[..., : spectra.shape[-1] // 2 + 1], spectra.shape[-2:])
     rows, cols = (slice(MARGIN_PX * scale, (MARGIN_PX + n) * scale) for n in shape)
     return np.ascontiguousarray(images[..., rows, cols])

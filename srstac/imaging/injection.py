@@ -19,17 +19,22 @@ from srstac.imaging.scattered import predict_samples
 
 __all__ = ["GuidePair", "Injection"]
 
+# No measurement is on record for this group.
 REACH_PX = 8  # the ripple and droop of a shorter kernel cost the guide its finest detail
 DETAIL_SIGMA_PX = 0.45  # what this blur removes, in input pixels, is the detail to fit
 INJECT_SIGMA_PX = 0.6  # and this, the guide's detail to which local gains apply
 WINDOW_SIGMA_PX = 1.2  # of the local fit, and of the average over neighbouring fits
 LOCAL_PULL = 0.3  # the weight of the scene's gains in a local fit, if they explain nothing
 RIDGE = 0.003  # share of a guide band's variance; keeps near copies from cancelling each other
+PULL_RIDGE = 0.1  # the same for the pull of the scene's gains
 FLAT = 1e-4  # detail below this share of a guide's values is rounding
+LEVEL_LIMITS = (0.5, 1.5)  # of the factor by which the fit of the kernels changes the gains
+
 # These three were chosen on the raw samples of the training scenes.
 BROAD_SIGMA_PX = 1.0  # what is broader, the samples show better than any guide
 LEAST_SHARE = 0.55  # of the detail of a guide that explains nothing; all, if it explains everything
 LENT_SHARE = 0.5  # of that, where other dates lend the same detail
+
 # Added to the identity, they sharpen and shift: the guide has its own blur and registration.
 CORRECTIONS = np.array(
     [
@@ -40,7 +45,7 @@ CORRECTIONS = np.array(
     np.float32,
 )
 IDENTITY = np.pad(np.ones((1, 1), np.float32), 1)
-LIMITS = np.array([[-0.12, -0.5, -0.5], [0.25, 0.5, 0.5]])  # of their weights
+LIMITS = np.array([[-0.12, -0.5, -0.5], [0.25, 0.5, 0.5]])  # of their weights; not measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +59,29 @@ class GuidePair:
 
     @classmethod
     def of(cls, coarse: Floats, guide: Floats, seen: Mask) -> "GuidePair":
-        """`seen` (band, y, x) is where both have pixels of their own."""
+        """Pairs bands with their guide, and marks the pixels that a fit may use.
+
+        Args:
+            coarse: The bands, (band, y, x), without NaN.
+            guide: The guide on the output grid, (guide band, y × scale, x × scale), without NaN.
+            seen: Where both have pixels of their own, (band, y, x).
+
+        Returns:
+            The pair. A pixel is usable if it and its eight neighbours were seen.
+        """
         usable = [cv2.erode(band, np.ones((3, 3), np.uint8)) for band in seen.astype(np.uint8)]
         return cls(coarse, guide, np.stack(usable) > 0)
 
     def observed(self, sensor: ForwardModel, fine: Floats) -> Floats:
-        """Returns what the bands would record of images (..., band or 1, y × scale, x × scale)."""
+        """Predicts what the bands would record of fine images, at the places of `coarse`.
+
+        Args:
+            sensor: The bands' blur and the scale.
+            fine: The images, (..., band or 1, y × scale, x × scale).
+
+        Returns:
+            The pixels or the raw samples, (..., band, y, x), without noise.
+        """
         if self.offsets_px is None:
             return sensor.observe(fine)
         images = np.broadcast_to(fine, (*fine.shape[:-3], len(self.coarse), *fine.shape[-2:]))
@@ -70,6 +92,8 @@ class GuidePair:
 
 @dataclass(frozen=True, eq=False)
 class Injection:
+    """How each band of a scene follows from the guide: a mix of its bands, then a small filter."""
+
     sensor: ForwardModel
     gains: Floats  # (band, guide band)
     kernels: Floats  # (band, 3, 3)
@@ -78,22 +102,44 @@ class Injection:
 
     @classmethod
     def fit(cls, sensor: ForwardModel, pairs: Sequence[GuidePair]) -> "Injection":
+        """Fits the gains and the kernels for a whole scene.
+
+        Args:
+            sensor: The bands' blur and the scale.
+            pairs: One or more sample windows of the scene.
+
+        Returns:
+            The model, for any window of that scene.
+        """
         gains, typical, _ = _regress(sensor, pairs, [pair.guide[:, None] for pair in pairs])
         mixed = [np.tensordot(gains, pair.guide, 1) for pair in pairs]
         terms = [np.stack([x, *(_filter(x, [k] * len(x)) for k in CORRECTIONS)]) for x in mixed]
         weights, _, explained = _regress(sensor, pairs, terms)
-        level = np.clip(weights[:, :1], 0.5, 1.5)
+        level = np.clip(weights[:, :1], *LEVEL_LIMITS)
         kernels = IDENTITY + np.tensordot(np.clip(weights[:, 1:] / level, *LIMITS), CORRECTIONS, 1)
-        arrays = gains * level, kernels, typical, explained
-        return cls(sensor, *(array.astype(np.float32) for array in arrays))
+        return cls(
+            sensor,
+            gains=(gains * level).astype(np.float32),
+            kernels=kernels.astype(np.float32),
+            typical=typical.astype(np.float32),
+            explained=explained.astype(np.float32),
+        )
 
     def __call__(self, pair: GuidePair) -> Floats:
-        """(band, y × scale, x × scale). Its smooth part is left to back-projection."""
-        scale, observe = self.sensor.scale, partial(pair.observed, self.sensor)
+        """Predicts the bands from the guide, with gains that are adjusted around each pixel.
+
+        Args:
+            pair: The window's bands and its guide.
+
+        Returns:
+            The fine bands, (band, y × scale, x × scale). Their smooth part is left to
+            back-projection.
+        """
+        observe = partial(pair.observed, self.sensor)
         image = np.tensordot(self.gains, pair.guide, 1)
         lacking = _detail(pair.coarse - observe(_filter(image, self.kernels))) * pair.usable
         offered = _detail(observe(pair.guide[:, None])) * pair.usable
-        detail = pair.guide - smooth(pair.guide, INJECT_SIGMA_PX * scale)
+        detail = pair.guide - smooth(pair.guide, INJECT_SIGMA_PX * self.sensor.scale)
         for band, plane in enumerate(image):
             gains = self._local_gains(band, offered[:, band], lacking[band])
             for gain, source in zip(gains, detail, strict=True):
@@ -101,28 +147,48 @@ class Injection:
         return _filter(image, self.kernels)
 
     def detail(self, pair: GuidePair) -> Floats:
-        """Returns the part of the prediction that is too fine for the bands to show it better."""
+        """Predicts only the part that is too fine for the bands to show it better.
+
+        Args:
+            pair: The window's bands and its guide.
+
+        Returns:
+            The detail, (band, y × scale, x × scale), in band units.
+        """
         predicted = self(pair)
         return predicted - smooth(predicted, BROAD_SIGMA_PX * self.sensor.scale)
 
     def shares(self, is_lent_too: bool) -> Floats:
-        """Returns how much of that detail to add to each band, where other dates lend or not."""
+        """Says how much of `detail` to add to each band.
+
+        Args:
+            is_lent_too: Whether other dates lend detail as well.
+
+        Returns:
+            The shares, (band,), up to 1 for a guide that explains everything.
+        """
         shares = LEAST_SHARE + (1 - LEAST_SHARE) * self.explained**2
-        return np.asarray(shares * (LENT_SHARE if is_lent_too else 1), np.float32)
+        if is_lent_too:
+            shares = shares * LENT_SHARE
+        return np.asarray(shares, np.float32)
 
     def _local_gains(self, band: int, offered: Floats, lacking: Floats) -> Floats:
-        """What to add to the scene's gains around each input pixel: (guide band, y, x)."""
+        """Returns what to add to the scene's gains around each input pixel, (guide band, y, x)."""
         eye = np.eye(len(offered), dtype=np.float32)[..., None, None]
         pull = LOCAL_PULL * (1 - self.explained[band]) * self.typical[band, ..., None, None]
         products = smooth(offered[:, None] * offered, WINDOW_SIGMA_PX) * (1 + RIDGE * eye)
         right = smooth(offered * lacking, WINDOW_SIGMA_PX)
-        return smooth(_solve_everywhere(products + pull * (1 + 0.1 * eye), right), WINDOW_SIGMA_PX)
+        gains = _solve_everywhere(products + pull * (1 + PULL_RIDGE * eye), right)
+        return smooth(gains, WINDOW_SIGMA_PX)
 
 
 def on_output_grid(
     pixels: Floats, ratio: int, offset_px: tuple[float, float], scale: int
 ) -> Floats:
-    """A guide as (band, y × scale, x × scale) without gaps, whatever its resolution and inset."""
+    """Returns a guide as (band, y × scale, x × scale) without gaps.
+
+    It may have any resolution, of `ratio` pixels to an input pixel, and any inset `offset_px`.
+    """
     from scipy import ndimage
 
     pixels = fill_gaps(pixels)
@@ -136,6 +202,7 @@ def on_output_grid(
 
 
 def _sinc(offset_px: float) -> Floats:
+    """Returns the taps of a windowed sinc that reads an axis at this offset."""
     distance = np.arange(-REACH_PX, REACH_PX + 1) - offset_px
     taps = np.sinc(distance) * np.cos(np.pi * distance / (2 * REACH_PX + 1)) ** 2
     return np.asarray(taps / taps.sum())
@@ -146,6 +213,7 @@ def _detail(images: Floats) -> Floats:
 
 
 def _filter(images: Floats, kernels: Sequence[Floats] | Floats) -> Floats:
+    """Filters each band of (band, y, x) with its own kernel."""
     pairs = zip(images.astype(np.float32, copy=False), kernels, strict=True)
     return np.stack([cv2.filter2D(x, -1, k, borderType=cv2.BORDER_REPLICATE) for x, k in pairs])
 
@@ -174,7 +242,10 @@ def _regress(
 
 
 def _solve_everywhere(matrix: Floats, right: Floats) -> Floats:
-    """Gauss-Jordan on positive definite (n, n, y, x): many times faster than LAPACK by pixel."""
+    """Solves a positive definite system (n, n, y, x) for `right` (n, y, x) in each pixel.
+
+    Gauss-Jordan on whole planes is many times faster than LAPACK pixel by pixel.
+    """
     system = np.concatenate([matrix, right[:, None]], axis=1)
     for k in range(len(system)):
         row = system[k, k:] / system[k, k]

@@ -18,6 +18,7 @@ from srstac.imaging.arrays import Array, Floats, crop, fold, pad, settle
 from srstac.imaging.filters import convolve, upsample
 from srstac.imaging.observations import Observations
 from srstac.imaging.operators import (
+    SPLINE_VARIANCE,
     Phases,
     blur,
     blur_adjoint,
@@ -47,8 +48,9 @@ __all__ = [
     "solve",
 ]
 
-SHARPENING = 1.8  # in units of the blur's variance
-LARGEST_CURVATURE = 1.55  # once preconditioned
+SHARPENING = 1.8  # of the preconditioner, in units of the blur's variance; not measured
+LARGEST_CURVATURE = 1.55  # once preconditioned: a little over the 1.5 that it can reach
+LARGEST_LAPLACIAN = 8  # the largest eigenvalue of the Laplacian over four neighbours
 
 _compiling = Lock()
 
@@ -58,20 +60,43 @@ class Prior(Protocol):
 
     @property
     def reach(self) -> int:
-        """How far from a pixel its own term looks."""
+        """How far from a pixel its own term looks, in fine pixels."""
 
     @property
     def curvature(self) -> float:
         """A bound on the eigenvalues of the Hessian, for weights of 1."""
 
     def pixel_weights(self, u: Array) -> Array:
-        """A weight (y, x) of at most 1 for each pixel's term, from the image to start from."""
+        """Weighs each pixel's term, from the image that the descent starts from.
+
+        Args:
+            u: That image, (channel, y, x) on the fine grid, without a margin.
+
+        Returns:
+            The weights, (y, x), of at most 1.
+        """
 
     def cost(self, u: Array, edges: Array) -> Array:
-        """`u` has a margin of twice the reach, and the weights `edges` of one reach."""
+        """Adds up the weighted terms of all pixels.
+
+        Args:
+            u: The image, (channel, y, x), with a margin of twice the reach on every side.
+            edges: The terms' weights, (y, x), with a margin of one reach.
+
+        Returns:
+            The penalty, as a scalar.
+        """
 
     def gradient(self, u: Array, edges: Array) -> Array:
-        """Of `cost`, without the margin."""
+        """Differentiates `cost` by the image.
+
+        Args:
+            u: The image, (channel, y, x), with a margin of twice the reach on every side.
+            edges: The terms' weights, (y, x), with a margin of one reach.
+
+        Returns:
+            The gradient, (channel, y, x), without the margin.
+        """
 
 
 class Problem(NamedTuple):
@@ -80,8 +105,8 @@ class Problem(NamedTuple):
     start: Array  # (channel, y × scale, x × scale)
     values: Array  # (frame, band, y, x)
     weights: Array  # the same shape
-    offsets_px: Array
-    blur_taps: Array
+    offsets_px: Array  # (frame, band or 1, 2, y or 1, x or 1), within ±0.5 input pixels
+    blur_taps: Array  # (term, 2, tap, band)
     mix: Array  # (band, channel), with orthogonal columns
     strength: Array  # of the prior
     prior_weights: Array = 1.0  # (y × scale, x × scale), at most 1
@@ -98,7 +123,14 @@ class Form:
 
 
 class Objective:
-    """Every array is padded once, here, so that an iteration only has to slice."""
+    """The energy E(u) of one tile, with its gradient.
+
+    Every array is padded once, here, so that an iteration only has to slice.
+
+    Args:
+        form: The scale, the prior and the kind of data term.
+        problem: The tile's arrays, all in NumPy or all in JAX.
+    """
 
     def __init__(self, form: Form, problem: Problem) -> None:
         self.xp = problem.start.__array_namespace__()
@@ -117,13 +149,31 @@ class Objective:
         self.taps = settle(sampling_taps(pad(problem.offsets_px, rim), form.scale))
 
     def edge_weights(self, u: Array) -> Array:
-        """The prior's weight for each pixel; 0 where its neighbours would leave the tile."""
+        """Computes the prior's weight for each pixel, its strength included.
+
+        Args:
+            u: The image that the weights adapt to, (channel, y × scale, x × scale).
+
+        Returns:
+            One plane on the fine grid, with a margin of the prior's reach. It is 0 where a pixel's
+            neighbours would leave the tile.
+        """
         prior, problem = self.form.prior, self.problem
         weights = problem.strength * problem.prior_weights * prior.pixel_weights(u)
         return settle(pad(settle(crop(weights, prior.reach)), 2 * prior.reach))
 
     def cost(self, u: Array, edges: Array) -> Array:
-        padded, xp, corner = pad(u, self.margin), self.xp, self.form.l1_corner
+        """Computes the energy: the frames' misfit plus the prior.
+
+        Args:
+            u: The image, (channel, y × scale, x × scale).
+            edges: The prior's weights, from `edge_weights`.
+
+        Returns:
+            E(u), as a scalar.
+        """
+        xp, corner = self.xp, self.form.l1_corner
+        padded = pad(u, self.margin)
         phases = self._blurred(padded)
 
         def add_frame(cost: Array, values: Array, weights: Array, taps: Array) -> Array:
@@ -135,13 +185,25 @@ class Objective:
         return misfit + self.form.prior.cost(self._for_prior(padded), edges)
 
     def gradient(self, u: Array, edges: Array) -> Array:
-        padded, corner = settle(pad(u, self.margin)), self.form.l1_corner
+        """Differentiates `cost` by the image.
+
+        Args:
+            u: The image, (channel, y × scale, x × scale).
+            edges: The prior's weights, from `edge_weights`.
+
+        Returns:
+            The gradient, of the same shape as `u`.
+        """
+        corner = self.form.l1_corner
+        padded = settle(pad(u, self.margin))
         phases = self._blurred(padded)
 
         def add_frame(spread: Phases, values: Array, weights: Array, taps: Array) -> Phases:
-            taps = settle(taps) if len(self.values) > 1 else taps  # else it is not vectorised
+            if len(self.values) > 1:
+                taps = settle(taps)  # else it is not vectorised
             error = sample(phases, taps) - values
-            error = error if corner is None else self.xp.clip(error, -corner, corner)
+            if corner is not None:
+                error = self.xp.clip(error, -corner, corner)
             return _plus(spread, sample_adjoint(settle(weights * error), taps))
 
         bands = self._back(fold(add_frame, self._zeros(), self.values, self.weights, self.taps))
@@ -149,7 +211,7 @@ class Objective:
         return _mixed(self.problem.mix.T, bands) + prior
 
     def data_curvature(self) -> Array:
-        """For each pixel and channel, a bound on the curvature of the data term."""
+        """Returns a bound on the data term's curvature, (channel, y × scale, x × scale)."""
 
         def add_frame(spread: Phases, weights: Array, taps: Array) -> Phases:
             return _plus(spread, sample_adjoint(weights, taps))
@@ -165,24 +227,32 @@ class Objective:
         return total(list(mix**2))[:, None, None] * settle(densest)
 
     def _blurred(self, padded: Array) -> Phases:
-        images, mix = crop(padded, self.margin - self.data_margin), self.problem.mix
+        """Returns the phases of the blurred bands, from channels that are padded by `margin`."""
+        mix = self.problem.mix
+        images = crop(padded, self.margin - self.data_margin)
         if mix.shape[1] > 1:
             images = _mixed(mix, images)
         return blur(images, self.blur_taps, self.form.scale)
 
     def _back(self, spread: Phases) -> Array:
+        """Returns the fine bands that the blur's adjoint makes of spread samples."""
         bands = blur_adjoint(crop(merge_phases(spread), self.overhang), self.problem.blur_taps)
-        return bands if self.problem.mix.shape[1] == 1 else settle(bands)
+        if self.problem.mix.shape[1] == 1:
+            return bands
+        return settle(bands)
 
     def _zeros(self) -> Phases:
+        """Returns empty phases, into which frames can be spread."""
         zeros = self.xp.zeros_like(crop(self.values[0], 1))
         return [[zeros] * self.form.scale] * self.form.scale
 
     def _for_prior(self, padded: Array) -> Array:
+        """Cuts the padded channels down to the margin that the prior expects."""
         return crop(padded, self.margin - 2 * self.form.prior.reach)
 
 
 def _mixed(matrix: Array, images: Array) -> Array:
+    """Multiplies images (n, y, x) by a matrix (m, n), as a sum that XLA can fuse."""
     return total([matrix[:, i, None, None] * images[i] for i in range(len(images))])
 
 
@@ -194,12 +264,31 @@ class Spectral(Protocol):
     """What the unknown channels are, and how the bands see them."""
 
     @property
-    def mix(self) -> Floats: ...
+    def mix(self) -> Floats:
+        """The matrix (band, channel) that turns channels into bands, with orthogonal columns."""
 
     def observed(self, frames: Observations, scale: int) -> tuple[Floats, Floats, Floats]:
-        """The start, the values and their weights."""
+        """Expresses a tile's frames in the solver's units.
 
-    def bands(self, solution: Floats, frames: Observations) -> Floats: ...
+        Args:
+            frames: The tile's observations.
+            scale: How many fine pixels span an input pixel.
+
+        Returns:
+            The image to start from, (channel, y × scale, x × scale), then the values to fit and
+            their weights, each (frame, band, y, x).
+        """
+
+    def bands(self, solution: Floats, frames: Observations) -> Floats:
+        """Turns solved channels back into bands.
+
+        Args:
+            solution: The channels, (channel, y × scale, x × scale).
+            frames: The observations that they were solved from.
+
+        Returns:
+            The bands, (band, y × scale, x × scale), in band units.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,20 +299,47 @@ class JointBands:
     """
 
     noise: Floats  # (band, 1, 1)
-    mix: Floats
+    mix: Floats  # (band, channel), in units of the noise
 
     @classmethod
     def of(cls, radiometry: Radiometry) -> "JointBands":
+        """Finds the principal components of a scene's detail.
+
+        Args:
+            radiometry: The bands' noise, and the covariance of their detail.
+
+        Returns:
+            A model with as many channels as there are bands.
+        """
         noise = radiometry.noise
         variances, axes = np.linalg.eigh(radiometry.detail / np.outer(noise, noise))
         variances = np.maximum(variances, 1)  # a band that repeats another has none of its own
         return cls(noise[:, None, None], (axes * np.sqrt(variances)).astype(np.float32))
 
     def observed(self, frames: Observations, scale: int) -> tuple[Floats, Floats, Floats]:
+        """Expresses a tile's frames in units of the noise.
+
+        Args:
+            frames: The tile's observations.
+            scale: How many fine pixels span an input pixel.
+
+        Returns:
+            The anchor's interpolated components, (channel, y × scale, x × scale), then the values
+            to fit and their weights, each (frame, band, y, x).
+        """
         channels = np.tensordot(np.linalg.inv(self.mix), frames.anchor / self.noise, 1)
         return upsample(channels, scale), frames.values / self.noise, frames.weights
 
     def bands(self, solution: Floats, frames: Observations) -> Floats:
+        """Turns solved components back into bands.
+
+        Args:
+            solution: The components, (channel, y × scale, x × scale).
+            frames: The tile's observations, which this model does not need.
+
+        Returns:
+            The bands, (band, y × scale, x × scale), in band units.
+        """
         return np.tensordot(self.mix * self.noise[:, 0], solution, 1)
 
 
@@ -241,14 +357,33 @@ class ImageModel:
     aperture: float
 
     def problem(self, frames: Observations, strength: float) -> Problem:
+        """Gathers the arrays that the solver needs for a tile.
+
+        Args:
+            frames: The tile's observations.
+            strength: The weight of the prior against the data term.
+
+        Returns:
+            The problem, in float32, with a `prior_weights` of 1.
+        """
         taps = blur_taps(self.psfs, self.scale)
         if self.aperture:
             taps = np.apply_along_axis(np.convolve, 2, taps, self._aperture_taps)
-        observed = self.spectral.observed(frames, self.scale)
-        arrays = (*observed, frames.offsets_px, taps, self.spectral.mix, strength, 1)
-        return Problem(*(np.asarray(array, np.float32) for array in arrays))
+        start, values, weights = self.spectral.observed(frames, self.scale)
+        mix = self.spectral.mix
+        problem = Problem(start, values, weights, frames.offsets_px, taps, mix, strength)
+        return Problem._make(np.asarray(array, np.float32) for array in problem)
 
     def bands(self, solution: Floats, frames: Observations) -> Floats:
+        """Turns the solved ground into the bands that the finer sensor would record.
+
+        Args:
+            solution: The ground's channels, (channel, y × scale, x × scale).
+            frames: The observations that it was solved from.
+
+        Returns:
+            The bands, (band, y × scale, x × scale), in band units.
+        """
         return self.spectral.bands(convolve(solution, self._aperture_taps), frames)
 
     @property
@@ -257,11 +392,19 @@ class ImageModel:
 
 
 def preconditioner(objective: Objective) -> Callable[[Array], Array]:
-    """The data term bounds the step at low frequencies, and the prior at high ones.
+    """Builds the function that turns a gradient into a step.
 
-    The blur leaves the data little say over fine detail, which would take hundreds of plain steps
-    to converge. So the gradient's Laplacian is added, as far as both bounds allow. The bounds are
-    local: no pixel's step depends on what else lies in its tile.
+    The data term bounds the step at low frequencies, and the prior at high ones. The blur leaves
+    the data little say over fine detail, which would take hundreds of plain steps to converge. So
+    the gradient's Laplacian is added, as far as both bounds allow. The bounds are local: no pixel's
+    step depends on what else lies in its tile.
+
+    Args:
+        objective: The tile's energy.
+
+    Returns:
+        A function from and to (channel, y × scale, x × scale). It changes nothing unless the
+        objective's form is preconditioned.
     """
     if not objective.form.preconditioned:
         return lambda gradient: gradient
@@ -271,7 +414,7 @@ def preconditioner(objective: Objective) -> Callable[[Array], Array]:
     prior = problem.strength * objective.form.prior.curvature
     step = settle(1 / xp.maximum(data, prior))
     sharpening = SHARPENING * _least_variance(problem.blur_taps) * step
-    boost = settle(pad(settle(xp.minimum(sharpening, (1 / prior - step) / 8)), 1))
+    boost = settle(pad(settle(xp.minimum(sharpening, (1 / prior - step) / LARGEST_LAPLACIAN)), 1))
 
     def precondition(gradient: Array) -> Array:
         padded = settle(pad(settle(gradient), 1))
@@ -286,26 +429,44 @@ def preconditioner(objective: Objective) -> Callable[[Array], Array]:
 
 
 def _largest_nearby(images: Array, reach: int) -> Array:
-    xp, (height, width) = images.__array_namespace__(), images.shape[-2:]
-    padded, span = settle(pad(settle(images), reach)), range(2 * reach + 1)
+    """Returns the maximum over the square that reaches so many pixels from each pixel."""
+    xp = images.__array_namespace__()
+    height, width = images.shape[-2:]
+    padded = settle(pad(settle(images), reach))
+    span = range(2 * reach + 1)
     rows = settle(reduce(xp.maximum, [padded[..., i : i + height, :] for i in span]))
     return reduce(xp.maximum, [rows[..., i : i + width] for i in span])
 
 
 def _least_variance(taps: Array) -> Array:
-    """Of the blur of any band along any axis, in fine pixels, the sampling's own included."""
-    xp, main = taps.__array_namespace__(), taps[0]
+    """Returns the least variance of any band's blur along any axis, in fine pixels squared.
+
+    The sampling's own blur is included.
+    """
+    xp = taps.__array_namespace__()
+    main = taps[0]
     places = xp.arange(main.shape[1], dtype=main.dtype)[:, None] - main.shape[1] // 2
-    return xp.min(xp.sum(main * places**2, axis=1) / xp.sum(main, axis=1)) + 0.25
+    return xp.min(xp.sum(main * places**2, axis=1) / xp.sum(main, axis=1)) + SPLINE_VARIANCE
 
 
 class Schedule(NamedTuple):
+    """The step size and the momentum of each iteration, both (iteration,)."""
+
     steps: Floats
     momenta: Floats
 
 
 def accelerated_schedule(iterations: int, step: float = 0.85) -> Schedule:
-    """Nesterov's momentum. It needs step × curvature under 4/3, and the latter can reach 1.5."""
+    """Builds a schedule for Nesterov's momentum.
+
+    Args:
+        iterations: How many steps to take.
+        step: The size of each. Step × curvature has to stay under 4/3, and the curvature of a
+            preconditioned form can reach 1.5.
+
+    Returns:
+        Equal steps, with momenta that rise from 5/8 towards 1.
+    """
     count = np.arange(iterations, dtype=np.float32)
     return Schedule(np.full_like(count, step), (count + 5) / (count + 8))
 
@@ -315,7 +476,14 @@ class HeavyBall(Schedule):
 
     @classmethod
     def of(cls, iterations: int) -> "HeavyBall":
-        """For a preconditioned form. The error falls as the Jacobi polynomial P^(1, −1/2)."""
+        """Builds the schedule under which the error falls as the Jacobi polynomial P^(1, −1/2).
+
+        Args:
+            iterations: How many steps to take.
+
+        Returns:
+            A schedule for a preconditioned form.
+        """
         k = np.arange(1, iterations + 1, dtype=np.float32)
         share = (2 * k + 0.5) / ((k + 0.5) * (k + 1))
         momenta = share * (k - 1) * (k - 1.5) / (2 * k - 1.5)
@@ -323,8 +491,19 @@ class HeavyBall(Schedule):
 
 
 def descend(form: Form, problem: Problem, schedule: Schedule) -> Array:
+    """Lowers a tile's energy by a fixed schedule of gradient steps, in NumPy or JAX.
+
+    Args:
+        form: The scale, the prior and the kind of data term.
+        problem: The tile's arrays.
+        schedule: The steps and momenta. They are Nesterov's, unless it is a `HeavyBall`.
+
+    Returns:
+        The channels after the last step, (channel, y × scale, x × scale).
+    """
     objective = Objective(form, problem)
-    edges, precondition = objective.edge_weights(problem.start), preconditioner(objective)
+    edges = objective.edge_weights(problem.start)
+    precondition = preconditioner(objective)
 
     def nesterov(state: tuple[Array, Array], step: Array, momentum: Array) -> tuple[Array, Array]:
         u, ahead = state
@@ -342,7 +521,17 @@ def descend(form: Form, problem: Problem, schedule: Schedule) -> Array:
 
 
 def solve(form: Form, problem: Problem, schedule: Schedule, device: str) -> Floats:
-    """`descend` as a compiled JAX program."""
+    """Runs `descend` as a JAX program, which is compiled once for each form and set of shapes.
+
+    Args:
+        form: The scale, the prior and the kind of data term.
+        problem: The tile's arrays.
+        schedule: The steps and momenta.
+        device: "cpu", "gpu" or "auto".
+
+    Returns:
+        The channels, (channel, y × scale, x × scale), in NumPy.
+    """
     import jax
 
     from srstac.imaging.xla import find_device
@@ -358,7 +547,10 @@ def solve(form: Form, problem: Problem, schedule: Schedule, device: str) -> Floa
 
 @cache
 def _program(form: Form, is_heavy_ball: bool, device: Any, types: Any) -> Any:
-    """The flag is for the cache, to which all tuples of the same types are alike."""
+    """Compiles `descend` for arrays of these types.
+
+    `is_heavy_ball` is for the cache, to which all tuples of the same types are alike.
+    """
     import jax
 
     from srstac.imaging.xla import compiled

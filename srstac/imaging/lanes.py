@@ -27,6 +27,7 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
+    """Emits the pointer to four values of a contiguous array, from a flat index on."""
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer())
 
@@ -94,7 +95,9 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
     compiled: Any = intrinsic(typed)
 
     def chosen(left, right):  # type: ignore[no-untyped-def]  # numba compares the signatures
-        return (lambda left, right: compiled(left, right)) if left == right == _LANES else None
+        if left == right == _LANES:
+            return lambda left, right: compiled(left, right)
+        return None
 
     overload(operation)(chosen)
 

@@ -17,6 +17,7 @@ import numpy as np
 from srstac.imaging.arrays import Floats, Mask
 from srstac.imaging.filters import fill_gaps, interpolate, smooth, upsample
 from srstac.imaging.observations import Observations
+from srstac.imaging.operators import SPLINE_VARIANCE
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry
 from srstac.imaging.scattered import (
@@ -32,26 +33,28 @@ from srstac.imaging.scattered import (
 # All were chosen on the training towns and series, where halving or doubling one costs little.
 DETAIL_SIGMA_PX = 0.7  # detail is a sample less the pixels around it, smoothed by so much
 LIKENESS_SIGMAS_PX = (0.6, 1.2)  # dates are compared between these, where aliases are weak
-CONTRAST_SIGMA_PX = 3.0
+CONTRAST_SIGMA_PX = 3.0  # of the local contrast, by which all ground is evened out
 CALM_CONTRAST = 0.3  # of the usual one; calmer ground counts less
 MAX_PATTERNS = 10
 LEAST_VARIANCE = 0.15  # that a pattern has to explain, of one band of one date
 OWN_VARIANCE = 0.08  # the share of a band's detail that no pattern explains, at least
 LEAST_LIKENESS = 0.3  # a date that correlates less may be registered wrongly
-LEAST_SHARED_PX = 200
+LEAST_SHARED_PX = 200  # two bands with fewer clear pixels in common count as unrelated
 
 SLOPE = 2.5  # the ground's power falls as this power of the frequency
 KNEE = 0.12  # in cycles per input pixel, as are the next two
 LENT_FROM, TRUSTED_UP_TO = 0.25, 0.75
-STEPS = 5
+STEPS = 5  # of the solver for the patterns
 
 GAIN_SIGMA_PX = 1.5  # of the neighbourhood in which the reference bears the patterns out
 GAIN_STIFFNESS = 0.3  # holds that gain to 1, by this share of the wider neighbourhood's detail
 MAX_GAIN = 2.0
 LEAST_TRUST = 0.1  # change is expected of a lender; what differs even more is cloud or glint
 
-_SPLINE_VARIANCE_PX = 0.25
+# No measurement is on record for these.
 _ROUNDING = 1e-5  # of a band's level; fainter detail is none
+_LEAST_FOLDED = 0.15  # in cycles per input pixel; an alias is taken to lie no nearer to 0
+_LEAST_KEPT = 0.1  # of a frequency in the detail, which limits how far it is restored
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +86,8 @@ class Lending:
             others: The frames that may lend.
             psfs: The blur of the reference's raw samples.
         """
-        shape, count = (len(others), light.gain.shape[1]), len(psfs)
+        shape = (len(others), light.gain.shape[1])  # of the other dates' planes: (frame, band)
+        count = len(psfs)  # of the reference's planes, which come first
         parts = [
             [*_planes(*reference), *_planes(light.level(raw)[others], offsets_px[others])]
             for reference, (raw, offsets_px) in zip(own, windows, strict=True)
@@ -157,20 +161,20 @@ def _filters(lending: Lending, grid: FineGrid) -> tuple[Floats, ...]:
     radii = grid.radii
     transfers = np.array([grid.transfer(psf) for psf in lending.psfs])
     # Samples show a frequency beyond their Nyquist limit at its distance from 1.
-    folded = np.where(radii < 0.5, radii, np.maximum(np.abs(1 - radii), 0.15))
+    folded = np.where(radii < 0.5, radii, np.maximum(np.abs(1 - radii), _LEAST_FOLDED))
     kept = 1 - np.exp(-2 * (np.pi * DETAIL_SIGMA_PX * folded) ** 2)
     ground = np.hypot(radii, KNEE) ** (-SLOPE / 2) / np.sqrt(1 + (radii / TRUSTED_UP_TO) ** 8)
     amplitude = kept * transfers.mean(axis=0) * ground
     amplitude /= np.sqrt(np.mean(amplitude**2))
     lent = 1 - np.exp(-((radii / LENT_FROM) ** 4))
-    restoring = lent / (np.maximum(kept, 0.1) * transfers.mean(axis=0))
+    restoring = lent / (np.maximum(kept, _LEAST_KEPT) * transfers.mean(axis=0))
     return tuple(map(grid.packed, (amplitude, grid.spline, restoring)))
 
 
 def _detail(frames: Observations, frame: int) -> Floats:
     """Returns one frame's samples (band, y, x) less its smoothed pixels at the same places."""
     assert frames.samples is not None
-    broad = smooth(frames.values[frame], np.sqrt(DETAIL_SIGMA_PX**2 - _SPLINE_VARIANCE_PX))
+    broad = smooth(frames.values[frame], np.sqrt(DETAIL_SIGMA_PX**2 - SPLINE_VARIANCE))
     apart_px = frames.samples.offsets_px[frame] - frames.offsets_px[frame]
     return np.asarray(frames.samples.values[frame] - read_splines(broad, apart_px[None], 1)[0])
 
@@ -187,7 +191,8 @@ def _planes(raw: Floats, offsets_px: Floats) -> list[tuple[Floats, Floats, Mask]
     """Returns of each band of each frame what is compared, its detail and where it is clear."""
     planes: list[tuple[Floats, Floats, Mask]] = []
     for pixels, offset_px in zip(raw, offsets_px, strict=True):
-        filled, is_clear = fill_gaps(pixels), np.isfinite(pixels)
+        filled = fill_gaps(pixels)
+        is_clear = np.isfinite(pixels)
         narrow, wide = (smooth(filled, sigma_px) for sigma_px in LIKENESS_SIGMAS_PX)
         # At unit contrast, the rounding errors of a flat band would pass for a pattern.
         levels = np.abs(wide).max(axis=(1, 2))
@@ -200,15 +205,13 @@ def _planes(raw: Floats, offsets_px: Floats) -> list[tuple[Floats, Floats, Mask]
 
 def _statistics(windows: Sequence[Sequence[tuple[Floats, Floats, Mask]]]) -> tuple[Floats, Floats]:
     """Returns the planes' correlation and their contrasts, with all ground at even contrast."""
-    compared, detail, is_clear = (
-        np.array(
-            [
-                np.concatenate([window[plane][part] for window in windows])
-                for plane in range(len(windows[0]))
-            ]
-        )
-        for part in range(3)
-    )
+
+    def joined(part: int) -> np.ndarray:
+        """Returns one part of each plane, (plane, y, x), with the windows below each other."""
+        planes = range(len(windows[0]))
+        return np.array([np.concatenate([w[plane][part] for w in windows]) for plane in planes])
+
+    compared, detail, is_clear = joined(0), joined(1), joined(2)
     counts = np.maximum(is_clear.sum(axis=(1, 2), keepdims=True), 1).astype(np.float32)
     compared /= np.sqrt((compared**2).sum(axis=(1, 2), keepdims=True) / counts) + np.float32(1e-30)
     power = (compared**2).sum(axis=0) / np.maximum(is_clear.sum(axis=0, dtype=np.float32), 1)

@@ -10,10 +10,16 @@ from srstac.imaging.arrays import Floats, Mask
 from srstac.imaging.filters import fill_gaps, interpolate, local_mean, on_grid, smooth
 from srstac.imaging.radiometry import Radiometry, median
 
+# No measurement is on record for this group.
 LIGHT_SIGMA_PX = 2.5  # a difference smoother than this is light or haze, not ground
-TRUST_SIGMA_PX = 1.5
+TRUST_SIGMA_PX = 1.5  # of the neighbourhood whose misfit sets a pixel's trust
 TRUST_TOLERANCE = 3.0  # trust halves at this multiple of the squared misfit to be expected
 ALIASING = 0.1  # of the local contrast: how much unchanged frames differ by their phase alone
+LEAST_LIGHT_WEIGHT = 1e-3  # of a clear pixel in the local light, however little it is trusted
+MIN_SOUND_FRAMES = 3  # a median of fewer has the light of its frames
+NEARBY_WEIGHT = 0.3  # of ground near such a sound median in a frame's light, beside 1 within it
+FADING_WEIGHT = 0.002  # where less of that ground is near, a frame keeps its own light
+
 DELIVERED_WORTH = 0.5  # of a pixel that stands in for a raw sample; 0.15 scores the same
 
 
@@ -51,7 +57,15 @@ class Observations:
     lead: Lead | None = None  # of a composite with parallax in this window
 
     def only(self, frames: Sequence[int]) -> "Observations":
-        """These frames, in this order. The anchor and what is seen stay those of all."""
+        """Picks some of the frames.
+
+        Args:
+            frames: Their indices, in the order that they are to have.
+
+        Returns:
+            Their observations. The anchor and what is seen stay those of all frames. `lead` is
+            dropped, unless all frames are picked in their own order.
+        """
         if list(frames) == list(range(len(self.values))):
             return self
         names = ("raw", "values", "offsets_px", "trust", "weights")
@@ -83,11 +97,21 @@ def observe(
 ) -> Observations:
     """Matches each frame's light to the anchor's, and trusts it where the two then agree.
 
-    A composite's anchor is the median frame, which gives way to `lead` where that is clear.
+    Args:
+        raw: The frames, aligned by whole pixels, (frame, band, y, x), NaN in gaps.
+        offsets_px: Each sample's (dy, dx) from its pixel's centre, within ±0.5 pixels. The shape is
+            (frame, band or 1, 2, y or 1, x or 1).
+        radiometry: The frames' gains, misfits and reliability over the whole scene.
+        reference: The index of the frame that is the anchor. None makes a composite, whose anchor
+            is the median frame.
+        lead: For a composite, the frame to which the median gives way where that frame is clear.
+
+    Returns:
+        The frames in one light, with their weights and the anchor.
     """
     clear = np.isfinite(raw)
-    seen = np.asarray(clear.any(axis=0) if reference is None else clear[reference])
     if reference is None:
+        seen = np.asarray(clear.any(axis=0))
         anchor = median_frame(radiometry.level(raw), offsets_px)
         if lead:
             levelled = radiometry.level(raw[lead.frame], lead.frame)
@@ -95,10 +119,12 @@ def observe(
             followed = np.where(clear[lead.frame], levelled, guessed)
             anchor += lead.shares * (interpolate(followed, -offsets_px[lead.frame]) - anchor)
     else:
+        seen = clear[reference]
         filled = fill_gaps(raw[reference])
         anchor = interpolate(filled, -offsets_px[reference])
 
-    values, trust = np.empty_like(raw), clear.astype(np.float32)
+    values = np.empty_like(raw)
+    trust = clear.astype(np.float32)
     if len(raw) > 1 or reference is None:
         contrast = smooth((anchor - smooth(anchor, LIGHT_SIGMA_PX)) ** 2, TRUST_SIGMA_PX)
         aliasing = ALIASING**2 * contrast
@@ -121,30 +147,36 @@ def observe(
 
 
 def median_frame(frames: Floats, offsets_px: Floats) -> Floats:
-    """The median of the frames that saw each pixel, on the grid and without gaps."""
-    moved, clear = on_grid(frames, offsets_px), np.isfinite(frames)
-    anchor, counts = median(moved), clear.sum(axis=0)
-    sound, thin = counts >= 3, (counts > 0) & (counts < 3)
+    """Returns the median of the frames that saw each pixel, on the grid and without gaps."""
+    moved = on_grid(frames, offsets_px)
+    anchor = median(moved)
+    clear = np.isfinite(frames)
+    counts = clear.sum(axis=0)
+    sound = counts >= MIN_SOUND_FRAMES
+    thin = (counts > 0) & ~sound
     if sound.any() and thin.any():
         # A median of one or two frames has their light, which would show as a step. So they first
         # take on the light of the better covered ground beside them.
         beside = fill_gaps(np.where(sound, anchor, np.nan))
-        nearness = np.maximum(sound, 0.3 * smooth(sound.astype(np.float32), TRUST_SIGMA_PX))
+        nearness = np.maximum(
+            sound, NEARBY_WEIGHT * smooth(sound.astype(np.float32), TRUST_SIGMA_PX)
+        )
         for frame in np.flatnonzero((clear & thin).any(axis=(1, 2, 3))):
             weights = clear[frame] * nearness
             excess = smooth(np.nan_to_num(moved[frame] - beside) * weights, LIGHT_SIGMA_PX)
-            moved[frame] -= excess / (smooth(weights, LIGHT_SIGMA_PX) + 0.002)
+            moved[frame] -= excess / (smooth(weights, LIGHT_SIGMA_PX) + FADING_WEIGHT)
         anchor[thin] = median(moved[:, thin])
     return fill_gaps(anchor)
 
 
 def _match(difference: Floats, usable: Mask, tolerance: Floats) -> tuple[Floats, Floats]:
-    """Removes the smooth part of a frame's difference, and rates what is left."""
+    """Removes the smooth part of a frame's difference, and returns the rest with its trust."""
     if (usable == usable[0]).all():
         usable = usable[:1]  # one plane of weights then serves all bands
     trust = clear = usable.astype(np.float32)
     for _ in range(2):  # the second pass keeps a changed field from tinting its surroundings
-        detail = (difference - local_mean(difference, trust + 1e-3 * clear, LIGHT_SIGMA_PX)) * clear
+        light = local_mean(difference, trust + LEAST_LIGHT_WEIGHT * clear, LIGHT_SIGMA_PX)
+        detail = (difference - light) * clear
         misfit = smooth((detail**2 / tolerance).mean(axis=0), TRUST_SIGMA_PX)
         trust = clear / (1 + (misfit / TRUST_TOLERANCE) ** 2)
     return detail, trust

@@ -35,24 +35,48 @@ __all__ = [
 
 Phases = list[list[Array]]  # phases[i][j] is image[..., i::scale, j::scale]
 
+SPLINE_VARIANCE = 0.25  # of a quadratic B-spline, in its pixels squared: three boxes of 1/12 each
+
+# For the fit of a blur's taps. No measurement is on record.
+FITTED_FREQUENCIES = 65
+EMPHASIS_KNEE = 0.05  # in cycles per fine pixel; lower frequencies count about alike
+LEAST_TERM = 0.01  # a separable term that is weaker than this share of the first is dropped
+
 
 def total(terms: Sequence[Array]) -> Array:
-    """A sum written out, which XLA fuses into one loop."""
+    """Adds arrays up as a written-out sum, which XLA fuses into one loop.
+
+    Args:
+        terms: One or more arrays that broadcast against each other.
+
+    Returns:
+        Their sum.
+    """
     return reduce(add, terms)
 
 
 def blur_taps(psfs: Sequence[Psf], scale: int) -> Floats:
-    """Each band's blur on the fine grid as a sum of separable filters: (term, 2, tap, band)."""
-    sigma_fine_px = np.sqrt(max((max(p.sigma_px for p in psfs) * scale) ** 2 - 0.25, 0))
+    """Fits each band's blur on the fine grid with a sum of separable filters.
+
+    Args:
+        psfs: Each band's blur.
+        scale: How many fine pixels span an input pixel.
+
+    Returns:
+        The taps, (term, 2, tap, band), first down and then across. They leave out the blur that
+        `sample` adds. Their number is odd, and their reach is `tap // 2` fine pixels.
+    """
+    widest_fine_px = max(psf.sigma_px for psf in psfs) * scale
+    sigma_fine_px = np.sqrt(max(widest_fine_px**2 - SPLINE_VARIANCE, 0))
     reach = max(2, round(3 * sigma_fine_px))
-    frequency = np.linspace(-0.5, 0.5, 65)
+    frequency = np.linspace(-0.5, 0.5, FITTED_FREQUENCIES)
     waves = np.exp(2j * np.pi * np.outer(frequency, np.arange(-reach, reach + 1)))
-    emphasis = 1 / (np.abs(frequency) + 0.05)  # images hold most at low frequencies
+    emphasis = 1 / (np.abs(frequency) + EMPHASIS_KNEE)  # images hold most at low frequencies
     spline = np.sinc(frequency) ** 3
     fit = np.linalg.pinv((emphasis * spline)[:, None] * waves) * emphasis
     transfers = [psf.transfer(frequency * scale, frequency * scale) for psf in psfs]
     left, strength, right = np.linalg.svd((fit @ np.array(transfers) @ fit.T).real)
-    terms = int((strength > 0.01 * strength[:, :1]).sum(axis=1).max())
+    terms = int((strength > LEAST_TERM * strength[:, :1]).sum(axis=1).max())
     taps = np.stack([(left * strength[:, None]).transpose(2, 1, 0), right.transpose(1, 2, 0)], 1)
     taps = taps[:terms]
     taps[:, 0] /= taps.sum(axis=2).prod(axis=1).sum(axis=0)
@@ -60,9 +84,18 @@ def blur_taps(psfs: Sequence[Psf], scale: int) -> Floats:
 
 
 def blur(images: Array, taps: Array, scale: int) -> Phases:
-    """Blurs (band or 1, y, x) images; the result is smaller by the taps' reach on every side.
+    """Blurs fine images, and parts the result into its phases.
 
     Columns are parted first, so that every later pass reads memory in order.
+
+    Args:
+        images: The images, (band or 1, y × scale, x × scale), with a further margin of the taps'
+            reach on every side.
+        taps: The filters, (term, 2, tap, band), from `blur_taps`.
+        scale: How many fine pixels span an input pixel.
+
+    Returns:
+        The scale × scale phases without that margin, each (band, y, x).
     """
     size = taps.shape[2]
     height, width = (n - size + 1 for n in images.shape[-2:])
@@ -78,7 +111,15 @@ def blur(images: Array, taps: Array, scale: int) -> Phases:
 
 
 def blur_adjoint(images: Array, taps: Array) -> Array:
-    """Takes merged phases; the result is smaller by the taps' reach on every side."""
+    """Applies the adjoint of `blur`.
+
+    Args:
+        images: Merged phases, (band, y, x) on the fine grid.
+        taps: The filters, (term, 2, tap, band), from `blur_taps`.
+
+    Returns:
+        The images (band, y, x), smaller by the taps' reach on every side.
+    """
     size = taps.shape[2]
     height, width = (n - size + 1 for n in images.shape[-2:])
     terms = []
@@ -89,14 +130,20 @@ def blur_adjoint(images: Array, taps: Array) -> Array:
 
 
 def _filter_rows(images: Array, taps: Array, height: int) -> Array:
+    """Filters down the columns, and returns the first `height` rows of the result."""
     return total([tap * images[..., i : i + height, :] for i, tap in enumerate(taps)])
 
 
 def sampling_taps(offsets_px: Array, scale: int) -> Array:
-    """Weights of the scale + 2 fine pixels around each coarse pixel, along each axis.
+    """Weighs the scale + 2 fine pixels around each coarse pixel, along each axis.
 
-    Offsets are (..., band or 1, 2, y or 1, x or 1), within half a pixel. The result is
-    (..., 2, tap, band or 1, y or 1, x or 1).
+    Args:
+        offsets_px: Each sample's (dy, dx) from its pixel's centre, within ±0.5 input pixels. The
+            shape is (..., band or 1, 2, y or 1, x or 1).
+        scale: How many fine pixels span an input pixel.
+
+    Returns:
+        The weights, (..., 2, tap, band or 1, y or 1, x or 1), first down and then across.
     """
     xp = offsets_px.__array_namespace__()
     centre = xp.moveaxis(offsets_px, -3, -4)[..., None, :, :, :] * scale + (scale - 1) / 2
@@ -105,6 +152,14 @@ def sampling_taps(offsets_px: Array, scale: int) -> Array:
 
 
 def merge_phases(phases: Phases) -> Array:
+    """Interleaves phases into the fine image that they are parts of.
+
+    Args:
+        phases: The scale × scale phases, each (..., y, x).
+
+    Returns:
+        The image, (..., y × scale, x × scale).
+    """
     xp = phases[0][0].__array_namespace__()
     *leading, height, width = phases[0][0].shape
     merged = xp.stack([xp.stack(row, axis=-1) for row in phases], axis=-3)
@@ -112,14 +167,30 @@ def merge_phases(phases: Phases) -> Array:
 
 
 def sample(phases: Phases, taps: Array) -> Array:
-    """One frame's view of a blurred image, smaller by one coarse pixel on every side."""
+    """Takes one frame's view of a blurred image.
+
+    Args:
+        phases: The image's phases, each (band, y + 2, x + 2).
+        taps: The frame's weights, (2, tap, band or 1, y or 1, x or 1), from `sampling_taps`.
+
+    Returns:
+        The frame, (band, y, x), which is smaller by one coarse pixel on every side.
+    """
     reach = range(-1, len(phases) + 1)
     rows = [total([taps[1, j + 1] * _plane(phases, i, j) for j in reach]) for i in reach]
     return total([taps[0, i + 1] * rows[i + 1] for i in reach])
 
 
 def sample_adjoint(frame: Array, taps: Array) -> Phases:
-    """Spreads a frame over the fine grid; smaller by one coarse pixel on every side."""
+    """Spreads a frame over the fine grid, which is the adjoint of `sample`.
+
+    Args:
+        frame: The values to spread, (band, y, x).
+        taps: Their weights, (2, tap, band or 1, y or 1, x or 1), from `sampling_taps`.
+
+    Returns:
+        The phases, each (band, y − 2, x − 2), which is smaller by one coarse pixel on every side.
+    """
     scale = taps.shape[1] - 2
     terms: list[list[list[Array]]] = [[[] for _ in range(scale)] for _ in range(scale)]
     for i, j in product(range(-1, scale + 1), repeat=2):
@@ -132,7 +203,18 @@ def sample_adjoint(frame: Array, taps: Array) -> Phases:
 
 
 def predict_frames(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats, scale: int) -> Floats:
-    """What frames with these offsets would record of a (band, y, x) image: (frame, band, y, x)."""
+    """Predicts the frames that a sensor would record of a fine image, in NumPy.
+
+    Args:
+        fine: The image, (band or 1, y × scale, x × scale). Beyond its edge, that edge is repeated.
+        psfs: Each band's blur.
+        offsets_px: Each sample's (dy, dx) from its pixel's centre, within ±0.5 input pixels. The
+            shape is (frame, band or 1, 2, y or 1, x or 1).
+        scale: How many fine pixels span an input pixel.
+
+    Returns:
+        The frames, (frame, band, y, x), without noise.
+    """
     taps = blur_taps(psfs, scale)
     if offsets_px.shape[-2:] == (1, 1) and len(offsets_px) == 1:
         return _predict_shifted(fine, taps, offsets_px[0], scale)[None]
@@ -156,21 +238,23 @@ def spline_coefficients(fine: Floats, psfs: Sequence[Psf], scale: int) -> Floats
 
 
 def _blurred(fine: Floats, taps: Floats) -> Floats:
+    """Blurs images (band or 1, y, x) with OpenCV, keeping their size by repeating their edge."""
     bands = np.broadcast_to(fine, (taps.shape[-1], *fine.shape[1:]))
     edge = cv2.BORDER_REPLICATE
-    return np.stack(
-        [
-            total(
-                [cv2.sepFilter2D(band, -1, across, down, borderType=edge) for down, across in terms]
-            )
-            for band, terms in zip(bands, np.moveaxis(taps, -1, 0).copy(), strict=True)
-        ]
-    )
+    blurred = []
+    for band, terms in zip(bands, np.moveaxis(taps, -1, 0).copy(), strict=True):
+        parts = [cv2.sepFilter2D(band, -1, across, down, borderType=edge) for down, across in terms]
+        blurred.append(total(parts))
+    return np.stack(blurred)
 
 
 def _predict_shifted(fine: Floats, taps: Floats, offset_px: Floats, scale: int) -> Floats:
-    """One frame under a plain shift: blur and sampling are one filter, read at every scale-th."""
-    count, first = taps.shape[-1], taps.shape[2] // 2 + 1
+    """Predicts one frame (band, y, x) under a plain shift.
+
+    Blur and sampling are then one filter, which is read at every scale-th pixel.
+    """
+    count = taps.shape[-1]  # of the bands
+    first = taps.shape[2] // 2 + 1  # how far before a coarse pixel's corner the filter begins
     fine = np.broadcast_to(fine, (count, *fine.shape[1:]))
     sampling = np.broadcast_to(sampling_taps(offset_px, scale)[..., 0, 0], (2, scale + 2, count))
 
@@ -189,6 +273,6 @@ def _predict_shifted(fine: Floats, taps: Floats, offset_px: Floats, scale: int) 
 
 
 def _plane(phases: Phases, i: int, j: int) -> Array:
-    """For every coarse pixel but the outermost, the fine pixel (i, j) from its corner."""
+    """Returns for every coarse pixel but the outermost the fine pixel (i, j) from its corner."""
     scale = len(phases)
     return crop(phases[i % scale][j % scale], 1, i // scale, j // scale)

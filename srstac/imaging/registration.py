@@ -19,10 +19,25 @@ from srstac.parallel import map_on_cores
 
 Estimator = Callable[[Sequence[WindowPair], tuple[int, int]], Motion | None]
 
-CELL_PX = 6  # within a cell, one band is taken to be a linear mix of the others
-MAX_EXPLAINING_BANDS = 4
 MIN_EXPLAINED = 0.25  # mean log of total over residual variance; unrelated bands reach 0.15
-RIDGE = 0.02
+
+# No measurement is on record for the rest.
+WITNESSES = 2  # further frames in which the bands have to be shifted too
+MIN_BENDING_COHERENCE = 0.5  # a weaker likeness cannot be trusted to follow bends
+FAR_GUESS_PX = 0.75  # beyond it a match may be false, so no shift at all is tried too
+# How far a match can be wrong: for like bands, and what unlike ones add, over so many pixels.
+LIKE_DOUBT_PX, UNLIKE_DOUBT_PX = 0.08, 0.4
+AMPLE_PIXELS = 128**2
+
+DETAIL_SIGMA_PX = 0.7  # what this blur removes is the finest detail
+CELL_PX = 6  # within a cell, one band is taken to be a linear mix of the others
+MIN_CELLS = 8
+MAX_EXPLAINING_BANDS = 4
+RIDGE = 0.02  # is added to each variance in a cell, at unit contrast
+CURVATURE_RIDGE = 1e-3
+MAX_STEPS = 5
+DAMPING = 0.6  # central differences see under half of the slope of detail this fine
+MAX_STEP_PX, LAST_STEP_PX = 0.3, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +52,23 @@ class Samples:
 def register(
     survey: Samples, base: int, base_band: int | None, estimator: Estimator = estimate_motion
 ) -> list[Motion | None]:
-    """Each frame's motion against frame `base`, (band or 1, 2, rows, cols); None without a match.
+    """Returns each frame's motion against frame `base`, or None for a frame without a match.
 
-    If the bands of the base frame are shifted against `base_band`, every band gets its own motion.
+    A motion's nodes are (band or 1, 2, rows, cols). If the bands of the base frame are shifted
+    against `base_band`, every band gets its own motion.
     """
     still = Motion.shift((0, 0), survey.shape)
-    within = None if base_band is None else _band_motions(survey, base, base_band)
-    groups = [slice(b, b + 1) for b in range(len(within))] if within else [slice(None)]
+    band_motions = None if base_band is None else _band_motions(survey, base, base_band)
+    if band_motions:
+        groups = [slice(band, band + 1) for band in range(len(band_motions))]
+    else:  # all bands move as one
+        groups = [slice(None)]
+        band_motions = [still]
     fixed = [list(map(frozen, survey.windows[:, base, bands])) for bands in groups]
 
     def frame_motion(frame: int) -> Motion | None:
         motions = []
-        for bands, windows, within_base in zip(groups, fixed, within or [still], strict=True):
+        for bands, windows, within_base in zip(groups, fixed, band_motions, strict=True):
             moving = survey.windows[:, frame, bands]
             pairs = list(map(WindowPair, windows, moving, survey.origins))
             motion = still if frame == base else estimator(pairs, survey.shape)
@@ -61,18 +81,20 @@ def register(
 
 
 def _band_motions(survey: Samples, base: int, base_band: int) -> list[Motion] | None:
-    """The motion of each band of the base frame, or None if the bands lie on each other.
+    """Returns the motion of each band of the base frame, or None if the bands lie on each other.
 
     An unmasked cloud is shifted between bands too, so the next clearest frames have to agree.
     """
     clear = np.isfinite(survey.windows[:, :, base_band]).sum(axis=(0, 2, 3))
-    witnesses = [frame for frame in np.argsort(-clear) if frame != base and clear[frame]][:2]
+    others = [frame for frame in np.argsort(-clear) if frame != base and clear[frame]]
 
     def shifted(frame: int) -> list[Motion] | None:
         return match_bands(survey.windows[:, frame], survey.origins, base_band, survey.shape)
 
     motions = shifted(base)
-    return motions if motions and all(map(shifted, witnesses)) else None
+    if motions and all(map(shifted, others[:WITNESSES])):
+        return motions
+    return None
 
 
 def whole_pixel_align(frames: Floats, shifts_px: Floats, margin_px: int) -> tuple[Floats, Floats]:
@@ -98,10 +120,11 @@ def whole_pixel_align(frames: Floats, shifts_px: Floats, margin_px: int) -> tupl
 def match_bands(
     windows: Floats, origins: Sequence[tuple[int, int]], base: int, shape: tuple[int, int]
 ) -> list[Motion] | None:
-    """Each band's motion against band `base`, from (window, band, y, x).
+    """Returns each band's motion against band `base`, from windows (window, band, y, x).
 
-    None if no band is further off than the match can be wrong, which is more for small images and
-    for bands of little likeness. Bands that are aligned already then stay exactly as they are.
+    It returns None if no band is further off than the match can be wrong, which is more for small
+    images and for bands of little likeness. Bands that are aligned already then stay exactly as
+    they are.
     """
     still = Motion.shift((0, 0), shape)
     fixed = [frozen(window[[base]]) for window in windows]
@@ -109,22 +132,27 @@ def match_bands(
     def pairwise(band: int) -> tuple[Motion, float]:
         pairs = list(map(WindowPair, fixed, windows[:, [band]], origins))
         motion, coherence = match(pairs, shape) or (still, 0.0)
-        # A weak likeness cannot be trusted to follow bends.
-        return motion if coherence > 0.5 else Motion.shift(motion.mean_px, shape), coherence
+        if coherence > MIN_BENDING_COHERENCE:
+            return motion, coherence
+        return Motion.shift(motion.mean_px, shape), coherence
 
     others = [band for band in range(windows.shape[1]) if band != base]
     guesses = dict(zip(others, map_on_cores(pairwise, others), strict=True))
     likeness = max((coherence for _, coherence in guesses.values()), default=0)
     pixels = np.isfinite(windows[:, base]).sum() + 1
-    doubt_px = (0.08 + 0.4 * (1 - likeness)) * max(1, (128**2 / pixels) ** 0.25)
+    smallness = max(1, (AMPLE_PIXELS / pixels) ** 0.25)
+    doubt_px = (LIKE_DOUBT_PX + UNLIKE_DOUBT_PX * (1 - likeness)) * smallness
     if all(np.abs(guess.mean_px).max() < doubt_px / 2 for guess, _ in guesses.values()):
         return None
 
     detail = _finest_detail(windows)
-    motions, aligned = {base: still}, [detail[:, base]]
+    motions = {base: still}
+    aligned = [detail[:, base]]
     for band in sorted(others, key=lambda band: -guesses[band][1]):
         guess = guesses[band][0]
-        starts = [guess, still] if np.abs(guess.mean_px).max() > 0.75 else [guess]
+        starts = [guess]
+        if np.abs(guess.mean_px).max() > FAR_GUESS_PX:
+            starts.append(still)
         known = _cells(np.stack(aligned[:MAX_EXPLAINING_BANDS], axis=1))
         tries = [_refine(detail[:, band], origins, start, known) for start in starts]
         motion, explained = max(tries, key=lambda attempt: attempt[1])
@@ -136,14 +164,15 @@ def match_bands(
 
 
 def _finest_detail(windows: Floats) -> Floats:
-    """At unit contrast, and NaN beside gaps and borders."""
-    detail = windows - smooth(windows, 0.7)
+    """Returns each band's finest detail at unit contrast, and NaN beside gaps and borders."""
+    detail = windows - smooth(windows, DETAIL_SIGMA_PX)
     detail[..., [0, -1], :] = detail[..., [0, -1]] = np.nan
     size = np.nansum(np.abs(detail), axis=(0, 2, 3)) / (np.isfinite(detail).sum(axis=(0, 2, 3)) + 1)
     return np.asarray(detail / (size[:, None, None] + 1e-30), np.float32)
 
 
 def _moved(detail: Floats, origins: Sequence[tuple[int, int]], motion: Motion) -> Floats:
+    """Returns one band's windows (window, y, x) with their motion undone."""
     moved = [
         interpolate(window[None], -motion.over(*origin, *window.shape)[None])[0]
         for window, origin in zip(detail, origins, strict=True)
@@ -152,8 +181,9 @@ def _moved(detail: Floats, origins: Sequence[tuple[int, int]], motion: Motion) -
 
 
 def _cells(windows: Floats) -> Floats:
-    """(window, band, y, x) as (cell, band, pixel)."""
-    count, bands, rows, cols = (*windows.shape[:2], *(n // CELL_PX for n in windows.shape[2:]))
+    """Cuts (window, band, y, x) into (cell, band, pixel), leaving out what fills no cell."""
+    count, bands, height, width = windows.shape
+    rows, cols = height // CELL_PX, width // CELL_PX
     cut = windows[..., : rows * CELL_PX, : cols * CELL_PX]
     cells = cut.reshape(count, bands, rows, CELL_PX, cols, CELL_PX).transpose(0, 2, 4, 1, 3, 5)
     return cells.reshape(-1, bands, CELL_PX**2)
@@ -162,13 +192,16 @@ def _cells(windows: Floats) -> Floats:
 def _refine(
     detail: Floats, origins: Sequence[tuple[int, int]], motion: Motion, known: Floats
 ) -> tuple[Motion, float]:
-    """Gauss-Newton steps on Σ log(residual variance / total variance) over the cells."""
+    """Shifts a band until the `known` cells explain it best, and returns how well they then do.
+
+    It takes Gauss-Newton steps on Σ log(residual variance / total variance) over the cells.
+    """
     explained = 0.0
-    for _ in range(5):
+    for _ in range(MAX_STEPS):
         moved = _moved(detail, origins, motion)
         own = _cells(np.stack([*np.gradient(moved, axis=(1, 2)), moved], axis=1))
         whole = np.isfinite(own.sum(axis=(1, 2)) + known.sum(axis=(1, 2)))
-        if whole.sum() < 8:
+        if whole.sum() < MIN_CELLS:
             return motion, 0.0
         a, b = own[whole] / CELL_PX, known[whole] / CELL_PX
         total, shared = a @ a.mT, b @ a.mT
@@ -176,10 +209,10 @@ def _refine(
         variance, residual = total[:, 2, 2:] + RIDGE, left[:, 2, 2:] + RIDGE
         slope = (left[:, :2, 2] / residual - total[:, :2, 2] / variance).sum(axis=0)
         curvature = (left[:, :2, :2] * (1 / residual - 1 / variance)[:, None]).sum(axis=0)
-        # Central differences see under half of the slope of detail this fine.
-        step = np.clip(0.6 * np.linalg.solve(curvature + 1e-3 * np.eye(2), slope), -0.3, 0.3)
+        step = np.linalg.solve(curvature + CURVATURE_RIDGE * np.eye(2), slope)
+        step = np.clip(DAMPING * step, -MAX_STEP_PX, MAX_STEP_PX)
         motion += Motion.shift(step, motion.shape)
         explained = float(np.average(np.log(variance / residual), weights=np.minimum(variance, 1)))
-        if np.abs(step).max() < 0.01:
+        if np.abs(step).max() < LAST_STEP_PX:
             break
     return motion, explained

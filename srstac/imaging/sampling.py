@@ -49,11 +49,28 @@ class Sampling:
         return self._shown(frames).as_sampled()
 
     def lent(self, frames: Observations, scale: int) -> Floats | None:
-        """Returns what other dates lend, (band or helper, y × scale, x × scale), if any do."""
+        """Computes the detail that other dates lend to the reference.
+
+        Args:
+            frames: A tile's observations, of all frames.
+            scale: How many fine pixels span an input pixel.
+
+        Returns:
+            The detail in band units, (band or helper, y × scale, x × scale), or None if no date
+            lends any.
+        """
         return None
 
     def paired(self, pair: GuidePair, frames: Observations) -> GuidePair:
-        """Returns a guide beside the reference's raw samples. A composite keeps its anchor."""
+        """Puts a guide beside the reference's raw samples.
+
+        Args:
+            pair: A tile's anchor and its guide, from `Guide.paired`.
+            frames: The tile's observations.
+
+        Returns:
+            The pair with the samples and their offsets for its bands. A composite keeps its anchor.
+        """
         if self.reference is None:
             return pair
         own = frames.only([self.reference]).as_sampled()
@@ -73,15 +90,18 @@ class Sampling:
         return solve(self.shown(frames))[: len(frames.anchor)]
 
     def _shown(self, frames: Observations) -> Observations:
+        """Returns all frames of a composite, and else the reference with its helper bands."""
         if self.reference is None:
             return frames
         own = frames.only([self.reference])
-        return _side_by_side(own, frames.helpers) if frames.helpers else own
+        if frames.helpers:
+            return _side_by_side(own, frames.helpers)
+        return own
 
 
 @dataclass(frozen=True, eq=False)
 class BorrowingSampling(Sampling):
-    """That of a reference to which other dates lend detail."""
+    """The sampling of a reference to which other dates lend detail."""
 
     lending: Lending
     scale: int
@@ -94,7 +114,8 @@ class BorrowingSampling(Sampling):
         return self.lending(frames, self._shown(frames), scale)
 
     def reconstruct(self, frames: Observations, solve: Callable[[Observations], Floats]) -> Floats:
-        lent, sampled = self.lent(frames, self.scale), self.shown(frames)
+        lent = self.lent(frames, self.scale)
+        sampled = self.shown(frames)
         values = sampled.values - predict_samples(lent, self.psfs, sampled.offsets_px)
         return (solve(replace(sampled, values=values)) + lent)[: len(frames.anchor)]
 

@@ -25,10 +25,12 @@ __all__ = ["FINENESS", "ScatteredFit", "chebyshev", "predict_samples", "spread_s
 FINENESS = 2  # of the grid on which a fit is solved
 MAX_SCALE = 16  # a plain shift, given as offsets of one pixel, would seem to be of a larger one
 MIN_FINE_PX = 4  # the loops read so many at once
-BROAD_SIGMA_PX = 0.8  # broader shapes pass through: solved for, they would only slow the steps
 # Preconditioned as if samples lay everywhere, a frequency and its three aliases add up to this.
 LARGEST_EIGENVALUE = 4.0
 REACH = 12.0  # over the square of the steps, the least eigenvalue whose error falls sixteenfold
+
+# No measurement is on record for these two.
+BROAD_SIGMA_PX = 0.8  # broader shapes pass through: solved for, they would only slow the steps
 STEPS = 10
 
 
@@ -88,7 +90,8 @@ def spread_misfits(images: Floats, values: Floats, weights: Floats, offsets_px: 
 
     images = np.ascontiguousarray(images, np.float32)
     _check_shapes(values, offsets_px, images.shape[1:])
-    weights, result = np.broadcast_to(weights, values.shape), np.zeros_like(images)
+    weights = np.broadcast_to(weights, values.shape)
+    result = np.zeros_like(images)
     for frame, image in np.ndindex(values.shape[:2]):
         at = frame, image
         spread_misfit(
@@ -100,7 +103,10 @@ def spread_misfits(images: Floats, values: Floats, weights: Floats, offsets_px: 
 def spread_mixed_misfits(
     images: Floats, mix: Floats, values: Floats, weights: Floats, offsets_px: Floats, sums: Floats
 ) -> None:
-    """Adds the same to `sums` for one frame, whose bands are a mix (band, image) of the splines."""
+    """Adds to `sums` what `spread_misfits` gives for one frame.
+
+    The frame's bands are a mix (band, image) of the splines.
+    """
     from srstac.imaging.spline_loops import spread_mixed_misfit
 
     _check_shapes(values[None], offsets_px[None], images.shape[1:])
@@ -150,19 +156,22 @@ class FineGrid:
 
     @property
     def padded(self) -> list[int]:
+        """The padded height and width, in input pixels."""
         return [fft.next_fast_len(count, real=True) for count in self.pixels]
 
     @property
     def shape(self) -> list[int]:
+        """The padded height and width, in fine pixels."""
         return [FINENESS * count for count in self.padded]
 
     @property
     def frequencies(self) -> list[Floats]:
-        """Those of the rows and of the columns, in cycles per input pixel."""
+        """The frequencies of the rows and of the columns, in cycles per input pixel."""
         return [np.arange(FINENESS * n, dtype=np.float32) / (2 * n) for n in self.padded]
 
     @property
     def radii(self) -> Floats:
+        """The distance of each frequency (row, column) from 0, in cycles per input pixel."""
         down, across = self.frequencies
         return np.hypot(down[:, None], across)
 
@@ -172,6 +181,7 @@ class FineGrid:
         return np.outer(*(np.sinc(axis / FINENESS) ** 3 for axis in self.frequencies))
 
     def transfer(self, psf: Psf) -> Floats:
+        """Returns what a blur passes of each frequency (row, column), without its phase."""
         return np.asarray(np.abs(psf.transfer(*self.frequencies)), np.float32)
 
     def packed(self, filters: Floats) -> Floats:
@@ -227,8 +237,17 @@ class ScatteredFit:
     steps: int = STEPS
 
     def __call__(self, frames: Observations) -> Floats:
-        """Fits frames whose offsets are (frame, band, 2, y, x), and returns (band, y, x)."""
-        grid, noise = FineGrid(frames.anchor.shape[1:]), self.radiometry.noise[:, None, None]
+        """Fits the fine image to a tile's samples.
+
+        Args:
+            frames: Observations whose offsets are (frame, band, 2, y, x), such as those that
+                `Sampling.shown` returns.
+
+        Returns:
+            The image, (band, y × scale, x × scale), in band units.
+        """
+        grid = FineGrid(frames.anchor.shape[1:])
+        noise = self.radiometry.noise[:, None, None]
         mix, blur, amplitude, reading, step = _filters(self, grid)
         broad = upsample(smooth(frames.anchor / noise, BROAD_SIGMA_PX), FINENESS)
         level = broad.mean(axis=(1, 2), keepdims=True)  # which would cost the transform digits
@@ -264,7 +283,10 @@ def _filters(fit: ScatteredFit, grid: FineGrid) -> tuple[Floats, ...]:
     variances, axes = np.linalg.eigh(fit.covariance / np.outer(light.noise, light.noise))
     mix = (axes * np.sqrt(np.maximum(variances, 0))).astype(np.float32)
     amplitude = FINENESS * np.sqrt(fit.spectrum(grid.radii), dtype=np.float32)
-    transfers = np.array([*map(grid.transfer, fit.psfs)] if fit.psfs else [np.ones_like(amplitude)])
+    if fit.psfs:
+        transfers = np.array([grid.transfer(psf) for psf in fit.psfs])
+    else:
+        transfers = np.ones_like(amplitude)[None]
     # Bands that differ in blur mix the components, so the sharpest bounds the curvature.
     seen = light.reliability.sum(axis=0).max() * (transfers.max(axis=0) * amplitude / FINENESS) ** 2
     step = 1 / (1 + (mix**2).sum(axis=0)[:, None, None] * seen)

@@ -17,6 +17,8 @@ f32 = np.float32  # a plain number would make numba compute in double precision
 
 # By power, the three taps across as polynomials of the distance from the middle one, and a spare.
 _TAPS = np.array([[0.125, 0.75, 0.125, 0], [-0.5, 0, 0.5, 0], [0.5, -1, 0.5, 0]], f32)
+
+# No measurement is on record for these two.
 # Samples are spread in so many turns. Neighbours overlap, and each would wait for the last.
 TURNS = 4
 STRIP_ROWS = 12  # of pixels; the mixed image over so many stays in the processor's cache
@@ -64,7 +66,7 @@ def spread_mixed_misfit(
     scale: int,
     sums: Floats,
 ) -> None:
-    """Does the same for bands (band, y, x) that are each a mix (band, image) of several splines."""
+    """Does as `spread_misfit`, for bands (band, y, x) that are a mix (band, image) of splines."""
     height, width = images.shape[1:]
     corners, places = _row_buffers(values.shape[2])
     strip = np.empty((scale * STRIP_ROWS + 4, width), f32)
@@ -88,6 +90,7 @@ def spread_mixed_misfit(
 
 @compiled_loop
 def _add_scaled(target: Floats, source: Floats, factor: f32) -> None:
+    """Adds `factor` × `source` to `target`. Both are contiguous."""
     flat_target, flat_source = target.reshape(-1), source.reshape(-1)
     for index in range(len(flat_target)):
         flat_target[index] += factor * flat_source[index]
@@ -102,6 +105,7 @@ def _spread_row_misfit(
     places: Floats,
     sums: Floats,
 ) -> None:
+    """Does as `spread_misfit` for one row of samples, which `_locate_row` has located."""
     for turn in range(TURNS):
         for x in range(turn, len(values), TURNS):
             taps = _taps(places, x)
@@ -111,6 +115,7 @@ def _spread_row_misfit(
 
 @compiled_loop
 def _row_buffers(width: int) -> tuple[np.ndarray, Floats]:
+    """Returns room for the corners and the places that `_locate_row` finds."""
     return np.empty(width, np.int32), np.empty((4, width), f32)
 
 
@@ -129,7 +134,8 @@ def _locate_row(
     The image has this shape, and begins with the fine row `top`.
     """
     factor, centre, half = f32(scale), f32((scale - 1) / 2), f32(0.5)
-    last_row, last_col, stride = f32(shape[0] - 2), f32(shape[1] - 3), np.int32(shape[1])
+    last_row, last_col = f32(shape[0] - 2), f32(shape[1] - 3)
+    stride = np.int32(shape[1])
     downs, acrosses = offsets_px[0, y], offsets_px[1, y]
     for x in range(len(corners)):
         down = _within((f32(y) + downs[x]) * factor + centre - f32(top), last_row)
@@ -163,6 +169,7 @@ def _taps(places: Floats, x: int) -> Any:
 
 @inlined_step
 def _value(image: Floats, corner: int, taps: Any) -> Any:
+    """Returns the spline's value at a sample, in all four lanes."""
     stride = image.shape[1]
     top, middle = load(image, corner) * taps[0], load(image, corner + stride) * taps[1]
     return add_up(top + middle + load(image, corner + 2 * stride) * taps[2])
@@ -170,6 +177,7 @@ def _value(image: Floats, corner: int, taps: Any) -> Any:
 
 @inlined_step
 def _add(image: Floats, corner: int, taps: Any, value: Any) -> None:
+    """Spreads a value, given in all four lanes, over a sample's coefficients."""
     for row in range(3):
         at = corner + row * image.shape[1]
         store(image, at, load(image, at) + value * taps[row])

@@ -17,9 +17,11 @@ from srstac.imaging.observations import Observations
 
 __all__ = ["SteadyFrames", "SteadyWindows"]
 
+# No measurement is on record for these two.
 TOLERANCE_PX = 0.025  # how far a shift may stray within a window, RMS
 MIN_WINDOW_PX = 32
-_SLOPE_TAPS = np.array([-1, 9, -45, 0, 45, -9, 1], np.float32) / 60
+
+_SLOPE_TAPS = np.array([-1, 9, -45, 0, 45, -9, 1], np.float32) / 60  # a sixth-order difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,7 @@ class SteadyFrames:
     anchor: Floats  # (band, y, x)
 
     def blended(self) -> Floats:
-        """The values, giving way to the anchor as far as they are not trusted."""
+        """Returns the values (frame, band, y, x), giving way to the anchor where not trusted."""
         result = np.empty_like(self.values)
         for frame, offsets_px in enumerate(self.offsets_px):
             expected = interpolate(self.anchor, offsets_px[..., None, None])
@@ -42,20 +44,31 @@ class SteadyFrames:
 
 @dataclass(frozen=True, eq=False)
 class SteadyWindows:
+    """A scene's motion, and the side of the square windows within which it counts as a shift."""
+
     motion: Motion
     size_px: int | None  # None where one shift serves the whole scene
 
     @classmethod
     def of(cls, motion: Motion) -> "SteadyWindows":
-        """The largest windows within which this motion is nearly a shift."""
+        """Chooses the largest windows within which a motion is nearly a shift.
+
+        Args:
+            motion: The scene's, with nodes (frame, band or 1, 2, rows, cols).
+
+        Returns:
+            Windows whose side is a power of two, or one for the whole scene under plain shifts.
+        """
         nodes = motion.nodes_px
         slopes = [
             np.diff(nodes, axis=axis) * (nodes.shape[axis] - 1) / size
             for axis, size in zip((-2, -1), motion.shape, strict=True)
             if nodes.shape[axis] > 1
         ]
-        if not (slope := np.sqrt(sum(2 * np.mean(s**2) for s in slopes))):
+        slope = np.sqrt(sum(2 * np.mean(s**2) for s in slopes))
+        if not slope:
             return cls(motion, None)
+        # Across a window, a slope strays by slope × side / √12, RMS.
         size_px = 2 ** round(np.log2(TOLERANCE_PX * np.sqrt(12) / slope))
         return cls(motion, max(size_px, MIN_WINDOW_PX))
 
@@ -67,7 +80,18 @@ class SteadyWindows:
         scale: int,
         halo_px: int,
     ) -> Floats:
-        """Joins the fine images (band, y, x) that `solve` makes of each window of a tile."""
+        """Solves each window of a tile on its own, and joins the results.
+
+        Args:
+            solve: Makes a fine image (band, y × scale, x × scale) of one window with its halo.
+            observations: The tile's frames.
+            origin: The tile's first row and column in the scene, halo included.
+            scale: How many fine pixels span an input pixel.
+            halo_px: The tile's halo, which each window gets too, in input pixels.
+
+        Returns:
+            The fine image of the whole tile, (band, y × scale, x × scale).
+        """
 
         def piece(down: _Span, across: _Span) -> Floats:
             offsets_px = self.offsets_at(down.centre, across.centre)
@@ -79,18 +103,35 @@ class SteadyWindows:
         return np.block([[piece(down, across) for across in cols] for down in rows])
 
     def sample(self, observations: Observations, origin: tuple[int, int]) -> SteadyFrames:
-        """A whole tile as one window, to take statistics from."""
+        """Takes a whole tile as one window, to take statistics from.
+
+        Args:
+            observations: The tile's frames.
+            origin: The tile's first row and column in the scene.
+
+        Returns:
+            The frames as if they had the offsets of the tile's centre throughout.
+        """
         y, x = np.add(origin, np.array(observations.anchor.shape[1:]) // 2)
         return steady_frames(observations, self.offsets_at(y, x), slice(None), slice(None))
 
     def offsets_at(self, y: int, x: int) -> Floats:
-        """(frame, band or 1, 2)"""
+        """Gives the frames' offsets at one pixel: their shifts less the whole pixels.
+
+        Args:
+            y: The pixel's row in the scene.
+            x: Its column.
+
+        Returns:
+            The (dy, dx) within ±0.5 input pixels, (frame, band or 1, 2).
+        """
         shifts = self.motion.over(y, x, 1, 1)[..., 0, 0]
         return shifts - np.round(shifts)
 
     def _spans(self, start: int, length: int, halo_px: int) -> Iterator["_Span"]:
-        """The windows that meet a tile's core. The outer ones fill its halo too."""
-        if (size := self.size_px) is None:
+        """Yields the windows that meet a tile's core. The outer ones fill its halo too."""
+        size = self.size_px
+        if size is None:
             yield _Span(0, 0, length, halo_px)
             return
         first, last = (start + halo_px) // size, (start + length - halo_px - 1) // size
@@ -110,16 +151,18 @@ class _Span(NamedTuple):
 
     @property
     def read(self) -> slice:
+        """The tile's pixels that the window is solved from, its halo included."""
         return slice(max(self.low - self.halo_px, 0), self.high + self.halo_px)
 
     def kept(self, scale: int) -> slice:
+        """Returns the fine pixels that are kept of the window's result: all but its halo."""
         return slice((self.low - self.read.start) * scale, (self.high - self.read.start) * scale)
 
 
 def steady_frames(
     observations: Observations, offsets_px: Floats, rows: slice, cols: slice
 ) -> SteadyFrames:
-    """Part of a tile, as if its frames had the offsets (frame, band or 1, 2) throughout.
+    """Returns part of a tile as if its frames had the offsets (frame, band or 1, 2) throughout.
 
     What the true motion adds is taken out along the anchor's slope, to first order. No frame is
     resampled, so each keeps its own aliases.
@@ -128,7 +171,8 @@ def steady_frames(
     anchor = observations.anchor[:, rows, cols]
     if observations.offsets_px.shape[-2:] != (1, 1):
         strays = observations.offsets_px[..., rows, cols] - offsets_px[..., None, None]
-        values, trust, slopes = values.copy(), trust.copy(), _slopes(anchor)
+        values, trust = values.copy(), trust.copy()
+        slopes = _slopes(anchor)
         for frame, group in np.ndindex(strays.shape[:2]):
             bands = slice(None) if strays.shape[1] == 1 else slice(group, group + 1)
             own_values, own_trust = values[frame, bands], trust[frame, bands]
@@ -138,7 +182,10 @@ def steady_frames(
 
 
 def _unwrap(values: Floats, trust: Floats, strays_px: Floats) -> Floats:
-    """Where an offset passed ±0.5, whole-pixel alignment took the next sample. Takes it back."""
+    """Takes back, in place, the samples that whole-pixel alignment swapped for their neighbours.
+
+    It did so where an offset passed ±0.5. The strays (2, y, x) that remain are returned.
+    """
     whole = np.round(strays_px)
     if not whole.any():
         return strays_px
@@ -153,4 +200,5 @@ def _unwrap(values: Floats, trust: Floats, strays_px: Floats) -> Floats:
 
 
 def _slopes(images: Floats) -> list[Floats]:
+    """Returns the derivatives of images (band, y, x) down and across, per pixel."""
     return [correlate1d(images, _SLOPE_TAPS, axis) for axis in (1, 2)]

@@ -13,6 +13,8 @@ from srstac.imaging.device import GPU_ADVICE
 # JAX would claim three quarters of a GPU at first use, and starve CuPy and other workers.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
+MIN_KEPT_COMPILE_S = 0.2  # a program that compiles faster is not kept on disk; not measured
+
 _CPU_OPTIONS: dict[str, Any] = {
     # This pass removes optimization barriers before fusion, and stencils then run 3 to 10 times
     # slower, because each is computed again inside the next.
@@ -23,7 +25,17 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 
 def find_device(wanted: str) -> Any:
-    """The JAX device for "cpu", "gpu" or "auto"."""
+    """Finds the JAX device to compute on.
+
+    Args:
+        wanted: "cpu", "gpu", or "auto" for a GPU if there is one.
+
+    Returns:
+        The first GPU, or else the CPU.
+
+    Raises:
+        UsageError: If "gpu" is wanted and JAX finds none.
+    """
     if wanted != "cpu":
         try:
             gpu = jax.devices("gpu")[0]
@@ -41,20 +53,29 @@ def find_device(wanted: str) -> Any:
 def compiled(
     function: Callable[..., Any], device: Any, *, one_core: bool = False, **jit_options: Any
 ) -> Any:
-    """`jax.jit`, tuned for stencils, with the program kept on disk for the next run.
+    """Applies `jax.jit`, tuned for stencils, and has the program kept on disk for the next run.
 
-    `one_core` suits a program that runs on one tile for each core: split again, its loops would
-    only push each other out of the cache.
+    Args:
+        function: The function to compile.
+        device: The JAX device that it is to run on, from `find_device`.
+        one_core: Whether to keep its loops on one core. That suits a program that runs on one tile
+            for each core: split again, its loops would only push each other out of the cache.
+        **jit_options: Further arguments of `jax.jit`.
+
+    Returns:
+        The function as `jax.jit` returns it.
     """
     _keep_programs()
+    if device.platform != "cpu":
+        return jax.jit(function, **jit_options)
     options = dict(_CPU_OPTIONS)
     if one_core:
         options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
-    on_cpu = device.platform == "cpu"
-    return jax.jit(function, compiler_options=options if on_cpu else None, **jit_options)
+    return jax.jit(function, compiler_options=options, **jit_options)
 
 
 def _keep_programs() -> None:
+    """Points JAX's cache of programs at the user's cache folder, unless it has one already."""
     if getattr(jax.config, "jax_compilation_cache_dir", None):
         return
     try:
@@ -64,4 +85,4 @@ def _keep_programs() -> None:
         return
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", MIN_KEPT_COMPILE_S)

@@ -17,11 +17,11 @@ hookimpl = pluggy.HookimplMarker("srstac")
 
 @hookspec
 def srstac_methods() -> Iterable[type[Method[Any, Any]]]:
-    """The super-resolution methods that this plugin provides."""
+    """Returns the super-resolution methods that this plugin provides."""
     raise NotImplementedError
 
 
 @hookspec
 def srstac_profiles() -> Iterable[Path]:
-    """TOML files, or folders of them, that describe sensors, products, masks or providers."""
+    """Returns TOML files, or folders of them, about sensors, products, masks or providers."""
     raise NotImplementedError

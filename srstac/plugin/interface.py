@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from math import ceil
 from typing import Any, ClassVar, Generic, Literal, TypeVar, cast
 
 import numpy as np
@@ -40,12 +41,21 @@ class Options(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _apply_preset(cls, given: Any) -> Any:
+        """Puts the preset's values in for the options that were not given."""
         if not isinstance(given, Mapping):
             return given
         return {**cls.presets.get(str(given.get("preset")), {}), **given}
 
     def unused(self, names: Iterable[str], reason: str) -> list[str]:
-        """For `Scene.warnings`: one for each of these options that the user has changed."""
+        """Words the warnings for options that were changed but have no effect.
+
+        Args:
+            names: The options that have no effect in this run.
+            reason: The words that follow "has no effect", such as "on raw samples".
+
+        Returns:
+            A sentence for `Scene.warnings` for each that differs from its preset or default.
+        """
         usual = self.presets.get(getattr(self, "preset", ""), {})
         return [
             f"The option {name} has no effect {reason}. Leave it out."
@@ -88,10 +98,19 @@ class Algorithm(Generic[OptionsT]):
 
     @property
     def needs(self) -> Needs:
+        """What the engine has to provide. It may depend on the options."""
         return Needs()
 
     def estimate_motion(self, pairs: Sequence[WindowPair], shape: tuple[int, int]) -> Motion | None:
-        """Registers one frame against another. None drops the frame."""
+        """Registers one frame against another.
+
+        Args:
+            pairs: The same windows of both frames, each (band, y, x) with NaN in gaps.
+            shape: The scene's height and width, in input pixels.
+
+        Returns:
+            The motion of the moving frame, with nodes (2, rows, cols). None drops the frame.
+        """
         return estimate_motion(pairs, shape)
 
 
@@ -112,6 +131,8 @@ def is_radar(units: str | None) -> bool:
 
 @dataclass(frozen=True)
 class Band:
+    """One band of a scene or of its guide."""
+
     name: str
     common_name: str | None
     units: str | None
@@ -119,12 +140,14 @@ class Band:
 
     @property
     def canonical_name(self) -> str:
-        """To tell a band by: its common name, such as "red" or "vv", or else its own."""
+        """The name to tell a band by: its common one, such as "red" or "vv", or else its own."""
         return (self.common_name or self.name).lower()
 
 
 @dataclass(frozen=True)
 class Frame:
+    """One view of the scene."""
+
     id: str
     properties: Mapping[str, Any]  # of its STAC item: platform, view angles
 
@@ -144,7 +167,15 @@ class Guide:
         return np.isfinite(block_mean(self.pixels.sum(axis=0), self.ratio))
 
     def paired(self, frames: Observations, scale: int) -> GuidePair:
-        """On the output grid and without gaps, beside the frames' anchor."""
+        """Puts the guide on the output grid, without gaps, beside the frames' anchor.
+
+        Args:
+            frames: The observations of the guide's tile.
+            scale: How many output pixels span an input pixel.
+
+        Returns:
+            The anchor (band, y, x) with the guide (guide band, y × scale, x × scale).
+        """
         pixels = on_output_grid(self.pixels, self.ratio, self.offset_px, scale)
         return GuidePair.of(frames.anchor, pixels, frames.seen & self.seen)
 
@@ -184,8 +215,15 @@ class Scene:
     lead: int | None = None  # the frame that a composite of views with parallax follows
 
     def samples(self, limit: int | None = None) -> list[Tile]:
-        """Reads the sample windows, or at most `limit` of them, spread over the scene."""
-        step = -(-len(self.sample_windows) // limit) if limit else 1
+        """Reads the sample windows, which are clear and the same for any tile size.
+
+        Args:
+            limit: The most windows to read, spread over the scene. The default is all.
+
+        Returns:
+            A tile for each window.
+        """
+        step = ceil(len(self.sample_windows) / limit) if limit else 1
         return [self.read(*window) for window in self.sample_windows[::step]]
 
 
@@ -216,15 +254,39 @@ class Method(Algorithm[OptionsT], ABC, Generic[OptionsT, StateT]):
     trainer: ClassVar["type[Trainer[Any]] | None"] = None  # for `srstac train`
 
     def prepare(self, scene: Scene) -> StateT:
-        """Decides, once, all that tiles must agree on. Seams come from deciding it per tile."""
+        """Decides, once, all that tiles must agree on. Seams come from deciding it per tile.
+
+        Args:
+            scene: The registered frames of one grid of bands, with windows to learn from.
+
+        Returns:
+            The state that `reconstruct` and `describe` are given. The default is None.
+        """
         return cast(StateT, None)
 
     @abstractmethod
     def reconstruct(self, tile: Tile, state: StateT) -> Reconstruction:
-        """A pure function of its arguments, called from several threads at once."""
+        """Super-resolves one tile.
+
+        It has to be a pure function of its arguments, and is called from several threads at once.
+
+        Args:
+            tile: The frames over one window, halo included, (frame, band, y, x).
+            state: What `prepare` returned.
+
+        Returns:
+            Finite pixels in band units, (band, y × scale, x × scale), and any extra layers.
+        """
 
     def describe(self, state: StateT) -> Mapping[str, Any]:
-        """Facts for the item, as JSON values."""
+        """Gives facts about the run for the item.
+
+        Args:
+            state: What `prepare` returned.
+
+        Returns:
+            Plain JSON values by name. The default is none.
+        """
         return {}
 
 
@@ -251,4 +313,11 @@ class Trainer(Algorithm[OptionsT], ABC):
 
     @abstractmethod
     def train(self, training: Training) -> Model:
-        """The same inputs and seed give the same model, interrupted or not."""
+        """Learns a model. The same inputs and seed give the same one, interrupted or not.
+
+        Args:
+            training: The scenes, the seed, a model to go on from, and ways to save and to report.
+
+        Returns:
+            The learned arrays, and the facts that the method needs to use them.
+        """

@@ -64,7 +64,18 @@ def save_model(path: Path, method: str, model: Model, training: Mapping[str, Any
 
 
 def load_model(path: str | Path, method: str) -> StoredModel:
-    """Reads a model that was trained for `method`. Nothing in the file is ever executed."""
+    """Reads a model file. Nothing in the file is ever executed.
+
+    Args:
+        path: A local file, as `srstac train` writes it.
+        method: The name of the method that it has to be trained for.
+
+    Returns:
+        Its arrays and facts, with what made it and the file's digest.
+
+    Raises:
+        SrstacError: If the file is missing, damaged, of a newer format or for another method.
+    """
     remedy = f"Make one with `srstac train {method}`."
     try:
         content = Path(path).expanduser().read_bytes()
@@ -73,15 +84,14 @@ def load_model(path: str | Path, method: str) -> StoredModel:
     try:
         (length,) = struct.unpack_from("<Q", content)
         fields = json.loads(json.loads(content[8 : 8 + length])["__metadata__"][HEADER_KEY])
-        is_newer = fields["format_version"] > FORMAT_VERSION
-        header = None if is_newer else _Header.model_validate(fields)
+        if fields["format_version"] > FORMAT_VERSION:
+            raise ReadError(
+                f"{path} has format {fields['format_version']}, and this srstac reads up to "
+                f"{FORMAT_VERSION}. Upgrade srstac."
+            )
+        header = _Header.model_validate(fields)
     except (struct.error, ValueError, LookupError, TypeError) as error:
         raise ReadError(f"{path} is not a model file of srstac. {remedy}") from error
-    if header is None:
-        raise ReadError(
-            f"{path} has format {fields['format_version']}, and this srstac reads up to "
-            f"{FORMAT_VERSION}. Upgrade srstac."
-        )
     if header.method != method:
         raise UsageError(f"{path} is a model for {header.method}, not for {method}. {remedy}")
     damaged = ReadError(f"{path} is cut short or damaged. Copy it again, or train it again.")
@@ -96,6 +106,7 @@ def load_model(path: str | Path, method: str) -> StoredModel:
 
 
 def _digest(arrays: Mapping[str, np.ndarray]) -> str:
+    """Returns the SHA-256 of the arrays' names, types, shapes and values."""
     digest = hashlib.sha256()
     for name, array in sorted(arrays.items()):
         digest.update(json.dumps([name, array.dtype.name, array.shape]).encode())

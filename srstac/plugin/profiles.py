@@ -33,20 +33,25 @@ P = TypeVar("P", bound=Profile)
 
 
 def profiles(kind: str, model: type[P]) -> dict[str, P]:
-    """The profiles of one kind by name, the user's ahead of plugins', and theirs ahead of ours."""
+    """Returns the profiles of one kind by name.
+
+    The user's come ahead of plugins', and theirs ahead of ours.
+    """
     found: dict[str, P] = _read(kind, model, os.environ.get("SRSTAC_PROFILES", ""))
     return found
 
 
 @cache
 def _read(kind: str, model: Any, search_path: str) -> dict[str, Any]:
+    """Reads the profiles of one kind from all files. Of those with one name, the first counts."""
     found: dict[str, Any] = {}
     owners: dict[str, str | None] = {}
     for path, plugin in _files(search_path):
         try:
             for name, fields in _tables(path).get(kind, {}).items():
                 found.setdefault(name, model.model_validate({**fields, "name": name}))
-                if (owner := owners.setdefault(name, plugin)) and plugin not in (None, owner):
+                owner = owners.setdefault(name, plugin)
+                if owner and plugin not in (None, owner):
                     logger.warning(
                         "The plugins %s and %s both describe %s.%s, and the first is used. "
                         "Uninstall one, or put your own profile in SRSTAC_PROFILES.",
@@ -62,21 +67,20 @@ def _read(kind: str, model: Any, search_path: str) -> dict[str, Any]:
 
 
 def _files(search_path: str) -> Iterator[tuple[Path, str | None]]:
-    """Each file, with the plugin that brought it."""
+    """Yields each file in order of precedence, with the plugin that brought it, if one did."""
     from srstac.plugin.registry import discover
 
     registry = discover(only="")  # the built-in plugins bring none
     registry.warn()
-    for place in [
-        *map(Path, filter(None, search_path.split(os.pathsep))),
-        *registry.profiles,
-        CATALOGS,
-    ]:
-        for path in sorted(place.glob("*.toml")) if place.is_dir() else [place]:
+    own = [Path(entry) for entry in search_path.split(os.pathsep) if entry]
+    for place in [*own, *registry.profiles, CATALOGS]:
+        paths = sorted(place.glob("*.toml")) if place.is_dir() else [place]
+        for path in paths:
             yield path, registry.profiles.get(place)
 
 
 def _tables(path: Path) -> dict[str, Any]:
+    """Reads a file's tables by kind, and refuses an unknown format or kind."""
     tables = tomllib.loads(path.read_text("utf-8-sig"))
     if tables.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise ValueError("its format_version needs a newer srstac")

@@ -30,23 +30,31 @@ _UPGRADE = "Upgrade srstac, or install an older release of the plugin."
 
 @dataclass
 class Registry:
+    """What the installed plugins offer, and what of that cannot be used."""
+
     methods: dict[str, type[Method[Any, Any]]] = field(default_factory=dict)
     profiles: dict[Path, str] = field(default_factory=dict)  # with the plugin that brought each
     problems: list[tuple[str, str]] = field(default_factory=list)  # a name, and why it is unusable
 
     def warn(self) -> None:
+        """Logs each problem, once in a process."""
         for _, message in self.problems:
             _warn_once(message)
 
 
 def methods() -> list[dict[str, Any]]:
-    """The installed methods: name, summary, needs, presets, and options as a JSON schema.
+    """Lists the installed methods.
+
+    Returns:
+        For each method its `name`, `summary`, `needs`, `presets`, and `options` as a JSON schema.
+        The needs are those under the default options, or None if an option has no default.
 
     >>> "fourier" in [method["name"] for method in srstac.methods()]
     True
     """
-    registry, described = discover(), []
+    registry = discover()
     registry.warn()
+    described = []
     for name, method in registry.methods.items():
         try:
             model = method.options_model
@@ -99,16 +107,20 @@ def discover(only: str | None = None) -> Registry:
 
 
 def create_method(name: str, options: Mapping[str, Any]) -> Method[Any, Any]:
+    """Builds the installed method of this name, with these options checked."""
     method = _find(name)
     return method(validate_options(name, method.options_model, options))
 
 
 def installed_trainers() -> dict[str, type[Trainer[Any]]]:
+    """Returns the trainers by the name of their method."""
     return {name: method.trainer for name, method in discover().methods.items() if method.trainer}
 
 
 def create_trainer(name: str, options: Mapping[str, Any]) -> Trainer[Any]:
-    if (kind := _find(name).trainer) is None:
+    """Builds the trainer of the method of this name, with these options checked."""
+    kind = _find(name).trainer
+    if kind is None:
         raise UsageError(f"{name} has nothing to learn. {choices(name, installed_trainers())}")
     trainer = kind(validate_options(f"train {name}", kind.options_model, options))
     trainer.name = name
@@ -116,7 +128,10 @@ def create_trainer(name: str, options: Mapping[str, Any]) -> Trainer[Any]:
 
 
 def _entries() -> list[tuple[EntryPoint, str]]:
-    """In a fixed order, each with its package's name, which is slow to read."""
+    """Returns the entry points in a fixed order, each with its package's name.
+
+    A name is slow to read, so that is done once for each package.
+    """
     entries = sorted(entry_points(group="srstac"), key=lambda entry: entry.name)
     distributions = {id(entry.dist): entry.dist for entry in entries}
     names = {key: dist.name if dist else "unknown" for key, dist in distributions.items()}
@@ -124,10 +139,12 @@ def _entries() -> list[tuple[EntryPoint, str]]:
 
 
 def _find(name: str) -> type[Method[Any, Any]]:
+    """Returns the method of this name, or says why there is none."""
     name = name.strip().lower()
     registry = discover(only=name)
-    if name not in registry.methods and (own := [m for n, m in registry.problems if n == name]):
-        raise UsageError(own[-1])
+    own_problems = [message for subject, message in registry.problems if subject == name]
+    if name not in registry.methods and own_problems:
+        raise UsageError(own_problems[-1])
     registry.warn()
     if name not in registry.methods:
         raise UsageError(f"Unknown method {name!r}. {choices(name, discover().methods)}")
@@ -140,12 +157,14 @@ def _warn_once(message: str) -> None:
 
 
 def validate_options(owner: str, model: type[Options], given: Mapping[str, Any]) -> Options:
+    """Checks the given options, and words the first fault as one of `owner`."""
     try:
         return model.model_validate(given)
     except ValidationError as error:
-        first, known = error.errors()[0], model.model_fields
+        first = error.errors()[0]
         key = ".".join(map(str, first["loc"]))
         if first["type"] == "extra_forbidden":
+            known = model.model_fields
             advice = choices(key, known) if known else "It takes no options."
             raise UsageError(f"{owner} has no option {key!r}. {advice}") from error
         what = f"{key}={first['input']}" if key else "options"
@@ -154,6 +173,7 @@ def validate_options(owner: str, model: type[Options], given: Mapping[str, Any])
 
 
 def choices(wrong: str, known: Iterable[str]) -> str:
+    """Words the advice for a wrong name: the closest known one, if any is close, and then all."""
     names = sorted(known)
     guess = "".join(f"Did you mean {name!r}? " for name in get_close_matches(wrong, names, 1))
     return f"{guess}Choose from: {', '.join(names)}."
@@ -165,11 +185,14 @@ class PluginError(Exception):
 
 @dataclass(frozen=True)
 class Plugin:
+    """What one plugin offers."""
+
     methods: Sequence[type[Method[Any, Any]]]
     profiles: Sequence[Path]
 
 
 def load_plugin(entry: EntryPoint) -> Plugin:
+    """Imports and checks a plugin, and turns any failure into a `PluginError`."""
     try:
         return _load(entry)
     except PluginError:
@@ -181,15 +204,15 @@ def load_plugin(entry: EntryPoint) -> Plugin:
 
 
 def name_fault(name: object) -> str | None:
-    """Why no method may have this name, if so."""
+    """Says why no method may have this name, or returns None if one may."""
     if not (isinstance(name, str) and _NAME.fullmatch(name) and len(name) <= _MAX_NAME_LENGTH):
         return (
             f"{name!r} cannot name a method. Use up to {_MAX_NAME_LENGTH} lower-case letters and "
             "digits, a letter first, with - or _ between words."
         )
-    return (
-        f"The name {name!r} is kept for srstac. Choose another." if name in RESERVED_NAMES else None
-    )
+    if name in RESERVED_NAMES:
+        return f"The name {name!r} is kept for srstac. Choose another."
+    return None
 
 
 def _load(entry: EntryPoint) -> Plugin:
@@ -222,6 +245,7 @@ def _load(entry: EntryPoint) -> Plugin:
 
 
 def _check(method: Any) -> None:
+    """Refuses what a plugin offers unless it is a complete method with a valid name."""
     if not (isinstance(method, type) and issubclass(method, Method)):
         raise PluginError(f"It offers {method!r}. Return subclasses of srstac.plugin.Method.")
     if inspect.isabstract(method):

@@ -12,10 +12,14 @@ TEMPLATE = Path(__file__).with_name("template")
 
 
 def write_plugin(name: str, folder: Path | None = None) -> Path:
-    """Returns the package's folder, by default a new one here. No file is ever replaced."""
+    """Writes the package of a new method, and returns its folder, by default a new one here.
+
+    No file is ever replaced.
+    """
     if fault := name_fault(name):
         raise UsageError(fault)
-    package, distribution = f"srstac_{name.replace('-', '_')}", f"srstac-{name.replace('_', '-')}"
+    package = f"srstac_{name.replace('-', '_')}"
+    distribution = f"srstac-{name.replace('_', '-')}"
     if name in discover().methods or find_spec(package):
         raise UsageError(f"The name {name!r} is taken by an installed plugin. Choose another.")
     folder = folder or Path(distribution)
@@ -26,10 +30,11 @@ def write_plugin(name: str, folder: Path | None = None) -> Path:
         "method.py": folder / package / "__init__.py",
         "test_method.py": folder / "tests" / "test_method.py",
     }
+    advice = "Choose another folder (--out)."
     written = []
     try:
         if taken := [path for path in paths.values() if path.exists() or path.is_symlink()]:
-            raise UsageError(f"{taken[0]} exists, and is left as it is. Choose another --out.")
+            raise UsageError(f"{taken[0]} exists, and is left as it is. {advice}")
         for source, path in paths.items():
             template = Template((TEMPLATE / f"{source}.tmpl").read_text("utf-8"))
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -40,6 +45,6 @@ def write_plugin(name: str, folder: Path | None = None) -> Path:
         for path in written:  # or they would stand in the way of a second try
             path.unlink()
         raise WriteError(
-            f"Cannot write {error.filename or folder}: {error.strerror}. Choose another --out."
+            f"Cannot write {error.filename or folder}: {error.strerror}. {advice}"
         ) from error
     return folder

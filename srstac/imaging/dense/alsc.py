@@ -15,13 +15,21 @@ import numpy as np
 from srstac.imaging.arrays import Floats
 from srstac.imaging.compiling import compiled_loop
 
-CORRELATION, ERROR, MATCH_SIZE = 6, 7, 8
+CORRELATION, ERROR = 6, 7  # where a match holds them
+MATCH_SIZE = 8
+
+# No measurement is on record for the rest.
 OVERSAMPLING = 3  # of the fixed image, so that reading it bilinearly blurs next to nothing
-RADIUS_PX = 5
+RADIUS_PX = 5  # of the window
+MAX_TRIES = 2  # at one place, each from another neighbour
+MAX_STEPS = 8
+LAST_STEP_PX = 0.02  # a fit that moves less has converged
+MIN_GAIN = 0.2
+CORRELATED_PIXELS = 4  # smoothing leaves about one independent sample in so many
 MIN_CORRELATION = 0.8
 MAX_ERROR_PX = 0.5
 MAX_STRAY_PX = 1.5  # from where the fit began
-MAX_STRAIN = 0.8
+MAX_STRAIN = 0.8  # of any element of A
 STIFFNESS = 0.1  # holds A back where the window cannot tell it
 
 
@@ -32,13 +40,14 @@ def grow(fixed: Floats, moving: Floats, seeds: Floats, spacing_px: int, matches:
     `moving` is (3, y, x): the image and its slopes. Seeds are rows of y, x, dy, dx.
     """
     rows, cols = matches.shape[:2]
-    trial, tries = np.zeros(MATCH_SIZE), np.zeros((rows, cols), np.int64)
-    queue = [(0.0, 0, 0) for _ in range(0)]
+    trial = np.zeros(MATCH_SIZE)
+    tries = np.zeros((rows, cols), np.int64)
+    queue = [(0.0, 0, 0) for _ in range(0)]  # empty, but of a type that numba can infer
     for seed in seeds:
-        row, col = min(round(seed[0] / spacing_px), rows - 1), round(seed[1] / spacing_px)
-        col = min(col, cols - 1)
-        for i in range(MATCH_SIZE):
-            trial[i] = seed[2 + i] if i < 2 else 0.0
+        row = min(round(seed[0] / spacing_px), rows - 1)
+        col = min(round(seed[1] / spacing_px), cols - 1)
+        trial.fill(0)
+        trial[0], trial[1] = seed[2], seed[3]
         fits = correlate(fixed, moving, row * spacing_px, col * spacing_px, trial)
         if fits and trial[CORRELATION] > matches[row, col, CORRELATION]:
             for i in range(MATCH_SIZE):
@@ -50,7 +59,7 @@ def grow(fixed: Floats, moving: Floats, seeds: Floats, spacing_px: int, matches:
         for down, across in ((0, 1), (1, 0), (0, -1), (-1, 0)):
             row, col = from_row + down, from_col + across
             inside = 0 <= row < rows and 0 <= col < cols
-            if not inside or matches[row, col, CORRELATION] > 0 or tries[row, col] > 1:
+            if not inside or matches[row, col, CORRELATION] > 0 or tries[row, col] >= MAX_TRIES:
                 continue
             tries[row, col] += 1
             for i in range(MATCH_SIZE):
@@ -67,7 +76,8 @@ def grow(fixed: Floats, moving: Floats, seeds: Floats, spacing_px: int, matches:
 def correlate(fixed: Floats, moving: Floats, y: int, x: int, match: Floats) -> bool:
     """Refines `match` at the moving pixel (y, x) in place, and says whether it holds."""
     size = (2 * RADIUS_PX + 1) ** 2
-    basis, steps = np.empty((8, size)), np.empty((3, size))  # steps: dy, dx, root of the weight
+    basis = np.empty((8, size))  # by unknown: the shift, A, the gain and the bias
+    steps = np.empty((3, size))  # dy, dx, and the root of the weight
     count = 0
     for row in range(max(y - RADIUS_PX, 0), min(y + RADIUS_PX + 1, moving.shape[1])):
         for col in range(max(x - RADIUS_PX, 0), min(x + RADIUS_PX + 1, moving.shape[2])):
@@ -94,9 +104,11 @@ def correlate(fixed: Floats, moving: Floats, y: int, x: int, match: Floats) -> b
     total_weight = inverse[7, 7]
     _invert(inverse)
 
-    seen, moments, fit = np.zeros(size), np.empty(8), np.empty(8)
-    start_y, start_x, gain = match[0], match[1], 1.0
-    for _ in range(8):
+    seen = np.zeros(size)
+    moments, fit = np.empty(8), np.empty(8)
+    start_y, start_x = match[0], match[1]
+    gain = 1.0
+    for _ in range(MAX_STEPS):
         for n in range(count):
             value = steps[2, n] * _read(fixed, y, x, int(steps[0, n]), int(steps[1, n]), match)
             seen[n] = seen[n] if np.isnan(value) else value
@@ -110,18 +122,19 @@ def correlate(fixed: Floats, moving: Floats, y: int, x: int, match: Floats) -> b
         for i in range(2, 6):
             moments[i] -= stiffness * gain * match[i]
         gain = fit[6]
-        if not gain > 0.2:
+        if not gain > MIN_GAIN:
             return False
         for i in range(6):
             match[i] -= fit[i] / gain
         if max(abs(match[0] - start_y), abs(match[1] - start_x)) > MAX_STRAY_PX:
             return False
-        if max(abs(fit[0]), abs(fit[1])) < 0.02 * gain:
+        if max(abs(fit[0]), abs(fit[1])) < LAST_STEP_PX * gain:
             unexplained = max(power - _dot(fit, moments, 8), 0.0)
             variance = power - moments[7] ** 2 / total_weight
             match[CORRELATION] = np.sqrt(max(1 - unexplained / variance, 0.0))
-            # Smoothing leaves about one independent sample in four.
-            spread = 4 * (inverse[0, 0] + inverse[1, 1]) * unexplained / total_weight
+            spread = (
+                CORRELATED_PIXELS * (inverse[0, 0] + inverse[1, 1]) * unexplained / total_weight
+            )
             match[ERROR] = np.sqrt(spread) / gain
             strain = max(abs(match[2]), abs(match[3]), abs(match[4]), abs(match[5]))
             is_sure = match[CORRELATION] > MIN_CORRELATION and match[ERROR] < MAX_ERROR_PX
@@ -131,7 +144,10 @@ def correlate(fixed: Floats, moving: Floats, y: int, x: int, match: Floats) -> b
 
 @compiled_loop
 def _read(fixed: Floats, y: int, x: int, dy: int, dx: int, match: Floats) -> float:
-    """The oversampled fixed image where the match puts the moving pixel (y + dy, x + dx)."""
+    """Reads the oversampled fixed image where the match puts the moving pixel (y + dy, x + dx).
+
+    Beyond the image, it returns NaN.
+    """
     row = (y + dy + match[0] + match[2] * dy + match[3] * dx + 0.5) * OVERSAMPLING - 0.5
     col = (x + dx + match[1] + match[4] * dy + match[5] * dx + 0.5) * OVERSAMPLING - 0.5
     if not (0 <= row < fixed.shape[0] - 1 and 0 <= col < fixed.shape[1] - 1):
@@ -144,6 +160,7 @@ def _read(fixed: Floats, y: int, x: int, dy: int, dx: int, match: Floats) -> flo
 
 @compiled_loop
 def _dot(a: Floats, b: Floats, count: int) -> float:
+    """Returns the dot product of the first `count` elements."""
     total = 0.0
     for n in range(count):
         total += a[n] * b[n]
@@ -152,7 +169,10 @@ def _dot(a: Floats, b: Floats, count: int) -> float:
 
 @compiled_loop
 def _invert(matrix: Floats) -> None:
-    """Gauss-Jordan in place, for a positive definite matrix. A singular one gives no match."""
+    """Inverts a positive definite matrix in place, by Gauss-Jordan.
+
+    A singular one gives no match.
+    """
     for pivot in range(len(matrix)):
         scale = 1 / matrix[pivot, pivot]
         matrix[pivot, pivot] = 1
@@ -160,6 +180,7 @@ def _invert(matrix: Floats) -> None:
             matrix[pivot, col] *= scale
         for row in range(len(matrix)):
             if row != pivot:
-                factor, matrix[row, pivot] = matrix[row, pivot], 0
+                factor = matrix[row, pivot]
+                matrix[row, pivot] = 0
                 for col in range(len(matrix)):
                     matrix[row, col] -= factor * matrix[pivot, col]

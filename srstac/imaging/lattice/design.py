@@ -10,7 +10,8 @@ from srstac.imaging.arrays import Floats
 Kernel = Literal["cubic-spline", "cubic-convolution"]
 Range = tuple[float, float]
 
-DECOY_TILT = 0.4  # of a design's own, which leaves its true beats outside the search
+# Of a design's own tilt, which leaves its true beats outside the search. Not measured.
+DECOY_TILT = 0.4
 
 
 @dataclass(frozen=True)

@@ -20,13 +20,14 @@ MIN_PEAK, MIN_PEAK_PER_CELL = 25.0, 0.06
 MIN_SIDE_CELLS = 5  # along a narrower strip, a smooth phase can follow noise
 SEARCH_CELLS = 64  # a smaller block is padded to so many, to place the peak finely
 
+# No measurement is on record for the rest.
 # Flat ground is best followed by the widest, and the Alps by the narrowest.
 SMOOTHINGS_CELLS = (1.5, 3.0, 7.0)
 HANDICAPS = (0.95, 0.985, 1.0)  # a narrower one has to win by more than chance gives it
 FLATTERY_CELLS = 0.45  # over the smoothing, the coherence that it gives to noise
 
 BORDER_GAP_CELLS = 1.2  # so near a border, the beats mix both modules
-MIN_BORDER_EVIDENCE = 4.0  # what two modules have to explain beyond one; not measured
+MIN_BORDER_EVIDENCE = 4.0  # what two modules have to explain beyond one
 
 
 def find_lattices(
@@ -48,12 +49,14 @@ def find_lattices(
 
 
 def _total_support(found: Sequence[Sequence[Module]]) -> float:
+    """Adds up the support of all bands' modules, each by the share of cells that it claims."""
     return sum(x.support * float((x.claim > 0).mean()) for modules in found for x in modules)
 
 
 def _find(
     spectra: Sequence[BandSpectrum], design: LatticeDesign, detectors: Floats | None
 ) -> list[list[Module]]:
+    """Returns each band's proven modules under one design, from vectors that all bands suggest."""
     measured = [spectrum.beats(design.ranges.mean(axis=-1)) for spectrum in spectra]
     carriers = measured[0][1]
     vectors = _strongest_vectors(np.array([beats for beats, _ in measured]), carriers, design)
@@ -62,7 +65,9 @@ def _find(
     found = []
     for band, (spectrum, (beats, _)) in enumerate(zip(spectra, measured, strict=True)):
         search = _Search(spectrum, beats, carriers, design)
-        sides = None if detectors is None else _mapped_sides(detectors[band], spectrum.clear.shape)
+        sides = None
+        if detectors is not None:
+            sides = _mapped_sides(detectors[band], spectrum.clear.shape)
         found.append(search.modules(vectors, sides))
     return found
 
@@ -77,6 +82,7 @@ class _Search:
     design: LatticeDesign
 
     def modules(self, vectors: Floats, sides: Sequence[Floats] | None) -> list[Module]:
+        """Returns the proven modules. Without `sides` from a mask, it looks for a border itself."""
         clear = self.spectrum.clear
         if clear.sum() < MIN_CLEAR_CELLS or min(clear.shape) < MIN_SIDE_CELLS:
             return []
@@ -112,9 +118,12 @@ class _Search:
         return parts
 
     def _fit_side(self, side: Floats) -> LatticeFit | None:
+        """Fits a lattice to one module, away from its border, or gives None if no beat peaks."""
         inside = (side > BORDER_GAP_CELLS).astype(np.float32)
         vectors = _strongest_vectors(self.beats[None] * inside, self.carriers, self.design)
-        return None if vectors is None else self._fit(vectors, inside)
+        if vectors is None:
+            return None
+        return self._fit(vectors, inside)
 
     def _still(self, vectors: Floats) -> Waves:
         """Returns the beats without the part of their phase that these vectors explain."""
@@ -141,7 +150,8 @@ class _Search:
 def _strongest_vectors(beats: Waves, carriers: Floats, design: LatticeDesign) -> Floats | None:
     """Returns the vectors at which beats (band, vector, row, column) peak, or None without one."""
     shape = [max(count, SEARCH_CELLS) for count in beats.shape[2:]]
-    vectors, peak = np.empty((2, 2)), 0.0
+    vectors = np.empty((2, 2))
+    peak = 0.0
     for vector in range(2):
         own = beats[:, vector]
         power = power_of(fft.fft2(own, shape)).sum(axis=0)
@@ -156,7 +166,9 @@ def _strongest_vectors(beats: Waves, carriers: Floats, design: LatticeDesign) ->
         vectors[vector, 0] = axes[0][row] + _vertex(power[:, col], row) / (shape[0] * CELL_PX)
         vectors[vector, 1] = axes[1][col] + _vertex(power[row], col) / (shape[1] * CELL_PX)
     cells = np.count_nonzero(beats[:, 0]) / len(beats)
-    return vectors if peak > min(MIN_PEAK, MIN_PEAK_PER_CELL * cells) else None
+    if peak > min(MIN_PEAK, MIN_PEAK_PER_CELL * cells):
+        return vectors
+    return None
 
 
 def _vertex(power: Floats, peak: np.intp) -> float:

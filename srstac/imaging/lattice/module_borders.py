@@ -9,13 +9,17 @@ import numpy as np
 from srstac.imaging.arrays import Floats
 from srstac.imaging.lattice.spectrum import Waves, blurred_waves, power_of
 
-SPAN_CELLS = 2  # phases are compared so far to the left and right of a line
-SMOOTHING_CELLS = 1.0
 SLOPE_DOUBT = 0.05  # modules are turned against the track by up to 3°
 # Flat ground reaches 0.4, hills 0.9, and a border 0.7 to 2.5. A false alarm only costs time.
 MIN_DIP = 0.65
-REACH_CELLS = 4  # how far a first guess may be off
 STEPS_PER_CELL = 4  # so a border is placed to a pixel
+
+# No measurement is on record for the rest.
+SPAN_CELLS = 2  # phases are compared so far to the left and right of a line
+SMOOTHING_CELLS = 1.0
+FIRST_TURNS = (-0.7, 0, 0.7)  # the slopes that a first guess tries, as shares of SLOPE_DOUBT
+FINE_TURNS = 11  # how many slopes are tried to place it
+REACH_CELLS = 4  # how far a first guess may be off
 
 
 def suspect_border(beats: Waves, vectors: Floats) -> Floats | None:
@@ -32,13 +36,14 @@ def suspect_border(beats: Waves, vectors: Floats) -> Floats | None:
     lacking = (np.abs(usual) ** 2 * sizes - (steps * usual.conj()).real).sum(axis=0)
 
     best, deepest = None, MIN_DIP
-    for slope in vectors[0, 0] / vectors[0, 1] + SLOPE_DOUBT * np.array([-0.7, 0, 0.7]):
+    for slope in vectors[0, 0] / vectors[0, 1] + SLOPE_DOUBT * np.array(FIRST_TURNS):
         position = np.asarray(cols + rows * float(slope))
         lines = position[::2, SPAN_CELLS:-SPAN_CELLS].round().astype(int).ravel()
         spread = np.sqrt(np.bincount(lines, weights.ravel() ** 2)) + weights.mean()
         dips = np.bincount(lines, lacking.ravel()) / spread
         if dips.max() > deepest:
-            best, deepest = int(dips.argmax()) - position, dips.max()
+            best = int(dips.argmax()) - position
+            deepest = dips.max()
     return best
 
 
@@ -50,11 +55,12 @@ def place_border(preference: Floats, side: Floats) -> Floats:
         return side
     rows -= rows[is_near].mean()
     best, highest = side, -np.inf
-    for turn in np.linspace(-SLOPE_DOUBT, SLOPE_DOUBT, 11, dtype=np.float32):
+    for turn in np.linspace(-SLOPE_DOUBT, SLOPE_DOUBT, FINE_TURNS, dtype=np.float32):
         distances = side[is_near] + turn * rows[is_near]
         steps = ((distances.max() - distances) * STEPS_PER_CELL).astype(int)
         totals = np.bincount(steps, preference[is_near]).cumsum()
         if totals.max() > highest:
             moved = distances.max() - np.float32((totals.argmax() + 1) / STEPS_PER_CELL)
-            best, highest = side + turn * rows - moved, totals.max()
+            best = side + turn * rows - moved
+            highest = totals.max()
     return best

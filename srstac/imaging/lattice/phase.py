@@ -19,6 +19,7 @@ def followed(beat: Waves, sigma_cells: float) -> Waves:
 
 
 def _unit(wave: Waves) -> Waves:
+    """Scales complex values to a length of 1, keeping their phase."""
     return np.asarray(wave * (1 / np.sqrt(power_of(wave) + np.float32(1e-30))))
 
 
@@ -48,6 +49,7 @@ def _wrapped(cycles: Floats) -> Floats:
 
 @lru_cache(maxsize=8)
 def _inverse_laplacian(cells: tuple[int, int]) -> Floats:
+    """Returns the filter that undoes the Laplacian in a cosine transform, with a mean of 0."""
     down, across = (2 * np.cos(np.pi * np.arange(count) / count) - 2 for count in cells)
     eigenvalues = down[:, None] + across
     eigenvalues[0, 0] = np.inf

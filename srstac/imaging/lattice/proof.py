@@ -25,8 +25,10 @@ class _Standard(NamedTuple):
     least_support: float  # of each vector
 
 
-CERTAIN = _Standard(0.43, 0.25, 0.2)
-LIKELY = _Standard(0.2, 0.1, 0.1)  # a lattice that noise has weakened this far still gains
+# Beyond the figures at the top, no measurement is on record for these thresholds.
+CERTAIN = _Standard(least_gain=0.43, least_correlation=0.25, least_support=0.2)
+# A lattice that noise has weakened this far still gains.
+LIKELY = _Standard(least_gain=0.2, least_correlation=0.1, least_support=0.1)
 USUAL_GAIN = 0.7
 MAX_GAIN = 1.2  # bright points on flat ground beat at any vector, and overfill the corner
 # Over the root of the number of cells: how far a small crop's gain strays, and its support by luck.
@@ -37,6 +39,7 @@ MIN_CLEAR_CELLS = 24
 MIN_LOCAL_SUPPORT = 0.25
 MIN_ACROSS_SUPPORT = 0.05  # relief can spoil this vector alone
 PROOF_SIGMA_CELLS = 3.0
+NEARLY_PROVEN = 0.1  # a cell with a higher local share of proven ones counts in the whole
 EMPTY = 0.02  # a local sum below this counts for little
 
 
@@ -73,8 +76,10 @@ class LatticeFit:
 def prove(fit: LatticeFit, kernel: Kernel, clear: Floats, side: Floats) -> Module | None:
     """Returns the module that a fit proves where `side` is above 0, if it proves any."""
     is_inside = side > 0
-    seen, predicted = fit.corner.seen, fit.predicted * is_inside
-    clear, both = clear * is_inside, predicted.sum(axis=0)
+    clear = clear * is_inside
+    seen = fit.corner.seen
+    predicted = fit.predicted * is_inside
+    both = predicted.sum(axis=0)
     coherent = fit.agreement * is_inside - fit.flattery[:, None, None] * clear
 
     across, along = (_local_ratio(plane, clear) for plane in coherent)
@@ -84,11 +89,13 @@ def prove(fit: LatticeFit, kernel: Kernel, clear: Floats, side: Floats) -> Modul
     is_proven &= across_gain + across > MIN_ACROSS_SUPPORT
 
     # Cells that merely passed by luck would flatter the whole, so their surroundings count.
-    around: Mask = is_inside & (blurred(is_proven.astype(np.float32), PROOF_SIGMA_CELLS) > 0.1)
+    proven_share = blurred(is_proven.astype(np.float32), PROOF_SIGMA_CELLS)
+    around: Mask = is_inside & (proven_share > NEARLY_PROVEN)
     cells = float(np.vdot(clear, around))
     if cells < MIN_CLEAR_CELLS:
         return None
-    seen, both, doubt = seen * around, both * around, 1 / np.sqrt(cells)
+    seen, both = seen * around, both * around
+    doubt = 1 / np.sqrt(cells)
     whole_gain = np.vdot(seen, both) / (np.vdot(both, both) + 1e-30)
     support = min(
         _correlation(seen, echo * around) + float(np.vdot(beat, around)) / cells

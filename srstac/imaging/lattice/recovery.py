@@ -19,6 +19,7 @@ from srstac.imaging.lattice.spectrum import CELL_PX
 from srstac.imaging.observations import RawSamples
 from srstac.windows import Window
 
+# No measurement is on record for these.
 REACH_PX = 6  # pixels further from a sample hardly change it
 FILL_SIGMAS_PX = (1.2, 0.6)  # only the rim of a gap matters to the samples beside it
 RIM_SAMPLES = 3  # around those that any pixel lies between
@@ -79,7 +80,7 @@ def place_samples(
     down, across = np.rint(shift_px.mean(axis=(1, 2))).astype(int).tolist()
     block = Window(0, 0, *module.claim.shape).scaled(CELL_PX)
     source = window.moved(-down, -across).grown(REACH_PX).overlap(extent).overlap(block)
-    if min(source[2:]) < REACH_PX:
+    if min(source.shape) < REACH_PX:
         return
     pixels = pixels[source.slices(extent)]
 
@@ -88,14 +89,14 @@ def place_samples(
     is_sound = is_clear.view(bool) & _claimed(module, source)
     seen = source.moved(down, across)
     shared = seen.overlap(window)
-    is_claimed = np.zeros(window[2:], bool)
+    is_claimed = np.zeros(window.shape, bool)
     is_claimed[shared.slices(window)] = is_sound[shared.slices(seen)]
     is_claimed &= np.isfinite(target.values)
     if not is_claimed.any():
         return
 
     samples, places_px = recover(pixels, source, module)
-    places_px += np.subtract(source[:2], window[:2], dtype=np.float32)[:, None, None]
+    places_px += np.subtract(source.origin, window.origin, dtype=np.float32)[:, None, None]
     np.copyto(target.worth, 0, where=is_claimed)
     bin_samples(samples, places_px, np.ascontiguousarray(shift_px), is_claimed, *target)
 
@@ -139,16 +140,16 @@ def _claimed(module: Module, window: Window) -> Mask:
     """Returns the pixels of a window of the module's block in which its lattice is proven."""
     claim = _cells_under(module.claim[None], window)
     if claim.min() > 0:
-        return np.ones(window[2:], bool)
+        return np.ones(window.shape, bool)
     corner = (window.top % CELL_PX, window.left % CELL_PX)
-    return np.asarray(_between_nodes(claim, corner, window[2:])[0] > 0)
+    return np.asarray(_between_nodes(claim, corner, window.shape)[0] > 0)
 
 
 def _cells_under(cells: Floats, window: Window) -> Floats:
     """Cuts out the cells between which a window's pixels lie, repeating the outermost."""
     rows, cols = (
         np.arange(start // CELL_PX, (start + size - 1) // CELL_PX + 2)
-        for start, size in zip(window[:2], window[2:], strict=True)
+        for start, size in zip(window.origin, window.shape, strict=True)
     )
     return cells.take(rows, 1, mode="clip").take(cols, 2, mode="clip")
 
@@ -156,7 +157,7 @@ def _cells_under(cells: Floats, window: Window) -> Floats:
 def _index_nodes(module: Module, window: Window) -> Floats:
     """Returns the whole index (vector, row, column) on the cells under a window."""
     bend = _cells_under(module.bend, window)
-    first_px = np.array(window[:2]) // CELL_PX * CELL_PX
+    first_px = np.array(window.origin) // CELL_PX * CELL_PX
     fraction = (module.vectors @ first_px % 1).astype(np.float32)
     straight = _linear(CELL_PX * module.vectors, bend.shape[1:])
     return np.asarray(straight + bend + fraction[:, None, None])

@@ -8,7 +8,9 @@ from srstac.imaging.lanes import add_up, load, repeat, store
 from srstac.imaging.lattice.spectrum import CELL_PX
 
 f32 = np.float32  # a plain number would make numba compute in double precision
-TURNS = 6  # in which a row is spread. Neighbours overlap, and each would wait for the last.
+# A row is spread in so many turns: neighbours overlap, and each would wait for the last. No
+# measurement of the number is on record.
+TURNS = 6
 
 
 @compiled_loop
@@ -23,7 +25,8 @@ def refine(nodes: Floats, top: int, left: int, planes: Floats) -> None:
                 wide[row, x] = before + f32(rest) * f32(1 / CELL_PX) * (after - before)
         for y in range(planes.shape[1]):
             above, below = wide[(y + top) // CELL_PX], wide[(y + top) // CELL_PX + 1]
-            share, line = f32((y + top) % CELL_PX / CELL_PX), planes[plane, y]
+            share = f32((y + top) % CELL_PX / CELL_PX)
+            line = planes[plane, y]
             for x in range(len(line)):
                 line[x] = above[x] + share * (below[x] - above[x])
 
@@ -49,8 +52,9 @@ def spread_misfit(
         _locate_row(index[0, y], index[1, y], polynomials, stride, corners, places)
         for turn in range(TURNS):
             for x in range(turn, width, TURNS):
-                t, value = repeat(places[4, x]), repeat(0)
+                t = repeat(places[4, x])
                 across = p0 + t * (p1 + t * (p2 + t * p3))
+                value = repeat(0)
                 for row in range(4):
                     line = load(coefficients, corners[x] + row * stride)
                     value = value + repeat(places[row, x]) * line

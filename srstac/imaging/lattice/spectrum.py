@@ -27,8 +27,6 @@ Waves: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 
 CELL_PX = 4
 DETAIL_SIGMA_PX = 1.0  # the detail keeps 98% of the frequencies that are used
-TAPER_SIGMA_PX = 1.2  # a hard edge would ring in the corner, which is a hundredth of the detail
-CONTRAST_SIGMA_CELLS = 1.0
 
 # In cycles per pixel, from maps of the coherence of f and f − k in the training scenes.
 BEAT_WIDTH = 0.075  # across the strip around k / 2 in which it is high
@@ -36,8 +34,12 @@ BEAT_LENGTH = 0.11  # of each of three parts of that strip
 BEAT_SPACING = 0.23
 CORNER_WIDTH = 0.05
 
+# No measurement is on record for the rest.
+TAPER_SIGMA_PX = 1.2  # a hard edge would ring in the corner, which is a hundredth of the detail
+CONTRAST_SIGMA_CELLS = 1.0
+BLUR_REACH_SIGMAS = 2.2  # where the Gaussian over cells is cut off
 RAW_SLOPE = 3.0  # the raw samples' power falls as this power of the frequency
-RAW_KNEE = 0.1
+RAW_KNEE = 0.1  # in cycles per raw sample; below it, that power levels off
 MODEL_NODES = 13  # the echoes' weights are smooth, so they are interpolated from so many
 
 
@@ -87,11 +89,11 @@ class BandSpectrum:
         """
         shape = np.array(self.values.shape)
         middles = np.round(vectors / 2 * shape).astype(int)
+        all_widths = (BEAT_LENGTH, BEAT_WIDTH), (BEAT_WIDTH, BEAT_LENGTH)
         beats = []
-        for lengthwise, middle in enumerate(middles):
+        for lengthwise, (middle, widths) in enumerate(zip(middles, all_widths, strict=True)):
             step = np.zeros(2, int)
             step[lengthwise] = round(BEAT_SPACING * shape[lengthwise])
-            widths = (BEAT_LENGTH, BEAT_WIDTH) if lengthwise == 0 else (BEAT_WIDTH, BEAT_LENGTH)
             window = _gaussian(self.clear.shape, widths)
             parts = [self._patch(middle + offset) * window for offset in (-step, 0, step)]
             before, central, after = _evened(_to_cells(parts))
@@ -122,7 +124,7 @@ class BandSpectrum:
 
 def blurred(cells: Floats, sigma_cells: float) -> Floats:
     """Smooths (row, column) or (row, column, part), with zeros beyond the block."""
-    size = 2 * round(2.2 * sigma_cells) + 1
+    size = 2 * round(BLUR_REACH_SIGMAS * sigma_cells) + 1
     edge = cv2.BORDER_CONSTANT
     return np.asarray(cv2.GaussianBlur(cells, (size, size), sigma_cells, borderType=edge))
 
@@ -135,6 +137,7 @@ def blurred_waves(waves: Waves, sigma_cells: float) -> Waves:
 
 
 def power_of(waves: Waves) -> Floats:
+    """Returns the squared magnitude of complex values."""
     return np.asarray(waves.real**2 + waves.imag**2)
 
 
@@ -151,6 +154,7 @@ def _evened(waves: Waves) -> Waves:
 
 
 def _taper(weights: Floats) -> Floats:
+    """Returns a window that is 1 amid clear pixels, and fades to 0 towards gaps and edges."""
     size = 2 * round(3 * TAPER_SIGMA_PX) + 1
     near = cv2.GaussianBlur(weights, (size, size), TAPER_SIGMA_PX, borderType=cv2.BORDER_CONSTANT)
     return np.asarray(np.maximum(2 * near - 1, 0) ** 2 * weights)
@@ -163,11 +167,13 @@ def _whole_taper(shape: tuple[int, int]) -> Floats:
 
 @lru_cache(maxsize=64)
 def _bins(count: int) -> np.ndarray:
+    """Returns the signed number of each bin of a transform, in the transform's order."""
     return np.fft.ifftshift(np.arange(count) - count // 2)
 
 
 @lru_cache(maxsize=16)
 def _gaussian(cells: tuple[int, int], widths: tuple[float, float]) -> Floats:
+    """Returns a Gaussian window over a patch, with widths (y, x) in cycles per pixel."""
     down, across = (
         np.exp(-0.5 * (fft.fftfreq(count, CELL_PX) / width) ** 2)
         for count, width in zip(cells, widths, strict=True)
