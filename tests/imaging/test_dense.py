@@ -79,3 +79,7 @@ def test_a_lone_clear_pixel_in_a_cloud_counts_for_nothing(place):
     expected = misfit_explained(FIXED, clouded)
     clouded[place, place] = moving[place, place]
     assert misfit_explained(FIXED, clouded) == pytest.approx(expected, abs=0.01)
+
+
+def test_a_single_row_shows_no_motion():
+    assert misfit_explained(FIXED[:1], seen_with((0, 0.5))[:1]) == 0

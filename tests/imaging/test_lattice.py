@@ -13,6 +13,7 @@ from srstac.catalog.sensors import lattices_for
 from srstac.imaging.lattice import recovery
 from srstac.imaging.lattice.design import LatticeDesign
 from srstac.imaging.lattice.finder import find_lattices
+from srstac.imaging.lattice.module_borders import place_border
 from srstac.imaging.observations import RawSamples
 from srstac.windows import Window
 from testkit.shifted import rms, shoot
@@ -130,6 +131,11 @@ def test_a_detector_mask_places_the_borders_to_a_pixel(count):
             assert rms(index_error([module], index)[:, numbers == number]) < 0.05
 
 
+def test_a_border_far_outside_the_block_stays_where_it_is():
+    side = 20 - np.indices((8, 8), np.float32)[1]
+    np.testing.assert_array_equal(place_border(np.ones_like(side), side), side)
+
+
 def test_a_mask_that_knows_nothing_changes_nothing():
     pixels = made(modules=2).pixels
     without = find_lattices(pixels, DESIGNS)
@@ -197,9 +203,9 @@ def test_recovered_samples_are_far_nearer_than_interpolated_ones(sensor, share, 
     known = made(sensor, relief_px=0.3)
     pixels = known.pixels[0][window.slices()].copy()
     samples, places_px = recovery.recover(pixels, window, true_module(known, sensor))
-    last_px = np.reshape(window[2:], (2, 1, 1)) - 1
+    last_px = np.reshape(window.shape, (2, 1, 1)) - 1
     is_inside = ((places_px > 6) & (places_px < last_px - 6)).all(axis=0)
-    places_px = places_px[:, is_inside] + np.reshape(window[:2], (2, 1))
+    places_px = places_px[:, is_inside] + np.reshape(window.origin, (2, 1))
 
     index = np.array([ndimage.map_coordinates(x, places_px, order=1) for x in known.index[0]])
     assert np.abs(index - index.round()).max() < 0.01
@@ -210,7 +216,7 @@ def test_recovered_samples_are_far_nearer_than_interpolated_ones(sensor, share, 
 
 def placed(module, pixels, window, shift_px=(0, 0)):
     """Places one band's samples in a window, in which every pixel starts as 0, worth a half."""
-    shape = window[2:]
+    shape = window.shape
     target = RawSamples(
         np.zeros(shape, "float32"), np.zeros((2, *shape), "float32"), np.full(shape, 0.5, "float32")
     )

@@ -35,3 +35,12 @@ def test_a_band_finds_its_truth_in_its_own_place_and_light():
     assert used == [1]
     assert rms((truths[0] - FINE[0])[INNER]) < 0.06 * FINE.std()
     assert np.isnan(truths[1]).all()
+
+
+def test_a_band_that_was_hardly_seen_has_no_truth():
+    coarse = shoot(FINE, 2).astype("float32")
+    seen = np.zeros(coarse.shape, bool)
+    seen[:, 20:32, 20:32] = True
+    truths, used = real_truths(GuidePair.of(coarse, FINE, seen), [Psf.gaussian(MTF)])
+    assert used == []
+    assert np.isnan(truths).all()

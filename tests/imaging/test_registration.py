@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srstac.imaging import WindowPair, estimate_motion, fit_motion
-from srstac.imaging.blocks import frozen, once_if_frozen
+from srstac.imaging.blocks import frozen, once_if_frozen, quadratic_peak
+from srstac.imaging.parallax import displaced
 from srstac.imaging.registration import match_bands, whole_pixel_align
 from srstac.plugin.profiles import CATALOGS
 from testkit.shifted import ground, rms, shoot
@@ -107,3 +108,22 @@ def test_work_on_a_frozen_image_is_done_once_and_goes_with_it():
     assert (double(changing).tolist(), len(calls)) == ([4, 4, 4], 3)
     del fixed
     assert result() is None
+
+
+def test_a_paraboloid_has_its_peak_and_a_ridge_has_none():
+    y, x = np.indices((5, 5))
+    assert quadratic_peak(-((y - 2.3) ** 2) - 2 * (x - 1.8) ** 2) == pytest.approx((2.3, 1.8))
+    assert quadratic_peak(np.array([[0.9, 0.8, 0], [0.8, 1, 0.8], [0, 0.8, 0.9]])) is None
+
+
+def test_a_band_with_too_few_cells_to_confirm_its_shift_is_not_moved():
+    bands = np.array([shoot(FINE, 2)[0], shoot(FINE, 2, (0.6, -0.6))[0]], "float32")
+    assert match_bands(bands[None, :, :48, :48], [(0, 0)], 0, (48, 48)) is not None
+    assert match_bands(bands[None, :, :24, :24], [(0, 0)], 0, (24, 24)) is None
+
+
+def test_no_parallax_is_found_in_a_narrow_strip_or_without_shared_pixels():
+    fixed, moving = (shoot(FINE, 2, shift)[0].astype("float32") for shift in ((0, 0), (0, 2)))
+    assert displaced(fixed, moving).mean() > 0.5
+    assert not displaced(fixed[:20], moving[:20]).any()
+    assert not displaced(fixed, np.full_like(moving, np.nan)).any()

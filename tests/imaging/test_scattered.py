@@ -110,6 +110,19 @@ def test_predicted_samples_are_the_blurred_ground_at_their_places(scale):
     assert rms((found - expected)[:, 3:-3, 3:-3]) < 0.01 * expected.std()
 
 
+@pytest.mark.parametrize("shape", [(1, 1), (10, 13)])
+def test_offsets_that_do_not_cover_the_image_are_refused(shape):
+    fine = np.zeros((1, 20, 20), "float32")
+    with pytest.raises(ValueError, match="do not cover the image"):
+        predict_samples(fine, [Psf.gaussian(MTF)], np.zeros((1, 1, 2, *shape), "float32"))
+
+
+def test_offsets_of_another_shape_than_the_samples_are_refused():
+    image, values, offsets_px = drawn((6, 8), 2)
+    with pytest.raises(ValueError, match=r"Give \(1, 1, 2, 6, 8\)"):
+        spread_samples(values, offsets_px[..., :-1], 2, image.shape[1:])
+
+
 @pytest.mark.parametrize("steps", [5, 10, 30])
 def test_chebyshev_nears_a_dense_solution_sixteenfold_in_every_direction(steps):
     rng = np.random.default_rng(0)

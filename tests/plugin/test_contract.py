@@ -86,6 +86,7 @@ FAULTS = [
     ("shapes", "shifted", {"pixels": lambda m, *a: np.roll(Plain.pixels(m, *a), 1, axis=2)}),
     ("shapes", "brightness", {"coarse": lambda _, frames, s: frames.anchor[::-1] * 1.1}),
     ("sizes", "out of range", {"coarse": lambda _, f, s: f.anchor * (f.seen.sum() > 9)}),
+    ("sizes", "not finite", {"coarse": lambda _, frames, s: frames.anchor * np.nan}),
     ("gaps", "not finite", {"coarse": lambda _, frames, s: frames.raw[0]}),
     ("gaps", "A gap changes", {"coarse": lambda _, frames, s: np.nan_to_num(frames.raw[0])}),
     ("tiles", "Tiles change", {"coarse": by_own_contrast}),
@@ -135,3 +136,8 @@ def test_a_method_gets_the_guide_and_the_bands_that_it_needs(check):
 
 def test_a_method_may_find_a_tiny_scene_short_of_frames():
     BY_NAME["sizes"](type("Many", (Plain,), {"needs": Needs(min_frames=6)})())
+
+
+def test_a_method_may_fail_to_register_a_tiny_scene():
+    members = {"needs": Needs(min_frames=2), "estimate_motion": lambda *arguments: None}
+    BY_NAME["sizes"](type("Strict", (Plain,), members)())

@@ -104,6 +104,11 @@ def test_a_method_imports_no_other_built_in():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "srstac_rbf\n"
 
 
+def test_options_that_are_no_mapping_get_one_message():
+    with pytest.raises(srstac.UsageError, match="Bad options for bicubic"):
+        create_method("bicubic", ["strength=2"])
+
+
 def test_a_trainer_has_the_name_of_its_method():
     assert create_trainer("scsr", {}).name == "scsr"
 
