@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+import srstac
 from srstac.cli import main
-from testkit.builders import bbox_of, write_catalog
-from testkit.shifted import frames_of, ground
+from testkit.builders import bbox_of, write_catalog, write_raster
+from testkit.shifted import frames_of, ground, shoot
 from tests.methods import Mean, install_method
 
 
@@ -36,6 +37,32 @@ def test_a_mistyped_command_gets_the_right_one():
     assert "Did you mean 'run'" in CliRunner().invoke(main, ["rn"]).stderr
 
 
+def test_a_run_needs_a_place_to_write():
+    result = CliRunner().invoke(main, ["run", "catalog.json"])
+    assert (result.exit_code, "Missing option '--out'" in result.stderr) == (2, True)
+
+
+def test_methods_are_listed_with_their_scales_and_options():
+    text = " ".join(CliRunner().invoke(main, ["methods"]).stdout.split())
+    assert re.search(r"abtv: .* Scales: 2, 3, 4\. .*norm=.* One of: l2, l1\.", text)
+
+
+def test_a_pipe_with_an_old_code_page_gets_a_stand_in_for_what_it_lacks():
+    result = CliRunner(charset="cp437").invoke(main, ["import", "--help"])
+    assert "stored ? scale" in " ".join(result.stdout.split())
+
+
+def test_each_band_is_scored_against_a_truth(tmp_path):
+    truth = ground((64, 64), bands=2).astype("float32")
+    path = write_raster(tmp_path / "truth.tif", truth, gsd=5)
+    red, nir = shoot(truth, 2)
+    source = write_catalog(tmp_path / "in", [{"red": red, "nir": nir}])
+    srstac.run(source, tmp_path / "out", method="bicubic")
+    command = ["evaluate", str(tmp_path / "out"), "--truth", str(path), "--truth-bands", "red,nir"]
+    text = CliRunner().invoke(main, command).stdout
+    assert re.search(r"band +PSNR +over bicubic.*\nred +[\d.]+ dB.*\nnir +[\d.]+ dB", text)
+
+
 def test_a_bbox_that_the_shell_split_is_joined(run):
     words = ", ".join(map(str, bbox_of(4, 4, 40, 40))).split()
     assert run("--bbox", *words, "--dry-run").exit_code == 0
@@ -51,6 +78,8 @@ def test_a_bbox_that_the_shell_split_is_joined(run):
         ("--method abtv -o norm=l3", 2, "norm=l3.*'l2' or 'l1'"),
         ("--method abtv -o strength=nan", 2, "finite"),
         ("-o strength", 2, "KEY=VALUE"),
+        ("--header secret", 2, "'Name: value'"),
+        ("--radiometry red", 2, "red=0.0001,-0.1"),
         ("--scale 7", 2, "Choose from: 2, 3, 4"),
         ("--ids frame-0", 1, "at least 2 usable frames.*Widen"),
         ("--guide red", 2, "takes no guide"),

@@ -7,7 +7,7 @@ from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
-from srstac import UsageError
+from srstac import ReadError, UsageError
 from srstac.cli import main, produce
 from srstac.cli.jobs import job_options
 from testkit.builders import reflectance, write_catalog
@@ -36,8 +36,13 @@ FLAGS = """catalog.json -c s2 --bbox 11.5,46.25,11.75,46.5 --datetime 2024-06-01
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("ids: " + "[" * 100_000, "nest"), ("ids: [" + "a," * 400_000, "over 300,000")],
-    ids=["deep", "long"],
+    [
+        ("ids: " + "[" * 100_000, "nest"),
+        ("ids: " + "[" * 40 + "]" * 40, "nested over 32 deep"),
+        ("ids: [" + "a," * 400_000, "over 300,000"),
+        ("#" * (16 * 2**20 + 1), "over 16 MB"),
+    ],
+    ids=["very deep", "deep", "long", "large"],
 )
 def test_a_job_past_a_limit_is_refused(job, text, cause):
     with pytest.raises(UsageError, match=cause):
@@ -176,3 +181,19 @@ def test_a_windows_code_page_does_no_harm_in_a_comment(job):
     assert job("source: a  # Zürich", encoding="cp1252") == parsed("a")
     with pytest.raises(UsageError, match="Save it as UTF-8"):
         job("source: Zürich", encoding="cp1252")
+
+
+def test_a_job_in_a_bucket(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", server.url)
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "dummy")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "dummy")
+    (tmp_path / "bucket").mkdir()
+    (tmp_path / "bucket/job.yaml").write_text("source: s")
+    assert parsed("--job", "s3://bucket/job.yaml") == parsed("s")
+    with pytest.raises(ReadError, match="no job file"):
+        parsed("--job", "s3://bucket/absent.yaml")
+
+
+def test_shell_completion_reads_no_job():
+    context = produce.run.make_context("run", ["s", "--job", "absent.yaml"], resilient_parsing=True)
+    assert context.params["source"] == "s"

@@ -3,6 +3,8 @@
 import json
 import shutil
 from datetime import UTC, datetime
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,13 +14,14 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from pystac.validation import JsonSchemaSTACValidator, validate_dict
+from rasterio.control import GroundControlPoint
 
-from srstac import load, search
+from srstac import WriteError, import_files, load, search
 from srstac.catalog.filenames import time_in
 from srstac.cli import main
 from srstac.stack.model import StackMetadata, grid_of
 from testkit.builders import write_raster
-from tests.catalog.documents import mtl_text
+from tests.catalog.documents import calibration_xml, mtl_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
@@ -193,3 +196,79 @@ def test_real_files_make_valid_items_with_plausible_values(data, tmp_path, run, 
         validator.schema_cache[url] = json.loads(path.read_text())
     for path in (tmp_path / "cat é/catalog.json", next((tmp_path / "cat é/items").iterdir())):
         validate_dict(json.loads(path.read_text()), validator=validator)
+
+
+def test_files_that_give_no_item_name_the_fix(tmp_path, run, monkeypatch):
+    (tmp_path / "empty").mkdir()
+    assert "No image is among these" in run(tmp_path / "empty", status=2)
+    assert "Check the pattern" in run(tmp_path / "empty/*.tif", status=2)
+    Image.new("P", (8, 8)).save(tmp_path / "map.png")
+    assert "colour table" in run(tmp_path / "map.png", status=2)
+    twins = [write_raster(tmp_path / f"a_red.{suffix}", DN[0]) for suffix in ("tif", "tiff")]
+    assert "the same band of one acquisition" in run(*twins, status=2)
+    astray = write_raster(tmp_path / "astray.tif", DN[0], crs="EPSG:4326")
+    assert "outside its own CRS" in run(astray, status=2)
+    with pytest.raises(WriteError, match="another output folder"):
+        import_files(twins[0], astray / "out")
+    monkeypatch.setattr("srstac.io.limits.MAX_ITEMS", 0)
+    assert "Name a part of them" in run(*twins, status=2)
+
+
+def test_netcdf_that_is_no_image_names_the_fix(tmp_path, run):
+    write_netcdf(tmp_path / "cameras.nc", DN, camera=np.arange(4))
+    assert "third dimension that is not time" in run(tmp_path / "cameras.nc", status=2)
+    flags = (("y", "x"), DN[0].astype("int16"))
+    xr.Dataset({"quality": flags, "flag": flags}).to_netcdf(tmp_path / "flags.nc")
+    assert "no image variable" in run(tmp_path / "flags.nc", status=2)
+    (tmp_path / "broken.nc").write_text("no image")
+    assert "Cannot convert" in run(tmp_path / "broken.nc", status=1)
+
+
+def test_netcdf_with_one_variable(tmp_path, run):
+    write_netcdf(tmp_path / "both.nc", DN[0])
+    with xr.open_dataset(tmp_path / "both.nc", mask_and_scale=False) as both:
+        both[["RedRadiance"]].rename(RedRadiance="red").to_netcdf(tmp_path / "one.nc")
+    assert_array_equal(load(run(tmp_path / "one.nc")).red[0], DN[0] / 2)
+
+
+def test_an_mtl_that_is_ambiguous_or_incomplete_names_the_fix(tmp_path, run):
+    band = write_raster(tmp_path / "B4.TIF", DN[0])
+    (tmp_path / "a_MTL.txt").write_text(mtl_text().replace("SUN_ELEVATION", "SUN"))
+    assert "lacks a value for 'SUN_ELEVATION'" in run(band, status=2)
+    (tmp_path / "b_MTL.txt").write_text(mtl_text().replace("2020-09-27", "2021-01-01"))
+    assert "MTL files of several scenes" in run(band, status=2)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "tags", "bands"),
+    [
+        ("QM000.tif", DN[0], {}, ["qm"]),
+        ("aerial.tif", np.uint8(DN // 16), {"photometric": "RGB"}, ["red", "green", "blue", "nir"]),
+    ],
+)
+def test_bands_that_a_name_or_a_colour_tag_implies(tmp_path, run, name, values, tags, bands):
+    (item,) = run(write_raster(tmp_path / name, values, **tags))
+    (asset,) = item.assets.values()
+    assert [band["name"] for band in asset.extra_fields["bands"]] == bands
+
+
+def test_a_radar_image_gets_its_calibration_from_its_safe_folder(tmp_path, run):
+    stem = "s1a-iw-grd-vv-20211223t051122"
+    points = [GroundControlPoint(y, x, 10 + x / 1e4, 47 - y / 1e4) for y in (0, 6) for x in (0, 8)]
+    place = {"gcps": points, "crs": "EPSG:4326", "transform": None}
+    write_raster(tmp_path / f"in/measurement/{stem}.tiff", DN[0], **place)
+    table = tmp_path / f"in/annotation/calibration/calibration-{stem}.xml"
+    table.parent.mkdir(parents=True)
+    table.write_text(calibration_xml(6, 8, 500, 500))
+    (item,) = run(tmp_path / "in")
+    assert Path(item.assets["schema-calibration-vv"].href) == table
+
+
+def test_archives_in_an_archive_are_unpacked_once_and_only_if_they_fit(tmp_path, run, monkeypatch):
+    write_raster(tmp_path / "scene/red.tif", DN[0])
+    shutil.make_archive(tmp_path / "order/scene", "zip", tmp_path / "scene")
+    order = shutil.make_archive(tmp_path / "order", "tar", tmp_path / "order")
+    assert_array_equal(load(run(order)).red[0], DN[0])
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=0))
+    assert len(run(order)) == 1
+    assert "does not fit" in run(tmp_path / "order/scene.zip", status=2)

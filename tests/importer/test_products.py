@@ -251,3 +251,22 @@ def test_a_pan_file_is_paired_and_guides(tmp_path, sizes_m, name):
     (done,) = srstac.run(tmp_path / "in", tmp_path / "out", bands="all")
     assert done.item.properties["srstac:guide"] == ["pan"]
     assert list(done.item.get_assets(role="data")) == ["red", "green", "blue"]
+
+
+def test_a_cloud_mask_needs_to_be_whole_and_to_have_its_bands(tmp_path):
+    mask = safe(tmp_path / "S2A_MSIL1C_x.SAFE", "L1C", "02.08") / "QI_DATA/MSK_CLOUDS_B00.gml"
+    mask.write_text(GML[:40])
+    with pytest.raises(srstac.ReadError, match="Cannot read the mask"):
+        loaded(tmp_path)
+    with pytest.raises(srstac.UsageError, match="only masks"):
+        loaded([mask])
+
+
+def test_a_run_names_the_band_of_a_grey_file(tmp_path):
+    assert_array_equal(loaded(write_raster(tmp_path / "a.tif", DN[0]), bands="nir").nir[0], DN[0])
+
+
+def test_a_grey_file_in_another_crs_is_no_pan(tmp_path):
+    described(tmp_path / "in/a_20190601.tif", DN[:3], ("red", "green", "blue"))
+    write_raster(tmp_path / "in/b_20190601.tif", np.tile(DN[0], (2, 2)), gsd=5, crs="EPSG:32632")
+    assert len(srstac.import_files(tmp_path / "in", tmp_path / "out")) == 2

@@ -193,3 +193,11 @@ def test_the_sensor_tells_a_band_its_codes_and_its_mask():
 def test_a_polarisations_name_makes_an_array_radar(values, stated, units):
     array = xr.DataArray(np.tile(values, (8, 4)), dims=("y", "x"), attrs=stated)
     assert as_stack(xr.Dataset({"VV": array}))["VV"].attrs.get("units") == units
+
+
+def test_datacubes_flags_tell_that_an_fmask_holds_classes():
+    clear_and_snow = np.where(STORED > 3000, 4, 1).astype("uint8")
+    fmask = xr.DataArray(clear_and_snow, dims=("y", "x"), attrs={"flags_definition": {"fmask": {}}})
+    stack = as_stack(xr.Dataset({"red": (("y", "x"), RED), "fmask": fmask}))
+    assert_allclose(stack.red[0], RED, atol=1e-6)
+    assert not StackMetadata.of(stack).warnings

@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -112,6 +113,7 @@ def remote_run(server, tmp_path, monkeypatch):
         seen[:] = np.isfinite(job.stack["blue"].values).any(axis=(1, 2))
         return execute(job, *others)
 
+    import_module("srstac.api")  # if it were first imported under the patch, it would keep that
     monkeypatch.setattr(execution, "execute", reading_helpers)
 
     def run(answer=None, *, after_header=False):
@@ -243,3 +245,11 @@ def test_a_real_mask_lies_on_a_crop_of_its_band(data, tmp_path):
     job = job_of(item, bands="B8A")
     assert len(np.unique(expected)) > 1
     np.testing.assert_array_equal(job.stack[job.detectors["B8A"]][0].fillna(0), expected)
+
+
+def test_a_mask_in_another_crs_is_not_taken(tmp_path):
+    item = make_item(tmp_path, "a", {"red": VALUES["red"]})
+    numbers = np.full(SHAPE, 4, "uint8")
+    path = write_raster(tmp_path / "a/MSK_DETFOO_B04.tif", numbers, crs="EPSG:32632")
+    item.add_asset("footprints", pystac.Asset(str(path), roles=["metadata"]))
+    assert job_of(item, bands="red").detectors == {}

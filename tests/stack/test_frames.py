@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.warp import transform
 
 from srstac import NoFramesError, ReadError, load
+from srstac.stack.coverage import gap_fillers
 from srstac.stack.model import StackMetadata, grid_of
 from testkit.builders import CLEAR, CLOUD, CORNER, SENTINEL2, bbox_of, make_item, reflectance
 
@@ -195,3 +197,38 @@ def test_an_area_far_larger_than_the_data_gives_the_data(tmp_path):
 def test_a_plain_image_has_no_area(tmp_path):
     with pytest.raises(ReadError, match="no CRS"):
         load(make_item(tmp_path, "a", {"red": RED}, crs=None), bbox="1,1,2,2")
+
+
+def test_of_too_many_acquisitions_only_the_clearest_scenes_are_measured(tmp_path, monkeypatch):
+    monkeypatch.setattr("srstac.stack.frames._MAX_MEASURED", 1)
+    items = [
+        make_item(tmp_path, name, {"red": RED}, day=day, properties={"eo:cloud_cover": cloud})
+        for day, (name, cloud) in enumerate({"a": 80, "b": 10}.items())
+    ]
+    dropped = StackMetadata.of(load(items, max_frames=1)).dropped
+    assert dropped == {"a": "not among the 1 clearest scenes"}
+
+
+def test_polygons_that_lie_between_the_samples_are_measured(tmp_path, monkeypatch):
+    monkeypatch.setattr("srstac.stack.coverage._WHOLE_PIXELS", 10)
+    monkeypatch.setattr("srstac.stack.coverage._SAMPLE_PIXELS", 2)
+    x, y = CORNER
+    fields = shapely.box(x, y - 20, x + 20, y) | shapely.box(x + 980, y - 400, x + 1000, y - 380)
+    item = make_item(tmp_path, "a", cloudy(np.s_[25:]))
+    assert 0 < load(item, aoi=f"SRID=32633;{fields.wkt}").clear < 1
+
+
+def test_an_unreadable_tile_that_might_fill_a_gap_does_not_cost_its_frame(tiles, tmp_path):
+    red = RED[:, 40:].copy()
+    red[:, :10] = np.nan
+    east = make_item(tmp_path, "east", {"red": red}, corner=(CORNER[0] + 400, CORNER[1]))
+    (tmp_path / "west/red.tif").unlink()
+    stack = load([tiles[0], east], bbox=bbox_of(5, 45, 10, 30))
+    assert list(stack.id) == ["east"]
+    assert "west/red.tif" in StackMetadata.of(stack).dropped["west"]
+
+
+def test_no_frames_fill_gaps_that_the_clearest_fill_already():
+    first, second, third = np.array([[1, 0, 0], [0, 1, 1], [0, 1, 1]], bool)
+    assert gap_fillers(iter([first, second, third]), 2) == []
+    assert gap_fillers(iter([first, first, third]), 2) == [2]

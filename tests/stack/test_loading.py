@@ -1,6 +1,7 @@
 """Pixels arrive where they belong, as physical values, and only when asked for."""
 
 import json
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -21,6 +22,7 @@ from testkit.builders import (
     CLEAR,
     CLOUD,
     CORNER,
+    SENTINEL2,
     bbox_of,
     make_item,
     reflectance,
@@ -198,3 +200,27 @@ def test_the_options_choose_a_stack_and_the_plan_describes_it(catalog):
     text = CliRunner().invoke(main, options).stdout
     assert "frame-0   not among the 2 clearest frames" in text
     assert "102 × 82 pixels" in text
+
+
+def test_a_large_file_is_known_by_its_size_and_time(tmp_path, monkeypatch):
+    monkeypatch.setattr("srstac.stack.load.MAX_HASHED_BYTES", 0)
+    item = make_item(tmp_path, "a", {"red": RED})
+
+    def digest():
+        return StackMetadata.of(load(item)).frames["a"].files_digest
+
+    before = digest()
+    assert digest() == before
+    os.utime(item.assets["red"].href, (0, 0))
+    assert digest() != before
+
+
+def test_a_deep_copy_reads_the_same(stack):
+    assert_allclose(stack.copy(deep=True).red[0], MASKED, atol=1e-6)
+
+
+def test_a_band_that_only_informs_the_conversion_need_not_be_readable(tmp_path):
+    fields = {"earthsearch:boa_offset_applied": False, "s2:processing_baseline": "05.00"}
+    item = make_item(tmp_path, "a", {"red": RED, "blue": RED}, properties=SENTINEL2 | fields)
+    (tmp_path / "a/blue.tif").unlink()
+    assert_allclose(load(item, "red").red[0], RED, atol=1e-6)

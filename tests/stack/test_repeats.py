@@ -6,13 +6,19 @@ import numpy as np
 import pytest
 import rioxarray
 import xarray as xr
+from affine import Affine
 from hypothesis import given
 from hypothesis import strategies as st
 
 import srstac
 from srstac.engine.settings import Settings
+from srstac.errors import TransientError
+from srstac.raster.layers import Plane
+from srstac.stack.band_files import BandFiles
+from srstac.stack.load import load_frames
 from srstac.stack.model import grid_of
-from srstac.stack.repeats import RepeatEvidence
+from srstac.stack.repeats import RepeatEvidence, planes_at_own_size
+from srstac.windows import Window
 from testkit.builders import CLEAR, CLOUD, CORNER, make_item, reflectance, write_raster
 from tests.methods import job_of
 
@@ -157,3 +163,38 @@ def test_an_unnamed_array_and_a_zarr_store_are_recognised(tmp_path):
     xr.Dataset({"red": band, "swir16": band}).to_zarr(tmp_path / "a.zarr", consolidated=False)
     stack = job_of(tmp_path / "a.zarr", "bicubic", bands=["red", "swir16"]).stack
     assert (stack.red.shape, stack.swir16.shape) == ((1, 60, 72), (1, 30, 36))
+
+
+def test_an_unreadable_file_proves_nothing_but_an_outage_may_not_decide(tmp_path, monkeypatch):
+    loaded = load_frames([export(tmp_path), export(tmp_path, "b", day=1)], "swir16")
+    lost, sound = (granule.plane("swir16") for granule in loaded.granules)
+    read = Plane.read
+
+    def fail_with(error):
+        def failing(plane, rows, cols):
+            if plane is lost:
+                raise error
+            return read(plane, rows, cols)
+
+        monkeypatch.setattr(Plane, "read", failing)
+
+    fail_with(srstac.ReadError("It is cut short."))
+    assert planes_at_own_size([lost]) is None
+    fail_with(TransientError("The server went away."))
+    assert [plane.start for plane in planes_at_own_size([lost, sound])] == [(0, 0), (0, 0)]
+    with pytest.raises(TransientError):
+        planes_at_own_size([lost])
+
+
+def test_a_rotated_file_is_left_as_it_is(tmp_path):
+    item = export(tmp_path)
+    rotated = Affine(10, 0, CORNER[0], 0, -10, CORNER[1]) @ Affine.rotation(1)
+    write_raster(item.assets["swir16"].href, np.uint16(repeated() * 1e4), transform=rotated)
+    assert planes_at_own_size([load_frames(item, "swir16").lead.plane("swir16")]) is None
+
+
+def test_a_remote_band_is_fetched_ahead_and_taken_at_its_own_size(server, tmp_path):
+    server.items.append(server.publish(export(tmp_path)))
+    band = job_of(f"{server.url}/api", "bicubic", bands="swir16").stack.swir16
+    BandFiles.of(band).fetch_ahead([0], Window(0, 0, *NATIVE.shape))
+    assert band.values[0] == pytest.approx(NATIVE, abs=1e-6)
