@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from srstac.parallel import TASKS_PER_THREAD, Threads, batches
+from srstac.parallel import TASKS_PER_THREAD, Threads, batches, core_count, map_on_cores
 
 
 def test_results_come_in_order_and_few_tasks_are_ever_in_flight():
@@ -26,3 +26,8 @@ def test_batches_keep_the_order_and_end_small_enough_for_every_thread(count, thr
     made = list(batches(range(count), threads))
     assert list(itertools.chain(*made)) == list(range(count))
     assert all(len(batch) == 1 for batch in made[-threads:])
+
+
+def test_work_on_the_cores_may_itself_map_on_the_cores():
+    rows = [[-1, -2]] * (2 * core_count())
+    assert map_on_cores(lambda row: map_on_cores(abs, row), rows) == [[1, 2]] * len(rows)

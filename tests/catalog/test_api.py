@@ -165,3 +165,34 @@ def test_a_login_page_in_place_of_a_catalog_gets_advice(server, profile):
     server.fault = lambda request: (200, {}, b"<html><form>")
     with pytest.raises(ReadError, match=r"login page\. Set P_TOKEN"):
         search("p")
+
+
+def test_a_collection_of_an_api_is_searched_through_its_root(server, api, tmp_path):
+    server.items[0]["collection"] = "few"
+    links = [{"rel": "root", "href": api}, {"rel": "items", "href": "items"}]
+    (tmp_path / "few").write_text(json.dumps({"type": "Collection", "id": "few", "links": links}))
+    assert [item.id for item in search(f"{server.url}/few")] == ["item-000"]
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"), [(404, "HTTP 404"), ((200, {}, b"{}"), "no list of items")]
+)
+def test_a_search_that_gets_no_page_names_the_cause(server, api, answer, cause):
+    server.fault = lambda request: "search" in request.path and answer
+    with pytest.raises(ReadError, match=cause):
+        search(api)
+
+
+def test_an_empty_search_is_explained_without_the_servers_collections(server, api):
+    server.fault = lambda request: "collections" in request.path and 404
+    with pytest.raises(NoFramesError, match="Did you mean tiles"):
+        search(api, collections="tile")
+
+
+@pytest.mark.parametrize(
+    ("path", "cause"), [("", "ignores the filters"), ("/search?limit=50", "lists over 60 items")]
+)
+def test_paging_has_a_limit(api, monkeypatch, path, cause):
+    monkeypatch.setattr("srstac.io.limits.MAX_LINKS", 60)
+    with pytest.raises(ReadError, match=cause):
+        search(api + path)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from rasterio.warp import transform_geom
 
 from srstac import UsageError
-from srstac.catalog.area import Area, bbox_around, read_aoi
+from srstac.catalog.area import Area, bbox_around, read_aoi, wrap
 
 FIELD = shapely.Polygon([(-76.1, 37.6), (-76.09, 37.6), (-76.095, 37.61)])
 GEOMETRY = shapely.geometry.mapping(FIELD)
@@ -79,6 +79,8 @@ def test_gis_files_in_their_own_crs(tmp_path, suffix):
         ('{"type": "Polygon"', "line 1"),
         ('{"type": "Polygon"}', "no readable geometry"),
         (f"SRID=1;{FIELD.wkt}", "unknown CRS"),
+        ("POLYGON ((0 0, 1 0, inf 1, 0 0))", "not a number"),
+        ("SRID=32633;POLYGON ((1e9 0, 2e9 0, 2e9 1e9, 1e9 0))", "outside its CRS"),
     ],
 )
 def test_a_bad_aoi_is_refused_with_its_cause(aoi, cause):
@@ -101,6 +103,7 @@ def test_bboxes_as_people_write_them(bbox):
         ("1,3,2,2", "empty"),
         ("1,2,3", "four numbers"),
         ("1,2,3,nan", "four numbers"),
+        ("1,2,3,north", "four numbers"),
         ("500000,5200000,501000,5201000", "not in degrees"),
     ],
 )
@@ -151,3 +154,39 @@ def test_a_square_around_a_point(size):
     assert (east - west, north - south, west + east) == pytest.approx((5000, 5000, 1e6), rel=1e-3)
     with pytest.raises(UsageError, match="with its unit"):
         bbox_around("15,47", "5", None, None)
+
+
+@pytest.mark.parametrize(
+    ("point", "size", "bbox", "cause"),
+    [
+        (None, "5km", None, "needs its middle.*--point"),
+        ("15,47", None, "1,2,3,4", "only one of"),
+        ("47,115", None, None, "not longitude,latitude"),
+    ],
+)
+def test_a_bad_point_is_refused_with_its_cause(point, size, bbox, cause):
+    with pytest.raises(UsageError, match=cause):
+        bbox_around(point, size, bbox, None)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"), [("a.wkt", " ", "is empty"), ("a.gpkg", "x", "no readable")]
+)
+def test_a_broken_file_is_refused_with_its_cause(tmp_path, name, content, cause):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(UsageError, match=cause):
+        read_aoi(tmp_path / name)
+
+
+def test_layers_in_different_projections_are_joined(tmp_path):
+    path = tmp_path / "a.gpkg"
+    square = shapely.box(1, 2, 3, 4)
+    for layer, shape, crs in (("one", IN_UTM, "EPSG:32618"), ("two", square, "EPSG:4326")):
+        shapes = np.array([shape.wkb], object)
+        pyogrio.raw.write(path, shapes, [], [], layer=layer, geometry_type="Polygon", crs=crs)
+    assert (read_aoi(path).lonlat ^ (FIELD | square)).area < 1e-3 * FIELD.area
+
+
+def test_a_ring_around_a_pole_holds_the_pole():
+    ring = shapely.Polygon([(-135, -80), (-45, -80), (45, -80), (135, -80)])
+    assert wrap(ring).equals(shapely.box(-180, -90, 180, -80))

@@ -7,6 +7,7 @@ import rasterio
 from numpy.testing import assert_allclose, assert_array_equal
 
 from srstac import UsageError, load
+from srstac.catalog.sensors import sensor_of, split_views
 from srstac.stack.model import StackMetadata
 from testkit.builders import make_item, reflectance, write_raster
 
@@ -139,3 +140,11 @@ def test_a_user_adds_a_sensor(tmp_path, profile):
     write_raster(item.assets["ch2"].href, np.uint16([[4]]))
     red = load(item).red
     assert (red.item(), red.mtf, red.mtf_source) == (2, 0.12, "fitted")
+
+
+def test_a_view_has_the_time_that_its_asset_states(tmp_path):
+    item = make_item(tmp_path, "a", {"AN": RED, "AF": NIR}, properties=MISR)
+    item.assets["AF"].extra_fields["datetime"] = "2024-06-01T09:59:15Z"
+    views = split_views(item, sensor_of(item))
+    assert views["a_af"].datetime.isoformat() == "2024-06-01T09:59:15+00:00"
+    assert views["a_an"].datetime == item.datetime

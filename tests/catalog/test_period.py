@@ -66,3 +66,10 @@ def test_dates_as_people_type_them(typed, clean):
 def test_a_date_that_could_be_two_days_is_refused():
     with pytest.raises(UsageError, match="ambiguous: it could be 2024-04-03 or 2024-03-04"):
         Period.parse("03/04/2024")
+
+
+def test_a_pair_is_checked_as_a_text_is():
+    with pytest.raises(UsageError, match="ambiguous"):
+        Period.parse(("03/04/2024", None))
+    with pytest.raises(UsageError, match="not a date or period"):
+        Period.parse(("2022", "2023", "2024"))

@@ -116,3 +116,45 @@ def test_the_three_forms_of_an_mtl():
 def test_a_senseless_declaration_is_refused(tmp_path, fields):
     with pytest.raises(ReadError, match=r"Its (scale|nodata) is"):
         load(item_of(tmp_path, {}, fields))
+
+
+def test_the_items_scale_wins_over_the_files_with_a_warning(tmp_path):
+    item = item_of(tmp_path, {}, DECLARED)
+    with rasterio.open(item.assets["red"].href, "r+") as file:
+        file.scales = [0.001]
+    assert read(item)[0] == pytest.approx(0.1, abs=1e-6)
+    assert "different scales" in str(StackMetadata.of(load(item)).warnings)
+
+
+def test_sentinel_2_in_8_bits_is_a_picture_and_stays_as_stored(tmp_path):
+    assert read(item_of(tmp_path, NEW, dn=200, dtype="uint8"))[0] == 200
+
+
+def with_mtl(item, folder, text):
+    (folder / "MTL.txt").write_text(text)
+    item.add_asset("MTL.txt", pystac.Asset(str(folder / "MTL.txt")))
+    return item
+
+
+def test_oli_does_without_an_mtl_that_cannot_be_read(tmp_path):
+    properties = LEVEL1 | {"platform": "landsat-9", "view:sun_elevation": 30}
+    item = item_of(tmp_path, properties, dn=10000)
+    item.add_asset("MTL.txt", pystac.Asset(str(tmp_path / "absent.txt")))
+    assert read(item)[0] == pytest.approx(0.2, abs=1e-6)
+
+
+@pytest.mark.parametrize("band", ["6", "6_VCID_1"])
+def test_a_thermal_band_of_level_1_becomes_radiance(tmp_path, band):
+    item = item_of(tmp_path, LEVEL1, dn=100, key="B6", dtype="uint8")
+    text = f"RADIANCE_MULT_BAND_{band} = 0.05\nRADIANCE_ADD_BAND_{band} = 1.5"
+    assert read(with_mtl(item, tmp_path, text), "B6")[0] == pytest.approx(6.5)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("SUN_ELEVATION = 30", "lacks a number"), (mtl_text().replace("30.0", "-5.0"), "at night")],
+    ids=["no gain", "night"],
+)
+def test_an_mtl_that_gives_no_reflectance_is_refused(tmp_path, text, cause):
+    with pytest.raises(ReadError, match=f"{cause}.*--radiometry"):
+        load(with_mtl(item_of(tmp_path, LEVEL1), tmp_path, text))

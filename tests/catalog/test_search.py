@@ -83,6 +83,8 @@ def test_the_command_prints_a_table_or_json_that_is_a_source_again(tmp_path, ite
         ("<html>", "not valid JSON"),
         ("[" * 100_000, "not valid JSON"),
         ('{"a": 1}', "not STAC"),
+        ("1", "not STAC"),
+        ('{"features": 1}', "no list of features"),
         ('{"type": "Feature", "id": "x", "properties": {}}', "no 'assets'"),
         ('{"type": "Feature", "id": "x", "properties": {}, "assets": {}}', "not valid STAC"),
         ('{"links": [{"rel": "item", "href": "absent.json"}]}', "absent.json"),
@@ -147,3 +149,34 @@ def test_a_remote_catalog_cannot_name_local_files(tmp_path, items, server):
     (found,) = search(f"{server.url}/catalog.json")
     assert all(asset.href.startswith(server.url) for asset in found.assets.values())
     assert found.assets["red"].extra_fields["alternate"] == {}
+
+
+def saved(folder, document):
+    (folder / "source.json").write_text(json.dumps(document))
+    return folder / "source.json"
+
+
+def test_a_bare_list_is_a_source_and_ids_that_it_lacks_are_named(tmp_path, items, caplog):
+    source = saved(tmp_path, [item.to_dict() for item in items])
+    assert ids(source, ids="a,absent") == ["a"]
+    assert "match nothing: absent" in caplog.text
+
+
+def test_a_source_without_items_or_collections_says_so(tmp_path, items):
+    with pytest.raises(NoFramesError, match="It is empty"):
+        search(saved(tmp_path, []))
+    items[0].collection_id = None
+    with pytest.raises(NoFramesError, match="belong to no collection"):
+        search(saved(tmp_path, items[0].to_dict()), collections="first")
+
+
+def test_an_item_takes_the_id_of_the_collection_that_links_to_it(tmp_path, items):
+    items[0].collection_id = None
+    (tmp_path / "item.json").write_text(json.dumps(items[0].to_dict()))
+    collection = {"type": "Collection", "id": "c", "links": [{"rel": "item", "href": "item.json"}]}
+    assert ids(saved(tmp_path, collection), collections="c") == ["a"]
+
+
+def test_an_item_with_a_senseless_bbox_and_no_geometry_may_lie_anywhere(tmp_path, items):
+    item = items[0].to_dict() | {"geometry": None, "bbox": [1, 4, 2, 3]}
+    assert ids(saved(tmp_path, item), bbox="50,50,51,51") == ["a"]

@@ -69,12 +69,26 @@ def test_grd_is_placed_calibrated_and_denoised(grd):
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("<a", "damaged"), (calibration_xml(9, 2400, 1, 1), "2400 pixels wide")]
+    ("text", "cause"),
+    [
+        ("<a", "damaged"),
+        ("<a/>", "no sigmaNought"),
+        ("<a><calibrationVector/></a>", "no pixel"),
+        (calibration_xml(9, 2400, 1, 1), "2400 pixels wide"),
+    ],
 )
 def test_a_wrong_calibration_is_refused(grd, tmp_path, text, cause):
     (tmp_path / "calibration.xml").write_text(text)
     with pytest.raises(ReadError, match=cause):
         load(grd)
+
+
+def test_without_a_noise_table_the_noise_stays_in(grd):
+    del grd.assets["schema-noise-vv"]
+    stack = load(grd).isel(time=0)
+    x, y = on_map(80.5, 50.5)
+    assert stack.vv.interp(x=x, y=y) == pytest.approx(200**2 / 550**2, rel=1e-3)
+    assert "thermal noise stays in" in str(StackMetadata.of(stack).warnings)
 
 
 def annotation(data, kind):

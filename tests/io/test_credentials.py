@@ -8,7 +8,8 @@ from urllib.parse import parse_qsl
 import pystac
 import pytest
 
-from srstac import ReadError
+from srstac import ReadError, UsageError, WriteError
+from srstac.errors import TransientError
 from srstac.io import folder_at, objects
 from srstac.io.access import Access, Location, locate, provider_at
 from srstac.io.documents import read_bytes
@@ -179,3 +180,46 @@ def test_writing_reaches_the_store_that_reading_reaches(output, tmp_path, monkey
     read, written = output.requests
     assert read.headers["Authorization"] is None
     assert signer(written) == ["users", "eu-west-1"]
+
+
+def test_a_header_with_a_line_break_and_a_folder_with_a_token_are_refused(server):
+    with pytest.raises(UsageError, match="line break"):
+        Access({"X-Key": "a\nb"})
+    with pytest.raises(UsageError, match="cannot hold a token"):
+        folder_at(f"{server.url}/out?sig=a")
+
+
+@pytest.mark.parametrize(("declared", "used"), [("us-west-2", "us-west-2"), ("a.b/", "eu-west-1")])
+def test_only_a_plain_region_is_taken_from_a_catalog(output, declared, used):
+    assert s3_settings(Location("s3://in/f", region=declared)).region == used
+
+
+@pytest.mark.parametrize(
+    ("answer", "kind", "cause"),
+    [
+        (403, TransientError, "HTTP 403.*AWS credentials.*--requester-pays"),
+        (404, ReadError, "HTTP 404.*Check that it exists"),
+        ((200, {"Content-Length": 9}, b"cut"), TransientError, "Cannot read s3://in/f"),
+    ],
+)
+def test_a_failed_read_from_s3_is_explained(output, monkeypatch, answer, kind, cause):
+    monkeypatch.setattr("srstac.io.http.BACKOFF_SECONDS", (0,))
+    output.fault = lambda _: answer
+    with pytest.raises(kind, match=cause):
+        read_bytes(Location("s3://in/f"))
+
+
+def test_a_refused_upload_quotes_the_store(output):
+    output.fault = lambda _: (403, {}, b"<Error><Message>Access Denied.</Message></Error>")
+    with pytest.raises(WriteError, match=r"Cannot write to s3://out: Access Denied\. Check"):
+        folder_at("s3://out").write("a.json", b"{}")
+
+
+def test_an_update_that_always_loses_the_race_gives_up(output, monkeypatch):
+    monkeypatch.setattr(objects, "UPDATE_TRIES", 2)
+    found = 200, {"ETag": "1", "Last-Modified": "Sat, 01 Jun 2024 10:00:00 GMT"}, b"old"
+    output.fault = lambda request: found if request.method == "GET" else 412
+    with pytest.raises(WriteError, match="keeps changing"):
+        folder_at("s3://out").update("catalog.json", lambda old: old + b" and new")
+    puts = [(r.headers["If-Match"], r.body) for r in output.requests if r.method == "PUT"]
+    assert puts == [("1", b"old and new")] * 2

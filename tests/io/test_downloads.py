@@ -10,10 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import requests
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from srstac import ReadError
+from srstac import ReadError, UsageError
 from srstac.errors import TransientError
 from srstac.io import range_cache
 from srstac.io.access import Access, Location, provider_at
@@ -82,14 +83,14 @@ def test_processes_share_the_cache_and_the_last_clears_it(server, opened, tmp_pa
     assert [path for path in scratch.rglob("*") if path.is_file()] == []
 
 
-@pytest.mark.parametrize(("headers", "requests"), [({}, 2), ({"Content-Length": ""}, 1)])
-def test_a_server_without_ranges_sends_the_file_whole(server, opened, headers, requests):
+@pytest.mark.parametrize(("headers", "count"), [({}, 2), ({"Content-Length": ""}, 1)])
+def test_a_server_without_ranges_sends_the_file_whole(server, opened, headers, count):
     server.fault = lambda _: (200, dict(headers), DATA)
     file = opened()
     assert file.size == len(DATA)
     assert_reads(file)
     assert_reads(file, 300_000, 400_000)
-    assert len(server.requests) == requests
+    assert len(server.requests) == count
 
 
 def test_a_server_that_caps_its_ranges_is_asked_for_the_rest(server, opened):
@@ -182,3 +183,54 @@ def test_a_providers_limits_hold(server, opened, profile, monkeypatch):
         assert set(pool.map(lambda _: opened().size, range(6))) == {len(DATA)}
     assert crowds == [True] * 6
     assert sum(pause > 5 for pause in pauses) == 6  # each connection rests for up to 10 s
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"),
+    [((302, {"Location": "/f"}, b""), "redirects loop"), ((200, {}, b""), "it is empty")],
+)
+def test_an_answer_that_will_not_get_better_is_no_passing_fault(server, opened, answer, cause):
+    server.fault = lambda _: answer
+    with pytest.raises(ReadError, match=cause) as failure:
+        assert_reads(opened())
+    assert not isinstance(failure.value, TransientError)
+
+
+@pytest.mark.parametrize(
+    ("error", "cause"),
+    [
+        (requests.exceptions.SSLError, "certificate is not trusted"),
+        (requests.ConnectionError, "no connection"),
+        (requests.exceptions.InvalidHeader, "a header is invalid"),
+    ],
+)
+def test_a_request_that_breaks_down_is_explained(opened, monkeypatch, error, cause):
+    def broken(*arguments, **options):
+        raise error("s3cret")
+
+    monkeypatch.setattr(requests.Session, "request", broken)
+    with pytest.raises(ReadError, match=cause) as failure:
+        assert_reads(opened())
+    assert "s3cret" not in str(failure.value)
+
+
+def test_the_caches_bound_has_to_be_a_number(tmp_path, monkeypatch):
+    monkeypatch.setenv("SRSTAC_CACHE_GB", "much")
+    with pytest.raises(UsageError, match="SRSTAC_CACHE_GB is 'much'"):
+        range_cache.keep(tmp_path / "draft", range_cache.Extent(0, 1, 1, ""))
+
+
+def test_a_read_that_the_cache_cannot_hold_is_refused(opened, monkeypatch):
+    monkeypatch.setenv("SRSTAC_CACHE_GB", "0.00001")
+    with pytest.raises(ReadError, match="do not fit"):
+        assert_reads(opened(), 0, 200_000)
+
+
+def test_only_so_many_files_are_remembered(opened, monkeypatch):
+    monkeypatch.setattr("srstac.io.remote._files", {})
+    monkeypatch.setattr("srstac.io.remote.MAX_FILES", 2)
+    location = opened().location
+    first, second = (RemoteFile.of(location, reader) for reader in "ab")
+    assert RemoteFile.of(location, "a") is first
+    RemoteFile.of(location, "c")
+    assert RemoteFile.of(location, "b") is not second

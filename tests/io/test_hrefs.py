@@ -1,4 +1,4 @@
-"""No part of a URL's query, fragment or password is shown."""
+"""How hrefs are joined, and that a URL's query, fragment and password are never shown."""
 
 import logging
 
@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from srstac.io.hrefs import redact, redact_record, redact_text
+from srstac.io.hrefs import absolute, host_of, redact, redact_record, redact_text
 
 SECRETS = st.text("&=;'\"*,/?#@:%()<>+", max_size=6).map(lambda marks: f"X{marks}X")
 
@@ -42,3 +42,11 @@ def test_a_logged_request_line_loses_its_query():
     record = logging.makeLogRecord({"msg": '%s "GET %s" 200', "args": ("http://h", "/a?TOKEN")})
     assert redact_record(record)
     assert record.getMessage() == 'http://h "GET /a 200'
+
+
+def test_a_link_in_a_bucket_is_relative_to_its_document():
+    assert absolute("../b/red.tif", "s3://bucket/a/item.json") == "s3://bucket/b/red.tif"
+
+
+def test_a_malformed_url_has_no_host():
+    assert host_of("http://[::1/a") == ""

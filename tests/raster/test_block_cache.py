@@ -14,6 +14,7 @@ import srstac
 from srstac import ReadError
 from srstac.io.access import Access, Location
 from srstac.raster import block_cache as blocks
+from srstac.raster.decoding import check_not_truncated
 from srstac.raster.file import Raster
 from srstac.raster.jpeg2000 import Codestream
 from srstac.raster.layers import Plane
@@ -155,3 +156,42 @@ def test_blocks_that_do_not_fit_into_memory_are_decoded_only_once(tmp_path, monk
     first = red[:, :30].values
     monkeypatch.delattr(blocks.Blocks, "_decode")
     assert np.array_equal(red[:, 10:].values[:, :20], first[:, 10:])
+
+
+@pytest.mark.parametrize(("name", "share"), [("index.jp2", 1 / 12), ("a.png", 1)])
+def test_the_download_of_a_focus_is_estimated(server, tmp_path, name, share):
+    size = write_raster(tmp_path / name, VALUES, **LAYOUTS[name]).stat().st_size
+    plane = Plane(opened(f"{server.url}/{name}"), 1).within(Window(0, 0, 10, 10))
+    assert plane.raster.blocks.download_bytes(1) == round(share * size)
+
+
+def test_a_geotiff_that_was_cut_short_is_noticed(tmp_path):
+    path = write_raster(tmp_path / "a.tif", VALUES, **LAYOUTS["cog.tif"])
+    check_not_truncated(path)
+    path.write_bytes(path.read_bytes()[:-2])
+    with pytest.raises(OSError, match="cut short"):
+        check_not_truncated(path)
+
+
+def codestream_of(numbers):
+    """Returns a bare codestream of four tiles in a row, which come in this order."""
+    header = struct.pack(">4H6I", 0xFF4F, 0xFF51, 28, 0, 400, 100, 0, 0, 100, 100)
+    tiles = (struct.pack(">HHHIBB", 0xFF90, 10, n, 62, 0, 1) + bytes(50) for n in numbers)
+    return b"".join([header, *tiles, b"\xff\xd9"])
+
+
+def reader_of(data):
+    return lambda start, stop: data[start:stop]
+
+
+def test_a_jpeg_2000_box_may_state_its_length_in_64_bits():
+    bare = codestream_of(range(4))
+    data = struct.pack(">I4sQ", 1, b"jp2c", 16 + len(bare)) + bare
+    stream = Codestream.of(reader_of(data), len(data))
+    assert stream.tiles(reader_of(data), 0, [3]) == bare[-64:-2]
+
+
+def test_a_codestream_that_is_cut_or_out_of_order_is_left_to_the_decoder():
+    data = codestream_of([0, 2, 1, 3])
+    assert Codestream.of(reader_of(data[:20]), 20) is None
+    assert Codestream.of(reader_of(data), len(data)).tiles(reader_of(data), 0, [1, 2]) is None
