@@ -4,6 +4,7 @@ import doctest
 import inspect
 
 import click
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -12,7 +13,7 @@ from srstac.accessor import Accessor
 from srstac.cli import main
 from srstac.plugin.profiles import CATALOGS
 from srstac.source import Selection
-from testkit.builders import write_catalog
+from testkit.builders import reflectance, write_catalog, write_raster
 from testkit.shifted import sky
 
 FUNCTIONS = {n: x for n in dir(srstac) if inspect.isfunction(x := getattr(srstac, n))}
@@ -93,6 +94,29 @@ def test_an_argument_that_would_be_ignored_is_refused(source, arguments, message
     with pytest.raises(srstac.UsageError, match=message):
         srstac.run(sources[source], tmp_path / "out", **arguments)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_run_needs_an_output():
+    with pytest.raises(srstac.UsageError, match="Give `out`"):
+        srstac.run(CATALOGS / "sample")
+
+
+def test_a_simulation_refuses_what_it_cannot_read_or_write(tmp_path, server):
+    image = write_raster(tmp_path / "red.tif", reflectance((64, 64)).astype("float32"))
+    with pytest.raises(srstac.UsageError, match="search catalogs"):
+        srstac.simulate(image, tmp_path / "out", datetime="2024")
+    with pytest.raises(srstac.UsageError, match="local folder"):
+        srstac.simulate(image, f"{server.url}/out")
+    with pytest.raises(srstac.WriteError, match="Choose another folder"):
+        srstac.simulate(image, tmp_path / "red.tif/out")
+
+
+def test_a_simulation_warns_of_terrain_that_is_hard_to_register(tmp_path, caplog):
+    image = write_raster(tmp_path / "red.tif", reflectance((64, 64)).astype("float32"))
+    slope_m = np.tile(np.linspace(0, 300, 64, dtype="float32"), (64, 1))
+    dem = write_raster(tmp_path / "dem.tif", slope_m)
+    srstac.simulate(image, tmp_path / "out", frames=3, dem=dem)
+    assert "hard to register" in caplog.text
 
 
 def test_python_finds_what_the_command_made(tmp_path):

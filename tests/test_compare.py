@@ -23,7 +23,7 @@ from srstac.stack.unreadable import without_unreadable_frames
 from testkit.builders import make_item, write_catalog, write_raster
 from testkit.shifted import frames_of, ground
 from tests.methods import Mean, install, plugin_of
-from tests.pages import Page
+from tests.pages import Page, small_stack
 
 TRUTH = ground((128, 128))
 
@@ -89,6 +89,14 @@ def test_methods_are_ranked_by_the_truth_and_one_that_fails_stops_no_other(compa
     assert "Did not run" in page.text
     errors = [np.abs(page.picture(x) - page.picture("Truth")).mean() for x in ("rbf", "Before")]
     assert errors[0] < errors[1] < 10
+
+    window = tmp_path / "out" / told["truth_window"]
+    window.write_text("spoilt")
+    with pytest.raises(srstac.ReadError, match="is damaged"):
+        srstac.report(tmp_path / "out")
+    window.unlink()
+    shown = [image["alt"] for image in Page(srstac.report(tmp_path / "out")).all("img")]
+    assert ("rbf" in shown, "Truth" in shown) == (True, False)
 
 
 def test_the_source_is_downloaded_once_however_many_methods_run(server, tmp_path):
@@ -159,6 +167,30 @@ def test_a_method_that_takes_no_guide_runs_without_it(tmp_path):
 def test_it_fails_if_no_method_runs(compare):
     done = compare("--methods", "broken,greedy")
     assert (done.exit_code, "No method could run" in done.stderr) == (1, True)
+
+
+def test_a_full_disk_stops_all_methods(compare, monkeypatch):
+    def full(*arguments):
+        raise srstac.WriteError("The disk is full.")
+
+    monkeypatch.setattr("srstac.comparison.execute", full)
+    done = compare("--methods", "mean,bicubic")
+    assert (done.exit_code, done.stderr.count("The disk is full")) == (1, 1)
+    assert "Method 2" not in done.stderr
+
+
+def test_results_that_cover_unlike_ground_draw_a_warning(tmp_path):
+    stack = small_stack(names=["red"])
+    for frame in range(4):
+        stack["red"].values[frame, :, 16 * frame : 16 * (frame + 1)] = np.nan
+    compared = srstac.compare(stack, "bicubic,fourier", tmp_path)
+    assert "cover from 75% to 100% of the area" in compared.warnings[0]
+
+
+def test_a_bad_psf_file_is_refused_before_any_work(compare, tmp_path):
+    done = compare("--methods", "mean", "--psf", __file__)
+    assert (done.exit_code, "PSF" in done.stderr) == (1, True)
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_useless_truth_is_wrong_use_but_the_results_are_kept(compare, tmp_path):

@@ -1,11 +1,15 @@
 import re
 import shlex
+from types import SimpleNamespace
 
 import pytest
 from click.testing import CliRunner
 
 from srstac.cli import main
+from srstac.demo import run_demo
+from srstac.errors import SrstacError, UsageError
 from srstac.output.reading import find_items
+from srstac.schema import Entry
 from tests.manual import examples
 
 
@@ -25,3 +29,15 @@ def test_the_tutorial_from_the_demo_on(tmp_path, monkeypatch):
     assert chosen.properties["proj:transform"][0] == 2.5
     assert len(list(tmp_path.glob("sharp/*/visual.tif"))) == 1
     assert (tmp_path / "sharp.tif").exists()
+
+
+def test_the_demo_needs_a_local_folder(server):
+    with pytest.raises(UsageError, match="local folder"):
+        run_demo(f"{server.url}/demo")
+
+
+def test_the_demo_fails_with_its_first_method(tmp_path, monkeypatch):
+    failed = Entry(label="auto", method="auto", error="It ran out of memory.")
+    monkeypatch.setattr("srstac.demo.compare", lambda *_, **__: SimpleNamespace(entries=[failed]))
+    with pytest.raises(SrstacError, match="ran out of memory"):
+        run_demo(tmp_path)

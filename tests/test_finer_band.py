@@ -8,11 +8,12 @@ from scipy import ndimage
 import srstac
 from srstac.cli import main
 from srstac.errors import UsageError
+from srstac.evaluation import FinerBandCheck
 from srstac.plugin.profiles import CATALOGS
 from srstac.validation.scores import RealTruth
 from testkit.builders import CORNER, write_catalog
 from testkit.shifted import cubic, ground, shoot
-from tests.pages import Page
+from tests.pages import Page, resolved, small_stack
 
 FINE = ground((160, 160), bands=2)
 COARSE = shoot(FINE, 2)
@@ -86,3 +87,31 @@ def test_frames_without_a_finer_band_are_refused_by_name(tmp_path):
     refused = invoke("evaluate", tmp_path / "out", "--finer-band")
     assert refused.exit_code == 2
     assert "frame-0 has no band that is a finer truth" in refused.stderr
+
+
+def landsat_catalog(folder, pan):
+    bands = {"green": COARSE[0], "red": COARSE[1], "pan": pan}
+    return write_catalog(folder, [bands], gsd=30, properties={"platform": "landsat-8"})
+
+
+def test_a_band_that_is_no_finer_leaves_a_comparison_unranked(tmp_path, caplog):
+    source = landsat_catalog(tmp_path / "in", COARSE[0])
+    compared = srstac.compare(source, "bicubic", tmp_path / "out", bands="red")
+    assert compared.basis is None
+    assert "cannot be ranked by the finer band. pan is no finer than" in caplog.text
+
+
+def test_a_method_that_fails_in_the_check_keeps_its_result(tmp_path, monkeypatch):
+    monkeypatch.setattr(FinerBandCheck, "run", lambda check, settings: 1 / 0)
+    source = landsat_catalog(tmp_path / "in", (FINE.mean(axis=0), 15))
+    compared = srstac.compare(source, "bicubic", tmp_path / "out", bands="red")
+    assert compared.entries[0].item
+    assert "bicubic could not be scored. It failed with ZeroDivisionError" in compared.warnings[0]
+
+
+def test_frames_that_cannot_be_read_again_are_refused_for_the_item_at_fault(tmp_path):
+    result = resolved(small_stack((32, 32), frames=1), "bicubic")
+    first = srstac.write(result, tmp_path)
+    srstac.write(result[["red"]], tmp_path)
+    with pytest.raises(UsageError, match=f"{first.id}: The result does not say where its frames"):
+        srstac.evaluate(tmp_path, finer_band=True)

@@ -1,6 +1,7 @@
 """Stacks and results as xarray objects: lazy, edited, joined, and handed to other libraries."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -161,6 +162,20 @@ def test_the_plot_shows_the_input_beside_the_result(result, monkeypatch):
         panel.images[0].get_array()[..., 0].ravel() for panel in inverted.sr.plot().axes
     )
     assert np.corrcoef(before, after)[0, 1] < -0.8
+
+
+def test_a_result_without_its_input_is_evaluated_but_not_plotted(result):
+    bare = result[["red"]]
+    assert result.sr.evaluate().appearance
+    assert bare.sr.evaluate().appearance is None
+    with pytest.raises(srstac.UsageError, match="Only a whole result"):
+        bare.sr.plot()
+
+
+def test_a_plot_without_matplotlib_names_the_extra(result, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(srstac.UsageError, match=r"srstac\[plot\]"):
+        result.sr.plot()
 
 
 def test_a_series_opens_as_one_cube_on_the_union_of_its_grids(tmp_path):

@@ -10,6 +10,7 @@ import shapely
 from click.testing import CliRunner
 from rasterio.warp import transform
 
+import srstac
 from srstac.catalog.area import Area
 from srstac.cli import main
 from srstac.output.reading import find_items, read_result
@@ -162,6 +163,28 @@ def test_an_unreadable_period_fails_the_run_but_not_the_others(series, run):
         Path(f"in/{name}/red.tif").write_text("spoilt")
     assert "1 of 3 items failed" in run("--every", "month", code=1).stderr
     assert len(pixels()) == 1
+
+
+def test_a_series_without_any_clear_frame_fails(run, tmp_path):
+    cloudy = {"red": FRAMES[0] * np.nan}
+    write_catalog(tmp_path / "cloudy", [cloudy] * 2)
+    with pytest.raises(srstac.NoFramesError):
+        srstac.run("cloudy", "out", method="bicubic", every="week")
+
+
+def test_a_series_does_not_fit_into_one_file(series, run):
+    assert "a file holds one" in run("--every", "month", out="all.tif", code=2).stderr
+
+
+def test_workers_that_cannot_see_the_output_are_refused(run, monkeypatch):
+    monkeypatch.setattr("srstac.parallel.Threads.run", lambda workers, function: None)
+    assert "The workers cannot see" in run(code=2).stderr
+
+
+def test_a_series_without_a_place_on_earth_gets_no_mosaic(run, tmp_path):
+    write_catalog(tmp_path / "plain", [{"red": FRAMES[0]}] * 2, crs=None)
+    assert len(srstac.run("plain", "out", method="bicubic", every="week")) == 2
+    assert not list(Path("out").glob("*/mosaic.vrt"))
 
 
 def test_a_dry_run_lists_the_items(series):

@@ -136,12 +136,13 @@ def test_a_damaged_result_is_named_and_the_rest_is_shown(result, tmp_path):
     assert str(tmp_path) not in page.text  # a page gets passed on
 
 
-def test_wrong_use_names_the_fix_and_writes_nothing(result, tmp_path):
+def test_wrong_use_names_the_fix_and_writes_nothing(result, tmp_path, server):
     item = srstac.write(result, tmp_path / "out")
     for arguments, words in [
         ([tmp_path / "nowhere"], "There is no result"),
         ([tmp_path / "out", "--ids", "other"], item.id),
         ([tmp_path / "out", "--out", tmp_path / "out" / "catalog.json"], "such as report.html"),
+        ([tmp_path / "out", "--out", f"{server.url}/page.html"], "to a web address"),
     ]:
         done = report(*arguments)
         assert (done.exit_code, words in done.stderr) == (2, True)
@@ -169,3 +170,10 @@ def test_a_legend_says_where_its_scale_is_cut():
     counts = colour(np.full((4, 4), 3, np.float32), counts_up_to=8)
     assert (counts.low, counts.high) == ("1", "8")
     assert colour(np.full((4, 4), np.nan, np.float32)) is None
+
+
+def test_the_sheet_says_if_no_result_could_be_tested(tmp_path, monkeypatch):
+    monkeypatch.setattr("srstac.output.html.page.MOST_SCENES", 1)
+    for size in (32, 40):
+        srstac.write(resolved(small_stack((size, size), frames=1), "bicubic"), tmp_path)
+    assert "None could be tested on a held-out frame" in Page(srstac.report(tmp_path)).text

@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from srstac.output.reading import find_items, read_record, read_result
 from srstac.quality.findings import findings
 from testkit.builders import write_catalog
 from testkit.shifted import SPREAD, frames_of, ground
+from tests.pages import edit_item
 
 
 @pytest.fixture(scope="module")
@@ -106,3 +108,36 @@ def test_what_an_older_item_said_in_words_becomes_fields():
     band = xr.Variable(("y", "x"), [[0.5]])
     types = [choose_encoding(band, None, x).dtype for x in record.frames[0].radiometry.values()]
     assert types == ["float32", "int16"]
+
+
+@pytest.fixture
+def copied(made, tmp_path):
+    """The item of a copy of the output, which a test may spoil."""
+    shutil.copytree(Path(made[2].self_href).parents[1], tmp_path / "out")
+    return find_items(tmp_path / "out")[0]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda item: item["properties"].pop("srstac:scale"), "damaged at srstac:scale"),
+        (lambda item: item.pop("assets"), "not a whole item"),
+        (lambda item: item.update(links=3), "is not STAC"),
+    ],
+)
+def test_a_damaged_item_is_refused(copied, tmp_path, change, message):
+    edit_item(copied, change)
+    with pytest.raises(srstac.ReadError, match=message):
+        srstac.open(tmp_path / "out")
+
+
+def test_a_missing_item_is_named(copied, tmp_path):
+    Path(copied.self_href).unlink()
+    with pytest.raises(srstac.ReadError, match=f"{copied.id}.json is missing"):
+        srstac.open(tmp_path / "out")
+
+
+def test_a_link_in_a_circle_is_followed_once(copied):
+    circle = {"rel": "item", "href": f"./{copied.id}.json"}
+    edit_item(copied, lambda item: item["links"].append(circle))
+    assert [item.id for item in find_items(copied.self_href)] == [copied.id]

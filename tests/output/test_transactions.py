@@ -4,6 +4,7 @@ import pytest
 from click.testing import CliRunner
 
 from srstac.cli import main
+from srstac.errors import ReadError
 from testkit.builders import reflectance, write_catalog
 from testkit.servers import failing
 
@@ -114,3 +115,18 @@ def test_wrong_use_writes_nothing(publish, stored, server, tmp_path):
     for message, result in wrong.items():
         assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
     assert not stored
+
+
+def test_a_collection_that_cannot_be_read_is_not_taken_for_missing(publish, stored, server):
+    server.fault = failing(99, 403, "/collections/c")
+    result = publish("-c", "c")
+    assert (result.exit_code, "HTTP 403" in result.stderr) == (1, True)
+    assert not stored
+
+
+def test_a_lost_connection_is_a_failure_to_write(publish, monkeypatch):
+    def lost(*arguments, **keywords):
+        raise ReadError("Cannot read the API.")
+
+    monkeypatch.setattr("srstac.output.transactions.request", lost)
+    assert "Cannot write to the API" in publish().stderr

@@ -14,6 +14,7 @@ from PIL import Image
 from pystac.validation import JsonSchemaSTACValidator, validate_dict
 
 import srstac
+from srstac.output.resume import CatalogEntry
 from testkit.builders import CORNER, make_item, reflectance
 
 
@@ -144,3 +145,36 @@ def test_a_foreign_catalog_json_is_not_overwritten(tmp_path):
     with pytest.raises(srstac.WriteError, match="not a STAC catalog"):
         srstac.write(result_of(tmp_path), tmp_path)
     assert (tmp_path / "catalog.json").read_text() == "[1, 2]"
+
+
+def test_a_write_that_fails_after_its_twin_has_finished_gives_that_item(tmp_path, monkeypatch):
+    write = CatalogEntry.write
+
+    def overtaken(*arguments):
+        write(*arguments)
+        raise srstac.ReadError("The tiles are gone.")
+
+    result = result_of(tmp_path)
+    monkeypatch.setattr(CatalogEntry, "write", overtaken)
+    item = srstac.write(result, tmp_path / "out")
+    np.testing.assert_allclose(read(item.assets["red"]), result["red"], atol=5.1e-5)
+
+
+def test_a_kept_data_type_clips_with_a_warning(tmp_path, caplog):
+    result = result_of(tmp_path)
+    item = srstac.write(result.assign(red=result["red"] + 7), tmp_path, keep_dtype=True)
+    assert np.nanmin(srstac.open(item)["red"]) == pytest.approx(65535 * 1e-4 - 0.1)
+    assert "that uint16 holds" in caplog.text
+
+
+def test_one_file_takes_floats_if_any_band_needs_them(tmp_path):
+    result = result_of(tmp_path, {"red": reflectance(), "nir": reflectance() * 12})
+    opened = srstac.open(srstac.write(result, tmp_path / "sharp.tif"))
+    for name in ("red", "nir"):
+        np.testing.assert_array_equal(opened[name], result[name])
+
+
+def test_an_image_of_eight_bits_is_not_stretched(tmp_path):
+    result = result_of(tmp_path, {"grey": np.full((40, 50), 100, "uint8")}, properties={})
+    item = srstac.write(result, tmp_path)
+    assert (read(item.assets["visual"]) == 100).all()
