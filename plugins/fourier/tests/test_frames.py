@@ -11,7 +11,8 @@ from srstac.imaging.steady import SteadyFrames
 from srstac_fourier.model import SpectralModel, ground_colour
 from srstac_fourier.noise import estimate_noise
 from srstac_fourier.subset import choose_frames, distinct_phases
-from testkit.shifted import MTF, SPREAD, frames_of, ground, record_of, stack_of
+from testkit.shifted import MTF, SPREAD, frames_of, gain_db, ground, pixels_of, record_of, stack_of
+from tests.pushbroom import product, town
 
 QUARTERS = [[0, 0], [0, 0.5], [0.5, 0], [0.5, 0.5]]
 TRUTH = ground((160, 160))
@@ -76,3 +77,14 @@ def test_the_paper_preset_rounds_shifts_to_eighths():
     record = record_of(super_resolve(stack, "fourier", reference=0, options={"preset": "paper"}))
     shifts = [frame["shift_px"]["b0"] for frame in record["frames"]]
     assert shifts == (np.round(SPREAD * 8) / 8).tolist()
+
+
+def test_on_raw_samples_bands_gain_from_being_solved_together():
+    truth = town((64, 64), bands=2)
+    stack = stack_of(product(truth).pixels[None])
+    joint, separate = (
+        super_resolve(stack, "fourier", mtf=MTF, options={"spectral": spectral})
+        for spectral in ("joint", "separate")
+    )
+    assert "fused_frames" not in record_of(separate)["facts"]  # raw samples have no such fact
+    assert gain_db(pixels_of(joint), pixels_of(separate), truth) > 0.1

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import array_api_strict
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ import pytest
 from srstac import UsageError, super_resolve
 from srstac.imaging.device import Device
 from srstac_fourier import oh
+from srstac_fourier.permittivity import Polarisations
 from testkit.shifted import SIGMA_PX, SPREAD, frames_of, ground, pixels_of, record_of, rms, stack_of
 
 POWER = 0.05 * np.exp(25 * (ground((192, 192), bands=2) - 0.2))
@@ -147,3 +150,8 @@ def test_frames_that_youngs_estimator_cannot_place_get_the_default_one(monkeypat
     result = super_resolve(stack_of(frames_of(ground((192, 192)), 2)), "fourier", reference=0)
     shifts = np.array([frame["shift_px"]["b0"] for frame in record_of(result)["frames"]])
     assert shifts == pytest.approx(SPREAD, abs=0.05)
+
+
+def test_a_composite_takes_the_mean_angle_of_the_dates_that_have_one():
+    tile = SimpleNamespace(auxiliary={"incidence_deg": np.array([[[30, 30]], [[40, np.nan]]])})
+    assert Polarisations([0, 1], None, None).angles(tile, None).tolist() == [[35, 30]]

@@ -3,6 +3,7 @@ import pickle
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,11 +12,13 @@ from scipy import ndimage
 
 import srstac
 from srstac.errors import ReadError, UsageError
-from srstac.imaging import block_mean
+from srstac.imaging import Psf, block_mean
+from srstac.imaging.injection import GuidePair
 from srstac.plugin import Model, load_model
 from srstac.plugin.model_file import save_model
 from srstac_magigan import weights, winograd
 from srstac_magigan.evidence import FRAME_FEATURES
+from srstac_magigan.guidance import fit_guidance
 from srstac_magigan.method import Magigan
 from srstac_magigan.refiner import load_networks
 from testkit.builders import make_item
@@ -231,3 +234,32 @@ def test_one_date_on_a_cpu_needs_no_jax(tmp_path):
     code = "import sys, srstac; srstac.run(*sys.argv[1:], bands='swir16', method='magigan'); "
     code += "assert 'jax' not in sys.modules"
     subprocess.run([sys.executable, "-c", code, SAMPLE / "catalog.json", tmp_path], check=True)
+
+
+def test_realism_needs_a_model_that_was_trained_for_it():
+    model = weights.load(weights.FOLDER / "x2.safetensors", "refiner")
+    arrays = {name: array for name, array in model.arrays.items() if name.startswith("faithful")}
+    with pytest.raises(UsageError, match="without adversarial steps"):
+        load_networks(Model(arrays, model.facts), "mine", 2, realism=0.5)
+
+
+@pytest.mark.parametrize(
+    ("count", "reference", "guided", "name"),
+    [
+        (4, None, False, "proba-v-x3"),
+        (3, None, False, "x3"),
+        (4, 0, False, "x3"),
+        (4, None, True, "x3"),
+    ],
+)
+def test_probav_has_its_own_model_for_unguided_composites(count, reference, guided, name):
+    frames = [SimpleNamespace(properties={"platform": "PROBA-V"})] * count
+    scene = SimpleNamespace(frames=frames, reference=reference, scale=3)
+    assert weights.shipped_refiner(scene, guided).stem == name
+
+
+def test_a_guide_without_pixels_is_left_out_with_a_warning():
+    scene = SimpleNamespace(warnings=[])
+    pair = GuidePair(FRAMES[0], TRUTH, np.zeros(FRAMES[0].shape, bool))
+    assert fit_guidance(scene, [pair], [Psf.gaussian(MTF)], 2, {}) is None
+    assert "has no pixels" in scene.warnings[0]

@@ -19,7 +19,7 @@ from srstac.plugin import Model, load_model
 from srstac.plugin.model_file import save_model
 from srstac.validation.scores import RealTruth
 from srstac_magigan import weights
-from srstac_magigan.learning import on_samples, run
+from srstac_magigan.learning import on_samples, real, run, sample_patches
 from srstac_magigan.learning.sample_patches import PATCH_PX, Patches, patches_of_hidden_band
 from srstac_magigan.method import Magigan
 from srstac_magigan.on_samples import draft
@@ -223,3 +223,15 @@ def test_a_model_of_a_later_layout_is_refused(tmp_path):
     save_model(tmp_path / "later", "magigan", Model({}, {"layout": 4}), {})
     with pytest.raises(UsageError, match="later srstac"):
         sharpened(dates(1), options={"weights": tmp_path / "later"})
+
+
+def test_a_finer_band_that_is_no_truth_is_learnt_as_a_guide(monkeypatch):
+    monkeypatch.setattr(real, "GUIDED_SHARE", 1)
+    monkeypatch.setattr(sample_patches, "GUIDED_SHARE", 1)
+    stack, _ = real_pair()
+    job = Settings(method="magigan", guide=["red", "nir"]).job(stack[["nir08", "red", "nir"]])
+    scene = prepare_scenes(job, {}, [2])[0][0]
+    rng = np.random.default_rng(0)
+    patches = next(sample_patches.real_patches(scene, rng))
+    assert patches.shown.fine[:, 3 * draft.COMPONENTS :].any()
+    assert real.RealPairs([scene], 2, 0.17, 2, {}, None)(rng).guide.any()

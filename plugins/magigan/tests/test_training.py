@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -5,11 +7,15 @@ from click.testing import CliRunner
 
 import srstac
 from srstac.cli import main
-from srstac.plugin import load_model
+from srstac.engine.plan import prepare_scenes
+from srstac.engine.settings import Settings
+from srstac.imaging import ForwardModel
+from srstac.imaging.pairs import Camera
+from srstac.plugin import Model, load_model
 from srstac_magigan import weights
 from srstac_magigan.evidence import DX, DY, FRAME_FEATURES, Evidence
 from srstac_magigan.generator import Architecture, Generator
-from srstac_magigan.learning import critic, examples, run
+from srstac_magigan.learning import critic, examples, loop, matching, run, simulation
 from srstac_magigan.options import MagiganTrainingOptions
 from srstac_magigan.preference import TRAITS
 from testkit.builders import write_catalog
@@ -107,3 +113,81 @@ def test_offsets_turn_with_their_patch():
     slopes = np.stack(np.gradient(batch.fused[:, 0], axis=(1, 2)), axis=1)
     assert np.allclose(batch.evidence.frames[:, 0, 0, [DY, DX]], slopes, atol=1e-4)
     assert len(np.unique(slopes[..., 0, 0].round(2), axis=0)) == 8
+
+
+@pytest.mark.slow
+def test_the_descriptor_and_the_svm_learn(tmp_path, monkeypatch):
+    monkeypatch.setattr(matching, "IMAGES", 12)
+    monkeypatch.setattr(matching, "PAIRS", 16)
+    monkeypatch.setattr(run, "CHECKPOINT_STEPS", 20)
+    stack = stack_of(frames_of(ground((192, 192)), 2)[:1])
+    options = {"learn": "matching", "steps": 40}
+    path = srstac.train("magigan", stack, tmp_path / "model", options=options)
+    facts = weights.load(path, "matching").facts
+    first, last = facts["losses"]["descriptor"]
+    assert last < first
+    assert facts["svm_accuracy"] > 0.8
+
+
+def test_shadows_cannot_be_learnt_on_black_ground():
+    with pytest.raises(srstac.UsageError, match="Shadows cannot be simulated"):
+        matching._fit_svm(np.zeros((2, 32, 32)), np.random.default_rng(0))
+
+
+def test_a_loss_that_is_no_number_stops_the_training():
+    training = SimpleNamespace(checkpoint=None, seed=0, report=lambda *_: None)
+    diverging = run.Run(training, lambda step, rng: None)
+    with pytest.raises(srstac.SrstacError, match="diverged"):
+        diverging.phase("fidelity", lambda state, batch: (state, np.nan), None, 1)
+
+
+def test_a_checkpoint_that_names_no_layout_goes_on_in_the_first():
+    training = SimpleNamespace(checkpoint=Model({}, {}), start=None, scale=2)
+    shape = loop._architecture(training, MagiganTrainingOptions())
+    assert (shape.layout, shape.trunk_blocks) == (1, 0)
+
+
+def test_a_model_of_another_scale_lends_the_arrays_that_fit(caplog):
+    start = weights.load(weights.FOLDER / "x2.safetensors", "refiner")
+    shape = Architecture(**start.facts["architecture"] | {"scale": 4})
+    generator = loop._inherit(Generator.untrained(shape, np.random.default_rng(0)), start)
+    assert np.array_equal(generator.stem.kernel, start.arrays["faithful.stem.kernel"])
+    assert not generator.head.kernel.any()
+    assert "start anew" in caplog.text
+
+
+def scene_of(stack):
+    job = Settings(method="magigan", mtf=0.3).job(stack)
+    return prepare_scenes(job, {}, [2])[0][0]
+
+
+@pytest.mark.parametrize("clear_rows", [96, 20], ids=["flat", "cloudy"])
+def test_scenes_with_nothing_to_teach_are_refused(clear_rows):
+    pixels = np.full((1, 1, 96, 96), 0.25)
+    pixels[..., clear_rows:, :] = np.nan
+    source = simulation.SimulatedPairs([scene_of(stack_of(pixels))], 2, 0.17, 2, 0)
+    with pytest.raises(srstac.UsageError, match="too cloudy or too flat"):
+        examples.Batches([(source, 1)], 1, 1, 0)(0, np.random.default_rng(0))
+
+
+def test_a_simulated_series_changes_its_other_frames_and_keeps_their_offsets(monkeypatch):
+    monkeypatch.setattr(simulation, "REGRIDDED_SHARE", 1)
+    rng = np.random.default_rng(0)
+    camera = Camera.random(1, 2, 0.01, 1, rng)
+    dates = TRUTH[None].astype("float32")
+    raw, offsets_px = simulation._record(dates, np.zeros((1, 2)), camera, [0.01], 6, 0, rng)
+    seen = ForwardModel(camera.psfs, 2).predict(dates[0], offsets_px)
+    errors = np.nanmedian(np.abs(raw - seen), axis=(1, 2, 3))
+    assert errors[0] < errors[1:].min()
+    assert errors.max() < 0.3 * TRUTH.std()
+
+
+def test_a_band_that_is_spared_guides_a_simulated_example(monkeypatch):
+    monkeypatch.setattr(simulation, "GUIDED_SHARE", {False: 1})
+    monkeypatch.setattr(examples, "MOST_BANDS_SHARE", 1)
+    for name in ("SPARED_BAND_SHARE", "BAND_GUIDE_SHARE", "GUIDE_GAPS_SHARE"):
+        monkeypatch.setattr(simulation, name, 1)
+    scene = scene_of(stack_of(ground((112, 112), bands=2)[None]))
+    example = simulation.SimulatedPairs([scene], 2, 0.17, 2, 0)(np.random.default_rng(0))
+    assert len(example.wanted) == 1
+    assert np.corrcoef(example.suggested.ravel(), example.wanted.ravel())[0, 1] > 0.3

@@ -3,7 +3,7 @@ import pytest
 from scipy.interpolate import RBFInterpolator, griddata
 
 from srstac import UsageError, load, super_resolve
-from srstac.imaging import Psf
+from srstac.imaging import Psf, measure_radiometry, observe
 from srstac.imaging.phases import phases_px
 from srstac.stack.band_files import BandFiles
 from srstac.stack.from_xarray import as_stack
@@ -12,6 +12,7 @@ from srstac.windows import Window
 from srstac_rbf.bank import apply_bank, filter_bank
 from srstac_rbf.edges import edge_shares
 from srstac_rbf.rules import Radial, inverse_distance, nearest
+from srstac_rbf.stripes import filled
 from srstac_rbf.wiener import deblur
 from testkit.shifted import (
     MTF,
@@ -195,3 +196,11 @@ def test_a_stack_keeps_its_files_samples_until_its_values_change(tmp_path):
     pixels, is_warned = run(edited)
     assert is_warned
     assert pixels == pytest.approx(2 * lost, abs=1e-3, nan_ok=True)
+
+
+def test_a_reference_without_stripes_is_left_as_it_is():
+    raw = FRAMES[:, None]
+    offsets_px = np.zeros((4, 1, 2, 1, 1), "float32")
+    light = measure_radiometry([(raw, offsets_px)], 0, composite=False)
+    frames = observe(raw, offsets_px, light, 0)
+    assert filled(frames, light, 0) is frames

@@ -323,3 +323,35 @@ def test_a_guided_composite_takes_bands_and_guide_from_every_date(tmp_path, run,
     result = srstac.super_resolve(srstac.load(items, [*RGB, "pan"]), "scsr", guide=["pan"], mtf=MTF)
     assert len(result.sr.record.frames) == 4
     assert error(result[RGB].to_array().values) < 1.3 * error(run(guide=pan(inset=inset)))
+
+
+def test_a_dictionary_with_fewer_regressors_than_atoms_is_refused():
+    model = shipped("joint", 2)
+    arrays = {"atoms": model.arrays["atoms"], "regressors": model.arrays["regressors"][1:]}
+    with pytest.raises(srstac.UsageError, match="regressors are malformed"):
+        read_anchored(Model(arrays, model.facts), 2)
+
+
+@pytest.mark.parametrize(
+    ("variant", "message"), [("guide", "too little texture"), ("ihs", "empty or flat")]
+)
+def test_a_variant_that_rests_on_the_guide_refuses_a_flat_one(run, variant, message):
+    with pytest.raises(srstac.SrstacError, match=message):
+        run(guide=(np.full((80, 80), 0.25), 15), variant=variant)
+
+
+def test_too_few_patches_for_the_atoms_are_refused(train):
+    assert "need at least 2048 patches" in train("d", "-oatoms=1024", "-opatches=1000")
+
+
+@pytest.mark.parametrize("fault", ["an unlike guide", "cloud"])
+def test_training_names_scenes_that_give_no_patches(tmp_path, fault):
+    bands = {"red": COARSE[0].copy(), "sharp": (sampled(GROUND, 2)[0, ::-1], 5)}
+    settings = {"bands": "red", "options": {"atoms": 8, "patches": 1000}}
+    if fault == "cloud":
+        bands["red"][12:] = np.nan
+    else:
+        settings["guide"] = "sharp"
+    source = save_catalog(tmp_path, [make_item(tmp_path, "a", bands, properties={})])
+    with pytest.raises(srstac.SrstacError, match="gave 0 of 1000 patches"):
+        srstac.train("scsr", source, tmp_path / "d", **settings)

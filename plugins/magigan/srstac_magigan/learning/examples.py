@@ -70,7 +70,7 @@ def make_example(draft: Draft, truths: Floats, layout: int) -> Example | None:
 
     by_band = zip(*draft.evidence(clear_shares([draft.frames]), layout), strict=True)
     evidence = Evidence(*(np.stack(arrays, dtype=np.float16) for arrays in by_band))
-    guide = np.zeros((COMPONENTS, *draft.fused.shape[1:]))
+    guide: Floats = np.zeros((COMPONENTS, *draft.fused.shape[1:]))
     if draft.offer:
         guide = draft.offer.detail
     image, wanted, *sizes = (

@@ -121,7 +121,8 @@ def _some_frames(
 
     That one would be learnt by heart.
     """
-    others = rng.permutation([k for k in range(count) if k not in (day, reference)]).tolist()
+    allowed = [frame for frame in range(count) if frame not in (day, reference)]
+    others: list[int] = rng.permutation(allowed).tolist()
     size = rng.integers(len(others) // 3, len(others) + 1) + 1
     if reference is None:
         return others[:size]
