@@ -123,7 +123,7 @@ def _some_frames(
     """
     allowed = [frame for frame in range(count) if frame not in (day, reference)]
     others: list[int] = rng.permutation(allowed).tolist()
-    size = rng.integers(len(others) // 3, len(others) + 1) + 1
+    size = int(rng.integers(len(others) // 3, len(others) + 1)) + 1
     if reference is None:
         return others[:size]
     return [reference, *others[: min(size, MAX_FRAMES - 1)]]
