@@ -55,7 +55,7 @@ def resolution_in(text: str) -> str | None:
     return found[0] if found else None
 
 
-def shot_of(path: Path, band: str | None) -> tuple[Path, str]:
+def acquisition_of(path: Path, band: str | None) -> tuple[Path, str]:
     """Returns the folder and the name that the files of one acquisition share."""
     stem, folder = path.stem, path.parent
     if band and not band_in(stem):

@@ -56,7 +56,8 @@ class _JobCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         parsed, _, _ = self.make_parser(ctx).parse_args(list(args))
         flags = {name: v for name, v in parsed.items() if isinstance(v, str | list | bool)}
-        if ctx.resilient_parsing or "help" in flags:
+        help_option = self.get_help_option(ctx)
+        if ctx.resilient_parsing or (help_option and help_option.name in flags):
             return super().parse_args(ctx, args)
         keys = {key: param for param in self.params if param.nargs > 0 for key in _keys(param)}
         given = _over(_from_variables(ctx, keys), flags)

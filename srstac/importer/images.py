@@ -70,7 +70,7 @@ def read_image(
         if not bands or len(bands) != file.count:
             bands = _band_names(file, raster, in_name, given_bands)
         tags = file.tags() | file.tags(ns="IMAGERY")
-        acquisition = match.acquisition if match else filenames.shot_of(path, in_name)
+        acquisition = match.acquisition if match else filenames.acquisition_of(path, in_name)
         time = filenames.time_of(path, tags)
         return ImageFile(path, raster, bands, time, acquisition, filenames.names_in(tags), match)
 

@@ -154,7 +154,7 @@ def _convert_variable(source: str, band: str, path: Path, folder: Path) -> Itera
         for index in file.indexes:
             time = _time(file, index, path)
             in_name = filenames.band_in(path.stem)
-            _, stem = filenames.shot_of(path, in_name)
+            _, stem = filenames.acquisition_of(path, in_name)
             if file.count > 1:
                 stem += f"_{time:%Y%m%dT%H%M%S}"
             name = band

@@ -16,7 +16,7 @@ from urllib.parse import urljoin
 
 import requests
 
-from srstac.errors import ReadError, TransientError
+from srstac.errors import ReadError, SrstacError, TransientError
 from srstac.io import range_cache, response, s3
 from srstac.io.access import Location, Provider, connections_to
 from srstac.io.hrefs import host_of, redact_record
@@ -205,6 +205,8 @@ def _send(
                 headers = {k: v for k, v in headers.items() if k in ("Range", "Accept-Encoding")}
                 payload["data"] = None  # a form holds a login
         raise requests.TooManyRedirects("its redirects loop")
+    except SrstacError:  # of the caller, and a UsageError would pass for a ValueError below
+        raise
     except (requests.RequestException, ValueError) as error:
         raise _breakdown(location, error) from None
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 
-from srstac.errors import ReadError, TransientError
+from srstac.errors import ReadError, SrstacError, TransientError
 from srstac.io.access import Location
 from srstac.io.response import CHUNK_BYTES, Response
 from srstac.io.s3_settings import s3_settings
@@ -41,5 +41,7 @@ def get_object(location: Location, headers: Mapping[str, str]) -> Iterator[Respo
         HTTPError,
     ) as error:  # fmt: skip
         raise TransientError(location.explain(error)) from None
+    except SrstacError:  # of the caller, and a UsageError would pass for a ValueError below
+        raise
     except (exceptions.BotoCoreError, ValueError) as error:
         raise ReadError(location.explain(error, is_refusal=True)) from None

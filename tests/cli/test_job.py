@@ -197,3 +197,8 @@ def test_a_job_in_a_bucket(server, tmp_path, monkeypatch):
 def test_shell_completion_reads_no_job():
     context = produce.run.make_context("run", ["s", "--job", "absent.yaml"], resilient_parsing=True)
     assert context.params["source"] == "s"
+
+
+def test_help_needs_no_job_file():
+    result = CliRunner().invoke(main, ["run", "--job", "absent.yaml", "--help"])
+    assert (result.exit_code, result.stdout.split()[0]) == (0, "Usage:")

@@ -214,10 +214,10 @@ def test_a_request_that_breaks_down_is_explained(opened, monkeypatch, error, cau
     assert "s3cret" not in str(failure.value)
 
 
-def test_the_caches_bound_has_to_be_a_number(tmp_path, monkeypatch):
+def test_the_caches_bound_has_to_be_a_number(opened, monkeypatch):
     monkeypatch.setenv("SRSTAC_CACHE_GB", "much")
     with pytest.raises(UsageError, match="SRSTAC_CACHE_GB is 'much'"):
-        range_cache.keep(tmp_path / "draft", range_cache.Extent(0, 1, 1, ""))
+        assert_reads(opened())
 
 
 def test_a_read_that_the_cache_cannot_hold_is_refused(opened, monkeypatch):
