@@ -116,7 +116,7 @@ def evaluate(
         except UsageError as error:
             if len(items) == 1:
                 raise
-            raise UsageError(f"{item.id}: {error} Or name one item as RESULT.") from None
+            raise UsageError(f"{item.id}: {error} Or evaluate one item at a time.") from None
     return evaluations
 
 

@@ -6,9 +6,11 @@ import runpy
 import sys
 import tomllib
 from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
+import grimp
 import pytest
 
 from srstac import SrstacError
@@ -50,6 +52,14 @@ def test_no_private_attribute_of_xarray_is_used():
         if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self"
     }
     assert attributes & {"_data", "_in_memory", "_variables", "_variable"} == set()
+
+
+def test_no_imports_form_a_circle_even_inside_functions():
+    plugins = [path.name for path in ROOT.glob("plugins/*/srstac_*")]
+    graph = grimp.build_graph("srstac", *plugins, cache_dir=None)
+    imported = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    imported["srstac"] = set()  # it only lists the public names
+    assert len(list(TopologicalSorter(imported).static_order())) > 200  # a circle raises
 
 
 def test_no_two_classes_share_a_name():

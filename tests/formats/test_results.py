@@ -11,6 +11,7 @@ import pytest
 from safetensors.numpy import load_file
 
 import srstac
+from srstac.plugin.profiles import CATALOGS
 from testkit.shifted import frames_of, ground, pixels_of, stack_of
 
 HERE = Path(__file__).parent
@@ -35,3 +36,14 @@ def result_of(name):
 def test_it_gives_its_result(name):
     stored = load_file(HERE / f"results-{name.split('-')[1]}.safetensors")[name]
     assert np.quantile(np.abs(result_of(name) - stored), 0.99) < 2e-4
+
+
+def result_on_raw_samples():
+    stack = srstac.load(srstac.search(CATALOGS / "sample/catalog.json"), ["rededge3", "nir08"])
+    options = {"weights": HERE / "weights-3.safetensors"}
+    return pixels_of(srstac.super_resolve(stack, "magigan", options=options))[:, 96:160, 96:160]
+
+
+def test_a_network_of_the_raw_samples_gives_its_result():
+    stored = load_file(HERE / "results-3.safetensors")["weights-3"]
+    assert np.quantile(np.abs(result_on_raw_samples() - stored), 0.99) < 2e-4

@@ -120,7 +120,7 @@ def test_the_descriptor_and_the_svm_learn(tmp_path, monkeypatch):
     monkeypatch.setattr(matching, "IMAGES", 12)
     monkeypatch.setattr(matching, "PAIRS", 16)
     monkeypatch.setattr(run, "CHECKPOINT_STEPS", 20)
-    stack = stack_of(frames_of(ground((192, 192)), 2)[:1])
+    stack = stack_of(frames_of(ground((96, 96)), 2)[:1])
     options = {"learn": "matching", "steps": 40}
     path = srstac.train("magigan", stack, tmp_path / "model", options=options)
     facts = weights.load(path, "matching").facts

@@ -86,8 +86,8 @@ def _fit_svm(images: Sequence[Floats], rng: np.random.Generator) -> tuple[Floats
     for index, image in enumerate(images):
         if index % 2 == 0:  # a shadow
             sign, ground = 1, image
-        else:
-            sign, ground = -1, image[::-1, ::-1]
+        else:  # not flipped, as a small scene is mirrored to this size and equals its flip
+            sign, ground = -1, np.roll(image, [size // 3 for size in image.shape], (0, 1))
         contrast = float(np.diff(image).std()) + 1e-12
         is_dark = smooth_noise(rng, image.shape, rng.uniform(6, 16)) > SHADOW_LEVEL
         patches = smooth(is_dark.astype(float), PENUMBRA_SIGMA_PX)
