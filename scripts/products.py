@@ -237,7 +237,7 @@ def _simulated(dates, scale, rng, is_composite=False):
         frames.append(frame)
 
     names = [f"band{index}" for index in range(len(mix))]
-    grid = names, 10, np.array(frames)
+    grid = names, 20, np.array(frames)  # a size at which the engine expects the smear
     stack = _stack([grid], SENSORS[camera.lattice], reference=None if is_composite else 0)
     for name, mtf in zip(names, camera.mtfs, strict=True):
         stack[name].attrs |= {

@@ -22,10 +22,14 @@ from srstac.stack.model import FrameSource
 from srstac.windows import Window
 
 # All were chosen on the training scenes.
-# Regridding adds blur, so a raw sample has only this share of a pixel's, as a variance: along the
-# track, in which the detector moves while it is exposed, and across it.
-BLUR_SHARES = {"cubic-spline": (0.92, 0.68), "cubic-convolution": (0.5, 0.5)}
-MODEL_ERROR = 0.11  # of the contrast: how well a sample's value, place and blur are known
+# Regridding adds blur, so a raw sample has only this share of a pixel's, as a variance.
+BLUR_SHARES = {"cubic-spline": 0.8, "cubic-convolution": 0.52}
+# The detector moves while it is exposed, so that variance is larger along the track by this share,
+# and smaller across it. Only pixels of 20 m and more have a real truth that bears this out.
+SMEAR = 0.15
+LEAST_SMEARED_M = 19.0
+# How well a sample's value, place and blur are known, as a share of the contrast.
+MODEL_ERRORS = {"cubic-spline": 0.11, "cubic-convolution": 0.17}
 NOISE_SHARE = 0.4  # of the estimated noise, most of which is the ground's own texture
 LENT_NOISE = 1.35  # lent detail leaves less to find, which is the same as more noise
 MANY_LENDERS = 6  # with so many, LENT_NOISE holds in full
@@ -51,9 +55,10 @@ def with_raw_samples(
     if any(job.blur[band.name].source in STATED for band in group.bands):
         psfs = [band.psf for band in bands]
     else:
-        psfs = [_raw_psf(band, kernel) for band in bands]
+        smear = SMEAR if abs(group.grid.transform.a) > LEAST_SMEARED_M else 0.0
+        psfs = [_raw_psf(band, BLUR_SHARES[kernel], smear) for band in bands]
     if reference is None:
-        noise = np.maximum(_sample_noise(light), light.noise)
+        noise = np.maximum(_sample_noise(light, kernel), light.noise)
         sampling = Sampling(psfs, replace(light, noise=noise), None)
         return replace(reader, sampler=sampler), sampling
 
@@ -70,7 +75,8 @@ def with_raw_samples(
     lenders = lending.lenders if lending else []
 
     own_light = measure_radiometry(own, 0, composite=False)
-    noise = _sample_noise(own_light) * np.interp(len(lenders), [0, MANY_LENDERS], [1, LENT_NOISE])
+    lent_noise = np.interp(len(lenders), [0, MANY_LENDERS], [1, LENT_NOISE])
+    noise = _sample_noise(own_light, kernel) * lent_noise
     own_light = replace(own_light, noise=noise.astype(np.float32))
     idle = [frame for frame in others if frame not in lenders]
     reader = replace(reader, sampler=replace(sampler, idle=idle), helpers=helpers)
@@ -165,19 +171,21 @@ def _helper_reader(job: Job, reader: TileReader, windows: Sequence[Window]) -> T
     )
 
 
-def _raw_psf(band: Band, kernel: Kernel) -> Psf:
+def _raw_psf(band: Band, share: float, smear: float) -> Psf:
     """Returns the blur of a raw sample, which is less than that of a delivered pixel."""
-    along, across = (Psf.gaussian(band.psf.mtf**share) for share in BLUR_SHARES[kernel])
+    along = Psf.gaussian(band.psf.mtf ** (share * (1 + smear)))
+    across = Psf.gaussian(band.psf.mtf ** (share * (1 - smear)))
     down = along.values.sum(axis=1)
     right = across.values.sum(axis=0)
     right = np.pad(right, (len(down) - len(right)) // 2)
     return Psf(np.outer(down, right), along.oversampling)
 
 
-def _sample_noise(light: Radiometry) -> Floats:
+def _sample_noise(light: Radiometry, kernel: Kernel) -> Floats:
     """Returns for each band how far a raw sample may lie from what the model predicts."""
     contrast = np.sqrt(np.diag(light.detail))
-    return np.asarray(np.hypot(MODEL_ERROR * contrast, NOISE_SHARE * light.noise), np.float32)
+    noise = np.hypot(MODEL_ERRORS[kernel] * contrast, NOISE_SHARE * light.noise)
+    return np.asarray(noise, np.float32)
 
 
 def _joined(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> tuple[Floats, Floats]:

@@ -47,7 +47,7 @@ class Abtv(Method[AbtvOptions, AbtvState]):
 
     name = "abtv"
     options_model = AbtvOptions
-    revision = 2
+    revision = 3
 
     @property
     def needs(self) -> Needs:

@@ -65,7 +65,7 @@ class Magigan(Method[MagiganOptions, MagiganState | SampleRefiner]):
     name = "magigan"
     options_model = MagiganOptions
     trainer = MagiganTrainer
-    revision = 2
+    revision = 3
 
     @cached_property
     def _own_layout(self) -> int | None:

@@ -43,7 +43,7 @@ class Scsr(Method[ScsrOptions, ScsrState]):
     name = "scsr"
     options_model = ScsrOptions
     trainer = ScsrTrainer
-    revision = 2
+    revision = 3
 
     @cached_property
     def needs(self) -> Needs:

@@ -30,14 +30,15 @@ from srstac_magigan.evidence import LIMIT
 from srstac_magigan.guidance import COMPONENTS as GUIDE_COMPONENTS
 from srstac_magigan.guidance import Guidance, presence
 
-# The shipped network refines what these values give. Changing one calls for training it again.
-# That holds for the gains and offsets of the planes too. No measurement of them is on record.
+# The shipped network refines what these values give. Changing one much calls for training again.
+# That holds for the gains and offsets of the planes too. FIT_STEPS and POWER were chosen on the
+# training scenes, and of the others no measurement is on record.
 FINEST_SCALE = 4  # of the network's image, from which the other scales are reduced
 PIXEL_SIGMA_PX = 0.45  # Sentinel-2's raw blur, which a result has in its own pixels
 COMPONENTS = 4  # any further ones stay as they were fitted
 FAINTEST_COMPONENT = 0.02  # as a share of the first one's variance; fainter ones are not enlarged
-FIT_STEPS = 7
-POWER = 0.05  # of the ground at 1 cycle per input pixel, over the variance between neighbours
+FIT_STEPS = 8
+POWER = 0.036  # of the ground at 1 cycle per input pixel, over the variance between neighbours
 SLOPE, KNEE, TRUSTED_UP_TO = 2.5, 0.12, 1.0  # the last two in cycles per input pixel
 BROAD_SIGMA_PX = 1.5  # what is broader is no detail
 CONTRAST_SIGMA_PX = 2.0
