@@ -2,7 +2,7 @@
 
 python -m benchmarks.quality.truth [METHOD]...
 
-Only "Other seasons" is training data. True gains are over one frame, interpolated or deblurred.
+None is training data. True gains are over one frame, interpolated or deblurred.
 """
 
 import logging
@@ -36,7 +36,6 @@ def families():
         "PROBA-V": scenes,
         "PROBA-V, 4 frames": [case.first(4) for case in scenes],
         "Revisits": [case.first(count) for case in revisits(DATA) for count in (3, 5, 8)],
-        "Other seasons": [c.first(n) for c in revisits(DATA / "training") for n in (3, 5, 8)],
         "Dates": list(dates(DATA)),
         "Dates ×4": list(dates(DATA, scale=4)),
         "Regridded": list(dates(DATA, regridded=True)),
@@ -101,7 +100,7 @@ def main(methods):
     rows = [[f, f"`{m}`", *gains_row(results[f, m])] for f in names for m in fusing]
     print_table(["Case", "Method", *header, "Gain / uncertain / none"], rows)
 
-    groups = {name: [name] for name in (*REAL, "Other seasons")} | {"All three": REAL}
+    groups = {name: [name] for name in REAL} | {"All three": REAL}
     rows = [
         [name, *(rank_correlations([t for f in group for t in results[f, m]]) for m in fusing)]
         for name, group in groups.items()
