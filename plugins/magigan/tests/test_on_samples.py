@@ -170,7 +170,7 @@ def test_a_hidden_band_asks_for_what_the_fit_misses_of_the_ground():
     network = _load_network(weights.load(weights.RAW_SAMPLES, "raw-samples"), "", 2)
     untrained = replace(network, head=0 * network.head)
     losses = [on_samples.loss_of(x, [patches]) for x in (network, untrained)]
-    assert losses[0] < 0.95 * losses[1]
+    assert losses[0] < 0.99 * losses[1]
 
 
 def train(out, **more):

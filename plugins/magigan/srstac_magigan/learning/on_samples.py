@@ -19,7 +19,7 @@ from srstac.plugin import Model, Training, UsageError
 from srstac_magigan.learning.run import Run
 from srstac_magigan.learning.sample_patches import PATCH_PX, Patches, joined, real_patches
 from srstac_magigan.learning.steps import Learner, Truths, make_optimiser, pixel_loss
-from srstac_magigan.on_samples.draft import DY, FINEST_SCALE, reduced, reduction_sigma_px
+from srstac_magigan.on_samples.draft import DY, FINEST_SCALE, USUAL_FIT, reduced, reduction_sigma_px
 from srstac_magigan.on_samples.network import SampleArchitecture, SampleNetwork
 from srstac_magigan.options import MagiganTrainingOptions
 from srstac_magigan.trees import from_arrays, to_arrays
@@ -77,6 +77,7 @@ def learn(training: Training, options: MagiganTrainingOptions, parts: Sequence[P
         "layout": SAMPLES_LAYOUT,
         "architecture": asdict(shape),
         "finest_scale": finest_scale,
+        "fit": list(USUAL_FIT),
         "patches": {str(scale): count for scale, count in sorted(counts.items())},
         "losses": run.losses,
     }

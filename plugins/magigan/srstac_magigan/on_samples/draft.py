@@ -31,14 +31,11 @@ from srstac_magigan.guidance import COMPONENTS as GUIDE_COMPONENTS
 from srstac_magigan.guidance import Guidance, presence
 
 # The shipped network refines what these values give. Changing one much calls for training again.
-# That holds for the gains and offsets of the planes too. FIT_STEPS and POWER were chosen on the
-# training scenes, and of the others no measurement is on record.
+# That holds for the gains and offsets of the planes too. No measurement of them is on record.
 FINEST_SCALE = 4  # of the network's image, from which the other scales are reduced
 PIXEL_SIGMA_PX = 0.45  # Sentinel-2's raw blur, which a result has in its own pixels
 COMPONENTS = 4  # any further ones stay as they were fitted
 FAINTEST_COMPONENT = 0.02  # as a share of the first one's variance; fainter ones are not enlarged
-FIT_STEPS = 8
-POWER = 0.036  # of the ground at 1 cycle per input pixel, over the variance between neighbours
 SLOPE, KNEE, TRUSTED_UP_TO = 2.5, 0.12, 1.0  # the last two in cycles per input pixel
 BROAD_SIGMA_PX = 1.5  # what is broader is no detail
 CONTRAST_SIGMA_PX = 2.0
@@ -48,6 +45,17 @@ MISFIT_GAIN = 6.0  # brings the samples' misfits to about 1
 FINE_PLANES = 3 * COMPONENTS + GUIDE_COMPONENTS
 COARSE_PLANES = 7 + COMPONENTS - 1
 MISFIT, WEIGHT, DY, DX = range(4)  # what is known of a sample
+
+
+class FitSettings(NamedTuple):
+    """What a model's file says of the linear fit before it. Both were chosen on training scenes."""
+
+    steps: int
+    power: float  # of the ground at 1 cycle per input pixel, over the variance between neighbours
+
+
+USUAL_FIT = FitSettings(steps=8, power=0.036)
+UNSTATED_FIT = FitSettings(steps=7, power=0.05)  # of a file that does not say
 
 
 class Shown(NamedTuple):
@@ -101,11 +109,16 @@ class Drafting:
     circumstances: Sequence[float]  # those that hold for the whole scene
 
     @classmethod
-    def of(cls, scene: Scene, sampling: Sampling) -> "Drafting":
+    def of(cls, scene: Scene, sampling: Sampling, settings: FitSettings = USUAL_FIT) -> "Drafting":
         psfs = [_at_finest(psf, scene.scale) for psf in sampling.psfs]
         covariance = sampling.covariance
         fit = ScatteredFit(
-            sampling.radiometry, POWER * covariance, _spectrum, psfs, FINENESS, FIT_STEPS
+            sampling.radiometry,
+            settings.power * covariance,
+            _spectrum,
+            psfs,
+            FINENESS,
+            settings.steps,
         )
         contrasts = np.sqrt(covariance.diagonal())
         axes, sizes = _principal_axes(covariance)

@@ -14,7 +14,7 @@ from srstac_magigan.fusion import Fusion
 from srstac_magigan.guidance import Guidance, fit_guidance
 from srstac_magigan.layers import with_weights
 from srstac_magigan.motion_layers import most_bent_frame, smooth_motion_layers
-from srstac_magigan.on_samples.draft import Drafting, Shown
+from srstac_magigan.on_samples.draft import UNSTATED_FIT, Drafting, FitSettings, Shown
 from srstac_magigan.on_samples.network import SampleArchitecture, SampleNetwork
 from srstac_magigan.options import MagiganOptions
 from srstac_magigan.refiner import SPARE_PX, load_networks, run_on
@@ -52,7 +52,8 @@ class SampleRefiner:
         facts |= weights.described(path, model)
         network = _load_network(model, str(path), scene.scale)
 
-        drafting = Drafting.of(scene, sampling)
+        fit = FitSettings(*model.facts.get("fit", UNSTATED_FIT))
+        drafting = Drafting.of(scene, sampling, fit)
         guidance = None
         if scene.read(0, 0, 1, 1).guide:
             tiles = scene.samples(GUIDED_WINDOWS)
