@@ -23,7 +23,7 @@ from srstac.io.hrefs import redact
 from srstac.plugin import Method, Scene
 from srstac.schema import CONVERTED_FROM, Json, digest_of
 from srstac.source import Source
-from srstac.stack.model import FrameSource, grid_of
+from srstac.stack.model import grid_of
 from srstac.stack.partition import Partition
 
 COLLECTION_DIGITS = 8
@@ -146,7 +146,7 @@ def _lattices(job: Job) -> list[Json]:
     """Lists the profiles of all lattices that the frames are searched for."""
     if not job.raw_samples:
         return []
-    sensors = (job.metadata.frames.get(name, FrameSource()).sensor for name in job.ids)
+    sensors = map(job.sensor_name, range(len(job.ids)))
     lattices = (x for sensor in dict.fromkeys(sensors) for x in lattices_for(sensor))
     return [lattice.model_dump(mode="json") for lattice in lattices]
 

@@ -19,7 +19,6 @@ from srstac.imaging.lattice.design import Kernel, LatticeDesign
 from srstac.imaging.lattice.finder import find_lattices
 from srstac.imaging.lattice.proof import Module
 from srstac.imaging.observations import DELIVERED_WORTH, RawSamples
-from srstac.stack.model import FrameSource
 from srstac.windows import Tiling, Window
 
 BLOCK_PX = 336  # with its margins 384, which transforms fast
@@ -201,5 +200,5 @@ def _is_convincing(module: Module) -> bool:
 
 def designs_of(job: Job, frame: int) -> list[LatticeDesign]:
     """Returns the lattices that a frame of the stack may have."""
-    sensor = job.metadata.frames.get(job.ids[frame], FrameSource()).sensor
+    sensor = job.sensor_name(frame)
     return [LatticeDesign(x.kernel, x.across, x.along) for x in lattices_for(sensor)]

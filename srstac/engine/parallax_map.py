@@ -20,7 +20,6 @@ from srstac.imaging.parallax import displaced
 from srstac.imaging.registration import whole_pixel_align
 from srstac.plugin import is_radar
 from srstac.plugin.profiles import profiles
-from srstac.stack.model import FrameSource
 from srstac.windows import Tiling, Window
 
 BLOCK_PX = 256  # not measured, nor is the margin
@@ -46,7 +45,7 @@ class ParallaxMap:
 
         What is displaced in other frames has really moved, as surf does, and calls for the median.
         """
-        name = job.metadata.frames.get(job.ids[group.frames[alignment.base]], FrameSource()).sensor
+        name = job.sensor_name(group.frames[alignment.base])
         sensor = profiles("sensors", Sensor).get(name or "")
         if (sensor and not sensor.cameras) or is_radar(group.bands[0].units):
             return None

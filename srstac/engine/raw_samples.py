@@ -18,7 +18,6 @@ from srstac.imaging.sampling import BorrowingSampling
 from srstac.plugin import Band, is_radar
 from srstac.quality.metrics import Sums, significant
 from srstac.schema import LatticeUse
-from srstac.stack.model import FrameSource
 from srstac.windows import Window
 
 # All were chosen on the training scenes.
@@ -90,7 +89,7 @@ def has_registered_bands(job: Job, group: BandGroup, base: int, windows: Sequenc
 
     Its bands then lie on each other better than matching can tell, which shadows mislead.
     """
-    sensor = job.metadata.frames.get(job.ids[base], FrameSource()).sensor
+    sensor = job.sensor_name(base)
     return sensor is not None and _proven_kernel(job, group, base, windows) is not None
 
 

@@ -18,7 +18,7 @@ from srstac.schema import Blur
 from srstac.stack.extras import Extras
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.load import LoadedStack
-from srstac.stack.model import StackMetadata, find_frame, grid_of, output_bands
+from srstac.stack.model import FrameSource, StackMetadata, find_frame, grid_of, output_bands
 from srstac.stack.repeats import stack_at_own_size
 
 logger = logging.getLogger(__name__)
@@ -77,6 +77,10 @@ class Job:
     def takes_one_frame(self) -> bool:
         needs = self.method.needs
         return needs.single_frame and not (self.guide and needs.guided_series)
+
+    def sensor_name(self, frame: int) -> str | None:
+        """Returns the name of the sensor's profile for a frame of the stack, if that is known."""
+        return self.metadata.frames.get(self.ids[frame], FrameSource()).sensor
 
     @property
     def ids(self) -> list[str]:
