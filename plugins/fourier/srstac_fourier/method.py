@@ -53,7 +53,7 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
 
     name = "fourier"
     options_model = FourierOptions
-    revision = 4
+    revision = 5
 
     @property
     def needs(self) -> Needs:

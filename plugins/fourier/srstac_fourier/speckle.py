@@ -11,7 +11,6 @@ from srstac.imaging import (
     ForwardModel,
     Observations,
     Radiometry,
-    block_repeat,
     crop,
     local_mean,
     measure_radiometry,
@@ -20,6 +19,7 @@ from srstac.imaging import (
 )
 from srstac.imaging.steady import SteadyFrames
 from srstac.plugin import LINEAR_POWER, Band, Scene, is_radar
+from srstac_fourier.change import enlarged, keep_own_power, match_dates
 from srstac_fourier.fusion import FADE_PX, SpectralFusion
 
 NEPERS_PER_DB = np.float32(np.log(10) / 10)
@@ -30,7 +30,7 @@ LEAST_GROUND_SHARE = 0.25  # of the contrast, however much of it the speckle cou
 LEAST_TRUST = 0.25
 SIGNIFICANCE = 1.5  # standard deviations of the speckle
 MOST_SAY = 3.0  # of a pixel over the ground around it, in typical pixels
-GROUND_SIGMA_PX, SPREAD_SIGMA_PX = 3.0, 0.4
+GROUND_SIGMA_PX = 3.0
 DARK_SPOT_GAIN, DARK_SPOT_SIGMA_PX = 2, 0.7  # the floor sinks by so many times a spot's depth
 LEVEL_SIGMA_PX, VARIANCE_SIGMA_PX = 4.0, 6.0  # of the local mean, and of the variance around it
 EVEN_QUANTILE = 0.25  # of the local variances: that of the evenest ground
@@ -77,7 +77,9 @@ class Speckle:
     def observe(self, observations: Observations) -> Observations:
         """Returns the frames in ln power. Light is then matched by a factor, trust by a ratio."""
         raw = _logarithm(observations.raw, self.units)
-        return observe(raw, observations.offsets_px, self.radiometry, self.reference)
+        if self.reference is None:
+            return observe(raw, observations.offsets_px, self.radiometry, None)
+        return match_dates(raw, observations.offsets_px, self.radiometry.misfit, self.reference)
 
     def lifted(self, samples: Sequence[SteadyFrames], fusion: SpectralFusion) -> "Speckle":
         """Returns a copy whose `lift` gives the ratio of the frames to their fusion a mean of 1."""
@@ -100,13 +102,11 @@ class Speckle:
             np.sum(frames, axis=0, where=clear) / count.clip(1) + np.float32(1e-12)
             for frames in (np.exp(shown.raw), sensor.predict(power, shown.offsets_px).clip(1e-9))
         )
-
-        def enlarged(planes: Floats) -> Floats:
-            return smooth(block_repeat(planes, sensor.scale), SPREAD_SIGMA_PX * sensor.scale)
-
-        power *= enlarged(self._power_ratio(real, predicted, count))
-        floor = _floor(logs.values.mean(axis=0))
-        np.maximum(power, np.exp(enlarged(floor)), out=power)
+        power *= enlarged(self._power_ratio(real, predicted, count), sensor.scale)
+        floor = _floor(self._mean_frame(logs))
+        np.maximum(power, np.exp(enlarged(floor, sensor.scale)), out=power)
+        if self.reference is not None and len(logs.raw) > 1:
+            power = keep_own_power(power, logs, self.reference, self.radiometry.noise, sensor)
         bands = zip(power, self.units, strict=True)
         return np.stack([_from_power(band, units) for band, units in bands])
 
@@ -114,6 +114,13 @@ class Speckle:
         """Returns each band's equivalent number of looks. Texture makes it a lower bound."""
         variances = _speckle_variance(_logarithm(image[None], self.units)[0], scale).clip(1e-6)
         return [float(f"{1 / v + 0.5:.3g}") for v in variances]  # inverts the trigamma function
+
+    def _mean_frame(self, logs: Observations) -> Floats:
+        """Returns the frames' mean ln power. A reference stands in for those that changed."""
+        if self.reference is None:
+            return np.asarray(logs.values.mean(axis=0))
+        own = logs.values[self.reference]
+        return np.asarray(own + (logs.trust * (logs.values - own)).mean(axis=0))
 
     def _power_ratio(self, real: Floats, predicted: Floats, count: Floats) -> Floats:
         """Returns the factors of a Richardson–Lucy step, on the input grid.
