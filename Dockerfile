@@ -19,9 +19,12 @@ ARG PIP_INDEX_URL
 ENV PATH=/opt/tools/bin:$PATH PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 WORKDIR /source
 COPY pyproject.toml requirements.lock ./
+# An extra of pyproject.toml to add, such as onnx.
+ARG EXTRA=
 # The lock file only constrains: of its packages, those for development stay out.
 RUN python3 -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
-print(*project['dependencies'], sep='\n')" > runtime.txt \
+extra = project['optional-dependencies']['${EXTRA}'] if '${EXTRA}' else []; \
+print(*project['dependencies'], *extra, sep='\n')" > runtime.txt \
     && python3 -m venv --without-pip /opt/srstac \
     && python3 -m venv /opt/tools \
     && pip install --constraint requirements.lock hatchling \

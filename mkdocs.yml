@@ -70,6 +70,7 @@ nav:
           - plugins/fourier/README.md
           - plugins/rbf/README.md
           - plugins/scsr/README.md
+          - plugins/onnx/README.md
           - plugins/bicubic/README.md
       - docs/cli.md
       - docs/python.md

@@ -7,14 +7,16 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import onnxruntime
 import pytest
 import rasterio
 
 from srstac import UsageError, super_resolve
 from srstac.imaging.device import Device
 from srstac.imaging.xla import find_device
-from srstac.plugin.registry import create_method, discover
+from srstac.plugin.registry import default_needs, discover
 from srstac.process import running_methods
+from testkit.graphs import network
 from testkit.shifted import frames_of, ground, pixels_of, record_of, stack_of
 
 ROOT = Path(__file__).parents[1]
@@ -79,7 +81,22 @@ def test_auto_takes_a_gpu_and_keeps_full_precision(monkeypatch):
 
 
 def test_every_gpu_method_is_compared():
-    assert sorted(n for n in discover().methods if create_method(n, {}).needs.gpu) == GPU_METHODS
+    needs = {name: default_needs(method) for name, method in discover().methods.items()}
+    assert sorted(name for name, each in needs.items() if each and each.gpu) == GPU_METHODS
+    assert [name for name, each in needs.items() if not each] == ["onnx"]  # which has its own test
+
+
+@pytest.mark.gpu
+def test_the_gpu_agrees_with_the_cpu_on_an_onnx_network(tmp_path):
+    if "CUDAExecutionProvider" not in onnxruntime.get_available_providers():
+        pytest.skip("needs a GPU, and the extra onnx-gpu")
+    stack = stack_of(frames_of(ground((96, 96), bands=2), 2))
+    options = {"model": network(tmp_path / "model.onnx")}
+    on_cpu, on_gpu = (
+        super_resolve(stack, "onnx", options=options, device=device) for device in ("cpu", "gpu")
+    )
+    assert record_of(on_gpu)["facts"]["device"] == "gpu"
+    np.testing.assert_allclose(pixels_of(on_gpu), pixels_of(on_cpu), atol=1e-4)
 
 
 @pytest.fixture

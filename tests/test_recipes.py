@@ -18,6 +18,7 @@ from srstac.io.access import providers
 from srstac.output.reading import find_items
 from srstac.plugin.profiles import CATALOGS
 from testkit.builders import bbox_of, write_raster
+from testkit.graphs import network
 from testkit.shifted import ground, shoot
 from tests.manual import ROOT, SIDE_PX, code_in, in_place_of, place_of, stand_in_items
 
@@ -152,6 +153,13 @@ def test_a_region(follow, server, tmp_path):
     follow("A region on a cluster")
     assert len(find_items("region")) > 1
     assert len(list(Path("region").glob("*/mosaic.vrt"))) == 1
+
+
+def test_a_published_network(follow):
+    network("model.onnx", bands=4, scale=4, sides=(64, 64))
+    follow("Someone else's network")
+    _, record, pixel_m = made("network")
+    assert (record.facts["bands"], pixel_m) == (["red", "green", "blue", "nir"], 2.5)
 
 
 def test_training(follow):

@@ -83,7 +83,8 @@ def test_the_packages_that_are_imported_are_those_that_are_declared():
         if (top := module.partition(".")[0]) not in sys.stdlib_module_names and "srstac" not in top
     }
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    declared = [*project["dependencies"], *project["optional-dependencies"]["plot"]]
+    extras = project["optional-dependencies"]
+    declared = [*project["dependencies"], *extras["plot"], *extras["onnx"]]
     used_by_xarray = {"h5netcdf", "cftime"}
     assert imported | used_by_xarray == {re.match(r"[\w-]+", line)[0] for line in declared}
 

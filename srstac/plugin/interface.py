@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from math import ceil
 from typing import Any, ClassVar, Generic, Literal, TypeVar, cast
 
@@ -81,6 +82,8 @@ class Needs:
     file_samples: bool = False  # whether its tiles are to have them
     raw_samples: bool = False  # whether its observations are to have the sensor's own samples
     raw_halo_px: int | None = None  # in place of `halo_px`, in a scene that has them
+    bands: tuple[str, ...] = ()  # those that it gives, unless the user names others
+    inputs: tuple[str, ...] = ()  # bands that it reads through `Scene.inputs`, on whichever grids
 
 
 OptionsT = TypeVar("OptionsT", bound=Options)
@@ -195,6 +198,17 @@ class Tile:
     file_samples: tuple[Floats, Floats] | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InputGrid:
+    """Those of `Needs.inputs` that share a grid, in the frame that the result shows."""
+
+    names: Sequence[str]  # as the method asked for them
+    bands: Sequence[Band]
+    pixel_px: Fraction  # the side of its pixel, in the scene's; both grids have one corner
+    # Any window of its own pixels (top, left, height, width), as (band, y, x) with NaN in gaps.
+    read: Callable[[int, int, int, int], Floats]
+
+
 @dataclass(frozen=True, eq=False)
 class Scene:
     """The frames that a run uses, registered, with windows of them to learn from."""
@@ -213,6 +227,7 @@ class Scene:
     has_parallax: bool = False  # beyond what `motion` follows; the anchor is then one frame
     sampling: Sampling | None = None  # if the method asks for raw samples, and there is a lattice
     lead: int | None = None  # the frame that a composite of views with parallax follows
+    inputs: Sequence[InputGrid] = ()  # if the method names any
 
     def samples(self, limit: int | None = None) -> list[Tile]:
         """Reads the sample windows, which are clear and the same for any tile size.

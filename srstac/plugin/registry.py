@@ -16,7 +16,7 @@ from pydantic import ValidationError
 
 from srstac.errors import UsageError
 from srstac.plugin import hooks
-from srstac.plugin.interface import Method, Options, Trainer
+from srstac.plugin.interface import Method, Needs, Options, Trainer
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ def methods() -> list[dict[str, Any]]:
 
     Returns:
         For each method its `name`, `summary`, `needs`, `presets`, and `options` as a JSON schema.
-        The needs are those under the default options, or None if an option has no default.
+        The needs are those under the default options, or None if it cannot run with those.
 
     >>> "fourier" in [method["name"] for method in srstac.methods()]
     True
@@ -58,11 +58,11 @@ def methods() -> list[dict[str, Any]]:
     for name, method in registry.methods.items():
         try:
             model = method.options_model
-            has_defaults = not any(field.is_required() for field in model.model_fields.values())
+            needs = default_needs(method)
             described.append({
                 "name": name,
                 "summary": (inspect.getdoc(method) or "").partition("\n")[0],
-                "needs": asdict(method().needs) if has_defaults else None,
+                "needs": asdict(needs) if needs else None,
                 "options": model.model_json_schema(),
                 "presets": {key: dict(values) for key, values in model.presets.items()},
             })  # fmt: skip
@@ -71,6 +71,16 @@ def methods() -> list[dict[str, Any]]:
                 "The method %r cannot describe itself (%r). Tell its authors.", name, error
             )
     return described
+
+
+def default_needs(method: type[Method[Any, Any]]) -> Needs | None:
+    """Returns a method's needs without options, or None if it has to be given one, like a model."""
+    if any(field.is_required() for field in method.options_model.model_fields.values()):
+        return None
+    try:
+        return method().needs
+    except UsageError:
+        return None
 
 
 def discover(only: str | None = None) -> Registry:
