@@ -202,7 +202,7 @@ def test_an_assumed_order_and_a_wrong_brightness_are_warned_of(model, tmp_path):
         ({}, None, {"bands": "red,green,nir"}, "3 bands are named .* takes 2"),
         ({}, None, {"bands": "red,green"}, "band 'green'"),
         ({"channels": [0]}, None, {}, "takes 2 bands and gives 1"),
-        ({"channels": [0]}, None, {"bands": NAMES, "output_bands": "red"}, "does not give nir"),
+        ({"bands": 1}, None, {"bands": "red"}, "does not give nir"),
         ({"crop": 8}, None, {"margin": 2}, "margin is 2, and the graph crops 4"),
         ({"sides": (32, 32)}, None, {"margin": 16}, "margin of 16 leaves nothing"),
         ({"sides": (32, 32)}, None, {"block": 64}, "block of 64"),
