@@ -161,5 +161,6 @@ def _port(value: onnx.ValueInfoProto) -> Port:
 
 
 def _gist(error: Exception) -> str:
-    """Returns the end of ONNX Runtime's message, which has the cause, as one sentence."""
-    return " ".join(str(error).split()).rstrip(".")[-240:] + "."
+    """Returns the cause in ONNX Runtime's message, without the places in its source."""
+    cause = str(error).rpartition("Status Message:")[2].rpartition(" was false.")[2]
+    return f"{' '.join(cause.split()).rstrip('.')}."

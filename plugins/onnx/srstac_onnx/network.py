@@ -143,6 +143,7 @@ def _probed(package: ModelPackage, given: OnnxOptions) -> OnnxNetwork:
     probe = Probe.of(graph, encoding, options.block)
     sources = _sources(options, sum(graph.counts), len(probe.result))
     geometry = probe.geometry()
+    probe.check_centred(geometry, *next(iter(sources.items())))
     _check_result_shape(item, probe, geometry)
     return OnnxNetwork(
         name=package.name,

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from itertools import product
 from math import ceil, lcm
 
+import cv2
 import numpy as np
 
-from srstac.imaging import Floats, crop, smooth
+from srstac.imaging import Floats, crop, smooth, upsample
 from srstac.plugin import UsageError
 from srstac_onnx.blocks import Geometry
 from srstac_onnx.encoding import MAX_BYTE, BandEncoding
@@ -25,6 +26,7 @@ MAX_INPUTS = 4  # whose ratios are searched
 REFLECTANCE, CONTRAST = 0.15, 0.03  # of the pattern
 UNCHANGED = 1e-5  # of the largest change, under which an output counts as untouched
 ALIKE = 1e-3  # of the output's contrast, within which two runs agree
+SURE_CORRELATION = 0.9  # between the pattern and the result, at their best shift
 SCALES_TRIED = 4  # from the least that could give the output's size
 
 
@@ -89,6 +91,21 @@ class Probe:
                 if self._only_shifts(tried, step_px):
                     return tried
         return found
+
+    def check_centred(self, geometry: Geometry, output: int, source: int) -> None:
+        """Refuses a crop that is not the same on all sides, by where a band's pattern comes out."""
+        if not geometry.crop_fine_px:
+            return
+        enlarged = upsample(self.pattern[source], geometry.scale)
+        result = np.ascontiguousarray(self.result[output])
+        correlations = cv2.matchTemplate(enlarged, result, cv2.TM_CCOEFF_NORMED)
+        top, left = np.unravel_index(correlations.argmax(), correlations.shape)
+        shift_px = max(abs(side - geometry.crop_fine_px) for side in (top, left)) / geometry.scale
+        if correlations.max() > SURE_CORRELATION and shift_px > 0.5:
+            raise UsageError(
+                f"The network crops unevenly, which would shift its result by {shift_px:g} input "
+                "pixels. Export it with the same crop on all sides, or none."
+            )
 
     @property
     def lattice_px(self) -> int:

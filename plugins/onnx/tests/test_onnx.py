@@ -234,6 +234,21 @@ def test_a_mismatch_is_refused_by_name(form, item, options, says, tmp_path):
         sharpened(model, **options)
 
 
+def test_an_uneven_crop_is_refused(tmp_path):
+    sketch = Sketch()
+    result = sketch.op("Slice", sketch.enlarged("x", 2), [8, 8], [10**6] * 2, [2, 3])
+    model = sketch.save(tmp_path / "model.onnx", {"x": [1, 2, "h", "w"]}, {"y": result})
+    with pytest.raises(srstac.UsageError, match=r"crops unevenly.* by 2 input pixels"):
+        sharpened(model)
+
+
+def test_a_graph_that_works_at_one_size_though_it_declares_any(tmp_path):
+    sketch = Sketch()
+    result = sketch.enlarged(sketch.op("Reshape", "x", [1, 2, 64, 64]), 2)
+    model = sketch.save(tmp_path / "model.onnx", {"x": [1, 2, "h", "w"]}, {"y": result})
+    assert_equal(sharpened(model), IMAGE.repeat(2, axis=1).repeat(2, axis=2))
+
+
 def test_counts_are_not_taken_for_reflectance(model):
     stack = stack_of(IMAGE[None] * 1e4, NAMES)
     with pytest.raises(srstac.UsageError, match="red is not loaded as reflectance"):
