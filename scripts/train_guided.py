@@ -32,7 +32,7 @@ def prepared(coarse, guide, names=("a", "b", "c", "d", "e", "f"), mtf=None):
     guides = places.FINER[: len(guide)]
     stack = places.make_stack((names[: len(coarse)], 20, coarse[None]), (guides, 10, guide[None]))
     job = Settings(method="scsr", scale=SCALE, guide=guides, mtf=mtf).job(stack)
-    ((scene, _),) = prepare_scenes(job, {}, [SCALE])
+    (scene,) = prepare_scenes(job, {}, [SCALE])
     tile = scene.read(0, 0, *scene.shape)
     joint = Joint.of(scene, [tile], read_anchored(shipped("joint", SCALE), SCALE), None)
     return list(joint.guided_bands(tile)), tile

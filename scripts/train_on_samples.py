@@ -80,7 +80,7 @@ def prepared(product):
     trainer = create_trainer("magigan", {"learn": "raw-samples"})
     settings = Settings(method=trainer, scale=product.scale, guide=product.truth_names)
     try:
-        return prepare_scenes(settings.job(product.stack), {}, [product.scale])[0][0]
+        return prepare_scenes(settings.job(product.stack), {}, [product.scale])[0]
     except NoFramesError:
         return None
 

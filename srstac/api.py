@@ -19,7 +19,6 @@ from srstac.errors import UsageError
 from srstac.importer.summary import as_text
 from srstac.output.batch import (
     RunResult,
-    job_for,
     run_all,
     run_into_cube,
     run_into_file,
@@ -27,6 +26,7 @@ from srstac.output.batch import (
 )
 from srstac.output.catalog import OutputCatalog
 from srstac.output.cube.entry import output_cube
+from srstac.output.jobs import job_for
 from srstac.output.single_file import OutputFile
 from srstac.parallel import Threads, start_workers
 from srstac.plugin import Method
@@ -50,6 +50,7 @@ class _RunOptions(Selection, total=False):
     raw_samples: bool
     helper_bands: bool
     every: Literal["month", "week", "acquisition"] | None
+    align: bool
     workers: int | None
     client: Any
     overwrite: bool
@@ -79,6 +80,7 @@ def run(
     raw_samples: bool = True,
     helper_bands: bool = True,
     every: Literal["month", "week", "acquisition"] | None = None,
+    align: bool = True,
     workers: int | None = None,
     client: Any = None,
     overwrite: bool = False,
@@ -100,6 +102,7 @@ def run(
         helper_bands: Whether a method that takes raw samples also gets those of other bands on
             the same grid, which are then downloaded too.
         every: Makes a time series, with an item for each such period.
+        align: Whether the items of a series are laid on each other, or keep their own position.
         workers: Processes on this machine, in place of a thread for each core.
         client: A `distributed.Client` or a scheduler's address, whose workers can reach `out`.
         overwrite: Makes finished items again, and replaces them.
@@ -119,7 +122,7 @@ def run(
     settings = Settings(
         method=method, scale=scale, options=options or {}, guide=list(names(guide)), mtf=mtf,
         psf=psf, sharpness=sharpness, tile_size=tile_size, device=device,
-        raw_samples=raw_samples, helper_bands=helper_bands,
+        raw_samples=raw_samples, helper_bands=helper_bands, align=align or not every,
         file_format=FileFormat(compress, keep_dtype).checked(),
     )  # fmt: skip
     imagery = Source(source, selection)

@@ -79,6 +79,14 @@ class UsedFrame(_Model):
         return radiometry
 
 
+class ControlFrame(_Model):
+    id: str
+    items: list[str]
+    """The ids of the items that it was read from."""
+    shift_px: tuple[float, float]
+    """The series shows its ground so far from where its files do: (row, column), in its pixels."""
+
+
 class DroppedFrame(_Model):
     id: str
     reason: str
@@ -230,6 +238,10 @@ class Record(_Model):
     sharpness: float = 1.0
     """The width of the blur that was undone, over that of the faithful one."""
     frames: list[UsedFrame]
+    aligned_to: list[ControlFrame] = []
+    """The frames on which all results of a series lie. Empty if a result has its own position."""
+    filled_share: float = 0.0
+    """The share of the grid that the reference did not see, and that other dates have filled."""
     dropped: list[DroppedFrame]
     incomplete: bool = False
     """Whether any frame was lost to such a fault. The same run later makes the item again."""

@@ -4,7 +4,7 @@ import os
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property, partial
 from pathlib import Path
@@ -141,6 +141,14 @@ class Source:
         if not self._is_files:
             return _without_results(list(search(origin, **filters, access=self._access)))
         return among(self._reading.items, query_of(**filters), "the files")
+
+    def items_with_ids(self, ids: Sequence[str]) -> list[pystac.Item]:
+        """Finds the items with these ids, whatever period or ids were asked for."""
+        if not self.is_address:
+            return [item for item in self.items if item.id in ids]
+        if self._is_files:
+            return [item for item in self._reading.items if item.id in ids]
+        return replace(self, selection={**self.selection, "datetime": None, "ids": ids}).items
 
     @cached_property
     def _files(self) -> list[Path]:

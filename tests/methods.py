@@ -7,7 +7,7 @@ import numpy as np
 
 from srstac.engine.settings import Settings
 from srstac.imaging import interpolate, upsample
-from srstac.output.batch import job_for
+from srstac.output.jobs import job_for
 from srstac.plugin import (
     Layer,
     Method,

@@ -17,7 +17,7 @@ from srstac.engine.execute import execute_lazily
 from srstac.engine.settings import Settings
 from srstac.engine.store import TileStore
 from srstac.errors import UsageError
-from srstac.output.batch import job_for
+from srstac.output.jobs import job_for
 from srstac.source import Source
 from srstac.stack.indices import SpectralIndex
 from testkit.builders import reflectance, write_catalog, write_raster

@@ -47,6 +47,10 @@ class _Incomplete(click.ClickException):
     help="Make a time series, with an item for each.",
 )  # fmt: skip
 @click.option(
+    "--align/--no-align", default=True,
+    help="Lay the items of a series on each other, or leave each where it is. [default: align]",
+)  # fmt: skip
+@click.option(
     "--workers", type=click.IntRange(1), metavar="N",
     help="Processes on this machine. [default: one, with a thread for each core]",
 )  # fmt: skip

@@ -31,6 +31,7 @@ class Alignment:
     unregistered: Sequence[int]  # frames of the stack that only their georeferencing placed
     fillers: Sequence[int]  # indices into `frames`: those that count only where no other saw
     has_parallax: bool
+    is_on_control: bool = False  # whether the result lies on the control frames of its series
 
     @property
     def lead(self) -> int | None:
@@ -59,6 +60,11 @@ class Alignment:
             is_seen = np.isfinite(np.delete(raw, fillers, axis=0)).any(axis=0)
             raw[fillers] = np.where(is_seen, np.nan, raw[fillers])
         return raw, offsets_px
+
+    def only(self, frame: int) -> "Alignment":
+        """Returns the alignment of one of the stack's frames as a reference, in the same place."""
+        motion = Motion(self.motion.nodes_px[[self.frames.index(frame)]], self.motion.shape)
+        return Alignment([frame], 0, False, motion, [], [], False, self.is_on_control)
 
     def on_coarser(self, group: BandGroup, finest: BandGroup) -> "Alignment":
         """Returns the same alignment for bands on a coarser grid, so that all bands agree."""

@@ -95,16 +95,14 @@ def as_dataset(
         ("band", "y", "x"), errors, "f4", long_name="Expected error, 1 sigma", auxiliary=1, **shared
     )
 
-    frames = finest.scene.frames
+    ids = [plan.job.ids[frame] for frame in finest.frames]
     windows = finest.preview
-    coords = {**grid_coords(box), "band": list(names), "frame": [frame.id for frame in frames]}
+    coords = {**grid_coords(box), "band": list(names), "frame": ids}
     coords |= preview(BEFORE, [(homes[n][0], f"{BEFORE}/{n}") for n in names], windows.before)
-    coords |= preview(
-        FRAMES, [(finest, f"{FRAMES}/{k}") for k in range(len(frames))], windows.frames
-    )
+    coords |= preview(FRAMES, [(finest, f"{FRAMES}/{k}") for k in range(len(ids))], windows.frames)
     attrs = {ATTRIBUTE: record}
     for key in ("platform", "constellation"):
-        value, *others = (frame.properties.get(key) for frame in frames)
+        value, *others = (frame.properties.get(key) for frame in finest.scene.frames)
         if isinstance(value, str) and all(other == value for other in others):
             attrs[key] = value
     result = xr.Dataset(variables, coords, attrs)
@@ -164,7 +162,7 @@ def _run(grid: Sealed, task: Sealed) -> TileResult:
     if grid.is_away and "MALLOC_TRIM_THRESHOLD_" in os.environ:  # in a process of Dask's
         keep_freed_memory()
     with running_methods():
-        result: TileResult = grid.value.run(task.value)[0]
+        result: TileResult = grid.value.run(task.value)
     return result
 
 

@@ -43,6 +43,7 @@ def job_digest(job: Job) -> str:
         "extras": job.extras_digest,
         "descriptions": _descriptions(job),
         "outputs": [x if isinstance(x, str) else [x.name, x.formula] for x in job.outputs],
+        "control": job.control and [[x.id, x.shift_px] for x in job.control.frames],
     }
     return digest_of(
         job.method.name,
@@ -93,8 +94,7 @@ def request_digest(part: Partition, imagery: Source, settings: Settings) -> str:
     In a series, the collection stands for all but the place and the period.
     """
     asked = imagery.selection
-    area = part.cell or area_from(asked.get("bbox"), asked.get("aoi"))
-    place = area and [area.crs, area.shape.wkt]
+    place = place_of(part, imagery)
     if part.period:
         return digest_of(place, part.period)
     chosen = {k: str(x) for k, x in asked.items() if k not in ("access", "aoi", "bbox") and x}
@@ -107,6 +107,13 @@ def request_digest(part: Partition, imagery: Source, settings: Settings) -> str:
         origin = sorted(item.id for item in part.items)
     method = [settings.method_name, settings_key(settings, asked)]
     return digest_of(place, origin, chosen, method, settings.scale)
+
+
+def place_of(part: Partition, imagery: Source) -> list[str | None] | None:
+    """Describes the ground that an item is asked to show, or returns None without an area."""
+    asked = imagery.selection
+    area = part.cell or area_from(asked.get("bbox"), asked.get("aoi"))
+    return [area.crs, area.shape.wkt] if area else None
 
 
 def collection_digest(parts: Sequence[Partition], imagery: Source, settings: Settings) -> str:
@@ -131,6 +138,8 @@ def settings_key(settings: Settings, selection: Mapping[str, Any]) -> list[Any]:
             key.append("no raw samples")
         elif not settings.helper_bands:
             key.append("no helper bands")
+    if not settings.align:
+        key.append("own position")
     return key + settings.file_format.non_default_values
 
 

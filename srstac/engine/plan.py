@@ -12,23 +12,26 @@ import shapely
 from srstac.engine.alignment import Alignment, align, calibrate
 from srstac.engine.blur import STATED
 from srstac.engine.borders import Borders, SeamCorrection
+from srstac.engine.dates.joint import JointSeries
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
 from srstac.engine.ids import rounded, tiles_digest
 from srstac.engine.parallax_map import ParallaxMap
-from srstac.engine.raw_samples import has_registered_bands, with_raw_samples
+from srstac.engine.raw_samples import has_registered_bands, proven_kernel, with_raw_samples
 from srstac.engine.reader import FrameGuide, MedianGuide, TileReader
 from srstac.engine.settings import Job
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan, Preview
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import ForwardModel
+from srstac.imaging.lattice.design import Kernel
 from srstac.parallel import one_blas_thread
 from srstac.plugin import Frame, Method, Needs, Scene, is_radar
 from srstac.stack.model import FrameSource
 from srstac.windows import Tiling, Window
 
 MAX_TILE_SAMPLES = 4_000_000  # 12 frames of 4 bands in the usual tile; 32 then stay under 1.5 GB
+JOINT_PLANE_SHARE = 0.5  # of the memory of a plane, for dates that are never matched in pairs
 LEAST_TILE_PX = 64  # not measured
 MAX_GUIDE_PIXEL_SHARE = 0.75  # of a band's pixel, for a guide to count as finer; not measured
 MAX_NAMED_FRAMES = 5  # in a message
@@ -41,6 +44,38 @@ class Plan:
     dropped: Mapping[int, str]  # why, by frame of the stack
 
 
+@dataclass(frozen=True, eq=False)
+class Registered:
+    """A job's frames, and where they lie against each other."""
+
+    groups: Sequence[BandGroup]  # the finest first
+    alignment: Alignment  # on that grid, as are the windows
+    windows: Sequence[Window]  # in which the base frame is clear
+
+    def on(self, group: BandGroup) -> tuple[BandGroup, Alignment, Sequence[Window]]:
+        """Returns one of the groups with only the aligned frames, and all the rest on its grid."""
+        finest, alignment, windows = self.groups[0], self.alignment, self.windows
+        ratio, inset = finest.nesting_in(group)
+        if any(inset):  # of three grids, which no one corner serves
+            raise UsageError(
+                f"The grids of {finest.bands[0].name!r} and {group.bands[0].name!r} do not share a "
+                "corner. Run these bands separately, or use the finer one as a guide."
+            )
+        if group is not finest:
+            alignment = alignment.on_coarser(group, finest)
+            windows = [
+                Window(top // ratio, left // ratio, -(-height // ratio), -(-width // ratio))
+                for top, left, height, width in windows
+            ]
+        return group.only(alignment.frames), alignment, windows
+
+    def kernel(self, job: Job, group: BandGroup) -> Kernel | None:
+        """Returns the kernel that regridded one group's frames, if their raw samples are used."""
+        group, alignment, windows = self.on(group)
+        with one_blas_thread():
+            return proven_kernel(job, group, alignment.frames[alignment.base], windows)
+
+
 def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan:
     """Registers and calibrates the frames, lets the method prepare, and lays out the tiles.
 
@@ -48,48 +83,72 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
     """
     dropped = dict(unreadable)
     grids: list[GridPlan] = []
-    prepared = prepare_scenes(job, dropped, job.method.needs.scales)
-    finest, finest_group = prepared[0]
-    for scene, group in prepared:
-        state = job.method.prepare(scene)
-        ratio = finest_group.nesting_in(group)[0]
-        enlargement = job.scale * ratio // scene.scale
-        transfer = None
-        tile_px = usual_px = job.tile_size or job.method.needs.tile_px
-        names = _sharpened_guide(job, finest_group)
-        if grids and enlargement > 1 and names:
-            sharpened = partial(grids[0].finished, names)
-            guide_sensor = ForwardModel([job.psfs[name] for name in names], job.scale)
-            transfer = DetailTransfer.fit(scene, sharpened, guide_sensor, enlargement)
-            tile_px = job.tile_size or tile_px * 2 // max(enlargement, 2)  # for the same memory
-        halo_px = _halo_px(job.method.needs, scene)
-        tile_px = job.tile_size or min(tile_px, _affordable_px(scene, halo_px))
-        reader = cast(TileReader, scene.read)
-        seam_correction = _seam_correction(job, reader)
-        departures: list[Any] = []
-        if tile_px != usual_px:
-            departures.append(tile_px)
-        if seam_correction:
-            departures.append(rounded(seam_correction.nodes))
-        grid = GridPlan(
-            method=job.method,
-            state=state,
-            scene=scene,
-            group=group,
-            tiling=Tiling.of(scene.shape, tile_px),
-            halo_px=halo_px,
-            store=store / tiles_digest(job.method, scene, state, *departures),
-            ratio=ratio,
-            enlargement=enlargement,
-            transfer=transfer,
-            seam_correction=seam_correction,
-            suppresses_artefacts=_suppresses_artefacts(job, group, reader.guide is not None),
-            is_finest=scene is finest,
-            aoi=shapely.from_wkt(job.metadata.aoi),
-            preview=Preview.of(finest),
-        )
-        grids.append(grid)
+    for scene in prepare_scenes(job, dropped, job.method.needs.scales):
+        grids.append(plan_grid(job, scene, store, grids[0] if grids else None))
     return Plan(job, grids, dropped)
+
+
+def plan_grid(
+    job: Job,
+    scene: Scene,
+    store: TileStore,
+    finest: GridPlan | None,
+    series: JointSeries | None = None,
+) -> GridPlan:
+    """Lets the method prepare a scene, and lays out its tiles.
+
+    Args:
+        job: The run.
+        scene: The frames of one grid.
+        store: That of the whole job.
+        finest: The plan of the finest grid, unless this is that.
+        series: The dates that are solved together with the scene's, if any.
+    """
+    reader = cast(TileReader, scene.read)
+    group = reader.group
+    finest_group = finest.group if finest else group
+    state = job.method.prepare(scene)
+    ratio = finest_group.nesting_in(group)[0]
+    enlargement = job.scale * ratio // scene.scale
+    transfer = None
+    tile_px = usual_px = job.tile_size or job.method.needs.tile_px
+    names = _sharpened_guide(job, finest_group)
+    if finest and enlargement > 1 and names:
+        sharpened = partial(finest.finished, names)
+        guide_sensor = ForwardModel([job.psfs[name] for name in names], job.scale)
+        transfer = DetailTransfer.fit(scene, sharpened, guide_sensor, enlargement)
+        tile_px = job.tile_size or tile_px * 2 // max(enlargement, 2)  # for the same memory
+    halo_px = _halo_px(job.method.needs, scene)
+    plane_count = len(scene.frames) * len(scene.bands)
+    if series:
+        plane_count = round(series.plane_count * JOINT_PLANE_SHARE)
+    tile_px = job.tile_size or min(tile_px, _affordable_px(plane_count, halo_px))
+    seam_correction = _seam_correction(job, reader)
+    departures: list[Any] = []
+    if tile_px != usual_px:
+        departures.append(tile_px)
+    if seam_correction:
+        departures.append(rounded(seam_correction.nodes))
+    if series:
+        departures.append([job.ids[frame] for frame in series.mixes])
+    return GridPlan(
+        method=job.method,
+        state=state,
+        scene=scene,
+        group=group,
+        tiling=Tiling.of(scene.shape, tile_px),
+        halo_px=halo_px,
+        store=store / tiles_digest(job.method, scene, state, *departures),
+        ratio=ratio,
+        enlargement=enlargement,
+        transfer=transfer,
+        seam_correction=seam_correction,
+        suppresses_artefacts=_suppresses_artefacts(job, group, reader.guide is not None),
+        is_finest=finest is None,
+        aoi=shapely.from_wkt(job.metadata.aoi),
+        preview=finest.preview if finest else Preview.of(scene),
+        series=series,
+    )
 
 
 def _halo_px(needs: Needs, scene: Scene) -> int:
@@ -98,19 +157,27 @@ def _halo_px(needs: Needs, scene: Scene) -> int:
     return needs.halo_px
 
 
-def _affordable_px(scene: Scene, halo_px: int) -> int:
+def _affordable_px(plane_count: int, halo_px: int) -> int:
     """Returns a tile's largest side, which many frames and bands lower to save memory."""
-    side = math.sqrt(MAX_TILE_SAMPLES / (len(scene.frames) * len(scene.bands))) - 2 * halo_px
+    side = math.sqrt(MAX_TILE_SAMPLES / plane_count) - 2 * halo_px
     return max(int(side) // 8 * 8, LEAST_TILE_PX)
 
 
-def prepare_scenes(
-    job: Job, dropped: dict[int, str], scales: Sequence[int]
-) -> list[tuple[Scene, BandGroup]]:
+def prepare_scenes(job: Job, dropped: dict[int, str], scales: Sequence[int]) -> list[Scene]:
     """Prepares a scene for each grid, the finest first, at one of the method's `scales`.
 
     It adds the frames that it leaves out to `dropped`.
     """
+    registered = register_frames(job, dropped)
+    _check_enough(job, len(registered.alignment.frames), dropped)
+    return [
+        prepare_scene(job, registered, group, registered.kernel(job, group), scales)
+        for group in registered.groups
+    ]
+
+
+def register_frames(job: Job, dropped: dict[int, str]) -> Registered:
+    """Registers the frames that are not `dropped`, and adds those that fail to it."""
     groups = group_bands(job.stack, job.bands, job.psfs)
     groups[0] = groups[0].at_corner_of(groups[-1])
     usable = [frame for frame in groups[0].frames if frame not in dropped]
@@ -124,18 +191,18 @@ def prepare_scenes(
     borders = Borders(finest, tie_points)
     survey, finest = read_samples(finest, [*windows, *borders.windows(windows[0].shape)])
     borders = replace(borders, group=finest)
-    groups[0] = finest
     with one_blas_thread():  # frames run side by side, and BLAS's own threads would only spin
         aligns_bands = not has_registered_bands(job, finest, base, windows)
         base_index = finest.frames.index(base)
         alignment, unmatched = align(
             finest, survey, base_index, composite, job.method.estimate_motion, aligns_bands
         )
-    if _meets_neighbours(job, alignment):
-        alignment = borders.align_to_neighbours(alignment)
+        if _meets_neighbours(job, alignment):
+            alignment = borders.align_to_neighbours(alignment)
+        if job.control:
+            alignment = job.control.aligned(finest, alignment, job.ids, windows)
     dropped |= unmatched
-    _check_enough(job, len(alignment.frames), dropped)
-    return [_prepare(job, group, groups[0], alignment, windows, scales) for group in groups]
+    return Registered([finest, *groups[1:]], alignment, windows)
 
 
 def _meets_neighbours(job: Job, alignment: Alignment) -> bool:
@@ -189,31 +256,18 @@ def _check_enough(job: Job, count: int, dropped: Mapping[int, str]) -> None:
         )
 
 
-def _prepare(
-    job: Job,
-    group: BandGroup,
-    finest: BandGroup,
-    alignment: Alignment,
-    windows: Sequence[Window],
-    scales: Sequence[int],
-) -> tuple[Scene, BandGroup]:
-    """Makes the scene of one grid, from the alignment and the windows of the finest."""
-    ratio, inset = finest.nesting_in(group)
-    if any(inset):  # of three grids, which no one corner serves
-        raise UsageError(
-            f"The grids of {finest.bands[0].name!r} and {group.bands[0].name!r} do not share a "
-            "corner. Run these bands separately, or use the finer one as a guide."
-        )
-    if group is not finest:
-        alignment = alignment.on_coarser(group, finest)
-        windows = [
-            Window(t // ratio, x // ratio, -(-h // ratio), -(-w // ratio)) for t, x, h, w in windows
-        ]
+def prepare_scene(
+    job: Job, registered: Registered, group: BandGroup, kernel: Kernel | None, scales: Sequence[int]
+) -> Scene:
+    """Makes the scene of one of the groups. With a `kernel`, its tiles have raw samples."""
+    finest = registered.groups[0]
+    ratio = finest.nesting_in(group)[0]
+    group, alignment, windows = registered.on(group)
     fitting = [s for s in scales if job.scale * ratio % s == 0]
     if _sharpened_guide(job, finest):  # the method goes as far as the guide's own pixels
         fitting = [s for s in fitting if ratio % s == 0] or fitting
     scale = max(fitting)
-    group = group.only(alignment.frames)
+    sampling = None
     with one_blas_thread():
         radiometry = calibrate(group, alignment, windows)
         if _meets_neighbours(job, alignment):
@@ -225,7 +279,8 @@ def _prepare(
         reader = TileReader(
             group, alignment, radiometry, scale, guide, auxiliary, with_file_samples
         )
-        reader, sampling = with_raw_samples(job, reader, windows)
+        if kernel:
+            reader, sampling = with_raw_samples(job, reader, windows, kernel)
     group = replace(group, kept={})  # or they would travel to every worker
     reader = replace(reader, group=group)
     if alignment.is_median and not sampling:
@@ -240,7 +295,7 @@ def _prepare(
             f"The stack was changed after loading, so {job.method.name} gets resampled frames in "
             "place of their files' own samples, and restores less. Pass it as it was loaded."
         )
-    scene = Scene(
+    return Scene(
         shape=group.shape,
         scale=scale,
         bands=group.bands,
@@ -256,7 +311,6 @@ def _prepare(
         sampling=sampling,
         lead=alignment.lead,
     )
-    return scene, group
 
 
 def _has_file_samples(group: BandGroup, windows: Sequence[Window]) -> bool:
@@ -287,6 +341,11 @@ def _alignment_warnings(job: Job, alignment: Alignment) -> Iterator[str]:
         if alignment.fillers:
             warning += ", and only gaps are filled"
         yield f"{warning}."
+    if job.control and not alignment.is_on_control:
+        yield (
+            "Too little clear ground or texture is shared to lay this result on the others of its "
+            "series, so it keeps its own position."
+        )
     if alignment.lead is not None:
         yield (
             "The views differ by parallax, so the result has the geometry of "

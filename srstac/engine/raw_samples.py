@@ -13,7 +13,7 @@ from srstac.engine.reader import TileReader
 from srstac.engine.settings import Job
 from srstac.imaging import Floats, Motion, Psf, Radiometry, Sampling, measure_radiometry
 from srstac.imaging.lattice.design import Kernel
-from srstac.imaging.lending import Lending
+from srstac.imaging.lending import Aligned, Lending, SharedLending
 from srstac.imaging.sampling import BorrowingSampling
 from srstac.plugin import Band, is_radar
 from srstac.quality.metrics import Sums, significant
@@ -34,16 +34,14 @@ LENT_NOISE = 1.35  # lent detail leaves less to find, which is the same as more 
 MANY_LENDERS = 6  # with so many, LENT_NOISE holds in full
 MAX_WINDOWS = 5  # in which the lending is fitted
 
+UNPROVEN = "no lattice is proven in its pixels"
+
 
 def with_raw_samples(
-    job: Job, reader: TileReader, windows: Sequence[Window]
-) -> tuple[TileReader, Sampling | None]:
-    """Has a reader add raw samples to its tiles, if the method asks and a lattice is proven."""
+    job: Job, reader: TileReader, windows: Sequence[Window], kernel: Kernel
+) -> tuple[TileReader, Sampling]:
+    """Has a reader add raw samples to its tiles, of frames that this kernel has regridded."""
     group, alignment = reader.group, reader.alignment
-    kernel = _proven_kernel(job, group, alignment.frames[alignment.base], windows)
-    if kernel is None:
-        return reader, None
-
     sampler = SampleReader.of(job, group)
     reference = alignment.reference
     light = reader.radiometry
@@ -61,27 +59,47 @@ def with_raw_samples(
         sampling = Sampling(psfs, replace(light, noise=noise), None)
         return replace(reader, sampler=sampler), sampling
 
-    windows = windows[:: -(-len(windows) // MAX_WINDOWS)]
-    frames = [read_aligned(group, alignment, window) for window in windows]
-    own = [(raw[[reference]], offsets_px[[reference]]) for raw, offsets_px in frames]
-    if helpers:
-        helping = (read_aligned(helpers.group, helpers.alignment, window) for window in windows)
-        own = [_joined(*pair) for pair in zip(own, helping, strict=True)]
+    reader = replace(reader, helpers=helpers)
+    windows = lending_windows(windows)
+    own = [reference_with_helpers(reader, window) for window in windows]
+    own_light = measure_radiometry(own, 0, composite=False)
+    own_light = replace(own_light, noise=_sample_noise(own_light, kernel))
+    sampling = Sampling(psfs, own_light, reference)
     others = [frame for frame in range(len(group.frames)) if frame != reference]
     lending = None
     if others:
+        frames = [read_aligned(group, alignment, window) for window in windows]
         lending = Lending.of(own, frames, light, others, psfs)
-    lenders = lending.lenders if lending else []
-
-    own_light = measure_radiometry(own, 0, composite=False)
-    lent_noise = np.interp(len(lenders), [0, MANY_LENDERS], [1, LENT_NOISE])
-    noise = _sample_noise(own_light, kernel) * lent_noise
-    own_light = replace(own_light, noise=noise.astype(np.float32))
-    idle = [frame for frame in others if frame not in lenders]
-    reader = replace(reader, sampler=replace(sampler, idle=idle), helpers=helpers)
+    idle = [frame for frame in others if not lending or frame not in lending.lenders]
+    reader = replace(reader, sampler=replace(sampler, idle=idle))
     if lending is None:
-        return reader, Sampling(psfs, own_light, reference)
-    return reader, BorrowingSampling(psfs, own_light, reference, lending, reader.scale)
+        return reader, sampling
+    return reader, borrowing(sampling, lending, len(lending.lenders), reader.scale)
+
+
+def lending_windows(windows: Sequence[Window]) -> Sequence[Window]:
+    """Picks the sample windows in which the lending is fitted."""
+    return windows[:: -(-len(windows) // MAX_WINDOWS)]
+
+
+def reference_with_helpers(reader: TileReader, window: Window) -> Aligned:
+    """Reads the reference's delivered pixels, with those of any helper bands after them."""
+    base = reader.alignment.base
+    raw, offsets_px = read_aligned(reader.group, reader.alignment, window)
+    own = raw[[base]], offsets_px[[base]]
+    if reader.helpers is None:
+        return own
+    return _joined(own, read_aligned(reader.helpers.group, reader.helpers.alignment, window))
+
+
+def borrowing(
+    alone: Sampling, lending: Lending | SharedLending, lender_count: int, scale: int
+) -> BorrowingSampling:
+    """Returns the sampling of a reference to which so many other dates lend."""
+    light = alone.radiometry
+    noise = light.noise * np.interp(lender_count, [0, MANY_LENDERS], [1, LENT_NOISE])
+    light = replace(light, noise=noise.astype(np.float32))
+    return BorrowingSampling(alone.psfs, light, alone.reference, lending, scale)
 
 
 def has_registered_bands(job: Job, group: BandGroup, base: int, windows: Sequence[Window]) -> bool:
@@ -90,7 +108,7 @@ def has_registered_bands(job: Job, group: BandGroup, base: int, windows: Sequenc
     Its bands then lie on each other better than matching can tell, which shadows mislead.
     """
     sensor = job.sensor_name(base)
-    return sensor is not None and _proven_kernel(job, group, base, windows) is not None
+    return sensor is not None and proven_kernel(job, group, base, windows) is not None
 
 
 def lattice_use(job: Job, parts: Sequence[tuple[TileReader, Sums]], frame: int) -> LatticeUse:
@@ -115,13 +133,13 @@ def lattice_use(job: Job, parts: Sequence[tuple[TileReader, Sums]], frame: int) 
     elif not designs_of(job, parts[0][0].group.frames[frame]):
         reason = "its sensor's profile states no lattice"
     elif samplers:
-        reason = "no lattice is proven in its pixels"
+        reason = UNPROVEN
     else:
         reason = "no lattice is proven in a sample of the frames"
     return LatticeUse(share=0, reason=reason)
 
 
-def _proven_kernel(
+def proven_kernel(
     job: Job, group: BandGroup, base: int, windows: Sequence[Window]
 ) -> Kernel | None:
     """Returns the kernel that regridded the frames, if raw samples may and can be had."""
@@ -187,7 +205,7 @@ def _sample_noise(light: Radiometry, kernel: Kernel) -> Floats:
     return np.asarray(noise, np.float32)
 
 
-def _joined(first: tuple[Floats, Floats], second: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+def _joined(first: Aligned, second: Aligned) -> Aligned:
     """Joins the bands of two pairs of pixels and offsets."""
     offsets_px = [
         np.broadcast_to(offsets, (*raw.shape[:2], *offsets.shape[2:]))

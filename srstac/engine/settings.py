@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from srstac.engine.blur import SHARPNESS_RANGE, choose_blur, read_psfs
+from srstac.engine.dates.control import Control
 from srstac.errors import UsageError
 from srstac.imaging import Psf
 from srstac.imaging.arrays import FEW_BANDS
@@ -79,6 +80,7 @@ class Job:
     detectors: Mapping[str, str] = field(default_factory=dict)
     extras_digest: str = ""  # of the files behind both
     outputs: Sequence[Output] = ()  # what is written in place of `bands`, if it has an index
+    control: Control | None = None  # on which the results of a series lie
 
     @property
     def takes_one_frame(self) -> bool:
@@ -109,6 +111,7 @@ class Settings:
     file_format: FileFormat = field(default_factory=FileFormat)
     raw_samples: bool = True
     helper_bands: bool = True
+    align: bool = True  # the results of a series
 
     def __post_init__(self) -> None:
         if isinstance(self.method, str):

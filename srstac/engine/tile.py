@@ -11,6 +11,7 @@ from rasterio.features import geometry_mask
 
 from srstac.engine.artefacts import without_fringes, without_halos, without_negatives
 from srstac.engine.borders import SeamCorrection
+from srstac.engine.dates.joint import JointSeries
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, red_band
 from srstac.engine.held_out import HeldOutCheck
@@ -18,6 +19,7 @@ from srstac.engine.reader import TileReader
 from srstac.engine.store import StoredImage, TileResult, TileStore
 from srstac.errors import SrstacError
 from srstac.imaging import Floats, Mask, block_mean, block_repeat, crop, upsample
+from srstac.parallel import map_on_cores
 from srstac.plugin import Method, Reconstruction, Scene, Tile
 from srstac.quality.consistency import Residuals, support
 from srstac.quality.summary import measure_tile
@@ -71,6 +73,8 @@ class GridPlan:
     is_finest: bool  # only that grid has layers and the held-out check
     aoi: shapely.Geometry | None
     preview: Preview
+    series: JointSeries | None = None  # the dates that are solved together with the scene's
+    _companions: list["GridPlan"] = field(default_factory=list)  # their plans of this grid, and it
     _announced: set[Window] = field(default_factory=set)
 
     @property
@@ -78,28 +82,69 @@ class GridPlan:
         """Output pixels to an input pixel."""
         return self.scene.scale * self.enlargement
 
+    @property
+    def frames(self) -> Sequence[int]:
+        """The frames of the stack behind the result: the scene's, or those of its series."""
+        return list(self.series.readers) if self.series else self.group.frames
+
     def tasks(self) -> list[Window | str]:
         """Lists the names of the held-out checks, and the tiles."""
         return [*self._held_out_checks(), *self.tiling.by_neighbourhood()]
 
-    def run(self, task: Window | str, upcoming: Sequence[Window] = ()) -> tuple[TileResult, bool]:
-        """Runs a task, unless the store has it, while the `upcoming` tiles are downloaded.
+    def join(self, companions: Sequence["GridPlan"]) -> None:
+        """Has each tile made at once for all these plans, which are of dates of its series."""
+        self._companions[:] = companions
 
-        Returns its result without the images, which stay in the store, and whether it was there.
+    def run(self, task: Window | str) -> TileResult:
+        """Runs a task, unless the store has it, and returns its result without the images."""
+        own = (self._companions or [self]).index(self)
+        return self.run_for_all(task)[own][0]
+
+    def run_for_all(
+        self, task: Window | str, upcoming: Sequence[Window] = ()
+    ) -> list[tuple[TileResult, bool]]:
+        """Runs a task for each joined plan that lacks it, while the `upcoming` tiles download.
+
+        Returns their results without the images, which stay in the store, and whether each was
+        there.
         """
-        if found := self.store.find(task):
-            return found, True
-        for tile in [task, *upcoming]:
+        plans = self._companions or [self]
+        results = {plan: found for plan in plans if (found := plan.store.find(task))}
+        missing = [plan for plan in plans if plan not in results]
+        if missing:
+            self._fetch_ahead([task, *upcoming])
+            results |= zip(missing, self._made(missing, task), strict=True)
+        return [(results[plan], plan not in missing) for plan in plans]
+
+    def _fetch_ahead(self, tasks: Sequence[Window | str]) -> None:
+        source = self.series or cast(TileReader, self.scene.read)
+        for tile in tasks:
             if isinstance(tile, Window) and tile not in self._announced:
                 self._announced.add(tile)
-                cast(TileReader, self.scene.read).fetch_ahead(tile.grown(self.halo_px))
+                source.fetch_ahead(tile.grown(self.halo_px))
+
+    def _made(self, plans: Sequence["GridPlan"], task: Window | str) -> list[TileResult]:
+        """Runs a task for these plans, which are this one alone unless it has a series."""
         if isinstance(task, str):
-            check = self._held_out_checks()[task]
-            result = check()
-        else:
-            result = self._tile(task)
+            return [self._stored(task, self._held_out_checks()[task]())]
+        window = task.grown(self.halo_px)
+        if self.series is None:
+            return [self._stored(task, self._tile(self.scene.read(*window), task))]
+        joint = self.series.read(window)
+        chips = self._chips(joint.pixels(red_band(self.group) or 0))
+
+        def solved(plan: GridPlan) -> TileResult:
+            (frame,) = plan.group.frames
+            result = plan._tile(joint.tile(frame), task)
+            sums = joint.lent_sums(frame, plan._touched(task), plan.halo_px)
+            images = {**result.images, **chips} if plan._shows_frames(task) else result.images
+            return plan._stored(task, TileResult({**result.sums, **sums}, result.layers, images))
+
+        return map_on_cores(solved, plans)
+
+    def _stored(self, task: Window | str, result: TileResult) -> TileResult:
         self.store.save(task, result)
-        return replace(result, images={}), False
+        return replace(result, images={})
 
     def finished(self, names: Sequence[str], window: Window) -> Floats:
         """Reads bands in a window of the output, NaN beyond it. Makes the tiles that it lacks."""
@@ -129,10 +174,9 @@ class GridPlan:
             for index, region in enumerate(check.regions())
         }
 
-    def _tile(self, core: Window) -> TileResult:
-        """Reads, reconstructs and measures one tile, whose window without the halo is `core`."""
+    def _tile(self, tile: Tile, core: Window) -> TileResult:
+        """Reconstructs and measures one tile, whose window without the halo is `core`."""
         scene, halo_px, factor = self.scene, self.halo_px, self.factor
-        tile = scene.read(*core.grown(halo_px))
         if self.transfer and tile.guide:
             sharpened = self.transfer.sharpened(core.grown(halo_px).scaled(factor))
             tile = replace(tile, guide=self.transfer.guide(tile.guide, sharpened))
@@ -167,7 +211,7 @@ class GridPlan:
         if self.is_finest:
             keep(SUPPORT, block_repeat(support(tile.observations), factor), seen.any(axis=0), 0)
 
-        touched = block_mean(inside.astype(np.float32), factor) > 0
+        touched = self._touched(core)
         compared = Residuals.of(tile, scene, result.pixels, halo_px, touched)
         sums, expected = measure_tile(compared, scene, self.enlargement, self._area_px)
         for band, values, valid in zip(scene.bands, expected, seen & touched, strict=True):
@@ -197,10 +241,16 @@ class GridPlan:
             before = crop(before, halo_px * ratio)
             before = np.where(self._inside(core, ratio), before, np.nan)
             images |= {f"{BEFORE}/{b.name}": x for b, x in zip(tile.bands, before, strict=True)}
-        if self.is_finest and not core.overlap(self.preview.frames).is_empty:
-            chips = crop(frames.raw[:, red_band(self.group) or 0], halo_px)
-            images |= {f"{FRAMES}/{index}": chip for index, chip in enumerate(chips)}
+        if self._shows_frames(core):
+            images |= self._chips(frames.raw[:, red_band(self.group) or 0])
         return images
+
+    def _shows_frames(self, core: Window) -> bool:
+        return self.is_finest and not core.overlap(self.preview.frames).is_empty
+
+    def _chips(self, pixels: Floats) -> dict[str, np.ndarray]:
+        """Names the frames (frame, y, x) of a tile for the preview."""
+        return {f"{FRAMES}/{k}": chip for k, chip in enumerate(crop(pixels, self.halo_px))}
 
     def _reconstruct(self, tile: Tile) -> Reconstruction:
         """Calls the method, checks what it returns, and takes out any fringes and halos."""
@@ -226,6 +276,12 @@ class GridPlan:
             f"The method {self.method.name} returned {fault}. Try its default options, "
             "and report this to its authors."
         )
+
+    def _touched(self, core: Window) -> Mask:
+        """Marks the input pixels of a tile of which any part is `_inside`."""
+        if self.aoi is None:
+            return self._inside(core, 1)
+        return block_mean(self._inside(core, self.factor).astype(np.float32), self.factor) > 0
 
     def _inside(self, core: Window, factor: int) -> Mask:
         """Marks the fine pixels of a tile that lie in the scene and in the area of interest."""

@@ -186,7 +186,7 @@ def _scenes(
             stack = load()
             guide = [name for name in job.guide if name in stack]  # only some have a finer truth
             settings = Settings(method=job.trainer, scale=job.scale, guide=guide, mtf=job.mtf)
-            scenes += [scene for scene, _ in prepare_scenes(settings.job(stack), {}, [job.scale])]
+            scenes += prepare_scenes(settings.job(stack), {}, [job.scale])
         except (NoFramesError, ReadError) as error:
             if not scenes and index == len(stacks) - 1:
                 raise

@@ -2,24 +2,27 @@
 
 Dates differ too much to share one image. But their finest detail is mostly a mix of a few patterns,
 such as the built and the grown, which all their samples together show free of aliases. The
-reference takes its own mix of these, as far as its own samples bear it out in each place.
+reference takes its own mix of these, as far as its own samples bear it out in each place. In a
+series the patterns are found once, from all dates, and each date takes its mix.
 
 Only detail is compared. A changed field differs most at frequency 0, which samples cannot tell from
 the lattice's own frequency, and which would come out as hatching.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from srstac.imaging.arrays import Floats, Mask
+from srstac.imaging.arrays import Floats, Mask, block_repeat
 from srstac.imaging.filters import fill_gaps, interpolate, smooth, upsample
 from srstac.imaging.observations import Observations
 from srstac.imaging.operators import SPLINE_VARIANCE
 from srstac.imaging.psf import Psf
-from srstac.imaging.radiometry import Radiometry
+from srstac.imaging.radiometry import Radiometry, median
 from srstac.imaging.scattered import (
     FINENESS,
     FineGrid,
@@ -50,29 +53,101 @@ GAIN_SIGMA_PX = 1.5  # of the neighbourhood in which the reference bears the pat
 GAIN_STIFFNESS = 0.3  # holds that gain to 1, by this share of the wider neighbourhood's detail
 MAX_GAIN = 2.0
 LEAST_TRUST = 0.1  # change is expected of a lender; what differs even more is cloud or glint
+AGREEMENT_SIGMA_PX = 1.0  # of the neighbourhood in which the dates of a series are compared
+EXCESS_TOLERANCE = 4.0  # a date counts half where its detail has so many times the usual power
+
+CALM_POWER = 0.3  # is added to that usual power, at unit contrast
 
 # No measurement is on record for these.
 _ROUNDING = 1e-5  # of a band's level; fainter detail is none
 _LEAST_FOLDED = 0.15  # in cycles per input pixel; an alias is taken to lie no nearer to 0
+_LEAST_SEEN = 0.2  # of a neighbourhood's samples, to tell its power
 _LEAST_KEPT = 0.1  # of a frequency in the detail, which limits how far it is restored
+
+Plane = tuple[Floats, Floats, Mask]  # what is compared of a band, its detail, and where it is clear
+Aligned = tuple[Floats, Floats]  # delivered pixels (frame, band, y, x), and their offsets
+
+
+class Mix(NamedTuple):
+    """How the detail of one date's bands is mixed of the patterns, over a whole scene."""
+
+    loadings: Floats  # (band, pattern), at unit contrast
+    contrasts: Floats  # (band,): of the detail
+
+
+class View(NamedTuple):
+    """The raw samples of one date in a window, as they bear on the patterns."""
+
+    mix: Mix
+    detail: Floats  # (band, y, x), at unit contrast
+    weights: Floats  # (band, y, x)
+    offsets_px: Floats  # (band, 2, y, x)
+
+    @classmethod
+    def of(cls, frames: Observations, frame: int, mix: Mix, trust: Floats) -> "View":
+        """Takes one of the frames, whose samples count by their worth times `trust`."""
+        assert frames.samples is not None
+        detail = _detail(frames, frame) / mix.contrasts[:, None, None]
+        weights = frames.samples.worth[frame] * trust
+        return cls(mix, detail, weights, frames.samples.offsets_px[frame])
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """Finds the patterns in the samples of some dates, and gives a date its own mix of them."""
+
+    psfs: Sequence[Psf]  # of the raw samples of a date's bands and helpers
+
+    def spectra(self, views: Sequence[View]) -> Floats:
+        """Returns the spectra of the patterns, as the detail of samples shows them."""
+        loadings = [view.mix.loadings for view in views]
+        precisions = [1 / (np.maximum(1 - (x**2).sum(axis=1), 0) + OWN_VARIANCE) for x in loadings]
+        weights = [x.weights * p[:, None, None] for x, p in zip(views, precisions, strict=True)]
+
+        # Turned so that the samples tell about each pattern on its own.
+        flat = np.concatenate(loadings)
+        information, axes = np.linalg.eigh(flat.T * np.concatenate(precisions) @ flat)
+        turned = [(x @ axes).astype(np.float32) for x in loadings]
+        amplitude, spline, _ = _filters(self, FineGrid(views[0].detail.shape[1:]))
+        step = 1 / (1 + information[:, None, None] * (amplitude / FINENESS) ** 2)
+        reading = amplitude / spline
+
+        def correction(unknowns: Floats) -> Floats:
+            splines = from_waves(unknowns * reading)
+            pull = np.zeros_like(splines)
+            for view, mix, worth in zip(views, turned, weights, strict=True):
+                spread_mixed_misfits(splines, mix, view.detail, worth, view.offsets_px, pull)
+            return np.asarray((to_waves(pull) * reading - unknowns) * step)
+
+        unknowns = chebyshev(correction, np.zeros_like(step), STEPS)
+        return np.asarray(np.tensordot(axes, unknowns, 1) * amplitude)
+
+    def borrowed(self, spectra: Floats, own: Observations, mix: Mix, scale: int) -> Floats:
+        """Returns the fine detail (band or helper, y × scale, x × scale) that a date borrows."""
+        grid = FineGrid(own.anchor.shape[1:])
+        shown = np.tensordot(mix.loadings, spectra, 1)
+        view = View.of(own, 0, mix, own.trust[0])
+        _, spline, restoring = _filters(self, grid)
+        expected = read_splines(from_waves(shown / spline), view.offsets_px[None], FINENESS)
+        gains = _local_gains(view.detail, expected[0], view.weights)
+        gains *= mix.contrasts[:, None, None]
+        lent = grid.images(from_waves(shown * restoring), scale)
+        return np.asarray(lent * upsample(gains, scale))
 
 
 @dataclass(frozen=True, eq=False)
 class Lending:
-    """How the detail of each band of each date is mixed of the patterns, over a whole scene."""
+    """What a reference borrows from the other frames of its scene."""
 
-    lenders: Sequence[int]  # frames
-    loadings: Floats  # (lender, band, pattern), at unit contrast
-    contrasts: Floats  # (lender, band): of the detail, in the reference's light
-    own_loadings: Floats  # (band or helper, pattern): those of the reference
-    own_contrasts: Floats  # (band or helper,)
-    psfs: Sequence[Psf]  # of the reference's bands and helpers
+    patterns: Patterns
+    own_mix: Mix  # of its bands and helpers
+    lenders: Mapping[int, Mix]  # by frame, in the reference's light
 
     @classmethod
     def of(
         cls,
-        own: Sequence[tuple[Floats, Floats]],
-        windows: Sequence[tuple[Floats, Floats]],
+        own: Sequence[Aligned],
+        windows: Sequence[Aligned],
         light: Radiometry,
         others: Sequence[int],
         psfs: Sequence[Psf],
@@ -86,80 +161,101 @@ class Lending:
             others: The frames that may lend.
             psfs: The blur of the reference's raw samples.
         """
-        shape = (len(others), light.gain.shape[1])  # of the other dates' planes: (frame, band)
-        count = len(psfs)  # of the reference's planes, which come first
-        parts = [
-            [*_planes(*reference), *_planes(light.level(raw)[others], offsets_px[others])]
-            for reference, (raw, offsets_px) in zip(own, windows, strict=True)
-        ]
-        correlation, contrasts = _statistics(parts)
-        likeness = correlation[:count, count:].max(axis=0).reshape(shape)
-        is_lender = likeness.max(axis=1) > LEAST_LIKENESS
-        if not is_lender.any():
+        levelled = [(light.level(raw), offsets_px) for raw, offsets_px in windows]
+        dates = [own, *([(raw[[k]], offsets[[k]]) for raw, offsets in levelled] for k in others)]
+        likeness = _Likeness.of(dates)
+        like = [date for date in range(1, len(dates)) if likeness.are_alike(0, date)]
+        if not like:
             return None
-        is_kept = np.concatenate([np.ones(count, bool), is_lender.repeat(shape[1])])
-        loadings = _loadings(correlation[np.ix_(is_kept, is_kept)])
-        return cls(
-            lenders=np.array(others)[is_lender].tolist(),
-            loadings=loadings[count:].reshape(is_lender.sum(), shape[1], -1),
-            contrasts=contrasts[count:].reshape(shape)[is_lender],
-            own_loadings=loadings[:count],
-            own_contrasts=contrasts[:count],
-            psfs=psfs,
-        )
+        own_mix, *mixes = likeness.mixes([0, *like])
+        lenders = {others[date - 1]: mix for date, mix in zip(like, mixes, strict=True)}
+        return cls(Patterns(psfs), own_mix, lenders)
 
     def __call__(self, frames: Observations, own: Observations, scale: int) -> Floats:
         """Returns the fine detail (band or helper, y × scale, x × scale) that `own` borrows."""
-        grid = FineGrid(own.anchor.shape[1:])
-        shown = np.tensordot(self.own_loadings, self._patterns(frames, grid), 1)
-        assert own.samples is not None
-        _, spline, restoring = _filters(self, grid)
-        expected = read_splines(from_waves(shown / spline), own.samples.offsets_px, FINENESS)
-        seen = _detail(own, 0) / self.own_contrasts[:, None, None]
-        gains = _local_gains(seen, expected[0], own.samples.worth[0] * own.trust[0])
-        gains *= self.own_contrasts[:, None, None]
-        lent = grid.images(from_waves(shown * restoring), scale)
-        return np.asarray(lent * upsample(gains, scale))
+        views = [
+            View.of(frames, frame, mix, np.minimum(frames.trust[frame] / LEAST_TRUST, 1))
+            for frame, mix in self.lenders.items()
+        ]
+        return self.patterns.borrowed(self.patterns.spectra(views), own, self.own_mix, scale)
 
-    def _patterns(self, frames: Observations, grid: FineGrid) -> Floats:
-        """Returns the spectra of the patterns, as the detail of samples shows them."""
-        samples = frames.samples
-        assert samples is not None
-        precisions = 1 / (np.maximum(1 - (self.loadings**2).sum(axis=2), 0) + OWN_VARIANCE)
-        values, weights = [], []
-        for lender, contrasts, precision in zip(
-            self.lenders, self.contrasts, precisions, strict=True
-        ):
-            values.append(_detail(frames, lender) / contrasts[:, None, None])
-            weight = samples.worth[lender] * np.minimum(frames.trust[lender] / LEAST_TRUST, 1)
-            weights.append(weight * precision[:, None, None])
 
-        # Turned so that the samples tell about each pattern on its own.
-        flat = self.loadings.reshape(precisions.size, -1)
-        information, axes = np.linalg.eigh(flat.T * precisions.ravel() @ flat)
-        loadings = (self.loadings @ axes).astype(np.float32)
-        amplitude, spline, _ = _filters(self, grid)
-        step = 1 / (1 + information[:, None, None] * (amplitude / FINENESS) ** 2)
-        reading = amplitude / spline
+@dataclass(frozen=True, eq=False)
+class SharedLending:
+    """What a date borrows from the patterns that all dates of its series have settled."""
 
-        def correction(unknowns: Floats) -> Floats:
-            splines = from_waves(unknowns * reading)
-            pull = np.zeros_like(splines)
-            for lender, mix, own, worth in zip(
-                self.lenders, loadings, values, weights, strict=True
-            ):
-                spread_mixed_misfits(splines, mix, own, worth, samples.offsets_px[lender], pull)
-            return np.asarray((to_waves(pull) * reading - unknowns) * step)
+    patterns: Patterns
+    own_mix: Mix
 
-        unknowns = chebyshev(correction, np.zeros_like(step), STEPS)
-        return np.asarray(np.tensordot(axes, unknowns, 1) * amplitude)
+    def __call__(self, frames: Observations, own: Observations, scale: int) -> Floats:
+        """Returns the fine detail that `own` borrows. A sample window has none."""
+        if frames.other_dates is None:
+            return block_repeat(np.zeros_like(own.anchor), scale)
+        return self.patterns.borrowed(frames.other_dates.patterns, own, self.own_mix, scale)
+
+
+def shared_mixes(dates: Sequence[Sequence[Aligned]]) -> dict[int, Mix]:
+    """Measures the mix of each date that is like another, from its pixels in sample windows."""
+    likeness = _Likeness.of(dates)
+    pairs = combinations(range(len(dates)), 2)
+    like = sorted({date for pair in pairs if likeness.are_alike(*pair) for date in pair})
+    return dict(zip(like, likeness.mixes(like), strict=True)) if like else {}
+
+
+def agreements(views: Sequence[View]) -> Floats:
+    """Returns the trust (date, y, x), which is low where a date has far more detail than most.
+
+    That is a ship, glint or the edge of a cloud, which no other date is to borrow.
+    """
+    powers = np.array([_local_power(view) for view in views])
+    usual = np.nan_to_num(median(powers)) + CALM_POWER
+    excess = np.nan_to_num(powers / usual) / EXCESS_TOLERANCE
+    return np.asarray(1 / (1 + excess**2))
+
+
+def _local_power(view: View) -> Floats:
+    """Returns the mean square (y, x) of a date's detail, or NaN where it has no sample."""
+    weights = view.weights.mean(axis=0)
+    power = (view.weights * view.detail**2).mean(axis=0)
+    share = smooth(weights, AGREEMENT_SIGMA_PX)
+    is_seen = share > _LEAST_SEEN
+    return np.where(is_seen, smooth(power, AGREEMENT_SIGMA_PX) / (share + _ROUNDING), np.nan)
+
+
+@dataclass(frozen=True)
+class _Likeness:
+    """The correlation of the detail of all bands of some dates, which are its planes."""
+
+    correlation: Floats  # (plane, plane)
+    contrasts: Floats  # (plane,)
+    planes: Sequence[np.ndarray]  # their indices, by date
+
+    @classmethod
+    def of(cls, dates: Sequence[Sequence[Aligned]]) -> "_Likeness":
+        """Measures it from each date's one frame in the same sample windows."""
+        windows = [[x for own in same for x in _planes(*own)] for same in zip(*dates, strict=True)]
+        counts = [date[0][0].shape[1] for date in dates]
+        planes = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
+        return cls(*_statistics(windows), planes)
+
+    def are_alike(self, one: int, other: int) -> bool:
+        between = self.correlation[np.ix_(self.planes[one], self.planes[other])]
+        return bool(between.max() > LEAST_LIKENESS)
+
+    def mixes(self, dates: Sequence[int]) -> list[Mix]:
+        """Returns the mix of each of these dates, of the patterns that they share."""
+        kept = np.concatenate([self.planes[date] for date in dates])
+        found = _loadings(self.correlation[np.ix_(kept, kept)])
+        loadings = np.zeros((len(self.contrasts), found.shape[1]), np.float32)
+        loadings[kept] = found
+        return [Mix(loadings[self.planes[k]], self.contrasts[self.planes[k]]) for k in dates]
 
 
 @lru_cache(maxsize=4)
-def _filters(lending: Lending, grid: FineGrid) -> tuple[Floats, ...]:
+def _filters(patterns: Patterns, grid: FineGrid) -> tuple[Floats, ...]:
     """Returns a pattern's usual amplitude, the spline's transfer, and what restores the ground."""
     radii = grid.radii
-    transfers = np.array([grid.transfer(psf) for psf in lending.psfs])
+    transfers = np.array([grid.transfer(psf) for psf in patterns.psfs])
     # Samples show a frequency beyond their Nyquist limit at its distance from 1.
     folded = np.where(radii < 0.5, radii, np.maximum(np.abs(1 - radii), _LEAST_FOLDED))
     kept = 1 - np.exp(-2 * (np.pi * DETAIL_SIGMA_PX * folded) ** 2)
@@ -187,9 +283,9 @@ def _local_gains(seen: Floats, expected: Floats, weights: Floats) -> Floats:
     return np.clip((shared + stiffness) / (power + stiffness), 0, MAX_GAIN)
 
 
-def _planes(raw: Floats, offsets_px: Floats) -> list[tuple[Floats, Floats, Mask]]:
+def _planes(raw: Floats, offsets_px: Floats) -> list[Plane]:
     """Returns of each band of each frame what is compared, its detail and where it is clear."""
-    planes: list[tuple[Floats, Floats, Mask]] = []
+    planes: list[Plane] = []
     for pixels, offset_px in zip(raw, offsets_px, strict=True):
         filled = fill_gaps(pixels)
         is_clear = np.isfinite(pixels)
@@ -203,7 +299,7 @@ def _planes(raw: Floats, offsets_px: Floats) -> list[tuple[Floats, Floats, Mask]
     return planes
 
 
-def _statistics(windows: Sequence[Sequence[tuple[Floats, Floats, Mask]]]) -> tuple[Floats, Floats]:
+def _statistics(windows: Sequence[Sequence[Plane]]) -> tuple[Floats, Floats]:
     """Returns the planes' correlation and their contrasts, with all ground at even contrast."""
 
     def joined(part: int) -> np.ndarray:

@@ -41,6 +41,13 @@ class Lead(NamedTuple):
     shares: Floats | float = 1.0  # (y, x): of that frame in the anchor, beside the median
 
 
+class OtherDates(NamedTuple):
+    """What the dates that are solved together with a frame show of its window."""
+
+    patterns: Floats  # (pattern, row, column): spectra of their shared detail, for `Sampling.lent`
+    views: Floats  # (y, x): the sum of the trust in those dates
+
+
 @dataclass(frozen=True, eq=False)
 class Observations:
     """The frames over one window, aligned by whole pixels and never resampled."""
@@ -55,6 +62,7 @@ class Observations:
     samples: RawSamples | None = None  # if the method asks for them, and the scene has a lattice
     helpers: "Observations | None" = None  # then also the reference's bands that only help
     lead: Lead | None = None  # of a composite with parallax in this window
+    other_dates: OtherDates | None = None  # of one frame, if its series is solved together
 
     def only(self, frames: Sequence[int]) -> "Observations":
         """Picks some of the frames.

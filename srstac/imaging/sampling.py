@@ -8,7 +8,7 @@ import numpy as np
 
 from srstac.imaging.arrays import Floats
 from srstac.imaging.injection import GuidePair
-from srstac.imaging.lending import Lending
+from srstac.imaging.lending import Lending, SharedLending
 from srstac.imaging.observations import Observations, RawSamples
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry
@@ -93,17 +93,14 @@ class Sampling:
         """Returns all frames of a composite, and else the reference with its helper bands."""
         if self.reference is None:
             return frames
-        own = frames.only([self.reference])
-        if frames.helpers:
-            return _side_by_side(own, frames.helpers)
-        return own
+        return with_helpers(frames.only([self.reference]))
 
 
 @dataclass(frozen=True, eq=False)
 class BorrowingSampling(Sampling):
     """The sampling of a reference to which other dates lend detail."""
 
-    lending: Lending
+    lending: Lending | SharedLending
     scale: int
 
     @property
@@ -120,8 +117,11 @@ class BorrowingSampling(Sampling):
         return (solve(replace(sampled, values=values)) + lent)[: len(frames.anchor)]
 
 
-def _side_by_side(first: Observations, second: Observations) -> Observations:
-    """Joins the bands of two observations of the same frames, both with raw samples."""
+def with_helpers(first: Observations) -> Observations:
+    """Returns one frame with raw samples, with any helper bands after its own."""
+    second = first.helpers
+    if second is None:
+        return first
     assert first.samples is not None
     assert second.samples is not None
 

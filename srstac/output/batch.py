@@ -5,39 +5,34 @@ import shlex
 import threading
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import pystac
-import xarray as xr
 
-from srstac.engine.execute import execute_despite_extras
-from srstac.engine.ids import collection_digest, job_digest, request_digest, settings_key
+from srstac.engine.ids import collection_digest, place_of, request_digest, settings_key
 from srstac.engine.settings import Job, Settings
-from srstac.engine.store import TileStore
 from srstac.errors import NoFramesError, ReadError, SrstacError, UsageError
 from srstac.io.folder import Folder
 from srstac.output.catalog import CATALOG, OutputCatalog
 from srstac.output.collection_assets import write_collection_assets
-from srstac.output.cube.entry import CubeEntry, cube_request, refuse_foreign
+from srstac.output.cube.entry import CubeEntry, cube_controls, cube_request, refuse_foreign
 from srstac.output.cube.layout import Cube
 from srstac.output.item import Finished, file_stem
+from srstac.output.jobs import Jobs, finish_job, job_for
 from srstac.output.reading import read_record
-from srstac.output.resume import CatalogEntry, CurrentEntry, Destination, finish, scratch_folder
+from srstac.output.resume import CatalogEntry, CurrentEntry, Destination
 from srstac.output.single_file import FileEntry, OutputFile
-from srstac.output.versions import Inputs, Versions
+from srstac.output.versions import Inputs, Versions, control_mark, recorded_controls
 from srstac.parallel import Cluster, Workers
 from srstac.progress import Report, counted, reporter, tracked
 from srstac.quality.findings import findings, raw_samples_line
-from srstac.raster.block_cache import clear_cache
-from srstac.schema import Record, digest_of
+from srstac.schema import ControlFrame, digest_of
 from srstac.source import Source
 from srstac.stack.granules import NotAmongItemsError
 from srstac.stack.partition import Partition
-from srstac.stack.results import record_of
 
 logger = logging.getLogger(__name__)
 
@@ -52,28 +47,6 @@ class RunResult:
 
 
 Outcome = RunResult | SrstacError  # a part's item, or why it has none
-
-
-def job_for(settings: Settings, imagery: Source, part: Partition, **changes: Any) -> Job:
-    """Loads a part's frames, and returns the job that super-resolves them.
-
-    If no guide is named, the source's own guide serves where the method takes one.
-    `changes` replace arguments of the selection.
-    """
-    offered = imagery.own_guide if not settings.guide and settings.takes_guide else []
-    guide = settings.guide or offered
-    loaded = imagery.load_frames(
-        guide, part, at_own_size=True, are_default_bands=not imagery.named_bands, **changes
-    )
-    stack = loaded.stack
-    if len({band.shape for band in stack.values()}) > 1:
-        settings = replace(settings, guide=guide)
-    else:  # a file with all its bands on one grid has nothing finer
-        stack = stack.drop_vars(set(offered) - set(imagery.bands))
-    job = settings.job(stack, named=imagery.named_bands, is_at_own_size=True)
-    if job.takes_one_frame and loaded.needs_all_frames:  # so the scenes are laid into one
-        return job_for(settings, imagery, part, max_frames=1)
-    return settings.with_extras(job, loaded)
 
 
 def run_into_file(
@@ -94,7 +67,7 @@ def run_into_file(
     subject = digest_of(request_digest(parts[0], imagery, settings), job.method.revision)
     entry = FileEntry(file, subject, Inputs.of_job(job))
     with reporter(True) as report:
-        finished = _finish_job(job, entry, file.folder, workers, report)
+        finished = finish_job(job, entry, file.folder, workers, report)
         done = _result_of(job, finished, started)
     logger.info("%s", _summary(done))
     logger.info("To see it, open it in a GIS: qgis %s", shlex.quote(file.folder.href(file.name)))
@@ -117,17 +90,21 @@ def run_all(
     """
     _check_workers_see(catalog.root, CATALOG, workers)
 
-    def finish_item(index: int, job: Job, its_workers: Workers, report: Report) -> Finished:
+    def destination(index: int, job: Job, its_workers: Workers, report: Report) -> Destination:
         part = parts[index]
         subject = request_digest(part, imagery, settings)
         if part.place:
             subject = digest_of(subject, part.place)
-        versions = Versions(catalog, subject, every, job.method.revision)
+        control = control_mark(_place_digest(part, imagery), job.control)
+        versions = Versions(catalog, subject, every, job.method.revision, control)
         entry = CatalogEntry(catalog, job.file_format, its_workers, report)
-        destination = CurrentEntry.at_start(entry, versions, job, overwrite)
-        return _finish_job(job, destination, catalog.folder, its_workers, report)
+        return CurrentEntry.at_start(entry, versions, job, overwrite)
 
-    outcomes = _make_parts(settings, imagery, parts, workers, finish_item)
+    def stored_controls(part: Partition) -> Iterator[Sequence[ControlFrame]]:
+        return recorded_controls(catalog, _place_digest(part, imagery))
+
+    jobs = Jobs(settings, imagery, parts, catalog.folder, destination, stored_controls)
+    outcomes = _make_parts(jobs, workers)
     done = [outcome for outcome in outcomes if isinstance(outcome, RunResult)]
     if done and catalog.collection:
         _list_unused_sources(catalog, imagery, parts, outcomes)
@@ -163,14 +140,14 @@ def run_into_cube(
     subjects = [part.period or request_digest(part, imagery, settings) for part in parts]
     ended = [threading.Event() for _ in parts]
 
-    def finish_date(index: int, job: Job, its_workers: Workers, report: Report) -> Finished:
-        entry = CubeEntry(
+    def destination(index: int, job: Job, its_workers: Workers, report: Report) -> Destination:
+        return CubeEntry(
             cube, request, subjects[index], its_workers, overwrite, report, job, subjects,
             wait_for_turn=lambda: [earlier.wait() for earlier in ended[:index]],
         )  # fmt: skip
-        return _finish_job(job, entry, cube.folder, its_workers, report)
 
-    outcomes = _make_parts(settings, imagery, parts, workers, finish_date, lambda k: ended[k].set())
+    jobs = Jobs(settings, imagery, parts, cube.folder, destination, lambda _: cube_controls(cube))
+    outcomes = _make_parts(jobs, workers, lambda index: ended[index].set())
     with cube.locked():
         refuse_foreign(cube)
         cube.close()
@@ -179,14 +156,10 @@ def run_into_cube(
 
 
 def _make_parts(
-    settings: Settings,
-    imagery: Source,
-    parts: Sequence[Partition],
-    workers: Workers,
-    finish_item: Callable[[int, Job, Workers, Report], Finished],
-    on_end: Callable[[int], None] = lambda index: None,
+    jobs: Jobs, workers: Workers, on_end: Callable[[int], None] = lambda index: None
 ) -> list[Outcome]:
     """Loads each part and has its item finished. `on_end` is told of each, however it ends."""
+    parts = jobs.parts
     items_run_in_parallel = len(parts) > 1 and isinstance(workers, Cluster)
     loading = threading.Lock()  # the parts share their source items
 
@@ -196,9 +169,9 @@ def _make_parts(
             if part.name:
                 logger.info("Item %d of %d: %s", index + 1, len(parts), part.name)
             started = time.perf_counter()
-            job = job_for(settings, imagery, part)
+            job = jobs.job(index)
         with reporter(show=not items_run_in_parallel) as report:
-            finished = finish_item(index, job, its_workers, report)
+            finished = jobs.finish(index, job, its_workers, report)
             return _result_of(job, finished, started)
 
     def item_or_error(its_workers: Workers, index: int) -> Outcome:
@@ -209,6 +182,7 @@ def _make_parts(
                 raise
             return error
         finally:
+            jobs.release(index)
             on_end(index)
 
     outcomes: list[Outcome] = []
@@ -266,19 +240,9 @@ def _raise_if_failed(outcomes: Sequence[Outcome]) -> None:
         raise errors[-1]
 
 
-def _finish_job(
-    job: Job, destination: Destination, folder: Folder, workers: Workers, report: Report
-) -> Finished:
-    """Finishes a job's item, resuming from the tiles that an earlier run left in `folder`."""
-    digest = job_digest(job)
-    scratch = scratch_folder(folder, digest)
-
-    def compute() -> tuple[xr.Dataset, Record]:
-        result = execute_despite_extras(job, TileStore(scratch), workers, report)
-        clear_cache()  # writing needs the memory more
-        return result, record_of(result)
-
-    return finish(destination, digest, scratch, compute)
+def _place_digest(part: Partition, imagery: Source) -> str:
+    """Returns what the items of one place in a series share, in all runs."""
+    return digest_of(place_of(part, imagery), part.place)
 
 
 def _result_of(job: Job, finished: Finished, started: float) -> RunResult:

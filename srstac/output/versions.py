@@ -5,22 +5,24 @@ The others stay, marked as in STAC's version extension. A link repeats what is n
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
 
 import pystac
 
+from srstac.engine.dates.control import Control
 from srstac.engine.settings import Job
 from srstac.output.catalog import OutputCatalog
 from srstac.output.item import item_path, to_bytes
 from srstac.output.reading import read_item, read_record
-from srstac.schema import Json, Record
+from srstac.schema import ControlFrame, Json, Record, digest_of
 from srstac.stack.partition import PERIODS
 
 SUBJECT, DEPRECATED = "srstac:subject", "deprecated"
 REVISION = "srstac:revision"  # of the method; a link without it stands for 0
+CONTROL = "srstac:control"  # tells the place of an item of a series, and what it was aligned to
 _EXTENSION = "https://stac-extensions.github.io/version/v1.2.0/schema.json"
 _SUCCESSOR = "successor-version"
 
@@ -72,6 +74,7 @@ class Versions:
     subject: str  # the same for each run that is asked for this item, whatever frames it finds
     every: str | None
     revision: int  # of the method
+    control: str | None = None  # from `control_mark`
 
     def find_covering(self, inputs: Inputs, *, only_complete: bool) -> str | None:
         """Returns the id of a current item to which these inputs would add nothing, if any."""
@@ -101,6 +104,7 @@ class Versions:
             marks[each] = {SUBJECT: self.subject, DEPRECATED: bool(successor) or None}
         if name not in current:
             marks[name][REVISION] = self.revision or None
+            marks[name][CONTROL] = self.control
         self.catalog.mark_links(marks)
 
     def record(self, name: str) -> Record:
@@ -133,6 +137,26 @@ class Versions:
 
         near = (x for x in self._current(None) if x != name and period(x) == period(name))
         return [x for x in near if self.catalog.holds(x) and shown(x) == shown(name)]
+
+
+def control_mark(place_digest: str, control: Control | None) -> str | None:
+    """Returns the mark for the link to an item that is laid on this control, if on any."""
+    if control is None:
+        return None
+    return f"{place_digest}-{digest_of([frame.model_dump() for frame in control.frames])}"
+
+
+def recorded_controls(catalog: OutputCatalog, place_digest: str) -> Iterator[list[ControlFrame]]:
+    """Yields each set of control frames that current items of this place lie on, oldest first."""
+    found = set()
+    for name, link in catalog.item_links().items():
+        mark = str(link.get(CONTROL))
+        is_new = mark.startswith(place_digest) and mark not in found
+        if is_new and DEPRECATED not in link and catalog.holds(name):
+            frames = read_record(read_item(catalog.folder, item_path(name))).aligned_to
+            if frames:
+                found.add(mark)
+                yield frames
 
 
 def _marked(successor: str | None, content: bytes | None) -> bytes:

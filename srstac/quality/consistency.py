@@ -55,6 +55,7 @@ class Residuals:
     pixels: Floats  # (band, y × scale, x × scale): the result
     guide: Floats | None = None  # (guide band, y, x): its mean in each input pixel
     samples: RawSamples | None = None  # then `predicted` − `values` is the misfit to these
+    other_views: Floats | float = 0.0  # (y, x): the trust in dates that are solved with these
 
     @classmethod
     def of(
@@ -100,6 +101,7 @@ class Residuals:
             pixels=pixels,
             guide=guide,
             samples=samples,
+            other_views=fitted(frames.other_dates.views) if frames.other_dates else 0.0,
         )
 
     @property
@@ -147,7 +149,10 @@ def predict(scene: Scene, pixels: Floats, offsets_px: Floats) -> Floats:
 
 def support(observations: Observations) -> NDArray[np.uint8]:
     """Counts the frames behind each input pixel, in the band with data that has fewest."""
-    counts = np.clip((observations.trust > MIN_TRUST).sum(axis=0), 1, 255)
+    counts = (observations.trust > MIN_TRUST).sum(axis=0)
+    if observations.other_dates:
+        counts += np.round(observations.other_dates.views).astype(counts.dtype)
+    counts = np.clip(counts, 1, 255)
     fewest = np.where(observations.seen, counts, 255).min(axis=0)
     return np.asarray(fewest * observations.seen.any(axis=0), np.uint8)
 

@@ -78,6 +78,8 @@ def _held_out(record: Record) -> Judgement:
     if (check := record.quality.held_out) is None:
         if len(record.frames) < MIN_FRAMES:
             why = "It takes three frames to test a result on one that it was not given."
+        elif any(set(frame.misfit.values()) == {None} for frame in record.frames):
+            why = "The dates of a series are solved together, so none is left out to test on."
         else:
             why = "The frames share too little clear ground to test the result on one of them."
         return "not checked", "unknown", why

@@ -68,10 +68,20 @@ class MeasuredGrid(NamedTuple):
     pixel_m: float | None  # of the input
 
 
-def summarise(grids: Sequence[MeasuredGrid], scale: int) -> Quality:
+class Contribution(NamedTuple):
+    """What one frame gave to the finest grid of a result."""
+
+    id: str
+    nodes_px: Floats  # (2, rows, cols): its motion in the first band
+    share: float  # of the result's pixels, to which it lent detail
+
+
+def summarise(grids: Sequence[MeasuredGrid], frames: Sequence[Contribution], scale: int) -> Quality:
     """Works out a run's quality from the sums of its grids, the finest first."""
     scene, sums, _, pixel_m = grids[0]
-    shares = sums["trusted"].sum(axis=1) / max(sums["seen"].sum(), 1)
+    ids = [frame.id for frame in frames]
+    nodes_px = np.stack(np.broadcast_arrays(*(frame.nodes_px for frame in frames)))
+    shares = np.array([frame.share for frame in frames])
     return Quality(
         bands={
             band.name: _band_quality(grid, index)
@@ -81,7 +91,7 @@ def summarise(grids: Sequence[MeasuredGrid], scale: int) -> Quality:
         valid_share=significant(sums["seen"].max() / np.prod(scene.shape)),
         mean_support=significant(shares.sum()),
         consistency=consistency([grid.sums for grid in grids], scale, pixel_m),
-        phases=phases(scene, shares, sums),
+        phases=phases(ids, nodes_px, shares, scene.scale, sums),
         held_out=held_out(sums, scene),
         fringes=fringes(sums),
     )

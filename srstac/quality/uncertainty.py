@@ -4,11 +4,11 @@ The variance is a weighted sum of things that can be seen without a truth. The w
 `python -m benchmarks.quality.calibration`, which makes twice the uncertainty hold 95% of errors.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from srstac.imaging import Floats, block_mean, fill_gaps, smooth
+from srstac.imaging import Floats, Mask, block_mean, fill_gaps, smooth
 from srstac.plugin import DECIBELS, Scene, is_radar
 from srstac.quality.consistency import MIN_TRUST, Residuals
 from srstac.quality.metrics import Sums, significant
@@ -60,9 +60,9 @@ def variance_terms(
     light = scene.radiometry
     scale = scene.scale * enlargement
     count = len(residuals)
-    determined = scene_coverage(scene, np.ones(count)) * scene.scale**2
-    if scene.sampling:  # every frame then has a phase of its own
-        determined = min(count, scene.scale**2)
+    determined = float(scene.scale**2)
+    if not scene.sampling:  # or every frame has a phase of its own
+        determined *= _motion_coverage(scene.motion.nodes_px[:, 0], np.ones(count), scene.scale)
     is_composite = scene.reference is None and count > 1
     is_landsat = str(scene.frames[0].properties.get("platform")).lower().startswith("landsat")
     guide = None
@@ -71,7 +71,9 @@ def variance_terms(
     for band, anchor in enumerate(compared.anchor):
         units = scene.bands[band].units
         if is_radar(units):
-            yield _radar_terms(compared, band, units == DECIBELS, scale)
+            yield _radar_terms(
+                compared, band, units == DECIBELS, scale, scene.reference is not None
+            )
             continue
         trust, missed = compared.trust[:, band], residuals[:, band]
         weighted = trust * light.reliability[:, band, None, None]
@@ -80,7 +82,7 @@ def variance_terms(
         own = _detail(anchor)
         guided = np.float32(0) if guide is None else _likeness(own, guide)
         detail = own**2 * (1 - guided)
-        coverage = np.minimum(trust.sum(axis=0), determined) / scale**2
+        coverage = np.minimum(trust.sum(axis=0) + compared.other_views, determined) / scale**2
         terms = {
             # The finer the grid, the more of the ground's detail the sensor's blur has erased.
             "lost_detail": detail * (scale - 1),
@@ -104,7 +106,9 @@ def variance_terms(
         yield terms
 
 
-def _radar_terms(compared: Residuals, band: int, is_in_db: bool, scale: int) -> dict[str, Floats]:
+def _radar_terms(
+    compared: Residuals, band: int, is_in_db: bool, scale: int, has_reference: bool
+) -> dict[str, Floats]:
     """Returns the terms of the error against the mean backscatter, without speckle.
 
     They are measured in dB, and returned in the band's squared units.
@@ -117,7 +121,11 @@ def _radar_terms(compared: Residuals, band: int, is_in_db: bool, scale: int) -> 
 
     level = block_mean(compared.pixels[band], compared.scale)
     missed = np.nan_to_num(in_db(compared.predicted[:, band]) - in_db(compared.raw[:, band]))
-    count = np.isfinite(compared.raw[:, band]).sum(axis=0, dtype=np.float32).clip(1)
+    weights = np.isfinite(compared.raw[:, band]).astype(np.float32)
+    if has_reference:  # a date on which the ground had changed says nothing of its error
+        weights *= compared.trust[:, band]
+    missed *= weights
+    count = weights.sum(axis=0).clip(1)
     terms = {
         "radar_detail": smooth(_detail(in_db(level)) ** 2, LIKENESS_SIGMA_PX) * (scale - 1),
         "radar_unexplained": (missed.sum(axis=0) / count) ** 2,
@@ -159,40 +167,64 @@ def phase_coverage(shifts_px: Floats, shares: Floats, scale: int) -> float:
     return float(np.clip(known.clip(0, 1).mean(), 1 / scale**2, 1))
 
 
-def scene_coverage(scene: Scene, shares: Floats) -> float:
-    """Returns the first band's coverage, over a few places of the scene where its shifts vary."""
-    return phase_coverage(scene.motion.nodes_px[:, 0, :, ::8, ::8], shares, scene.scale)
+def _motion_coverage(nodes_px: Floats, shares: Floats, scale: int) -> float:
+    """Returns the coverage over a few nodes of a motion (frame, 2, rows, cols)."""
+    return phase_coverage(nodes_px[..., ::8, ::8], shares, scale)
 
 
 def coverage_sums(strip: Residuals) -> Sums:
     """Adds up the coverage by the first band's raw samples, in pixels spread over the scene."""
     if strip.samples is None or len(strip.raw) == 1:
         return {}
-    rows, cols = (
-        slice(-start % COVERAGE_STEP_PX, None, COVERAGE_STEP_PX) for start in strip.origin
-    )
-    is_counted = strip.counted[0, rows, cols]
-    offsets_px = strip.samples.offsets_px[:, 0, :, rows, cols][..., is_counted]
-    shares = (strip.trust[:, 0, rows, cols] > MIN_TRUST)[:, is_counted]
+    offsets_px = strip.samples.offsets_px[:, 0]
+    is_trusted = strip.trust[:, 0] > MIN_TRUST
+    return sample_coverage_sums(offsets_px, is_trusted, strip.counted[0], strip.origin, strip.scale)
+
+
+def sample_coverage_sums(
+    offsets_px: Iterable[Floats],
+    is_trusted: Mask,
+    counted: Mask,
+    origin: tuple[int, int],
+    scale: int,
+) -> Sums:
+    """Adds up the coverage by raw samples in a window.
+
+    Args:
+        offsets_px: Of each frame's samples, (2, y, x).
+        is_trusted: Where each frame counts, (frame, y, x).
+        counted: The pixels (y, x) that count.
+        origin: The window's first row and column in the scene.
+        scale: The output pixels to an input pixel.
+    """
+    rows, cols = (slice(-start % COVERAGE_STEP_PX, None, COVERAGE_STEP_PX) for start in origin)
+    is_counted = counted[rows, cols]
+    places_px = np.array([frame[:, rows, cols][:, is_counted] for frame in offsets_px])
+    shares = is_trusted[:, rows, cols][:, is_counted]
     count = is_counted.sum()
     if not count:
         return {}
-    coverage = phase_coverage(offsets_px, shares.T.astype(float), strip.scale)
+    coverage = phase_coverage(places_px, shares.T.astype(float), scale)
     return {"sample_coverage": np.array([coverage * count, count])}
 
 
-def phases(scene: Scene, shares: Floats, sums: Sums) -> Phases | None:
-    """Says where the frames sampled and what scale that supports, or None for one frame."""
-    if len(scene.frames) == 1:
+def phases(
+    ids: Sequence[str], nodes_px: Floats, shares: Floats, scale: int, sums: Sums
+) -> Phases | None:
+    """Says where the frames sampled and what scale that supports, or None for one frame.
+
+    `nodes_px` is their motion in the first band, (frame, 2, rows, cols).
+    """
+    if len(ids) == 1:
         return None
-    shifts_px = scene.motion.mean_px[:, 0]
-    coverage = scene_coverage(scene, shares)
+    shifts_px = nodes_px.mean(axis=(2, 3))
+    coverage = _motion_coverage(nodes_px, shares, scale)
     if "sample_coverage" in sums:
         coverage = float(np.divide(*sums["sample_coverage"]))
     offsets_px = ((shifts_px - shifts_px.round()).round(3) + 0.0).tolist()
-    frames = zip(scene.frames, offsets_px, shares, strict=True)
+    frames = zip(ids, offsets_px, shares, strict=True)
     return Phases(
-        offsets_px={frame.id: (dy, dx) for frame, (dy, dx), share in frames if share},
+        offsets_px={name: (dy, dx) for name, (dy, dx), share in frames if share},
         coverage=significant(coverage),
-        supported_scale=round(scene.scale * coverage**0.5, 2),
+        supported_scale=round(scale * coverage**0.5, 2),
     )

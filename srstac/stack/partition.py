@@ -7,8 +7,8 @@ Without an area, a user's own files are divided only where they lie far apart.
 import math
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import product
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ import shapely
 from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import Area, polygons_of
+from srstac.catalog.items import cloud_percent
 from srstac.raster.grid import crs_of, extent_of, ground_of
 from srstac.stack.granules import Granule
 from srstac.stack.overpasses import candidates_for, cover, file_grids, group_overpasses, usual_crs
@@ -25,9 +26,10 @@ from srstac.stack.places import are_own_files, extent_of_all, places_of
 
 PERIODS = {"month": "%Y-%m", "week": "%G-W%V"}
 
+CLEAR_DATES = 16  # in a window of a series; twice as many gain 0.02 dB in the training town
+
 # No measurement is on record for any of these.
 LARGEST_SINGLE = 1.25  # in tiles; footprints are rough, and a small mosaic is better left whole
-CANDIDATES_PER_FRAME = 3  # the nearest acquisitions may be the cloudy ones
 MARGIN_PX = 96  # around a cell
 STEPS_PER_SIDE = 4  # from one tie point to the next, along a whole side of a cell
 _SLIVER_SHARE = 1e-7  # a square with no more than this in the area gets no cell
@@ -225,23 +227,39 @@ def partition(
         grids = file_grids(cell.granules, band) if cell.border or every else {}
         homes = _homes(grids, cell)
         foreign = {granule for granule in grids if cell.area and granule not in homes[0].granules}
-        for period, members, shown in _periods(cell, every, max_frames, foreign):
-            own = [shown] if shown and not cell.area else members
-            home = next((x for x in homes if cell.area or not x.granules.isdisjoint(own)), None)
-            part = Partition(
-                name=", ".join(filter(None, (cell.name, period))),
-                items=list({id(granule.item): granule.item for granule in members}.values()),
-                reader=granules[0].options.reader,
-                cell=cell.area if cell.name else None,
-                border=cell.border,
-                place=None if cell.area else cell.name,
-                reference=shown.name if shown else None,
-                period=period,
+        shared = Partition(
+            name=cell.name or "",
+            items=_items_of(cell.granules),
+            reader=granules[0].options.reader,
+            cell=cell.area if cell.name else None,
+            border=cell.border,
+            place=None if cell.area else cell.name,
+            anchor=homes[0].anchor if homes else None,
+        )
+        if every is None:
+            parts.append(shared)
+            continue
+        overpasses = group_overpasses(cell.granules)
+        if every == "acquisition":
+            periods = _acquisitions(overpasses, cell.area, homes, foreign, max_frames)
+        else:
+            periods = _periods(overpasses, PERIODS[every], cell.area, homes)
+        for name, items, home, reference_name in periods:
+            part = replace(
+                shared,
+                name=", ".join(filter(None, (cell.name, name))),
+                items=items,
+                reference=reference_name,
+                period=name,
                 anchor=home.anchor if home else None,
-                extent=home.extent if home and every else None,
+                extent=home.extent if home else None,
             )
             parts.append(part)
     return parts
+
+
+def _items_of(granules: Iterable[Granule]) -> list[pystac.Item]:
+    return list({id(granule.item): granule.item for granule in granules}.values())
 
 
 class _Home(NamedTuple):
@@ -298,26 +316,69 @@ def _is_same_place(one: GeoBox, other: GeoBox) -> bool:
     return (one.crs is None) == (other.crs is None) and (a & b).area > (a | b).area / 2
 
 
+class _Period(NamedTuple):
+    """One item of a series."""
+
+    name: str
+    items: Sequence[pystac.Item]  # one and the same list for all dates of a window in time
+    home: _Home | None
+    reference: str | None  # None for a composite
+
+
+def _home_of(granules: Sequence[Granule], area: Area | None, homes: list[_Home]) -> _Home | None:
+    return next((home for home in homes if area or not home.granules.isdisjoint(granules)), None)
+
+
 def _periods(
-    cell: GridCell, every: str | None, max_frames: int, foreign: set[Granule]
-) -> Iterator[tuple[str | None, Sequence[Granule], Granule | None]]:
-    """Yields each period's name, its granules, and the one to show if it is not a composite."""
-    if every is None:
-        yield None, cell.granules, None
-        return
-    overpasses = group_overpasses(cell.granules)
-    if every == "acquisition":
-        count = CANDIDATES_PER_FRAME * max_frames
-        times = np.array([members[0].time.timestamp() for members in overpasses])
-        for index, members in enumerate(overpasses):
-            shown = cover(members, cell.area, None, {}, foreign)[0]
-            start = max(index - count, 0)
-            nearest = np.abs(times[start : index + count] - times[index]).argsort(kind="stable")
-            others = [x for n in nearest[:count] + start if n != index for x in overpasses[n]]
-            yield shown.name, [*members, *others], shown
-        return
+    overpasses: list[list[Granule]], form: str, area: Area | None, homes: list[_Home]
+) -> list[_Period]:
+    """Lists a composite for each period, whose name is its acquisitions' time in this `form`."""
     periods: dict[str, list[Granule]] = {}
     for members in overpasses:
-        periods.setdefault(members[0].time.strftime(PERIODS[every]), []).extend(members)
-    for period, members in periods.items():
-        yield period, members, None
+        periods.setdefault(members[0].time.strftime(form), []).extend(members)
+    return [
+        _Period(name, _items_of(own), _home_of(own, area, homes), None)
+        for name, own in periods.items()
+    ]
+
+
+def _acquisitions(
+    overpasses: list[list[Granule]],
+    area: Area | None,
+    homes: list[_Home],
+    foreign: set[Granule],
+    max_frames: int,
+) -> list[_Period]:
+    """Lists each acquisition as a reference, with the granules of its window in time."""
+    shown = [cover(members, area, None, {}, foreign)[0] for members in overpasses]
+    own_homes = [_home_of([granule], area, homes) for granule in shown]
+    periods = {}
+    for home in [*homes, None]:
+        dates = [k for k, own in enumerate(own_homes) if own is home]
+        clear_shares = [1 - (cloud_percent(shown[k].item) or 0) / 100 for k in dates]
+        for own, used in time_windows(clear_shares, max_frames):
+            items = _items_of(granule for date in dates[used] for granule in overpasses[date])
+            for date in dates[own]:
+                periods[date] = _Period(shown[date].name, items, home, shown[date].name)
+    return [periods[date] for date in sorted(periods)]
+
+
+def time_windows(clear_shares: Sequence[float], max_frames: int) -> Iterator[tuple[slice, slice]]:
+    """Cuts a series into windows. Yields the dates that each makes, and those that it uses.
+
+    They count from the start, so later dates change only the last window. That one also uses dates
+    of the window before, to be as long.
+    """
+
+    def length(shares: Sequence[float]) -> int:
+        sums = accumulate(shares[:max_frames])
+        return next((k for k, total in enumerate(sums, 1) if total >= CLEAR_DATES), max_frames)
+
+    start = 0
+    while start < len(clear_shares):
+        first, stop = start, start + length(clear_shares[start:])
+        if stop > len(clear_shares):
+            stop = len(clear_shares)
+            first = min(max(stop - length(clear_shares[::-1]), 0), start)
+        yield slice(start, stop), slice(first, stop)
+        start = stop

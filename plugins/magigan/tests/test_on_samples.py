@@ -162,7 +162,7 @@ def test_places_turn_with_their_patch():
 def test_a_hidden_band_asks_for_what_the_fit_misses_of_the_ground():
     frames = product(TRUTH[[0, 1, 0]], seed=0).pixels[None]
     jobs = (Settings(method="magigan", mtf=MTF).job(stack_of(x)) for x in np.split(frames, [2], 1))
-    scene, hidden = (prepare_scenes(job, {}, [2])[0][0] for job in jobs)
+    scene, hidden = (prepare_scenes(job, {}, [2])[0] for job in jobs)
     shown, samples = (x.read(0, 0, 40, 40).observations for x in (scene, hidden))
     drafting = draft.Drafting.of(scene, scene.sampling)
     (patches,) = patches_of_hidden_band(drafting, shown, samples.as_sampled())
@@ -230,7 +230,7 @@ def test_a_finer_band_that_is_no_truth_is_learnt_as_a_guide(monkeypatch):
     monkeypatch.setattr(sample_patches, "GUIDED_SHARE", 1)
     stack, _ = real_pair()
     job = Settings(method="magigan", guide=["red", "nir"]).job(stack[["nir08", "red", "nir"]])
-    scene = prepare_scenes(job, {}, [2])[0][0]
+    scene = prepare_scenes(job, {}, [2])[0]
     rng = np.random.default_rng(0)
     patches = next(sample_patches.real_patches(scene, rng))
     assert patches.shown.fine[:, 3 * draft.COMPONENTS :].any()

@@ -158,7 +158,7 @@ def test_a_model_of_another_scale_lends_the_arrays_that_fit(caplog):
 
 def scene_of(stack):
     job = Settings(method="magigan", mtf=0.3).job(stack)
-    return prepare_scenes(job, {}, [2])[0][0]
+    return prepare_scenes(job, {}, [2])[0]
 
 
 @pytest.mark.parametrize("clear_rows", [96, 20], ids=["flat", "cloudy"])

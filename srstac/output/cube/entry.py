@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -35,7 +35,7 @@ from srstac.output.reading import read_record
 from srstac.output.versions import Inputs
 from srstac.parallel import Workers
 from srstac.progress import Report, unreported
-from srstac.schema import Json, Record, digest_of
+from srstac.schema import ControlFrame, Json, Record, digest_of
 from srstac.stack.indices import formulas
 from srstac.stack.model import SUPPORT, UNCERTAINTY, grid_of, refine
 from srstac.stack.results import band_names, formulas_of
@@ -65,6 +65,16 @@ def cube_request(method: str, scale: int, every: str | None, options_digest: str
     """Returns what all dates of a cube share, besides the bands and the grid."""
     period = every or "none"
     return {"method": method, "scale": str(scale), "period": period, "options": options_digest}
+
+
+def cube_controls(cube: Cube) -> Iterator[list[ControlFrame]]:
+    """Yields the control frames of the first stored date that lies on any."""
+    with cube.locked():
+        indices = [(part, part.index()) for part in cube.parts()]
+        items = (part.item(x.id) for part, index in indices if index for x in index.whole_dates)
+        frames = next(filter(None, (read_record(item).aligned_to for item in items)), None)
+    if frames:
+        yield frames
 
 
 def refuse_foreign(cube: Cube) -> None:

@@ -201,6 +201,8 @@ class Drafting:
     ) -> Floats:
         """Returns the circumstances of each input pixel: (COARSE_PLANES, y, x)."""
         views = frames.trust.mean(axis=1).sum(axis=0)
+        if frames.other_dates:
+            views += frames.other_dates.views
         guide_share = guide.shares.mean() if guide else 0
         planes = [
             np.log(contrast) + 0.5,

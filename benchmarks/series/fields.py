@@ -1,6 +1,6 @@
 """Time and peak memory of `srstac fields` for 10,000 fields over 50 dates.
 
-python -m benchmarks.fields
+python -m benchmarks.series.fields
 
 One date of four bands is sharpened, and its item is listed under 50 dates. Each is read and decoded
 on its own, but from files that the system has cached.

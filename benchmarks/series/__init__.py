@@ -1,0 +1,1 @@
+"""Series whose dates are solved together, and what is made of them."""

@@ -1,0 +1,1 @@
+"""What the dates of a series share: their position, their detail, and ground under clouds."""

@@ -1,0 +1,97 @@
+"""Reads a window of all dates of a series once, and finds the detail that they share.
+
+Each date remains a scene of one frame, so what the method returns keeps to that day's samples.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from srstac.engine.reader import TileReader
+from srstac.imaging import Floats, Mask, crop
+from srstac.imaging.lending import Mix, Patterns, View, agreements
+from srstac.imaging.observations import DELIVERED_WORTH, OtherDates
+from srstac.imaging.sampling import with_helpers
+from srstac.parallel import map_on_cores
+from srstac.plugin import Tile
+from srstac.quality.consistency import MIN_TRUST
+from srstac.quality.metrics import Sums
+from srstac.quality.uncertainty import sample_coverage_sums
+from srstac.windows import Window
+
+
+@dataclass(frozen=True, eq=False)
+class JointSeries:
+    """The dates of one grid that are solved together. Both mappings are by frame of the stack."""
+
+    readers: Mapping[int, TileReader]
+    mixes: Mapping[int, Mix]  # of those that lend and borrow
+    patterns: Patterns
+
+    @property
+    def plane_count(self) -> int:
+        """The bands and helpers of all dates."""
+        readers = [*self.readers.values(), *(x.helpers for x in self.readers.values())]
+        return sum(len(reader.group.bands) for reader in readers if reader)
+
+    def fetch_ahead(self, window: Window) -> None:
+        for reader in self.readers.values():
+            reader.fetch_ahead(window)
+
+    def read(self, window: Window) -> "JointWindow":
+        read = map_on_cores(lambda reader: reader(*window), self.readers.values())
+        tiles = dict(zip(self.readers, read, strict=True))
+        trust = {frame: np.zeros(window.shape, np.float32) for frame in tiles}
+        if not self.mixes:
+            return JointWindow(tiles, trust, None)
+
+        def view(frame: int) -> View:
+            own = with_helpers(tiles[frame].observations)
+            return View.of(own, 0, self.mixes[frame], own.trust[0])
+
+        views = map_on_cores(view, self.mixes)
+        agreeing = []
+        for frame, own, agreement in zip(self.mixes, views, agreements(views), strict=True):
+            agreeing.append(own._replace(weights=own.weights * agreement))
+            trust[frame] = agreement * tiles[frame].observations.seen.any(axis=0)
+        del views
+        return JointWindow(tiles, trust, self.patterns.spectra(agreeing))
+
+
+@dataclass(frozen=True, eq=False)
+class JointWindow:
+    """One window of all the dates. Both mappings are by frame of the stack."""
+
+    tiles: Mapping[int, Tile]
+    trust: Mapping[int, Floats]  # (y, x): how far a date lends
+    spectra: Floats | None  # of the patterns, unless no date is like another
+
+    def tile(self, frame: int) -> Tile:
+        """Returns a date's tile, with what the others show if it borrows from them."""
+        tile = self.tiles[frame]
+        if self.spectra is None or not self.trust[frame].any():
+            return tile
+        views = sum(trust for other, trust in self.trust.items() if other != frame)
+        others = OtherDates(self.spectra, np.asarray(views))
+        return replace(tile, observations=replace(tile.observations, other_dates=others))
+
+    def pixels(self, band: int) -> Floats:
+        """Returns one band of all dates as it was read, (date, y, x)."""
+        return np.array([tile.observations.raw[0, band] for tile in self.tiles.values()])
+
+    def lent_sums(self, frame: int, inside: Mask, halo_px: int) -> Sums:
+        """Adds up what each date lends to one of them, in the pixels (y, x) of the tile's core."""
+        own = self.tiles[frame]
+        counted = crop(own.observations.seen[0], halo_px) & inside
+        lends = crop(np.array(list(self.trust.values())), halo_px) > MIN_TRUST
+        lends &= counted
+        sums = {"lent": lends.sum(axis=(1, 2), dtype=float)}
+        samples = [tile.observations.samples for tile in self.tiles.values()]
+        if not all(samples):
+            return sums
+        is_raw = [crop(x.worth[0, 0], halo_px) != DELIVERED_WORTH for x in samples if x]
+        sums["lent_raw"] = (lends & is_raw).sum(axis=(1, 2), dtype=float)
+        offsets_px = [crop(x.offsets_px[0, 0], halo_px) for x in samples if x]
+        origin = own.origin[0] + halo_px, own.origin[1] + halo_px
+        return {**sums, **sample_coverage_sums(offsets_px, lends, counted, origin, own.scale)}
