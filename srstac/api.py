@@ -13,7 +13,7 @@ import xarray as xr
 from srstac.catalog.search import names
 from srstac.engine.dry_run import describe_run
 from srstac.engine.execute import execute, execute_lazily
-from srstac.engine.settings import FileFormat, Settings, check_band_count
+from srstac.engine.settings import FileFormat, Settings, check_band_count, usual_scale
 from srstac.engine.store import TileStore
 from srstac.errors import UsageError
 from srstac.importer.summary import as_text
@@ -39,7 +39,7 @@ logger = logging.getLogger(__name__)
 
 class _RunOptions(Selection, total=False):
     method: str | Method[Any, Any]
-    scale: int
+    scale: int | None
     options: Mapping[str, Any] | None
     guide: str | Sequence[str]
     mtf: float | None
@@ -69,7 +69,7 @@ def run(
     out: str | Path | None = None,
     *,
     method: str | Method[Any, Any] = "auto",
-    scale: int = 2,
+    scale: int | None = None,
     options: Mapping[str, Any] | None = None,
     guide: str | Sequence[str] = (),
     mtf: float | None = None,
@@ -119,13 +119,14 @@ def run(
     >>> done.item.properties["srstac:method"]
     'fourier'
     """
+    scale = usual_scale(method, options) if scale is None else scale
     settings = Settings(
         method=method, scale=scale, options=options or {}, guide=list(names(guide)), mtf=mtf,
         psf=psf, sharpness=sharpness, tile_size=tile_size, device=device,
         raw_samples=raw_samples, helper_bands=helper_bands, align=align or not every,
         file_format=FileFormat(compress, keep_dtype).checked(),
     )  # fmt: skip
-    imagery = Source(source, selection)
+    imagery = Source(source, selection, settings.needs.bands)
     if imagery.is_stack:  # its id would follow from its files, whatever was done to its pixels
         raise UsageError("`run` takes a catalog or items. Give a stack to `super_resolve`.")
     if every not in (None, "month", "week", "acquisition"):
@@ -171,7 +172,7 @@ def super_resolve(
     stack: xr.Dataset | xr.DataArray,
     method: str | Method[Any, Any] = "auto",
     *,
-    scale: int = 2,
+    scale: int | None = None,
     options: Mapping[str, Any] | None = None,
     reference: str | int | None = None,
     guide: Sequence[str] = (),
@@ -191,7 +192,8 @@ def super_resolve(
         stack: From `srstac.load`, odc-stac or rioxarray. Frames must be on their native grid.
         method: The name of an installed method, which `srstac methods` lists, or an instance of
             one. "auto" chooses from the sensor, the frames and the guide.
-        scale: How many output pixels span one pixel of the finest band.
+        scale: How many output pixels span one pixel of the finest band. By default 2, or else the
+            least that the method has.
         options: The method's options.
         reference: The id, date or index of the frame to show. By default it is the one given to
             `load`, and without one the result is a composite of all frames.
@@ -220,6 +222,7 @@ def super_resolve(
     (100, 100)
     """
     guide = [guide] if isinstance(guide, str) else list(guide)
+    scale = usual_scale(method, options) if scale is None else scale
     settings = Settings(
         method=method, scale=scale, options=options or {}, guide=guide, mtf=mtf, psf=psf,
         sharpness=sharpness, tile_size=tile_size, device=device, raw_samples=raw_samples,

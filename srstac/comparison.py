@@ -14,7 +14,7 @@ import xarray as xr
 from srstac.catalog.search import names
 from srstac.engine.blur import choose_blur, read_psfs
 from srstac.engine.execute import execute
-from srstac.engine.settings import AUTO, Settings
+from srstac.engine.settings import AUTO, Settings, usual_scale
 from srstac.engine.store import TileStore
 from srstac.errors import SrstacError, UsageError, WriteError
 from srstac.evaluation import FinerBandCheck, Truth, TruthLike, aligned, finer_band_of, opened
@@ -23,7 +23,7 @@ from srstac.output.html import page
 from srstac.output.html.scenes import encode_truth, shown_window
 from srstac.output.resume import write
 from srstac.parallel import Threads
-from srstac.plugin.registry import choices, create_method, discover
+from srstac.plugin.registry import choices, create_method, default_needs, discover
 from srstac.progress import reporter
 from srstac.quality.findings import shows_gain
 from srstac.schema import Basis, Comparison, Entry, EntryScores, Scores, TruthScores
@@ -60,7 +60,7 @@ def compare(
     *,
     truth: TruthLike = None,
     options: Mapping[str, Any] | None = None,
-    scale: int = 2,
+    scale: int | None = None,
     guide: str | Sequence[str] = (),
     mtf: float | None = None,
     psf: str | Path | None = None,
@@ -75,7 +75,7 @@ def compare(
 
     Args:
         source: What `search` takes, items, or a stack.
-        methods: None is all. "NAME:LABEL" runs a method again, with other options.
+        methods: None is all that need no option. "NAME:LABEL" runs one again, with other options.
         out: The catalog to add the results to.
         truth: As in `evaluate`. Without one, items that have a finer band are ranked by that.
         options: A key "LABEL.KEY" is for that method, and a bare one for all that have it.
@@ -92,6 +92,8 @@ def compare(
         methods = methods.split(",")
     labels = [label.strip() for label in methods or () if label.strip()]
     chosen = method_choices(labels, options or {})
+    if scale is None:
+        scale = max(usual_scale(choice.method, choice.options) for choice in chosen)
     shared = Settings(
         scale=scale, guide=list(names(guide)), mtf=mtf, psf=psf, sharpness=sharpness,
         tile_size=tile_size, device=device,
@@ -133,12 +135,12 @@ class MethodChoice:
 
 
 def method_choices(labels: Sequence[str], options: Mapping[str, Any]) -> list[MethodChoice]:
-    """Pairs the named methods, or else all installed ones, with their options.
+    """Pairs the named methods, or else all that need no option, with their options.
 
     An option `LABEL.KEY` is for that method, and a bare `KEY` for every method that has it. Wrong
     names and options are refused here, early.
     """
-    labels = labels or sorted(discover().methods)
+    labels = labels or [name for name, x in discover().methods.items() if default_needs(x)]
     if repeated := [label for label in labels if labels.count(label) > 1]:
         raise UsageError(
             f"{repeated[0]} is named twice. To run it with other options, name it as "

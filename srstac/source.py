@@ -95,6 +95,7 @@ class Source:
 
     origin: SourceLike
     selection: Mapping[str, Any]
+    usual_bands: Sequence[str] = ()  # the method's, in place of the sensor's
 
     def __post_init__(self) -> None:
         known = Selection.__annotations__.keys()
@@ -221,8 +222,16 @@ class Source:
 
     @cached_property
     def _outputs(self) -> list[Output]:
-        wanted = wanted_bands(self.selection.get("bands"), self.items)
+        asked = self.selection.get("bands") or self.common_names(self.usual_bands)
+        wanted = wanted_bands(asked, self.items)
         return outputs_of(wanted, partial(granules_of, self.items, ReadOptions()))
+
+    def common_names(self, bands: Sequence[str]) -> list[str]:
+        """Spells bands by their common names, as far as the sensor knows them."""
+        if not self.items:
+            return list(bands)
+        sensor = sensor_of(self.items[-1])
+        return [sensor.common_name(name) or name for name in bands]
 
     @property
     def bands(self) -> list[str]:

@@ -13,14 +13,14 @@ import numpy as np
 import srstac
 from benchmarks.cases import REAL, SIMULATED
 from benchmarks.tables import rewrite_table, signed, table
-from srstac.plugin.registry import create_method, discover
+from srstac.plugin.registry import create_method, default_needs, discover
 
 TABLES = {"real": REAL, "simulated": SIMULATED}
 
 
 def labels_of(kind):
     """A paper's own recipe is scored where the blur is stated, as the papers assume."""
-    for name in sorted(discover().methods):
+    for name in (name for name, x in discover().methods.items() if default_needs(x)):
         yield name
         if kind == "simulated" and "paper" in create_method(name, {}).options_model.presets:
             yield f"{name}:paper"

@@ -205,6 +205,10 @@ def sensor_of(item: pystac.Item) -> Sensor:
     return next((each for each in known if matches(item, each.match)), Sensor(name=GENERIC))
 
 
+def sensor_named(name: str | None) -> Sensor:
+    return profiles("sensors", Sensor).get(name or GENERIC) or Sensor(name=GENERIC)
+
+
 def lattices_for(sensor: str | None) -> list[LatticeProfile]:
     """Lists the lattices to search a frame for: its sensor's own, or all if that is unknown."""
     known = profiles("sensors", Sensor)

@@ -123,7 +123,9 @@ def parse_guide(context: click.Context, parameter: click.Parameter, text: str) -
 
 
 _SETTINGS = [
-    click.option("--scale", default=2, show_default=True, help="Output pixels to an input pixel."),
+    click.option(
+        "--scale", type=int, help="Output pixels to an input pixel. [default: 2, or a model's own]"
+    ),
     click.option(
         "--guide", default="", metavar="BANDS", callback=parse_guide,
         help="Finer bands that lend their detail.",

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import partial
 from typing import Any, cast
 
@@ -26,7 +27,7 @@ from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import ForwardModel
 from srstac.imaging.lattice.design import Kernel
 from srstac.parallel import one_blas_thread
-from srstac.plugin import Frame, Method, Needs, Scene, is_radar
+from srstac.plugin import Frame, InputGrid, Method, Needs, Scene, is_radar
 from srstac.stack.model import FrameSource
 from srstac.windows import Tiling, Window
 
@@ -192,7 +193,8 @@ def register_frames(job: Job, dropped: dict[int, str]) -> Registered:
     survey, finest = read_samples(finest, [*windows, *borders.windows(windows[0].shape)])
     borders = replace(borders, group=finest)
     with one_blas_thread():  # frames run side by side, and BLAS's own threads would only spin
-        aligns_bands = not has_registered_bands(job, finest, base, windows)
+        # A method that names its inputs gets them as they were delivered.
+        aligns_bands = not (job.inputs or has_registered_bands(job, finest, base, windows))
         base_index = finest.frames.index(base)
         alignment, unmatched = align(
             finest, survey, base_index, composite, job.method.estimate_motion, aligns_bands
@@ -266,7 +268,7 @@ def prepare_scene(
     fitting = [s for s in scales if job.scale * ratio % s == 0]
     if _sharpened_guide(job, finest):  # the method goes as far as the guide's own pixels
         fitting = [s for s in fitting if ratio % s == 0] or fitting
-    scale = max(fitting)
+    scale = job.scale * ratio if job.inputs else max(fitting)  # with all grids, it goes all the way
     sampling = None
     with one_blas_thread():
         radiometry = calibrate(group, alignment, windows)
@@ -310,7 +312,29 @@ def prepare_scene(
         has_parallax=alignment.has_parallax,
         sampling=sampling,
         lead=alignment.lead,
+        inputs=list(_inputs(job, group, alignment.frames[alignment.base])),
     )
+
+
+def _inputs(job: Job, group: BandGroup, frame: int) -> Iterator[InputGrid]:
+    """Yields the bands that the method names, grid by grid, in this frame of the stack."""
+    variables = list(dict.fromkeys(job.inputs.values()))
+    psfs = dict.fromkeys(variables, group.bands[0].psf) | dict(job.psfs)
+    for other in group_bands(job.stack, variables, psfs):
+        finer, coarser = sorted([other, group], key=lambda each: abs(each.grid.transform.a))
+        ratio, inset = finer.nesting_in(coarser)
+        if any(inset):
+            raise UsageError(
+                f"The grids of {finer.bands[0].name!r} and {coarser.bands[0].name!r} do not share "
+                f"a corner, so {job.method.name} cannot take both. Choose bands of one grid."
+            )
+        asked = {variable: name for name, variable in job.inputs.items()}
+        yield InputGrid(
+            names=[asked[band.name] for band in other.bands],
+            bands=other.bands,
+            pixel_px=Fraction(ratio) if coarser is other else Fraction(1, ratio),
+            read=FrameGuide(other.only([frame]), 1, (0.0, 0.0)).on_grid,
+        )
 
 
 def _has_file_samples(group: BandGroup, windows: Sequence[Window]) -> bool:

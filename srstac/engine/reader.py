@@ -10,7 +10,7 @@ from srstac.engine.alignment import Alignment, calibrate, read_aligned
 from srstac.engine.groups import BandGroup
 from srstac.engine.lattices import SampleReader
 from srstac.engine.parallax_map import ParallaxMap
-from srstac.imaging import Floats, Radiometry
+from srstac.imaging import Floats, Radiometry, fill_gaps, interpolate
 from srstac.imaging.observations import Lead, median_frame, observe
 from srstac.imaging.registration import whole_pixel_align
 from srstac.plugin import Guide, Tile
@@ -31,6 +31,15 @@ class FrameGuide:
         pixels = self.group.read(window.scaled(self.ratio).moved(-down, -across))[0]
         dy, dx = (position - (down, across)).tolist()
         return Guide(self.group.bands, pixels, self.ratio, (dy, dx))
+
+    def on_grid(self, top: int, left: int, height: int, width: int) -> Floats:
+        """Reads (band, y, x) with NaN in gaps, interpolated if the frame lies off the grid."""
+        guide = self(Window(top, left, height, width))
+        if not any(guide.offset_px):
+            return guide.pixels
+        back_px = -np.array(guide.offset_px, np.float32).reshape(1, 2, 1, 1)
+        moved = interpolate(fill_gaps(guide.pixels), back_px)
+        return np.where(np.isfinite(guide.pixels), moved, np.nan)
 
 
 @dataclass(frozen=True, eq=False)

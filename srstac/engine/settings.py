@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from srstac.catalog.sensors import normal_name, sensor_named
 from srstac.engine.blur import SHARPNESS_RANGE, choose_blur, read_psfs
 from srstac.engine.dates.control import Control
 from srstac.errors import UsageError
@@ -33,6 +34,7 @@ MAX_PLANES = 2400  # frames × bands, of more than FEW_BANDS
 MAX_GUIDE_BANDS = 32  # the time of a guide's local fit grows with the cube of its bands
 
 AUTO = "auto"
+USUAL_SCALE = 2
 BROAD_BAND = "nir"  # a finer one that sees the very light of coarser ones
 
 
@@ -81,6 +83,7 @@ class Job:
     extras_digest: str = ""  # of the files behind both
     outputs: Sequence[Output] = ()  # what is written in place of `bands`, if it has an index
     control: Control | None = None  # on which the results of a series lie
+    inputs: Mapping[str, str] = field(default_factory=dict)  # the variable of each `Needs.inputs`
 
     @property
     def takes_one_frame(self) -> bool:
@@ -144,6 +147,11 @@ class Settings:
         return self.method if isinstance(self.method, str) else self.method.name
 
     @property
+    def needs(self) -> Needs:
+        """Those of the named method. `auto` has the defaults until it has chosen."""
+        return Needs() if self.method == AUTO else self._checked(self.method).needs
+
+    @property
     def takes_guide(self) -> bool:
         return self.method == AUTO or self._checked(self.method).needs.guide != "no"
 
@@ -167,7 +175,11 @@ class Settings:
         """
         stack = as_stack(data)
         only_guides = [name for name in self.guide if name not in bands_of(named)]
-        bands = output_bands(stack, only_guides)
+        needs = self.needs
+        inputs = _variables(stack, needs.inputs)
+        written = bands_of(named) or _variables(stack, needs.bands).values()
+        only_read = [name for name in inputs.values() if name not in written]
+        bands = output_bands(stack, [*only_guides, *only_read])
         check_band_count(len({*bands, *self.guide}))
         method, reason = self.method, None
         if method == AUTO:
@@ -202,7 +214,7 @@ class Settings:
         return Job(
             stack=stack, metadata=metadata, method=made, method_reason=reason, scale=self.scale,
             bands=bands, guide=self.guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
-            reference=find_frame(stack, reference), outputs=named if indices else (),
+            reference=find_frame(stack, reference), outputs=named if indices else (), inputs=inputs,
             tile_size=self.tile_size, device=self.device, guide_psfs=guide_psfs,
             file_format=self.file_format, raw_samples=self.raw_samples and made.needs.raw_samples,
         )  # fmt: skip
@@ -264,6 +276,36 @@ class Settings:
         made = create_method(method, self.options) if isinstance(method, str) else method
         check_fit(made, self.scale, self.guide, self.device)
         return made
+
+
+def usual_scale(method: str | Algorithm[Any], options: Mapping[str, Any] | None) -> int:
+    """Returns the scale of a run that names none: 2, or else the least that the method has."""
+    if isinstance(method, str):
+        if method.strip().lower() == AUTO:
+            return USUAL_SCALE
+        method = create_method(method, options or {})
+    scales = method.needs.scales
+    return USUAL_SCALE if USUAL_SCALE in scales else min(scales, default=USUAL_SCALE)
+
+
+def _variables(stack: xr.Dataset, names: Sequence[str]) -> dict[str, str]:
+    """Finds the variable of each band that a method names, by any name that the sensor knows."""
+    if not names:
+        return {}
+    frames = StackMetadata.of(stack).frames.values()
+    sensor = sensor_named(next((frame.sensor for frame in frames), None))
+    spelled = {str(x.attrs.get("common_name")): str(name) for name, x in stack.items()}
+    spelled |= {normal_name(str(name)): str(name) for name in stack}
+    found = {}
+    for name in names:
+        variable = spelled.get(normal_name(name)) or spelled.get(sensor.common_name(name) or name)
+        if variable is None:
+            raise UsageError(
+                f"The method takes the band {name!r}, which the stack lacks. "
+                f"Load {', '.join(names)}."
+            )
+        found[name] = variable
+    return found
 
 
 def check_fit(method: Algorithm[Any], scale: int, guide: Sequence[str], device: str) -> None:

@@ -38,8 +38,14 @@ def job_for(settings: Settings, imagery: Source, part: Partition, **changes: Any
     """
     offered = imagery.own_guide if not settings.guide and settings.takes_guide else []
     guide = settings.guide or offered
+    sharpened = imagery.common_names(imagery.bands)
+    inputs = [x for x in imagery.common_names(settings.needs.inputs) if x not in sharpened]
     loaded = imagery.load_frames(
-        guide, part, at_own_size=True, are_default_bands=not imagery.named_bands, **changes
+        [*guide, *inputs],
+        part,
+        at_own_size=True,
+        are_default_bands=not imagery.named_bands,
+        **changes,
     )
     stack = loaded.stack
     if len({band.shape for band in stack.values()}) > 1:

@@ -9,7 +9,7 @@ import pluggy
 from srstac.plugin.interface import Method
 
 # Rises whenever plugins gain something to build on. Those written for a lower one keep working.
-INTERFACE_VERSION = 3
+INTERFACE_VERSION = 4
 
 hookspec = pluggy.HookspecMarker("srstac")
 hookimpl = pluggy.HookimplMarker("srstac")
