@@ -11,7 +11,6 @@ from typing import Any, Literal, Unpack, overload
 import xarray as xr
 
 from srstac.catalog.search import names
-from srstac.engine.dry_run import describe_run
 from srstac.engine.execute import execute, execute_lazily
 from srstac.engine.settings import FileFormat, Settings, check_band_count, usual_scale
 from srstac.engine.store import TileStore
@@ -26,6 +25,7 @@ from srstac.output.batch import (
 )
 from srstac.output.catalog import OutputCatalog
 from srstac.output.cube.entry import output_cube
+from srstac.output.dry_run import describe_run
 from srstac.output.jobs import job_for
 from srstac.output.single_file import OutputFile
 from srstac.parallel import Threads, start_workers

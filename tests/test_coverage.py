@@ -14,9 +14,7 @@ from scipy import ndimage
 import srstac
 from srstac.imaging import block_repeat
 from srstac.plugin import Needs, Reconstruction
-from srstac.stack.granules import ReadOptions
-from srstac.stack.load import granules_of
-from srstac.stack.partition import partition
+from srstac.stack.partition import CLEAR_DATES, time_windows
 from testkit.builders import CLEAR, CLOUD, CORNER, bbox_of, make_item, reflectance
 from testkit.shifted import ground, pixels_of, record_of, shoot, stack_of
 from tests import methods
@@ -136,15 +134,17 @@ def test_items_that_no_output_takes_are_listed_in_the_collection(tmp_path):
     assert dropped["reason"].startswith("2024-07 is left out: No item has a band 'red'")
 
 
-def test_each_acquisition_gets_its_nearest_neighbours(tmp_path):
-    days = np.random.default_rng(0).choice(900, 40, replace=False).tolist()
-    first, items = make_item(tmp_path, "a", {"red": reflectance()}), []
-    for day in days:
-        items.append(item := first.clone())
-        item.id, item.datetime = str(day), first.datetime + np.timedelta64(day, "D").item()
-    for part in partition(granules_of(items, ReadOptions()), "red", None, "acquisition", 2):
-        nearest = sorted(sorted(days), key=lambda day: abs(day - int(part.reference)))[:6]
-        assert [int(item.id) for item in part] == nearest
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=90), st.integers(1, 40))
+def test_windows_in_time_make_each_date_once_and_later_dates_change_only_the_last(shares, limit):
+    dates = range(len(shares))
+    windows = list(time_windows(shares, limit))
+    assert [date for own, _ in windows for date in dates[own]] == list(dates)
+    for own, used in windows:
+        assert set(dates[own]) <= set(dates[used])
+        assert len(dates[used]) <= limit
+        is_full = len(dates[used]) == min(limit, len(shares))
+        assert is_full or sum(shares[used]) > CLEAR_DATES - 1e-9
+    assert list(time_windows([*shares, 1.0], limit))[: len(windows) - 1] == windows[:-1]
 
 
 @pytest.fixture(scope="module")

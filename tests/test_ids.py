@@ -45,7 +45,8 @@ def test_its_series_keeps_its_released_names(tmp_path):
     options = {"bands": "swir16", "method": "bicubic", "every": "month"}
     items = list(srstac.search(SAMPLE))
     (done,) = srstac.run(items, tmp_path, **options)
-    assert done.item.id == "bicubic-x2-20150623-20160610-87f0440648b2"
+    (unmoved,) = srstac.run(items, tmp_path / "own", **options, align=False)
+    assert unmoved.item.id == "bicubic-x2-20150623-20160610-87f0440648b2" != done.item.id
     collection = json.loads((tmp_path / "bicubic-x2-month-7344397d/collection.json").read_text())
     assert collection["links"][-1]["srstac:subject"] == "83f5c88d3b57"
     for switch in ("raw_samples", "helper_bands"):

@@ -144,7 +144,7 @@ def test_a_series_has_a_composite_for_each_period(series, every, groups):
 def test_each_acquisition_is_shown_with_the_help_of_its_neighbours(series):
     items = series("--every", "acquisition", "--max-frames", "2").items
     assert [item["properties"]["srstac:reference"] for item in items] == list("abcde")
-    assert ["".join(frames_in(item)) for item in items] == ["ab", "ab", "bc", "de", "de"]
+    assert ["".join(frames_in(item)) for item in items] == ["ab", "ab", "cd", "cd", "e"]
 
 
 def test_a_longer_period_adds_to_the_same_collection(series):

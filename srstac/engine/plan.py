@@ -266,6 +266,11 @@ def prepare_scene(
     ratio = finest.nesting_in(group)[0]
     group, alignment, windows = registered.on(group)
     fitting = [s for s in scales if job.scale * ratio % s == 0]
+    if not fitting:
+        raise UsageError(
+            f"{job.method.name} cannot take {group.bands[0].name!r} to the series' pixels, which "
+            f"are {job.scale * ratio} times finer. Run each sensor on its own."
+        )
     if _sharpened_guide(job, finest):  # the method goes as far as the guide's own pixels
         fitting = [s for s in fitting if ratio % s == 0] or fitting
     scale = job.scale * ratio if job.inputs else max(fitting)  # with all grids, it goes all the way

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -167,12 +168,21 @@ class Settings:
         named: Sequence[Output] = (),
         *,
         is_at_own_size: bool = False,
+        coarseness: Fraction = Fraction(1),
     ) -> Job:
         """Makes the job for a stack. A guide is no output, unless it is among the `named` bands.
 
         An index among them is computed from the result, and its bands are sharpened for that.
         Bands that an export repeated are taken at their own size, unless loading has seen to that.
+        A series has a stack of a coarser sensor go further, by its `coarseness`.
         """
+        scale = self.scale * coarseness
+        if scale.denominator > 1:
+            raise UsageError(
+                f"This series has pixels of two sizes, one {float(coarseness):g} times the other, "
+                f"so scale {self.scale} gives them no common grid. Choose a scale (--scale) that "
+                f"is a multiple of {coarseness.denominator}, or run each sensor on its own."
+            )
         stack = as_stack(data)
         only_guides = [name for name in self.guide if name not in bands_of(named)]
         needs = self.needs
@@ -204,7 +214,7 @@ class Settings:
         measured = {}
         if self.psf:
             measured = read_psfs(Path(self.psf), [stack[name] for name in bands])
-        psfs, blur = self._blurs(stack, bands, made.needs.whole_blur, measured)
+        psfs, blur = self._blurs(stack, bands, int(scale), made.needs.whole_blur, measured)
         guide_psfs = {}
         for name in self.guide:  # which is taken as sharp as it is
             guide_psfs[name], own = choose_blur(stack[name], None, self.mtf)
@@ -212,7 +222,7 @@ class Settings:
         if reference is None:
             reference = metadata.reference
         return Job(
-            stack=stack, metadata=metadata, method=made, method_reason=reason, scale=self.scale,
+            stack=stack, metadata=metadata, method=made, method_reason=reason, scale=int(scale),
             bands=bands, guide=self.guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
             reference=find_frame(stack, reference), outputs=named if indices else (), inputs=inputs,
             tile_size=self.tile_size, device=self.device, guide_psfs=guide_psfs,
@@ -242,7 +252,8 @@ class Settings:
             for name in helpers:
                 with suppress(UsageError):
                     measured |= read_psfs(Path(self.psf), [stack[name]])
-        psfs, _ = self._blurs(stack, [*job.bands, *helpers], job.method.needs.whole_blur, measured)
+        whole = job.method.needs.whole_blur
+        psfs, _ = self._blurs(stack, [*job.bands, *helpers], job.scale, whole, measured)
         for name in helpers:
             if self.psf and name not in measured:
                 beside = next(x for x in job.bands if stack[x].dims == stack[name].dims)
@@ -250,7 +261,12 @@ class Settings:
         return {name: psfs[name] for name in helpers}
 
     def _blurs(
-        self, stack: xr.Dataset, bands: Sequence[str], whole: bool, measured: Mapping[str, Psf]
+        self,
+        stack: xr.Dataset,
+        bands: Sequence[str],
+        finest_scale: int,
+        whole: bool,
+        measured: Mapping[str, Psf],
     ) -> tuple[dict[str, Psf], dict[str, Blur]]:
         """Chooses each band's blur to undo, which with `whole` is all of the sensor's.
 
@@ -265,7 +281,7 @@ class Settings:
             elif ratio > 1 and not sizes.keys().isdisjoint(self.guide):
                 scale = ratio
             else:
-                scale = self.scale * ratio
+                scale = finest_scale * ratio
             psfs[name], blur[name] = choose_blur(
                 stack[name], scale, self.mtf, measured.get(name), self.sharpness
             )

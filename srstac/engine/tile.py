@@ -207,7 +207,8 @@ class GridPlan:
             keep(band.name, values, valid, np.nan)
         layers = result.layers if self.is_finest else {}
         for name, layer in layers.items():
-            keep(name, layer.values.astype(np.float32), seen.any(axis=0), np.nan)
+            values = block_repeat(layer.values.astype(np.float32), self.enlargement)
+            keep(name, values, seen.any(axis=0), np.nan)
         if self.is_finest:
             keep(SUPPORT, block_repeat(support(tile.observations), factor), seen.any(axis=0), 0)
 

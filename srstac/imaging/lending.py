@@ -75,7 +75,7 @@ class Mix(NamedTuple):
     contrasts: Floats  # (band,): of the detail
 
 
-class View(NamedTuple):
+class DateView(NamedTuple):
     """The raw samples of one date in a window, as they bear on the patterns."""
 
     mix: Mix
@@ -84,7 +84,7 @@ class View(NamedTuple):
     offsets_px: Floats  # (band, 2, y, x)
 
     @classmethod
-    def of(cls, frames: Observations, frame: int, mix: Mix, trust: Floats) -> "View":
+    def of(cls, frames: Observations, frame: int, mix: Mix, trust: Floats) -> "DateView":
         """Takes one of the frames, whose samples count by their worth times `trust`."""
         assert frames.samples is not None
         detail = _detail(frames, frame) / mix.contrasts[:, None, None]
@@ -93,12 +93,12 @@ class View(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Patterns:
+class DetailPatterns:
     """Finds the patterns in the samples of some dates, and gives a date its own mix of them."""
 
     psfs: Sequence[Psf]  # of the raw samples of a date's bands and helpers
 
-    def spectra(self, views: Sequence[View]) -> Floats:
+    def spectra(self, views: Sequence[DateView]) -> Floats:
         """Returns the spectra of the patterns, as the detail of samples shows them."""
         loadings = [view.mix.loadings for view in views]
         precisions = [1 / (np.maximum(1 - (x**2).sum(axis=1), 0) + OWN_VARIANCE) for x in loadings]
@@ -126,7 +126,7 @@ class Patterns:
         """Returns the fine detail (band or helper, y × scale, x × scale) that a date borrows."""
         grid = FineGrid(own.anchor.shape[1:])
         shown = np.tensordot(mix.loadings, spectra, 1)
-        view = View.of(own, 0, mix, own.trust[0])
+        view = DateView.of(own, 0, mix, own.trust[0])
         _, spline, restoring = _filters(self, grid)
         expected = read_splines(from_waves(shown / spline), view.offsets_px[None], FINENESS)
         gains = _local_gains(view.detail, expected[0], view.weights)
@@ -139,7 +139,7 @@ class Patterns:
 class Lending:
     """What a reference borrows from the other frames of its scene."""
 
-    patterns: Patterns
+    patterns: DetailPatterns
     own_mix: Mix  # of its bands and helpers
     lenders: Mapping[int, Mix]  # by frame, in the reference's light
 
@@ -169,12 +169,12 @@ class Lending:
             return None
         own_mix, *mixes = likeness.mixes([0, *like])
         lenders = {others[date - 1]: mix for date, mix in zip(like, mixes, strict=True)}
-        return cls(Patterns(psfs), own_mix, lenders)
+        return cls(DetailPatterns(psfs), own_mix, lenders)
 
     def __call__(self, frames: Observations, own: Observations, scale: int) -> Floats:
         """Returns the fine detail (band or helper, y × scale, x × scale) that `own` borrows."""
         views = [
-            View.of(frames, frame, mix, np.minimum(frames.trust[frame] / LEAST_TRUST, 1))
+            DateView.of(frames, frame, mix, np.minimum(frames.trust[frame] / LEAST_TRUST, 1))
             for frame, mix in self.lenders.items()
         ]
         return self.patterns.borrowed(self.patterns.spectra(views), own, self.own_mix, scale)
@@ -184,7 +184,7 @@ class Lending:
 class SharedLending:
     """What a date borrows from the patterns that all dates of its series have settled."""
 
-    patterns: Patterns
+    patterns: DetailPatterns
     own_mix: Mix
 
     def __call__(self, frames: Observations, own: Observations, scale: int) -> Floats:
@@ -202,7 +202,7 @@ def shared_mixes(dates: Sequence[Sequence[Aligned]]) -> dict[int, Mix]:
     return dict(zip(like, likeness.mixes(like), strict=True)) if like else {}
 
 
-def agreements(views: Sequence[View]) -> Floats:
+def agreements(views: Sequence[DateView]) -> Floats:
     """Returns the trust (date, y, x), which is low where a date has far more detail than most.
 
     That is a ship, glint or the edge of a cloud, which no other date is to borrow.
@@ -213,7 +213,7 @@ def agreements(views: Sequence[View]) -> Floats:
     return np.asarray(1 / (1 + excess**2))
 
 
-def _local_power(view: View) -> Floats:
+def _local_power(view: DateView) -> Floats:
     """Returns the mean square (y, x) of a date's detail, or NaN where it has no sample."""
     weights = view.weights.mean(axis=0)
     power = (view.weights * view.detail**2).mean(axis=0)
@@ -252,7 +252,7 @@ class _Likeness:
 
 
 @lru_cache(maxsize=4)
-def _filters(patterns: Patterns, grid: FineGrid) -> tuple[Floats, ...]:
+def _filters(patterns: DetailPatterns, grid: FineGrid) -> tuple[Floats, ...]:
     """Returns a pattern's usual amplitude, the spline's transfer, and what restores the ground."""
     radii = grid.radii
     transfers = np.array([grid.transfer(psf) for psf in patterns.psfs])

@@ -165,12 +165,12 @@ def _make_parts(
 
     def make_item(its_workers: Workers, index: int) -> RunResult:
         part = parts[index]
-        with loading:
-            if part.name:
-                logger.info("Item %d of %d: %s", index + 1, len(parts), part.name)
-            started = time.perf_counter()
-            job = jobs.job(index)
         with reporter(show=not items_run_in_parallel) as report:
+            with loading:
+                if part.name:
+                    logger.info("Item %d of %d: %s", index + 1, len(parts), part.name)
+                started = time.perf_counter()
+                job = jobs.job(index)
             finished = jobs.finish(index, job, its_workers, report)
             return _result_of(job, finished, started)
 

@@ -52,7 +52,9 @@ def job_for(settings: Settings, imagery: Source, part: Partition, **changes: Any
         settings = replace(settings, guide=guide)
     else:  # a file with all its bands on one grid has nothing finer
         stack = stack.drop_vars(set(offered) - set(imagery.bands))
-    job = settings.job(stack, named=imagery.named_bands, is_at_own_size=True)
+    job = settings.job(
+        stack, named=imagery.named_bands, is_at_own_size=True, coarseness=loaded.coarseness
+    )
     if job.takes_one_frame and loaded.needs_all_frames:  # so the scenes are laid into one
         return job_for(settings, imagery, part, max_frames=1)
     return settings.with_extras(job, loaded)

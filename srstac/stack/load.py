@@ -3,9 +3,9 @@
 import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pystac
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
-from srstac.catalog.area import Area, BboxLike, area_from, bbox_around
+from srstac.catalog.area import BboxLike, area_from, bbox_around
 from srstac.catalog.bands import all_bands, usual_bands
 from srstac.catalog.indices import may_be_index
 from srstac.catalog.items import cloud_percent
@@ -31,11 +31,8 @@ from srstac.raster.grid import (
     crs_of,
     dimension_suffixes,
     focused,
-    ground_of,
     phase_on,
-    pixel_size_ratio,
     place,
-    stack_grids,
 )
 from srstac.raster.layers import BandLayer, Plane
 from srstac.raster.mosaic import BandReader
@@ -44,6 +41,7 @@ from srstac.stack.band_files import band_read_by
 from srstac.stack.fingerprints import fingerprint, fingerprints
 from srstac.stack.frames import OUTSIDE, Acquisition, FrameSelector, pool_for
 from srstac.stack.granules import INCIDENCE, Granule, ReadOptions, unknown_band
+from srstac.stack.grids import choose_grids
 from srstac.stack.lazy import Chunks, chunked
 from srstac.stack.model import (
     SOURCE,
@@ -55,7 +53,7 @@ from srstac.stack.model import (
 from srstac.stack.overpasses import group_overpasses
 from srstac.stack.partition import MARGIN_PX, Partition
 from srstac.stack.places import are_own_files, beyond, left_out_warning, outline_of, some_names
-from srstac.stack.repeats import may_be_repeated, on_blocks_of, planes_at_own_size, repeats_warning
+from srstac.stack.repeats import repeats_warning
 
 logger = logging.getLogger(__name__)
 
@@ -70,9 +68,7 @@ _KEPT_PROPERTIES = (
     "view:sun_elevation", "view:sun_azimuth", *VIEW_FIELDS,
 )  # fmt: skip
 
-# No measurement is on record for any of these.
-_NEWEST_ITEMS = 20  # that are searched for one with an image
-_ANCHOR_SIZE_TOLERANCE = 0.2  # the share by which an anchor's pixels may differ from the frames'
+_NEWEST_ITEMS = 20  # that are searched for one with an image; not measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +79,7 @@ class LoadedStack:
     frames: Sequence[Acquisition]  # in the stack's order
     lead: Granule  # of the reference, or of the best frame
     needs_all_frames: bool = False  # whether the best one lacks ground that is to be covered
+    coarseness: Fraction = Fraction(1)  # as in `ChosenGrids`
 
     @property
     def granules(self) -> list[Granule]:
@@ -210,12 +207,8 @@ def load_frames(
         area = selector.area
     assert area is not None
 
-    home = _home(part.anchor, [lead, *others], wanted, selector.crs)
-    lattices = {band: home.plane(band).raster.grid for band in wanted}
-    if len({lattice.crs for lattice in lattices.values()}) > 1:
-        raise ReadError(f"The bands of {home.name} differ in CRS. Load them one by one.", home.name)
-    repeated = _take_at_own_size(frames, home, wanted) if at_own_size else {}
-    grids = _grids(frames, lattices | repeated, area, part.extent)
+    chosen = choose_grids(part, [lead, *others], wanted, selector.crs, area, at_own_size)
+    grids, repeated = chosen.grids, chosen.repeated
     margin_px = MARGIN_PX if border else 0
     stack, resampled = _assemble(frames, lead.granules[0], grids, margin_px)
 
@@ -255,7 +248,7 @@ def load_frames(
     if selector.covers_all and not reference:
         beside = (granule for frame in others for granule in frame.granules)
         needs_all_frames = bool(beyond(outline_of(lead.granules), beside))
-    return LoadedStack(stack, frames, lead.granules[0], needs_all_frames)
+    return LoadedStack(stack, frames, lead.granules[0], needs_all_frames, chosen.coarseness)
 
 
 def wanted_bands(bands: str | Sequence[str] | None, items: Sequence[pystac.Item]) -> list[str]:
@@ -433,62 +426,6 @@ def _source_of(frame: Acquisition, bands: Sequence[str], is_resampled: bool) -> 
         sensor=None if sensor == GENERIC else sensor,
         is_resampled=is_resampled,
     )
-
-
-def _home(
-    anchor: Granule | None, frames: Sequence[Acquisition], bands: Sequence[str], crs: str | None
-) -> Granule:
-    """Chooses the granule whose lattices the stack takes. The best frame is given first.
-
-    That is the anchor, if its pixels are like the best frame's, or else the first in this CRS.
-    """
-    granules = [granule for frame in frames for granule in frame.granules]
-    with suppress(ReadError):
-        if anchor and all(map(anchor.find, bands)):
-            sizes = (
-                pixel_size_ratio(anchor.plane(x).raster, granules[0].plane(x).raster.grid)
-                for x in bands
-            )
-            if all(abs(size - 1) < _ANCHOR_SIZE_TOLERANCE for size in sizes):
-                return anchor
-    return next((x for x in granules if x.plane(bands[0]).raster.crs == crs), granules[0])
-
-
-def _take_at_own_size(
-    frames: Sequence[Acquisition], home: Granule, bands: Sequence[str]
-) -> dict[str, GeoBox]:
-    """Makes the frames read each repeated band at its own size. Returns those bands' lattices."""
-    granules = [granule for frame in frames for granule in frame.granules]
-    lattices = {}
-    for band in bands:
-        own = home.plane(band)
-        name = home.common_name(band) or band
-        is_local = not home.is_remote(band)
-        if not may_be_repeated(home.sensor.name, name, own.raster.grid, try_unnamed=is_local):
-            continue
-        planes = planes_at_own_size([granule.layer(band).plane for granule in granules])
-        if planes is None:
-            continue
-        for granule, plane in zip(granules, planes, strict=True):
-            granule.read_as(band, plane)
-        grids = [plane.raster.grid for plane in planes]
-        grid = grids[granules.index(home)] if home in granules else grids[0]
-        lattices[band] = on_blocks_of(grid, own).raster.grid
-    return lattices
-
-
-def _grids(
-    frames: Sequence[Acquisition], lattices: Mapping[str, GeoBox], area: Area, fixed: Area | None
-) -> dict[str, GeoBox]:
-    """Returns each band's grid over the `fixed` extent, or else over what is seen of the area."""
-    first = next(iter(lattices))
-    crs = crs_of(lattices[first])
-    granules = [granule for frame in frames for granule in frame.granules]
-    seen = ground_of((granule.plane(first).raster.grid for granule in granules), crs)
-    shape = fixed.on(crs) if fixed else area.on(crs) & seen
-    if shape.is_empty:
-        raise NoFramesError("No file covers the area, though its item says so. Check the area.")
-    return stack_grids(lattices, shape.bounds)
 
 
 def _offset(tiles: list[BandLayer], grid: GeoBox) -> Offset:

@@ -6,8 +6,10 @@ Without an area, a user's own files are divided only where they lie far apart.
 
 import math
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from itertools import accumulate, product
 from typing import NamedTuple
 
@@ -15,11 +17,12 @@ import numpy as np
 import pyproj
 import pystac
 import shapely
+from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import Area, polygons_of
 from srstac.catalog.items import cloud_percent
-from srstac.raster.grid import crs_of, extent_of, ground_of
+from srstac.raster.grid import covering, crs_of, extent_of, ground_of
 from srstac.stack.granules import Granule
 from srstac.stack.overpasses import candidates_for, cover, file_grids, group_overpasses, usual_crs
 from srstac.stack.places import are_own_files, extent_of_all, places_of
@@ -27,8 +30,11 @@ from srstac.stack.places import are_own_files, extent_of_all, places_of
 PERIODS = {"month": "%Y-%m", "week": "%G-W%V"}
 
 CLEAR_DATES = 16  # in a window of a series; twice as many gain 0.02 dB in the training town
+COARSEST_BAND_PX = 6  # Sentinel-2's 60 m, in its finest pixels
+MAX_DENOMINATOR = 4  # of a ratio of pixel sizes; Landsat's pan is 3/4 of Sentinel-2's 20 m
 
 # No measurement is on record for any of these.
+SIZE_TOLERANCE = 0.2  # the share by which the pixels of one grid's frames may differ
 LARGEST_SINGLE = 1.25  # in tiles; footprints are rough, and a small mosaic is better left whole
 MARGIN_PX = 96  # around a cell
 STEPS_PER_SIDE = 4  # from one tie point to the next, along a whole side of a cell
@@ -240,6 +246,7 @@ def partition(
             parts.append(shared)
             continue
         overpasses = group_overpasses(cell.granules)
+        homes = [_for_all_sensors(home, grids, cell.area) for home in homes]
         if every == "acquisition":
             periods = _acquisitions(overpasses, cell.area, homes, foreign, max_frames)
         else:
@@ -295,6 +302,34 @@ def _homes(grids: Mapping[Granule, GeoBox], cell: GridCell) -> list[_Home]:
         return _Home(by_grid[group[0]][0], Area(polygons_of(shape), crs), members)
 
     return list(map(home, groups))
+
+
+def _for_all_sensors(home: _Home, grids: Mapping[Granule, GeoBox], area: Area | None) -> _Home:
+    """Moves a home to its finest pixels, with an extent that whole pixels of all sizes cover."""
+    counts = Counter(grid for granule, grid in grids.items() if area or granule in home.granules)
+    sizes = {grid: _pixel_size(grid, home.extent.crs) for grid in counts}
+    least = min(sizes.values())
+    if max(sizes.values()) < least * (1 + SIZE_TOLERANCE):
+        return home
+    lattice = next(x for x, _ in counts.most_common() if sizes[x] < least * (1 + SIZE_TOLERANCE))
+    anchor = next(granule for granule, grid in grids.items() if grid == lattice)
+    ratios = (simple_ratio(size / sizes[lattice]) for size in sizes.values())
+    step_px = math.lcm(COARSEST_BAND_PX, *(ratio.numerator for ratio in ratios))
+    steps = GeoBox((1, 1), lattice.transform @ Affine.scale(step_px), lattice.crs)
+    extent = extent_of(covering(steps, home.extent.on(crs_of(lattice)).bounds))
+    return _Home(anchor, extent, home.granules)
+
+
+def _pixel_size(grid: GeoBox, crs: str | None) -> float:
+    """Returns the side of a square that covers as much ground as a pixel, in the units of `crs`."""
+    if grid.crs is None or crs is None:
+        return float(abs(grid.transform.determinant) ** 0.5)
+    return float((extent_of(grid).to(crs).area / (grid.height * grid.width)) ** 0.5)
+
+
+def simple_ratio(ratio: float) -> Fraction:
+    """Rounds a ratio of pixel sizes to the fraction that it stands for, such as 3/2."""
+    return max(Fraction(ratio).limit_denominator(MAX_DENOMINATOR), Fraction(1, MAX_DENOMINATOR))
 
 
 def _by_place(grids: Sequence[GeoBox]) -> list[list[GeoBox]]:

@@ -107,14 +107,14 @@ def remote_run(server, tmp_path, monkeypatch):
     for day in range(2):
         server.items.append(server.publish(make_item(tmp_path, f"d{day}", bands, day=day)))
     seen = []
-    execute = execution.execute
+    make_plan = execution.make_plan
 
     def reading_helpers(job, *others):
         seen[:] = np.isfinite(job.stack["blue"].values).any(axis=(1, 2))
-        return execute(job, *others)
+        return make_plan(job, *others)
 
     import_module("srstac.api")  # if it were first imported under the patch, it would keep that
-    monkeypatch.setattr(execution, "execute", reading_helpers)
+    monkeypatch.setattr(execution, "make_plan", reading_helpers)
 
     def run(answer=None, *, after_header=False):
         def fault(request):

@@ -10,7 +10,7 @@ import numpy as np
 
 from srstac.engine.reader import TileReader
 from srstac.imaging import Floats, Mask, crop
-from srstac.imaging.lending import Mix, Patterns, View, agreements
+from srstac.imaging.lending import DateView, DetailPatterns, Mix, agreements
 from srstac.imaging.observations import DELIVERED_WORTH, OtherDates
 from srstac.imaging.sampling import with_helpers
 from srstac.parallel import map_on_cores
@@ -27,7 +27,7 @@ class JointSeries:
 
     readers: Mapping[int, TileReader]
     mixes: Mapping[int, Mix]  # of those that lend and borrow
-    patterns: Patterns
+    patterns: DetailPatterns
 
     @property
     def plane_count(self) -> int:
@@ -46,9 +46,9 @@ class JointSeries:
         if not self.mixes:
             return JointWindow(tiles, trust, None)
 
-        def view(frame: int) -> View:
+        def view(frame: int) -> DateView:
             own = with_helpers(tiles[frame].observations)
-            return View.of(own, 0, self.mixes[frame], own.trust[0])
+            return DateView.of(own, 0, self.mixes[frame], own.trust[0])
 
         views = map_on_cores(view, self.mixes)
         agreeing = []

@@ -14,7 +14,7 @@ from srstac.engine.settings import Job
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan
 from srstac.imaging.lattice.design import Kernel
-from srstac.imaging.lending import Patterns, SharedLending, shared_mixes
+from srstac.imaging.lending import DetailPatterns, SharedLending, shared_mixes
 from srstac.parallel import map_on_cores, one_blas_thread
 from srstac.plugin import Scene
 from srstac.windows import Window
@@ -97,12 +97,12 @@ def _series(scenes: Mapping[int, Scene], windows: Sequence[Window]) -> JointSeri
     readers = {frame: cast(TileReader, scene.read) for frame, scene in scenes.items()}
     sampling = next(iter(scenes.values())).sampling
     if sampling is None or len(scenes) == 1:
-        return JointSeries(readers, {}, Patterns([]))
+        return JointSeries(readers, {}, DetailPatterns([]))
     windows = lending_windows(windows)
     dates = [[reference_with_helpers(x, window) for window in windows] for x in readers.values()]
     frames = list(readers)
     mixes = {frames[date]: mix for date, mix in shared_mixes(dates).items()}
-    return JointSeries(readers, mixes, Patterns(sampling.psfs))
+    return JointSeries(readers, mixes, DetailPatterns(sampling.psfs))
 
 
 def _borrowing_scene(scene: Scene, series: JointSeries, frame: int) -> Scene:
