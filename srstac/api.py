@@ -51,6 +51,7 @@ class _RunOptions(Selection, total=False):
     helper_bands: bool
     every: Literal["month", "week", "acquisition"] | None
     align: bool
+    fill_clouds: bool
     workers: int | None
     client: Any
     overwrite: bool
@@ -81,6 +82,7 @@ def run(
     helper_bands: bool = True,
     every: Literal["month", "week", "acquisition"] | None = None,
     align: bool = True,
+    fill_clouds: bool = False,
     workers: int | None = None,
     client: Any = None,
     overwrite: bool = False,
@@ -103,6 +105,8 @@ def run(
             the same grid, which are then downloaded too.
         every: Makes a time series, with an item for each such period.
         align: Whether the items of a series are laid on each other, or keep their own position.
+        fill_clouds: Fills a date's clouds from the dates before and after, and marks that in the
+            layer `filled`. It needs a reference, or a series of every acquisition.
         workers: Processes on this machine, in place of a thread for each core.
         client: A `distributed.Client` or a scheduler's address, whose workers can reach `out`.
         overwrite: Makes finished items again, and replaces them.
@@ -124,6 +128,7 @@ def run(
         method=method, scale=scale, options=options or {}, guide=list(names(guide)), mtf=mtf,
         psf=psf, sharpness=sharpness, tile_size=tile_size, device=device,
         raw_samples=raw_samples, helper_bands=helper_bands, align=align or not every,
+        fill_clouds=fill_clouds,
         file_format=FileFormat(compress, keep_dtype).checked(),
     )  # fmt: skip
     imagery = Source(source, selection, settings.needs.bands)
@@ -135,6 +140,11 @@ def run(
         raise UsageError(
             "A time series chooses its own frames. "
             "Give a period or a reference, not both (--every or --reference)."
+        )
+    if fill_clouds and every != "acquisition" and not selection.get("reference"):
+        raise UsageError(
+            "A composite has no clouds of its own to fill. Make an item of each date "
+            "(--every acquisition), or leave the filling out (--fill-clouds)."
         )
     if not (out or dry_run):
         raise UsageError("Give `out`, the folder or URL to write to.")
@@ -155,6 +165,11 @@ def run(
         logger.info("To open it in Python: srstac.open_series(%r)", str(out))
         return done
     file = OutputFile.at(out, settings.file_format, overwrite)
+    if file and fill_clouds:
+        raise UsageError(
+            "A single file has no layer to mark filled pixels in. "
+            "Give a folder as the output (--out)."
+        )
     imagery.refuse_as_output(file.hrefs if file else [str(out)], psf, *settings.options.values())
     with start_workers(workers, client) as pool:
         if file:

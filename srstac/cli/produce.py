@@ -51,6 +51,10 @@ class _Incomplete(click.ClickException):
     help="Lay the items of a series on each other, or leave each where it is. [default: align]",
 )  # fmt: skip
 @click.option(
+    "--fill-clouds", is_flag=True,
+    help="Fill a date's clouds from the dates around it, and mark that in a layer.",
+)  # fmt: skip
+@click.option(
     "--workers", type=click.IntRange(1), metavar="N",
     help="Processes on this machine. [default: one, with a thread for each core]",
 )  # fmt: skip

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 from uuid import uuid4
@@ -20,6 +21,7 @@ from srstac.stack.lazy import PlaneReader, Repeated, lazy_planes
 from srstac.stack.model import (
     ATTRIBUTE,
     BEFORE,
+    FILLED,
     FRAMES,
     PREVIEWS,
     SUPPORT,
@@ -28,6 +30,8 @@ from srstac.stack.model import (
     refine,
 )
 from srstac.windows import Window
+
+_FILLED_TITLE = "Days to the nearest date that filled the pixel; 0 where it was seen"
 
 
 def as_dataset(
@@ -91,11 +95,18 @@ def as_dataset(
     counts = {"long_name": "Number of frames behind each pixel"}
     for name, described in {SUPPORT: counts, **layers}.items():
         variables[name] = fine(finest, name, **described, auxiliary=1)
+    if finest.filler:
+        days = _Greatest([grid.image(f"fine/{FILLED}", grid.factor) for grid in plan.grids])
+        variables[FILLED] = variable(
+            ("y", "x"), [(finest, days)], "f4", long_name=_FILLED_TITLE, units="d", auxiliary=1
+        )
     variables[UNCERTAINTY] = variable(
         ("band", "y", "x"), errors, "f4", long_name="Expected error, 1 sigma", auxiliary=1, **shared
     )
 
-    ids = [plan.job.ids[frame] for frame in finest.frames]
+    ids = [
+        plan.job.ids[frame] for frame in (finest.frames if finest.series else finest.group.frames)
+    ]
     windows = finest.preview
     coords = {**grid_coords(box), "band": list(names), "frame": ids}
     coords |= preview(BEFORE, [(homes[n][0], f"{BEFORE}/{n}") for n in names], windows.before)
@@ -109,6 +120,16 @@ def as_dataset(
     if plan.job.outputs:
         return with_indices(result, plan.job.outputs, plan.job.scale)
     return result
+
+
+@dataclass(frozen=True)
+class _Greatest:
+    """The greatest of several planes in each pixel."""
+
+    planes: Sequence[PlaneReader]
+
+    def __call__(self, window: Window) -> np.ndarray:
+        return np.asarray(np.fmax.reduce([plane(window) for plane in self.planes]))
 
 
 class TileGraph:

@@ -43,6 +43,7 @@ def job_digest(job: Job) -> str:
         "extras": job.extras_digest,
         "descriptions": _descriptions(job),
         "outputs": [x if isinstance(x, str) else [x.name, x.formula] for x in job.outputs],
+        "filled": job.fills_clouds,
         "control": job.control and [[x.id, x.shift_px] for x in job.control.frames],
     }
     return digest_of(
@@ -138,6 +139,8 @@ def settings_key(settings: Settings, selection: Mapping[str, Any]) -> list[Any]:
             key.append("no raw samples")
         elif not settings.helper_bands:
             key.append("no helper bands")
+    if settings.fill_clouds:
+        key.append("filled")
     if not settings.align:
         key.append("own position")
     return key + settings.file_format.non_default_values

@@ -13,6 +13,7 @@ import shapely
 from srstac.engine.alignment import Alignment, align, calibrate
 from srstac.engine.blur import STATED
 from srstac.engine.borders import Borders, SeamCorrection
+from srstac.engine.dates.filling import GapFiller
 from srstac.engine.dates.joint import JointSeries
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
@@ -76,6 +77,15 @@ class Registered:
         with one_blas_thread():
             return proven_kernel(job, group, alignment.frames[alignment.base], windows)
 
+    def filler(self, job: Job, group: BandGroup) -> GapFiller | None:
+        """Returns what fills one group's clouds in the job's reference, if the user asks for it."""
+        if not job.fills_clouds or job.reference is None:
+            return None
+        group, alignment, _ = self.on(group)
+        times = job.stack["time"].values
+        days = (times - times[job.reference]) / np.timedelta64(1, "D")
+        return GapFiller(replace(group, kept={}), alignment, days.tolist(), job.reference)
+
 
 def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan:
     """Registers and calibrates the frames, lets the method prepare, and lays out the tiles.
@@ -84,8 +94,11 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
     """
     dropped = dict(unreadable)
     grids: list[GridPlan] = []
-    for scene in prepare_scenes(job, dropped, job.method.needs.scales):
-        grids.append(plan_grid(job, scene, store, grids[0] if grids else None))
+    registered = register_frames(job, dropped)
+    scenes = _scenes(job, registered, job.method.needs.scales)
+    for scene, group in zip(scenes, registered.groups, strict=True):
+        finest = grids[0] if grids else None
+        grids.append(plan_grid(job, scene, store, finest, registered.filler(job, group)))
     return Plan(job, grids, dropped)
 
 
@@ -94,6 +107,7 @@ def plan_grid(
     scene: Scene,
     store: TileStore,
     finest: GridPlan | None,
+    filler: GapFiller | None,
     series: JointSeries | None = None,
 ) -> GridPlan:
     """Lets the method prepare a scene, and lays out its tiles.
@@ -103,6 +117,7 @@ def plan_grid(
         scene: The frames of one grid.
         store: That of the whole job.
         finest: The plan of the finest grid, unless this is that.
+        filler: What fills the reference's clouds, if anything.
         series: The dates that are solved together with the scene's, if any.
     """
     reader = cast(TileReader, scene.read)
@@ -148,6 +163,7 @@ def plan_grid(
         is_finest=finest is None,
         aoi=shapely.from_wkt(job.metadata.aoi),
         preview=finest.preview if finest else Preview.of(scene),
+        filler=filler,
         series=series,
     )
 
@@ -169,8 +185,13 @@ def prepare_scenes(job: Job, dropped: dict[int, str], scales: Sequence[int]) -> 
 
     It adds the frames that it leaves out to `dropped`.
     """
-    registered = register_frames(job, dropped)
-    _check_enough(job, len(registered.alignment.frames), dropped)
+    return _scenes(job, register_frames(job, dropped), scales)
+
+
+def _scenes(job: Job, registered: Registered, scales: Sequence[int]) -> list[Scene]:
+    alignment = registered.alignment
+    if job.takes_one_frame and len(alignment.frames) > 1:  # the others only fill its clouds
+        registered = replace(registered, alignment=alignment.only(alignment.frames[alignment.base]))
     return [
         prepare_scene(job, registered, group, registered.kernel(job, group), scales)
         for group in registered.groups
@@ -184,7 +205,7 @@ def register_frames(job: Job, dropped: dict[int, str]) -> Registered:
     usable = [frame for frame in groups[0].frames if frame not in dropped]
     finest = groups[0].only(usable)
     base, windows = _choose_base(job, finest)
-    if job.takes_one_frame:
+    if job.takes_one_frame and not job.fills_clouds:
         finest = finest.only([base])
     composite = job.reference is None and len(finest.frames) > 1
 
@@ -204,6 +225,7 @@ def register_frames(job: Job, dropped: dict[int, str]) -> Registered:
         if job.control:
             alignment = job.control.aligned(finest, alignment, job.ids, windows)
     dropped |= unmatched
+    _check_enough(job, len(alignment.frames), dropped)
     return Registered([finest, *groups[1:]], alignment, windows)
 
 

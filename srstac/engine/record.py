@@ -81,6 +81,7 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
         sharpness=job.sharpness,
         frames=[_used_frame(plan, measured, frame, share) for frame, share in shares.items()],
         aligned_to=aligned_to,
+        filled_share=significant(totals[0].sums.get("filled", [0])[0] / np.prod(scene.shape)),
         dropped=[
             DroppedFrame(id=name, reason=reason, transient=name in lost, failed=name in failed)
             for name, reason in (job.metadata.dropped | unused | reasons).items()
@@ -122,16 +123,15 @@ def _shares(finest: GridPlan, sums: Sums) -> dict[int, float]:
     """Returns the share of the result's pixels to which each frame of the stack lent detail."""
     own = sums["trusted"].sum(axis=1) / max(sums["seen"].sum(), 1)
     shares = dict(zip(finest.group.frames, own.tolist(), strict=True))
-    if finest.series is None:
-        return shares
-    lent = sums["lent"] / max(sums["seen"][0], 1)
+    lent = sums.get("lent", np.zeros(len(finest.frames))) / max(sums["seen"][0], 1)
     return dict(zip(finest.frames, lent.tolist(), strict=True)) | shares
 
 
 def _nodes_px(grid: GridPlan, frame: int) -> Floats:
     """Returns the motion (band or 1, 2, rows, cols) of a frame of the stack."""
     reader = grid.series.readers[frame] if grid.series else _reader(grid.scene)
-    return np.asarray(reader.alignment.only(frame).motion.nodes_px[0])
+    alignment = grid.filler.alignment if grid.filler else reader.alignment
+    return np.asarray(alignment.only(frame).motion.nodes_px[0])
 
 
 def _used_frame(
@@ -142,7 +142,7 @@ def _used_frame(
     finest = plan.grids[0]
     name = job.ids[frame]
     source = job.metadata.frames.get(name, FrameSource())
-    # A date that only lends in a series is never matched to the result, nor compared with it.
+    # A date that only lends in a series, or fills clouds, is never compared with the result.
     own = finest.group.frames.index(frame) if frame in finest.group.frames else None
     shifts, radiometry = {}, {}
     misfits: dict[str, float | None] = {}
@@ -184,6 +184,8 @@ def _used_frame(
 
 def _lent_lattice(finest: GridPlan, sums: Sums, frame: int) -> LatticeUse:
     """Says over what share of the pixels that a date of the series lent its lattice was used."""
+    if finest.series is None:
+        return LatticeUse(share=0, reason="it only fills clouds")
     date = finest.frames.index(frame)
     if raw := sums["lent_raw"][date]:
         return LatticeUse(share=significant(raw / sums["lent"][date]))

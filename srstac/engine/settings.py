@@ -21,9 +21,9 @@ from srstac.plugin.registry import create_method
 from srstac.schema import Blur
 from srstac.stack.extras import Extras
 from srstac.stack.from_xarray import as_stack
-from srstac.stack.indices import Output, bands_of, check_units, indices_among, refuse_name
+from srstac.stack.indices import Output, bands_of, check_units, formulas, indices_among, refuse_name
 from srstac.stack.load import LoadedStack
-from srstac.stack.model import FrameSource, StackMetadata, find_frame, grid_of, output_bands
+from srstac.stack.model import FILLED, FrameSource, StackMetadata, find_frame, grid_of, output_bands
 from srstac.stack.repeats import stack_at_own_size
 
 logger = logging.getLogger(__name__)
@@ -83,6 +83,7 @@ class Job:
     detectors: Mapping[str, str] = field(default_factory=dict)
     extras_digest: str = ""  # of the files behind both
     outputs: Sequence[Output] = ()  # what is written in place of `bands`, if it has an index
+    fills_clouds: bool = False  # of the reference, from the other frames
     control: Control | None = None  # on which the results of a series lie
     inputs: Mapping[str, str] = field(default_factory=dict)  # the variable of each `Needs.inputs`
 
@@ -116,6 +117,7 @@ class Settings:
     raw_samples: bool = True
     helper_bands: bool = True
     align: bool = True  # the results of a series
+    fill_clouds: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.method, str):
@@ -191,6 +193,8 @@ class Settings:
         only_read = [name for name in inputs.values() if name not in written]
         bands = output_bands(stack, [*only_guides, *only_read])
         check_band_count(len({*bands, *self.guide}))
+        if self.fill_clouds and FILLED in {*bands, *formulas(named)}:
+            raise UsageError(f"The name {FILLED!r} is kept for the result. Rename that band.")
         method, reason = self.method, None
         if method == AUTO:
             method, reason = choose_method(stack, bands, self.guide)
@@ -226,6 +230,7 @@ class Settings:
             bands=bands, guide=self.guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
             reference=find_frame(stack, reference), outputs=named if indices else (), inputs=inputs,
             tile_size=self.tile_size, device=self.device, guide_psfs=guide_psfs,
+            fills_clouds=self.fill_clouds,
             file_format=self.file_format, raw_samples=self.raw_samples and made.needs.raw_samples,
         )  # fmt: skip
 

@@ -11,6 +11,7 @@ from rasterio.features import geometry_mask
 
 from srstac.engine.artefacts import without_fringes, without_halos, without_negatives
 from srstac.engine.borders import SeamCorrection
+from srstac.engine.dates.filling import GapFiller
 from srstac.engine.dates.joint import JointSeries
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, red_band
@@ -23,7 +24,7 @@ from srstac.parallel import map_on_cores
 from srstac.plugin import Method, Reconstruction, Scene, Tile
 from srstac.quality.consistency import Residuals, support
 from srstac.quality.summary import measure_tile
-from srstac.stack.model import BEFORE, FRAMES, KEPT_NAMES, SUPPORT, UNCERTAINTY, refine
+from srstac.stack.model import BEFORE, FILLED, FRAMES, KEPT_NAMES, SUPPORT, UNCERTAINTY, refine
 from srstac.stack.results import checksum
 from srstac.windows import Tiling, Window
 
@@ -73,6 +74,7 @@ class GridPlan:
     is_finest: bool  # only that grid has layers and the held-out check
     aoi: shapely.Geometry | None
     preview: Preview
+    filler: GapFiller | None = None  # of the reference's clouds
     series: JointSeries | None = None  # the dates that are solved together with the scene's
     _companions: list["GridPlan"] = field(default_factory=list)  # their plans of this grid, and it
     _announced: set[Window] = field(default_factory=set)
@@ -84,7 +86,9 @@ class GridPlan:
 
     @property
     def frames(self) -> Sequence[int]:
-        """The frames of the stack behind the result: the scene's, or those of its series."""
+        """The frames of the stack behind the result: the scene's, and any that lend or fill."""
+        if self.filler:
+            return self.filler.alignment.frames
         return list(self.series.readers) if self.series else self.group.frames
 
     def tasks(self) -> list[Window | str]:
@@ -136,7 +140,9 @@ class GridPlan:
         def solved(plan: GridPlan) -> TileResult:
             (frame,) = plan.group.frames
             result = plan._tile(joint.tile(frame), task)
-            sums = joint.lent_sums(frame, plan._touched(task), plan.halo_px)
+            sums = (
+                joint.lent_sums(frame, plan._touched(task), self.halo_px) if self.is_finest else {}
+            )
             images = {**result.images, **chips} if plan._shows_frames(task) else result.images
             return plan._stored(task, TileResult({**result.sums, **sums}, result.layers, images))
 
@@ -182,6 +188,11 @@ class GridPlan:
             tile = replace(tile, guide=self.transfer.guide(tile.guide, sharpened))
         inside = self._inside(core, factor)
         images = self.previews(tile, core)
+        filled_days = np.zeros(core.shape, np.float32)
+        if self.filler and scene.reference is not None:
+            frames, days = self.filler(tile.observations, scene.reference, core.grown(halo_px))
+            tile, filled_days = replace(tile, observations=frames), crop(days, halo_px)
+        is_filled = filled_days > 0
         if tile.observations.seen.any() and inside.any():
             result = self._reconstruct(tile)
         else:
@@ -210,16 +221,24 @@ class GridPlan:
             values = block_repeat(layer.values.astype(np.float32), self.enlargement)
             keep(name, values, seen.any(axis=0), np.nan)
         if self.is_finest:
-            keep(SUPPORT, block_repeat(support(tile.observations), factor), seen.any(axis=0), 0)
+            counts = block_repeat(support(tile.observations), factor)
+            keep(SUPPORT, counts, seen.any(axis=0) & ~is_filled, 0)
+        if self.filler:
+            keep(FILLED, block_repeat(days, factor), seen.any(axis=0), np.nan)
 
-        touched = self._touched(core)
+        filled_px = np.array([(self._touched(core) & is_filled).sum()], float)
+        touched = self._touched(core) & ~is_filled
         compared = Residuals.of(tile, scene, result.pixels, halo_px, touched)
         sums, expected = measure_tile(compared, scene, self.enlargement, self._area_px)
         for band, values, valid in zip(scene.bands, expected, seen & touched, strict=True):
             images[f"{UNCERTAINTY}/{band.name}"] = np.where(valid, values, np.nan)
         described = {name: {"long_name": x.title, "units": x.units} for name, x in layers.items()}
         fine = [(images[f"fine/{b.name}"], core.scaled(factor), b.units) for b in scene.bands]
-        checks = {"checksums": np.array([checksum(*band) for band in fine]), "tiles": np.ones(1)}
+        checks = {
+            "checksums": np.array([checksum(*band) for band in fine]),
+            "tiles": np.ones(1),
+            "filled": filled_px,
+        }
         return TileResult({**sums, **checks}, described, images)
 
     @property

@@ -291,7 +291,8 @@ def _summary(done: RunResult) -> str:
         f"{width} x {height} pixels, {record.quality.valid_share:.0%} with data, from "
         f"{counted(len(record.frames), 'frame')} ({record.quality.mean_support:.1f} behind a "
         f"pixel), in {done.seconds:.1f} s",
+        record.filled_share and f"Filled from other dates: {record.filled_share:.0%} more",
         raw_samples_line(record),
         *(f"{x.name}: {x.value} ({x.verdict})" for x in findings(record) if x.verdict != "unknown"),
     ]
-    return "\n  ".join(lines)
+    return "\n  ".join(line for line in lines if line)

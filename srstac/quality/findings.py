@@ -44,6 +44,11 @@ def findings(record: Record) -> list[Finding]:
     return [Finding(key, name, *judge(record)) for key, name, judge in measures]
 
 
+def headline(record: Record) -> str:
+    """Says in one sentence what was gained, how far to trust it, and what would help most."""
+    return findings(record)[0].sentence
+
+
 def quality_warnings(record: Record) -> list[str]:
     """Returns the sentences of the findings that a run must say aloud.
 

@@ -79,6 +79,8 @@ class Contribution(NamedTuple):
 def summarise(grids: Sequence[MeasuredGrid], frames: Sequence[Contribution], scale: int) -> Quality:
     """Works out a run's quality from the sums of its grids, the finest first."""
     scene, sums, _, pixel_m = grids[0]
+    if len(scene.frames) == 1 and "lent" not in sums:  # any others only fill its clouds
+        frames = [frame for frame in frames if frame.id == scene.frames[0].id]
     ids = [frame.id for frame in frames]
     nodes_px = np.stack(np.broadcast_arrays(*(frame.nodes_px for frame in frames)))
     shares = np.array([frame.share for frame in frames])

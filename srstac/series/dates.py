@@ -15,10 +15,10 @@ from odc.geo.geobox import GeoBox
 
 from srstac.catalog.items import period_of
 from srstac.errors import UsageError
-from srstac.imaging import Floats
+from srstac.imaging import Floats, Mask
 from srstac.io import file_at
 from srstac.output.reading import find_items, read_result
-from srstac.stack.model import grid_of, read_window
+from srstac.stack.model import FILLED, grid_of, read_window
 from srstac.stack.results import band_names
 from srstac.windows import Window
 
@@ -51,6 +51,13 @@ class Date:
                 own = Window.of(*shared.slices(piece.window))
                 pixels[shared.slices(window)] = read_window(plane, own)
         return pixels
+
+    def is_filled(self, window: Window) -> Mask:
+        """Marks the pixels (y, x) of a window that other dates have filled."""
+        pieces = [
+            x for x in self.pieces if FILLED in x.result and FILLED not in band_names(x.result)
+        ]
+        return Date(self.start, self.end, pieces).read(FILLED, window) > 0
 
     def overlaps(self, window: Window) -> bool:
         return any(not window.overlap(piece.window).is_empty for piece in self.pieces)

@@ -83,8 +83,10 @@ def _sums(shapes: np.ndarray, results: DatedResults, bands: Sequence[str]) -> np
 
     def add(members: list[int], window: Window, cover: Cover, index: int) -> None:
         date = results.dates[index]
+        is_filled = date.is_filled(window)
         for band, band_sums in zip(bands, sums, strict=True):
             values = date.read(band, window)
+            values[is_filled] = np.nan  # they were not measured on this date
             uncertainty = date.read(band, window, UNCERTAINTY)
             band_sums[members, index] += cover.sums(values, uncertainty)
 

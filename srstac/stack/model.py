@@ -43,6 +43,7 @@ SOURCE = "frame_source"
 BEFORE, FRAMES = "before", "frames"
 PREVIEWS = {BEFORE: "band", FRAMES: "frame"}
 SUPPORT = "support"
+FILLED = "filled"  # days to the nearest date that filled a pixel, and 0 where it was seen
 UNCERTAINTY = "uncertainty"  # a result's variable (band, y, x)
 KEPT_NAMES = {SUPPORT, UNCERTAINTY, *PREVIEWS, *PREVIEWS.values()}
 

@@ -136,6 +136,14 @@ CASES = [
     Case("srstac.api:run", f"run {{frames}} {PLAN} --every month --reference frame-0",
          "not both.*--every or --reference",
          f"run {{frames}} {PLAN} --every month", f"run {{frames}} {PLAN} --reference frame-0"),
+    Case("srstac.api:run", f"run {{frames}} {PLAN} --fill-clouds",
+         "no clouds of its own.*--every acquisition.*--fill-clouds",
+         "--every acquisition", f"run {{frames}} {PLAN}"),
+    Case("srstac.api:run", f"run {{frames}} {RUN}.tif --fill-clouds --reference frame-0",
+         "no layer.*--out", "--out out"),
+    Case("srstac.engine.settings:Settings.job",
+         f"run {{two_sizes}} {RUN} --every acquisition --scale 3", "no common grid.*--scale",
+         "--scale 2"),
     Case("srstac.parallel:start_workers", f"run {{frames}} {RUN} --workers 1 --scheduler {{api}}",
          "not both.*--workers or --scheduler", f"run {{frames}} {RUN} --workers 1"),
     Case("srstac.engine.settings:Settings.__post_init__", "run {frames} --dry-run -o solver=omp",
@@ -610,6 +618,16 @@ def taken():
 def foreign_cube():
     Path("theirs.nc").write_bytes(b"CDF")
     return "theirs.nc"
+
+
+@pytest.fixture
+def two_sizes(tmp_path):
+    fine = ground((192, 192))
+    items = [
+        make_item(tmp_path, name, {"red": shoot(fine, gsd // 10)[0]}, day=gsd, gsd=gsd)
+        for name, gsd in (("a", 20), ("b", 30))
+    ]
+    return save_catalog(tmp_path, items)
 
 
 @pytest.fixture

@@ -42,16 +42,15 @@ class JointSeries:
     def read(self, window: Window) -> "JointWindow":
         read = map_on_cores(lambda reader: reader(*window), self.readers.values())
         tiles = dict(zip(self.readers, read, strict=True))
-        trust = {frame: np.zeros(window.shape, np.float32) for frame in tiles}
         if not self.mixes:
-            return JointWindow(tiles, trust, None)
+            return JointWindow(tiles, {}, None)
 
         def view(frame: int) -> DateView:
             own = with_helpers(tiles[frame].observations)
             return DateView.of(own, 0, self.mixes[frame], own.trust[0])
 
         views = map_on_cores(view, self.mixes)
-        agreeing = []
+        agreeing, trust = [], {}
         for frame, own, agreement in zip(self.mixes, views, agreements(views), strict=True):
             agreeing.append(own._replace(weights=own.weights * agreement))
             trust[frame] = agreement * tiles[frame].observations.seen.any(axis=0)
@@ -64,13 +63,13 @@ class JointWindow:
     """One window of all the dates. Both mappings are by frame of the stack."""
 
     tiles: Mapping[int, Tile]
-    trust: Mapping[int, Floats]  # (y, x): how far a date lends
+    trust: Mapping[int, Floats]  # (y, x): how far a date lends, of those that do
     spectra: Floats | None  # of the patterns, unless no date is like another
 
     def tile(self, frame: int) -> Tile:
         """Returns a date's tile, with what the others show if it borrows from them."""
         tile = self.tiles[frame]
-        if self.spectra is None or not self.trust[frame].any():
+        if self.spectra is None or frame not in self.trust:
             return tile
         views = sum(trust for other, trust in self.trust.items() if other != frame)
         others = OtherDates(self.spectra, np.asarray(views))
@@ -81,7 +80,10 @@ class JointWindow:
         return np.array([tile.observations.raw[0, band] for tile in self.tiles.values()])
 
     def lent_sums(self, frame: int, inside: Mask, halo_px: int) -> Sums:
-        """Adds up what each date lends to one of them, in the pixels (y, x) of the tile's core."""
+        """Adds up what each date lends to one of them, in the pixels (y, x) of the tile's core.
+
+        All dates have to lend, as on the finest grid.
+        """
         own = self.tiles[frame]
         counted = crop(own.observations.seen[0], halo_px) & inside
         lends = crop(np.array(list(self.trust.values())), halo_px) > MIN_TRUST

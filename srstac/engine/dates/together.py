@@ -13,6 +13,7 @@ from srstac.engine.reader import TileReader
 from srstac.engine.settings import Job
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan
+from srstac.imaging import Motion
 from srstac.imaging.lattice.design import Kernel
 from srstac.imaging.lending import DetailPatterns, SharedLending, shared_mixes
 from srstac.parallel import map_on_cores, one_blas_thread
@@ -52,6 +53,10 @@ def plan_together(
     if not jobs:
         return {}
 
+    motions = Motion.stack([date.alignment.motion for date in dates.values()])
+    motion = Motion(motions.nodes_px[:, 0], motions.shape)
+    placed = replace(registered, alignment=replace(alignment, frames=list(dates), motion=motion))
+
     grids: dict[int, list[GridPlan]] = {frame: [] for frame in jobs}
     for group, kernel in zip(registered.groups, kernels, strict=True):
         if group is not registered.groups[0]:
@@ -60,7 +65,8 @@ def plan_together(
         for frame, own in grids.items():
             scene = _borrowing_scene(scenes[frame], series, frame)
             finest = own[0] if own else None
-            own.append(plan_grid(jobs[frame], scene, stores[frame], finest, series))
+            filler = placed.filler(jobs[frame], group)
+            own.append(plan_grid(jobs[frame], scene, stores[frame], finest, filler, series))
         for own in grids.values():
             own[-1].join([other[-1] for other in grids.values()])
     return {frame: Plan(jobs[frame], own, dropped) for frame, own in grids.items()}
