@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from srstac.cli import assess, catalogs, plugins, produce, series
+from srstac.cli import assess, catalogs, plugins, produce, series, train
 from srstac.cli.console import forgiving_streams, messages, stopping_cleanly
 from srstac.errors import SrstacError, UsageError
 from srstac.process import gpu_memory_on_demand, running_methods, shared
@@ -108,7 +108,7 @@ def main(log_format: str) -> None:
     """Sharper imagery from a STAC catalog, as COGs with items that say how good it is."""
 
 
-for module in (assess, catalogs, plugins, produce, series):
+for module in (assess, catalogs, plugins, produce, series, train):
     for command in vars(module).values():
         if isinstance(command, click.Command):
             command.short_help = str(command.help).partition("\n")[0]  # or click would cut it short
