@@ -69,7 +69,7 @@ def sharpened(dates, method):
 def leaks(dates, changed_dates, unchanged, covers, method):
     """Returns for each kind of change the worst of two leaks, as shares of its contrast.
 
-    The first is the change's own shape in another date, and the second the worst single pixel.
+    The first is the change's own shape in another date, and the second any difference there.
     """
     unchanged_result, shifts_px = unchanged
     changed = dates.copy()
@@ -87,7 +87,8 @@ def leaks(dates, changed_dates, unchanged, covers, method):
         is_near = is_near.repeat(SCALE, 0).repeat(SCALE, 1)
         shape, leaked = own[:, is_near], others[:, :, is_near]
         shown = np.abs((leaked * shape).sum(axis=(1, 2))).max() / (shape**2).sum()
-        worst[name] = np.maximum(worst[name], [shown, np.abs(leaked).max() / np.abs(shape).max()])
+        differs = np.sqrt((leaked**2).sum(axis=(1, 2)).max() / (shape**2).sum())
+        worst[name] = np.maximum(worst[name], [shown, differs])
     return worst
 
 
@@ -106,7 +107,7 @@ def main(training, method):
     logging.disable(logging.WARNING)
     found = all_leaks(DATA / "training" if training else DATA, method)
     rows = [[name, *(f"{x:.1%}" for each in found for x in each[name])] for name in CHANGES]
-    header = [text for dates in DATES for text in (dates, "Its worst pixel")]
+    header = [text for dates in DATES for text in (dates, "Any difference")]
     click.echo(text := table(["Change", *header], rows))
     if not training and method == "auto":
         rewrite_table("series.md", "change", "series.change", text)

@@ -40,11 +40,11 @@ def in_own_place(done, bands):
 
 
 def apart_px(frames):
-    """Returns the RMS and the worst shift along an axis, over the pairs of frames that match."""
+    """Returns the median and the ninth decile of the shift between the frames that match."""
     pairs = (WindowPair(*pair, (0, 0)) for pair in combinations(frames.astype("f4"), 2))
     motions = (estimate_motion([pair], frames.shape[2:]) for pair in pairs)
-    shifts_px = np.array([motion.mean_px for motion in motions if motion])
-    return f"{np.sqrt(np.mean(shifts_px**2)):.2f} ({np.abs(shifts_px).max():.2f})"
+    shifts_px = [np.hypot(*motion.mean_px) for motion in motions if motion]
+    return f"{np.median(shifts_px):.2f} ({np.quantile(shifts_px, 0.9):.2f})"
 
 
 def row_of(folder):

@@ -16,6 +16,7 @@ from srstac.parallel import map_on_cores
 from srstac.plugin import is_radar
 from srstac.windows import Window
 
+TRIED_BASES = 3  # of a composite; not measured
 PARALLAX_SAMPLES = 3  # of the frames, and of the windows; no measurement is on record
 PARALLAX_SHARE = 0.12  # waves and traffic give real revisits up to 0.07
 
@@ -94,7 +95,10 @@ def align(
     estimator: Estimator,
     aligns_bands: bool,
 ) -> tuple[Alignment, dict[int, str]]:
-    """Registers the group's frames to its frame `base`. Also returns why any were dropped."""
+    """Registers the group's frames to its frame `base`. Also returns why any were dropped.
+
+    A composite takes another base if most frames do not match that one.
+    """
     grid_offsets = group.grid_offsets_px[group.frames]
     clear = np.asarray(np.isfinite(survey.windows).any(axis=2))
     has_speckle = all(is_radar(band.units) for band in group.bands)
@@ -102,7 +106,12 @@ def align(
     dropped = {}
     unregistered = []
     base_band = red_band(group) if aligns_bands else None
-    for frame, motion in enumerate(register(survey, base, base_band, estimator)):
+    bases = [base]
+    if composite and not has_speckle:  # the clearest frame may be full of unmasked cloud
+        by_clearness = np.argsort(-clear.sum(axis=(0, 2, 3)), kind="stable").tolist()
+        bases = list(dict.fromkeys([base, *by_clearness]))[:TRIED_BASES]
+    base, matched = _best_base(survey, bases, base_band, estimator)
+    for frame, motion in enumerate(matched):
         overlap = (clear[:, frame] & clear[:, base]).any()
         if motion is not None:
             motions[frame] = motion
@@ -138,6 +147,18 @@ def align(
         has_parallax=has_parallax,
     )
     return alignment, dropped
+
+
+def _best_base(
+    survey: Samples, bases: Sequence[int], base_band: int | None, estimator: Estimator
+) -> tuple[int, list[Motion | None]]:
+    """Registers all frames to the first base that most match, or else to the one that fits best."""
+    tried = {}
+    for base in bases:
+        tried[base] = register(survey, base, base_band, estimator)
+        if 2 * sum(map(bool, tried[base])) > len(tried[base]):
+            break
+    return max(tried.items(), key=lambda pair: sum(map(bool, pair[1])))
 
 
 def _has_parallax(survey: Samples, motions: Mapping[int, Motion], base: int) -> bool:

@@ -191,7 +191,7 @@ def _lent_lattice(finest: GridPlan, sums: Sums, frame: int) -> LatticeUse:
         return LatticeUse(share=significant(raw / sums["lent"][date]))
     if sums["lent"][date]:
         return LatticeUse(share=0, reason=UNPROVEN)
-    return LatticeUse(share=0, reason="it is clear nowhere that the reference is")
+    return LatticeUse(share=0, reason="it borrows in the same turn, or is clear only elsewhere")
 
 
 def _acquired(stack: xr.Dataset, frame: int) -> datetime | None:

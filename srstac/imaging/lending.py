@@ -3,7 +3,7 @@
 Dates differ too much to share one image. But their finest detail is mostly a mix of a few patterns,
 such as the built and the grown, which all their samples together show free of aliases. The
 reference takes its own mix of these, as far as its own samples bear it out in each place. In a
-series the patterns are found once, from all dates, and each date takes its mix.
+series the same patterns serve many dates, and each takes its mix.
 
 Only detail is compared. A changed field differs most at frequency 0, which samples cannot tell from
 the lattice's own frequency, and which would come out as hatching.
@@ -182,7 +182,7 @@ class Lending:
 
 @dataclass(frozen=True, eq=False)
 class SharedLending:
-    """What a date borrows from the patterns that all dates of its series have settled."""
+    """What a date borrows from the patterns that other dates of its series have settled."""
 
     patterns: DetailPatterns
     own_mix: Mix

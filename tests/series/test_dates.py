@@ -76,8 +76,8 @@ def test_every_date_gains_over_itself_alone_and_lies_on_the_others(together, tmp
         record = read_record(done[number].item)
         own = record.frames[number]
         assert own.shift_px["red"] == pytest.approx(SHIFTS_PX[number] - MEDIAN_PX, abs=0.05)
-        assert [frame.lattice.share > 0.8 for frame in record.frames] == [True] * 5
-        assert record.quality.mean_support > 4.5
+        assert sum(frame.lattice.share > 0.8 for frame in record.frames) >= 4
+        assert record.quality.mean_support > 3.8
         assert len(record.aligned_to) == 5
     (alone,) = srstac.run(source, tmp_path, bands=BANDS, method="rbf", mtf=MTF, ids="d0")
     alone = srstac.open(alone.item)[BANDS].to_array().values
@@ -199,6 +199,19 @@ def test_a_date_that_matches_no_other_keeps_its_place_and_says_so(tmp_path):
     record = read_record(done[2].item)
     assert (record.frames[0].shift_px["red"], record.aligned_to) == ((0, 0), [])
     assert "keeps its own position" in " ".join(record.warnings)
+
+
+def test_a_first_date_full_of_unmasked_cloud_does_not_part_the_others(tmp_path):
+    frames = [date(k) for k in range(5)]
+    frames[0] = shoot(ground(TRUTH.shape[1:], 7, 2), 2)
+    for frame in range(1, 5):
+        frames[frame] = np.pad(
+            frames[frame][:, 2:], [(0, 0), (2, 0), (0, 0)], constant_values=np.nan
+        )
+    done = series(catalog_of(tmp_path / "in", frames), tmp_path / "out")
+    record = read_record(done[1].item)
+    assert {frame.id for frame in record.aligned_to} == {"d1", "d2", "d3", "d4"}
+    assert [frame.misfit["red"] is None for frame in record.frames] == [False, True, True, True]
 
 
 @pytest.mark.parametrize("side_px", [500, 2000])

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
+from scipy import ndimage
 
 from srstac.engine.alignment import Alignment, align
 from srstac.engine.groups import (
@@ -19,7 +20,16 @@ from srstac.engine.groups import (
     red_motion_index,
 )
 from srstac.errors import ReadError
-from srstac.imaging import Floats, Motion, WindowPair, block_mean, estimate_motion
+from srstac.imaging import (
+    Floats,
+    Motion,
+    WindowPair,
+    block_mean,
+    estimate_motion,
+    fill_gaps,
+    smooth,
+)
+from srstac.imaging.lending import LEAST_LIKENESS, LIKENESS_SIGMAS_PX
 from srstac.imaging.motion import NEGLIGIBLE_PX
 from srstac.plugin import is_radar
 from srstac.schema import ControlFrame
@@ -29,7 +39,7 @@ CONTROL_FRAMES = 7  # their median has under half of one frame's error, if those
 WITNESSES = 3  # control frames that place a result; their median outvotes one false match
 MAX_APART_PX = 0.4  # from that median; true matches of the training towns differ by up to 0.36
 LEAST_TILTED_PX = 1024  # a scene's side; no date of the training series is tilted within less
-SURE_AREA_PX = 64**2  # four blocks; in one, the training farmland has false matches of 3 pixels
+SURE_AREA_PX = 48**2  # in 32² pixels, the training farmland has false matches of 3 pixels
 USUAL_SHIFT_PX = 1.0  # Sentinel-2's stated error between dates is less
 SPECKLE_DOUBT_PX = 0.1  # radar is placed by its orbit better than speckle lets a match tell
 _NESTING_TOLERANCE = 1e-4
@@ -128,12 +138,28 @@ class Control:
 
 
 def _sure_motion(pairs: Sequence[WindowPair], shape: tuple[int, int]) -> Motion | None:
-    """Matches two frames, but believes no large shift that only a little ground shows."""
+    """Matches two frames, but believes a large shift only if enough ground is then alike."""
     motion = estimate_motion(pairs, shape)
-    shared_px = sum(np.isfinite(pair.fixed + pair.moving).any(axis=0).sum() for pair in pairs)
-    if motion and shared_px < SURE_AREA_PX and np.abs(motion.mean_px).max() > USUAL_SHIFT_PX:
+    if motion is None or np.abs(motion.mean_px).max() < USUAL_SHIFT_PX:
+        return motion
+    fixed = np.hstack([_detail(pair.fixed) for pair in pairs])
+    moved = np.hstack([
+        ndimage.shift(_detail(pair.moving), (0, *motion.mean_px), order=1, cval=np.nan)
+        for pair in pairs
+    ])  # fmt: skip
+    is_shared = np.isfinite(fixed + moved).all(axis=0)
+    if is_shared.sum() < SURE_AREA_PX:
         return None
-    return motion
+    fixed, moved = fixed[:, is_shared], moved[:, is_shared]
+    powers = (fixed**2).sum(axis=1) * (moved**2).sum(axis=1)
+    is_alike = (fixed * moved).sum(axis=1) > LEAST_LIKENESS * np.sqrt(powers)
+    return motion if is_alike.any() else None
+
+
+def _detail(pixels: Floats) -> Floats:
+    """Returns the detail (band, y, x) in which dates are compared, with NaN in the gaps."""
+    narrow, wide = (smooth(fill_gaps(pixels), sigma_px) for sigma_px in LIKENESS_SIGMAS_PX)
+    return np.where(np.isfinite(pixels), narrow - wide, np.nan)
 
 
 def without_bends(motion: Motion) -> Motion:

@@ -5,6 +5,7 @@ Each date remains a scene of one frame, so what the method returns keeps to that
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,11 @@ from srstac.quality.consistency import MIN_TRUST
 from srstac.quality.metrics import Sums
 from srstac.quality.uncertainty import sample_coverage_sums
 from srstac.windows import Window
+
+# The dates take turns in groups, and each group borrows from the others. Its own samples would
+# seem to bear out the patterns where all dates differ, as in surf. In the training town, two groups
+# lose 0.1 dB, and twelve gain nothing.
+GROUPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +49,35 @@ class JointSeries:
         read = map_on_cores(lambda reader: reader(*window), self.readers.values())
         tiles = dict(zip(self.readers, read, strict=True))
         if not self.mixes:
-            return JointWindow(tiles, {}, None)
+            return JointWindow(tiles, {})
 
         def view(frame: int) -> DateView:
             own = with_helpers(tiles[frame].observations)
             return DateView.of(own, 0, self.mixes[frame], own.trust[0])
 
         views = map_on_cores(view, self.mixes)
-        agreeing, trust = [], {}
+        trust = {}
         for frame, own, agreement in zip(self.mixes, views, agreements(views), strict=True):
-            agreeing.append(own._replace(weights=own.weights * agreement))
+            own.weights[:] *= agreement
             trust[frame] = agreement * tiles[frame].observations.seen.any(axis=0)
-        del views
-        return JointWindow(tiles, trust, self.patterns.spectra(agreeing))
+
+        frames = list(self.mixes)
+        count = min(GROUPS, len(frames))
+
+        def lent_to(group: int) -> Loan:
+            dates = [date for date in range(len(frames)) if date % count != group]
+            spectra = self.patterns.spectra([views[date] for date in dates])
+            return Loan(spectra, {frames[date]: trust[frames[date]] for date in dates})
+
+        loans = map_on_cores(lent_to, range(count))
+        return JointWindow(tiles, {frame: loans[k % count] for k, frame in enumerate(frames)})
+
+
+class Loan(NamedTuple):
+    """What some dates lend to the others in a window."""
+
+    spectra: Floats  # of the patterns
+    trust: Mapping[int, Floats]  # (y, x): how far each lends, by frame of the stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,16 +85,15 @@ class JointWindow:
     """One window of all the dates. Both mappings are by frame of the stack."""
 
     tiles: Mapping[int, Tile]
-    trust: Mapping[int, Floats]  # (y, x): how far a date lends, of those that do
-    spectra: Floats | None  # of the patterns, unless no date is like another
+    loans: Mapping[int, Loan]  # to the dates that borrow
 
     def tile(self, frame: int) -> Tile:
         """Returns a date's tile, with what the others show if it borrows from them."""
         tile = self.tiles[frame]
-        if self.spectra is None or frame not in self.trust:
+        if frame not in self.loans:
             return tile
-        views = sum(trust for other, trust in self.trust.items() if other != frame)
-        others = OtherDates(self.spectra, np.asarray(views))
+        spectra, trust = self.loans[frame]
+        others = OtherDates(spectra, np.sum(list(trust.values()), axis=0))
         return replace(tile, observations=replace(tile.observations, other_dates=others))
 
     def pixels(self, band: int) -> Floats:
@@ -82,11 +103,15 @@ class JointWindow:
     def lent_sums(self, frame: int, inside: Mask, halo_px: int) -> Sums:
         """Adds up what each date lends to one of them, in the pixels (y, x) of the tile's core.
 
-        All dates have to lend, as on the finest grid.
+        It has to borrow, as all do on the finest grid.
         """
         own = self.tiles[frame]
         counted = crop(own.observations.seen[0], halo_px) & inside
-        lends = crop(np.array(list(self.trust.values())), halo_px) > MIN_TRUST
+        trust = {**self.loans[frame].trust, frame: own.observations.trust[0, 0]}
+        nothing = np.zeros_like(trust[frame])
+        lends = (
+            crop(np.array([trust.get(date, nothing) for date in self.tiles]), halo_px) > MIN_TRUST
+        )
         lends &= counted
         sums = {"lent": lends.sum(axis=(1, 2), dtype=float)}
         samples = [tile.observations.samples for tile in self.tiles.values()]
