@@ -1,4 +1,4 @@
-"""The 8-bit picture that a STAC viewer draws."""
+"""The 8-bit picture that a STAC viewer draws, and its stretch."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,7 +6,10 @@ from itertools import product
 
 import numpy as np
 import xarray as xr
+from PIL import Image
+from scipy.interpolate import PchipInterpolator
 
+from srstac.imaging import Floats
 from srstac.output.picture import GAMMA, ColourScale, black_and_white, for_the_eye, painted
 from srstac.plugin import is_radar
 from srstac.schema import Json
@@ -17,8 +20,21 @@ from srstac.windows import Window
 
 VISUAL = "visual"
 
+# Clear air scatters as the wavelength to the power of −4, which at 665, 560 and 490 nm is 0.29,
+# 0.59 and 1. Aerosols make that flatter; how much was chosen by eye on the training scenes.
+HAZE_SPECTRUM = {"red": 0.42, "green": 0.64, "blue": 1.0}
+
+# The natural curve, as shades at reflectances: forest and water lie on its toe, towns and fields
+# on its steep part, and snow on its shoulder. It was chosen by eye on the training scenes.
+NATURAL_SHADES = {
+    -0.04: 0, 0: 0.08, 0.02: 0.2, 0.05: 0.35, 0.1: 0.53, 0.2: 0.735, 0.35: 0.86, 0.6: 0.94,
+    1: 1,
+}  # fmt: skip
+HAZE_SHARE = 0.8  # that is taken out, chosen likewise: all of it turns the sea grey
+
 # No measurement is on record for these.
-MID_REFLECTANCE = 0.16  # the curve bends here, so that dark forest and snow both show
+MOST_HAZE = 0.09  # in blue. More may be gone on another date, which shares the stretch
+MID_REFLECTANCE = 0.16  # of the curve "reflectance", which collections of srstac 0.2 keep
 REFLECTANCE_GAMMA = 0.8
 RADAR_DB = {"vv": (-22, 0), "hh": (-22, 0), "vh": (-28, -6), "hv": (-28, -6)}
 _LEVELS = 2048  # of a curve's look-up table
@@ -29,8 +45,8 @@ _SAMPLES_PER_AXIS = 4
 def stretch_of(result: xr.Dataset) -> list[Json]:
     """Returns for each displayed band the values of black and white, and the curve between them.
 
-    The stretch is fixed where the units are known, so that all results look alike. An index
-    has `colours`, of which black and white are the first and the last.
+    Where the units are known, the stretch is fixed but for the haze, so that all results look
+    alike. An index has `colours`, of which black and white are the first and the last.
     """
     names = display_bands(result)
     if scale := ColourScale.of(result):
@@ -38,6 +54,7 @@ def stretch_of(result: xr.Dataset) -> list[Json]:
         linear = {"band": names[0], "black": low, "white": high, "curve": "linear"}
         return [linear | {"colours": scale.name}]
     stored = stored_as(record_of(result))
+    haze = _haze(result, names)
     sampled = None
     ends: tuple[float, float]
     stretches = []
@@ -45,7 +62,7 @@ def stretch_of(result: xr.Dataset) -> list[Json]:
         units, common = (result[name].attrs.get(key) for key in ("units", "common_name"))
         facts = stored.get(name, {})
         if units == "reflectance":
-            ends, curve = (0, 1), "reflectance"
+            ends, curve = (round(min(NATURAL_SHADES) + haze[index], 4), 1), "natural"
         elif is_radar(units):
             ends, curve = RADAR_DB.get(str(common), RADAR_DB["vv"]), "linear"
         elif (facts.get("data_type"), facts.get("scale")) == ("uint8", 1):
@@ -55,6 +72,33 @@ def stretch_of(result: xr.Dataset) -> list[Json]:
             ends, curve = sampled[index], "gamma"
         stretches.append({"band": name, "black": ends[0], "white": ends[1], "curve": curve})
     return stretches
+
+
+def _haze(result: xr.Dataset, names: Sequence[str]) -> list[float]:
+    """Returns the reflectance to take out of each band of a picture in true colour, as haze.
+
+    The darkest ground is about grey, so the blue by which it exceeds its red is taken for haze.
+    Unlike the darkest value itself, that finds next to none in a desert or on a glacier.
+    """
+    colours = [result[name].attrs.get("common_name", name) for name in names]
+    is_reflectance = all(result[name].attrs.get("units") == "reflectance" for name in names)
+    if colours != list(HAZE_SPECTRUM) or not is_reflectance:
+        return [0.0] * len(names)
+    red, _, blue = (low for low, _ in _ranges([result[name].variable for name in names]))
+    in_blue = min((blue - red) / (1 - HAZE_SPECTRUM["red"]), blue, MOST_HAZE)
+    return [HAZE_SHARE * max(in_blue, 0) * share for share in HAZE_SPECTRUM.values()]
+
+
+def stretched(values: Floats, stretch: Sequence[Json]) -> Image.Image:
+    """Turns the displayed bands (band, y, x), with radar in dB, into an RGBA picture."""
+    planes = [
+        _looked_up(band.astype(np.float32), each, table)
+        for band, each in zip(values, stretch, strict=True)
+        for table in _tables(each)
+    ]
+    colours = np.broadcast_to(planes, (3, *values.shape[1:]))
+    opacity = np.where(colours.all(axis=0), 255, 0).astype(np.uint8)
+    return Image.fromarray(np.dstack([*colours, opacity]))
 
 
 def visual_of(result: xr.Dataset, stretch: Sequence[Json]) -> xr.Variable:
@@ -74,7 +118,10 @@ def visual_of(result: xr.Dataset, stretch: Sequence[Json]) -> xr.Variable:
 def _tables(stretch: Json) -> np.ndarray:
     """Returns the shades from 1 to 255 of a band's levels: one row, or three for colours."""
     share = np.linspace(0, 1, _LEVELS)
+    reflectance = np.linspace(min(NATURAL_SHADES), max(NATURAL_SHADES), _LEVELS)
+    natural = PchipInterpolator(list(NATURAL_SHADES), list(NATURAL_SHADES.values()))
     curves = {
+        "natural": natural(reflectance),
         "reflectance": (1 - np.exp(-share / MID_REFLECTANCE)) ** REFLECTANCE_GAMMA,
         "gamma": share**GAMMA,
     }
@@ -87,6 +134,11 @@ def _tables(stretch: Json) -> np.ndarray:
 def _shades(band: xr.Variable, stretch: Json, table: np.ndarray, window: Window) -> np.ndarray:
     """Returns a window of a band (y, x) in the shades of a table, and 0 in its gaps."""
     values = for_the_eye(read_window(band.transpose("y", "x"), window), band.attrs.get("units"))
+    return _looked_up(values, stretch, table)
+
+
+def _looked_up(values: Floats, stretch: Json, table: np.ndarray) -> np.ndarray:
+    """Returns the shades of values, which it overwrites to save memory."""
     values -= stretch["black"]
     values *= (_LEVELS - 1) / (stretch["white"] - stretch["black"])
     # The 0.5 rounds, and the 1 keeps level 0 for the gaps.

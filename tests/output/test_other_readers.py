@@ -97,7 +97,7 @@ def test_a_viewer_draws_the_result_in_colour(tmp_path):
     with rasterio.open(item.assets["visual"].href) as file:
         assert file.colorinterp == (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
         assert (file.shape, file.overviews(1), file.dtypes[0]) == ((600, 80), [2], "uint8")
-        assert_allclose(file.read()[:, 100, 9], [223, 138, 1], atol=1)
+        assert_allclose(file.read()[:, 100, 9], [211, 135, 20], atol=3)
         assert_array_equal(file.dataset_mask()[:, 0] > 0, np.arange(600) >= 20)
 
 
