@@ -5,12 +5,14 @@ python -m benchmarks.report_cost
 
 import json
 import tempfile
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from benchmarks.scale.input import catalog_of, command_cost
 from benchmarks.tables import print_table
 
 SIZES_PX, ITEMS = (1536, 4860), 1000
+DATES = (12, 120)
 
 
 def multiply(folder):
@@ -24,6 +26,31 @@ def multiply(folder):
         path.with_name(f"{number}.json").write_text(json.dumps(item))
         catalog["links"].append({"rel": "item", "href": f"./{path.parent.name}/{number}.json"})
     (folder / "catalog.json").write_text(json.dumps(catalog))
+
+
+def lengthen(folder, count):
+    """Lists the dates of a series over and over, five days apart, until it has so many."""
+    (path,) = folder.glob("*/collection.json")
+    collection = json.loads(path.read_text())
+    collection["links"] = [link for link in collection["links"] if link["rel"] != "item"]
+    dates = sorted(date for date in path.parent.glob("*/*.json") if date.stem == date.parent.name)
+    for number in range(count):
+        date = dates[number % len(dates)]
+        item = json.loads(date.read_text()) | {"id": f"copy-{number}"}
+        for frame in item["properties"]["srstac:frames"]:
+            frame["acquired"] = str(datetime(2020, 1, 1, tzinfo=UTC) + timedelta(5 * number))
+        date.with_name(f"{number}.json").write_text(json.dumps(item))
+        collection["links"].append({"rel": "item", "href": f"./{date.parent.name}/{number}.json"})
+    path.write_text(json.dumps(collection))
+
+
+def series_rows():
+    with catalog_of(SIZES_PX[0]) as source, tempfile.TemporaryDirectory() as folder:
+        out = Path(folder)
+        command_cost("run", source, "--method", "bicubic", "--every", "acquisition", "--out", out)
+        for count in DATES:
+            lengthen(out, count)
+            yield row(f"`report`, a series of {count} dates", out, "report", out)
 
 
 def row(name, out, *arguments):
@@ -43,7 +70,7 @@ def main():
             if size_px == SIZES_PX[-1]:
                 multiply(out)
                 rows.append(row(f"`report`, {ITEMS} such items", out, "report", out))
-    print_table(["Case", "Seconds", "Peak MB", "Page, MB"], rows)
+    print_table(["Case", "Seconds", "Peak MB", "Page, MB"], [*rows, *series_rows()])
 
 
 if __name__ == "__main__":

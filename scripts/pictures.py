@@ -1,14 +1,16 @@
 """Makes the pictures of the docs and of the plugins' READMEs from the sample.
 
-python -m scripts.pictures [plugins|guide|dates|raw-samples|demo]...
+python -m scripts.pictures [plugins|guide|dates|raw-samples|demo|report]...
 """
 
+import shutil
 import tempfile
 from pathlib import Path
 
 import click
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
+from playwright.sync_api import sync_playwright
 
 import srstac
 from srstac.demo import CAPTION_PX, DETAIL_PX, GAP_PX, PANEL_PX, run_demo, side_by_side
@@ -195,12 +197,24 @@ def save_demo(_, scratch):
     Image.open(run_demo(scratch).picture).save(ROOT / "docs/before-after.jpg", quality=88)
 
 
+def save_report(_, scratch):
+    """Needs Chromium, which .ci/services installs."""
+    report = Path(run_demo(scratch).comparison.report)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1200, "height": 860})
+        page.goto(report.as_uri())
+        page.get_by_text("At the point").wait_for()
+        page.screenshot(path=ROOT / "docs/report.jpg", quality=85)
+
+
 PICTURES = {
     "plugins": save_plugins,
     "guide": save_guide,
     "dates": save_dates,
     "raw-samples": save_raw_samples,
     "demo": save_demo,
+    "report": save_report,
 }
 
 

@@ -89,12 +89,16 @@ def compare(methods: tuple[str, ...], as_json: bool, **arguments: Any) -> None:
 @click.argument("place", metavar="DIR")
 @click.option("--ids", metavar="ID,...", multiple=True, help="Only these results.")
 @click.option("--out", metavar="FILE", help="The page to write.  [default: DIR/report.html]")
-def report(place: str, ids: tuple[str, ...], out: str | None) -> None:
+@click.option(
+    "--fetch", is_flag=True,
+    help="Show each date that was used or left out, also of a source on the network.",
+)  # fmt: skip
+def report(place: str, ids: tuple[str, ...], out: str | None, fetch: bool) -> None:
     """Show the results in DIR on one HTML page that opens offline.
 
     DIR is what --out was in a run, or one collection or item in it.
     """
-    click.echo(printable(srstac.report(place, out, ids=",".join(ids))))
+    click.echo(printable(srstac.report(place, out, ids=",".join(ids), fetch=fetch)))
 
 
 @click.command("simulate")

@@ -1,5 +1,6 @@
 """The page in a real browser."""
 
+import re
 import shutil
 from io import BytesIO
 
@@ -7,11 +8,14 @@ import numpy as np
 import pytest
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
+from pyproj import Transformer
 
 import srstac
 from srstac.comparison import compare
 from srstac.output.reading import find_items
-from tests.pages import edit_item, resolved, small_stack
+from testkit.builders import write_catalog
+from testkit.shifted import frames_of, ground
+from tests.pages import RGB, edit_item, resolved, seasons, small_stack
 
 pytestmark = pytest.mark.slow
 
@@ -21,6 +25,17 @@ OFFLINE = [
     "--disable-component-update", "--disable-sync",
 ]  # fmt: skip
 PHONE = {"viewport": {"width": 340, "height": 700}, "has_touch": True, "is_mobile": True}
+DATES = 10
+
+# Lists what reaches beyond the screen or scrolls sideways. A picture may, within its frame.
+CUT_OFF = """[...document.querySelectorAll("body :not(.pane *, .pane, svg, svg *, select)")]
+    .filter(part => part.checkVisibility())
+    .filter(part => part.getBoundingClientRect().right > innerWidth
+        || (part.scrollWidth > part.clientWidth && getComputedStyle(part).overflowX !== "visible"))
+    .map(part => part.outerHTML.slice(0, 80))"""
+SHOWS_FOCUS = """control => control === document.activeElement
+    && getComputedStyle(control.querySelector(":scope > svg") ?? control).outlineStyle != "none"
+    && control.matches(":focus-visible")"""
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +52,13 @@ def report(tmp_path_factory):
     srstac.write(resolved(small_stack((64, 64)), "bicubic").assign_attrs(title="Elsewhere"), out)
     compare(small_stack((256, 256)), ["rbf", "bicubic"], out)
     return srstac.report(out)
+
+
+@pytest.fixture(scope="module")
+def series(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("series")
+    srstac.run(seasons(folder, DATES), folder / "out", method="bicubic", every="month")
+    return srstac.report(folder / "out")
 
 
 @pytest.fixture
@@ -72,7 +94,7 @@ def views(page):
 def view(page):
     """Returns the one view that all pictures share."""
     first, *others = views(page)
-    assert len(others) >= 5
+    assert len(others) >= 3
     np.testing.assert_allclose(others, [first] * len(others), atol=0.5)
     return first
 
@@ -96,7 +118,7 @@ def test_the_divider_uncovers_the_other_picture(visit, report):
 
     def detail():
         pixels = np.asarray(Image.open(BytesIO(slider.screenshot())).convert("L"), float)
-        return np.square(np.diff(pixels[100:250, 250:550])).mean()
+        return np.square(np.diff(pixels[60:210, 250:550])).mean()
 
     drag(page, middle(handle), (-400, 0))
     assert int(handle.get_attribute("aria-valuenow")) < 5
@@ -198,5 +220,123 @@ def test_hostile_text_stays_text_and_a_phone_never_scrolls_sideways(visit, tmp_p
     page.locator("details").evaluate_all("all => all.forEach(fold => fold.open = true)")
     expect(page.locator(".scene:visible h2")).to_have_text(HOSTILE)
     assert page.locator("#in, [onerror]").count() == 0
-    assert page.locator("script").count() == 1
+    assert page.locator("script").count() == 1 + page.locator("article").count()
     assert page.evaluate("document.documentElement.scrollWidth") == PHONE["viewport"]["width"]
+    assert page.evaluate(CUT_OFF) == []
+
+
+def readout(page):
+    terms, values = (page.locator(f".readout:visible {x}").all_inner_texts() for x in ("dt", "dd"))
+    return dict(zip(terms, values, strict=True))
+
+
+def on_screen(page, col, row):
+    """Returns where the middle of a pixel of the picture is."""
+    image = page.locator(".side.right img:visible")
+    box = image.bounding_box()
+    scale = box["width"] / image.evaluate("image => image.naturalWidth")
+    return box["x"] + (col + 0.5) * scale, box["y"] + (row + 0.5) * scale
+
+
+def test_layers_lie_on_the_ground_and_the_pointer_reads_them(visit, tmp_path):
+    frames = frames_of(ground((96, 96), 0, 3), 2)[:4]
+    frames[1:, :, :, 32:] = np.nan
+    source = write_catalog(tmp_path / "in", [dict(zip(RGB, x, strict=True)) for x in frames])
+    item = srstac.write(resolved(srstac.load(srstac.search(source), RGB)), tmp_path)
+    result = srstac.open(item)
+    page = visit(srstac.report(tmp_path))
+    page.get_by_role("radio", name="Support").check()
+    page.get_by_role("slider", name="Opacity").fill("100")
+    expect(page.locator(".ends span")).to_have_text(["1", "frames", "4"])
+    page.get_by_role("button", name="Zoom in").click()
+    to_lonlat = Transformer.from_crs(item.properties["proj:code"], 4326, always_xy=True)
+    for col, support, colour in ((56, "4 frames", (20, 18, 82)), (72, "1 frame", (250, 240, 80))):
+        x, y = on_screen(page, col, 50)
+        assert Image.open(BytesIO(page.screenshot())).getpixel((x, y))[:3] == colour
+        page.mouse.move(x, y)
+        there, told = result.isel(x=col, y=50), readout(page)
+        lon, lat = to_lonlat.transform(there.x, there.y)
+        assert figures(told["Under the pointer"]) == pytest.approx([lat, lon], abs=1e-5)
+        assert told["Support"] == support
+        error = float(there["uncertainty"].sel(band="red"))
+        assert figures(told["Uncertainty"]) == pytest.approx([error], rel=0.1)
+    (length_m,) = figures(page.locator(".scalebar").inner_text())
+    pixels = page.locator(".scalebar i").bounding_box()["width"] / views(page)[0][0]
+    assert pixels * item.properties["proj:transform"][0] == pytest.approx(length_m, rel=0.01)
+
+
+def figures(text):
+    return [float(x) for x in re.findall(r"\d+\.?\d*", text)]
+
+
+def test_the_time_control_reaches_every_date_and_a_click_gives_its_curve(visit, series):
+    page = visit(series)
+    time, picture = page.get_by_role("slider", name="Date"), page.locator(".side.right img")
+    time.press("Home")
+    seen = {}
+    for _ in range(DATES):
+        seen[time.get_attribute("aria-valuetext")] = picture.get_attribute("src")
+        time.press("ArrowRight")
+    assert len(seen) == len(set(seen.values())) == DATES
+    *_, last = seen
+    expect(page.get_by_role("heading", name="How good is")).to_have_text(f"How good is {last}?")
+
+    page.get_by_label("Over time").select_option("nir")
+    for col, fall in ((10, 0), (38, 0.02)):
+        page.mouse.click(*on_screen(page, col, 20))
+        page.wait_for_timeout(50)
+        values = [figures(x)[-1] for x in page.locator(".curve title").all_text_contents()]
+        assert -np.diff(values) == pytest.approx([fall] * (DATES - 1), abs=0.002)
+    page.locator(".curve circle").nth(2).click()
+    expect(page.locator(".now")).to_have_text(list(seen)[2])
+    page.get_by_label("The left side").select_option(label=last)
+    expect(page.locator(".side.left img")).to_have_attribute("src", seen[last])
+    page.get_by_role("button", name="Play").click()
+    expect(page.locator(".now")).not_to_have_text(list(seen)[2])
+
+
+def test_keys_alone_set_the_point_show_a_date_large_and_copy_the_command(visit, report):
+    page = visit(report, permissions=["clipboard-read", "clipboard-write"])
+    slider = page.locator(".slider:visible")
+    slider.press("Enter")
+    assert middle(page.locator(".pin:visible")) == pytest.approx(middle(slider), abs=4)
+    assert readout(page)["At the point"] == "column 128, row 128"
+    slider.press("Shift+ArrowUp")
+    assert readout(page)["At the point"] == "column 128, row 124"
+
+    first, dialog = page.locator(".frame:visible").first, page.get_by_role("dialog")
+    first.press("Enter")
+    expect(dialog).to_contain_text("1 · 1 Jun 2024")
+    assert dialog.locator("img").bounding_box()["width"] > 500
+    page.keyboard.press("ArrowRight")
+    expect(dialog).to_contain_text("2 · 2 Jun 2024")
+    page.keyboard.press("Escape")
+    expect(first).to_be_focused()
+
+    page.get_by_role("button", name="Copy the command").press("Enter")
+    expect(page.get_by_role("button", name="Copied")).to_be_visible()
+    copied = page.evaluate("navigator.clipboard.readText()")
+    assert copied == page.locator("pre:visible").inner_text()
+
+
+@pytest.mark.parametrize("name", ["report", "series"])
+def test_on_a_phone_each_control_is_reached_in_order_and_is_large_enough(visit, name, request):
+    page = visit(
+        request.getfixturevalue(name), **PHONE | {"viewport": {"width": 375, "height": 700}}
+    )
+    page.get_by_role("radio", name="Uncertainty").check()
+    page.locator("details").evaluate_all("all => all.forEach(fold => fold.open = true)")
+    assert page.evaluate(CUT_OFF) == []
+    controls = page.locator(":is(a, button, select, input, summary, [tabindex]):visible")
+    boxes = np.array([list(control.bounding_box().values()) for control in controls.all()])
+    assert boxes[:, 2:].min() >= 44
+    assert not re.search(
+        r"- (link|button|combobox|slider|radio)\b(?! \")", page.locator("body").aria_snapshot()
+    )
+
+    stops = controls.and_(page.locator(":not([type=radio]:not(:checked))")).all()
+    stops[1].focus()
+    page.keyboard.press("Shift+Tab")
+    for stop in stops:
+        assert stop.evaluate(SHOWS_FOCUS), stop.evaluate("control => control.outerHTML")[:200]
+        page.keyboard.press("Tab")

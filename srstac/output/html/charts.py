@@ -12,19 +12,14 @@ import pystac
 from PIL import Image
 
 from srstac.errors import ReadError
-from srstac.imaging import Floats
 from srstac.io import file_at
 from srstac.schema import Comparison, Record, Resolution
 
 # Choices of layout and looks. No measurement is on record.
 PLOT_WIDTH, PLOT_HEIGHT = 330, 210
 DOT_RADIUS = 9
-RAMP_QUANTILES = (0.01, 0.99)  # of a layer, at the two ends of its ramp
 LOSSY_QUALITY = 80  # on WebP's scale, to 100
-
-# From night blue to sand. Lightness rises steadily, so it reads without colour vision.
-_STOPS = np.array([(22, 28, 58), (28, 84, 116), (50, 141, 142), (138, 192, 164), (244, 238, 205)])
-_RAMP = np.column_stack([np.interp(np.linspace(0, 4, 256), range(5), part) for part in _STOPS.T])
+FAITHFUL_QUALITY = 92
 
 
 @dataclass(frozen=True)
@@ -117,19 +112,14 @@ def ranking_bars(comparison: Comparison) -> list[Bar | None]:
     return list(map(bar, gains_db))
 
 
-@dataclass(frozen=True)
-class Coloured:
-    """A layer as a picture, with its legend and the labels of its two ends."""
-
-    uri: str
-    legend_uri: str
-    low: str
-    high: str
-
-
 def exact_uri(image: Image.Image) -> str:
     """Encodes imagery that is judged: a lossy codec would add and remove detail of its own."""
     return _uri(image, lossless=True, method=1, quality=0)
+
+
+def faithful_uri(image: Image.Image) -> str:
+    """Encodes imagery that is too much to hold exactly, with a loss that is hard to see."""
+    return _uri(image, quality=FAITHFUL_QUALITY, method=2)
 
 
 def compact_uri(image: Image.Image, size_px: int | None = None) -> str:
@@ -147,42 +137,6 @@ def thumbnail_uri(item: pystac.Item, size_px: int) -> str | None:
             picture = Image.open(BytesIO(folder.read(name) or b""), formats=["PNG"])
             return compact_uri(picture, size_px)
     return None
-
-
-def colour(values: Floats, counts_up_to: int | None = None) -> Coloured | None:
-    """Paints a layer (y, x) on a colour ramp, or in steps from 1 if it holds counts.
-
-    It returns None if the layer is empty.
-    """
-    known = values[np.isfinite(values)]
-    if not known.size:
-        return None
-    if counts_up_to:
-        low, high = 1.0, float(counts_up_to)
-        steps = counts_up_to
-    else:
-        low, high = np.quantile(known, RAMP_QUANTILES).tolist()
-        steps = len(_RAMP)
-    shades = np.clip((np.nan_to_num(values) - low) / ((high - low) or 1), 0, 1)
-    picture = Image.fromarray(np.dstack([_paint(shades), np.isfinite(values) * np.uint8(255)]))
-    uri = exact_uri(picture) if counts_up_to else compact_uri(picture)
-    legend_shades = np.linspace(0, 1, steps if high > low else 1)
-    legend = _paint(legend_shades.repeat(max(len(_RAMP) // steps, 1)))
-    low_label, high_label = _figure(low), _figure(high)
-    if known.min() < low:
-        low_label = f"≤ {low_label}"
-    if known.max() > high:
-        high_label = f"≥ {high_label}"
-    return Coloured(uri, exact_uri(Image.fromarray(legend[None])), low_label, high_label)
-
-
-def _figure(value: float) -> str:
-    return np.format_float_positional(value, 3, fractional=False, trim="-")
-
-
-def _paint(shades: np.ndarray) -> np.ndarray:
-    """Returns the ramp's colours (..., 3) for shades from 0 to 1."""
-    return np.asarray(_RAMP.round().astype(np.uint8)[np.rint(shades * 255).astype(np.uint8)])
 
 
 def _uri(image: Image.Image, **settings: int) -> str:

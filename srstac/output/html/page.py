@@ -23,7 +23,9 @@ from srstac.io import file_at
 from srstac.io.folder import Folder
 from srstac.output.catalog import read_comparisons
 from srstac.output.html.charts import PLOT_HEIGHT, PLOT_WIDTH, thumbnail_uri
+from srstac.output.html.frames import MOST_FRAMES, SourceReader
 from srstac.output.html.scenes import SceneView, make_scene
+from srstac.output.html.series import make_series
 from srstac.output.html.views import Group, ResultView, group
 from srstac.output.reading import entry_of, find_items, read_record
 from srstac.parallel import reader_threads
@@ -37,7 +39,7 @@ FILE = "report.html"
 
 # These limits keep a page small; see docs/report.md. No measurement is on record.
 MOST_SCENES = 8
-ENOUGH_BYTES = 12 * 2**20  # no scene is added to a page that has this much of pictures
+ENOUGH_BYTES = 8 * 2**20  # no scene is added to a page that has this much of pictures
 MOST_CARDS = 600
 CARD_PX = 160
 MOST_CHARACTERS = 500
@@ -50,7 +52,11 @@ CREDITS = {
 
 
 def report(
-    place: str | Path, out: str | Path | None = None, *, ids: str | Sequence[str] | None = None
+    place: str | Path,
+    out: str | Path | None = None,
+    *,
+    ids: str | Sequence[str] | None = None,
+    fetch: bool = False,
 ) -> str:
     """Shows an output's results on one HTML page that opens offline.
 
@@ -58,6 +64,8 @@ def report(
         place: The output, or one collection or item in it.
         out: The page. By default it is report.html there.
         ids: Only these results.
+        fetch: Reads the dates that were used or left out from a source on the network too, to
+            show each. A source on this machine is always read.
 
     Returns:
         The page's path or URL.
@@ -75,7 +83,7 @@ def report(
         comparisons = read_comparisons(folder)
     except ReadError as error:
         problems.append(str(error))
-    scenes = _scenes(group(results, comparisons), folder, problems)
+    scenes = _scenes(group(results, comparisons), folder, SourceReader(fetch), problems)
     if not scenes:
         raise ReadError(problems[0])
     for problem in problems:
@@ -116,14 +124,19 @@ def _results(place: str | Path, ids: Sequence[str], problems: list[str]) -> list
     return results
 
 
-def _scenes(groups: Sequence[Group], folder: Folder, problems: list[str]) -> list[SceneView]:
+def _scenes(
+    groups: Sequence[Group], folder: Folder, sources: SourceReader, problems: list[str]
+) -> list[SceneView]:
     """Makes scenes until the page is full. Unreadable ones are noted in `problems`."""
     scenes: list[SceneView] = []
     for each in groups:
         if len(scenes) == MOST_SCENES or sum(scene.size for scene in scenes) > ENOUGH_BYTES:
             break
         try:
-            scenes.append(make_scene(each, folder))
+            if each.is_series:
+                scenes.append(make_series(each, sources, problems))
+            else:
+                scenes.append(make_scene(each, folder, sources))
         except ReadError as error:
             problems.append(f"Left out: {error}")
     return scenes
@@ -200,8 +213,8 @@ def render_page(
     sheet: ContactSheet | None,
     problems: Sequence[str],
 ) -> str:
-    style = _joined("page.css", "figures.css", "viewer.css")
-    script = _joined("viewer.js", "page.js")
+    style = _joined("page.css", "figures.css", "viewer.css", "controls.css")
+    script = _joined("planes.js", "viewer.js", "probe.js", "series.js", "page.js")
     templates = Environment(
         loader=PackageLoader("srstac.output.html"),
         autoescape=True,
@@ -210,7 +223,8 @@ def render_page(
         lstrip_blocks=True,
     )
     templates.filters |= {"brief": _brief, "counted": counted}
-    templates.globals["PLOT_SIZE"] = PLOT_WIDTH, PLOT_HEIGHT
+    templates.globals |= {"PLOT_SIZE": (PLOT_WIDTH, PLOT_HEIGHT), "MOST_FRAMES": MOST_FRAMES}
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}  # and keys in their order
     return templates.get_template("page.html").render(
         # Should any text ever slip through as markup, it can neither run nor fetch.
         policy=(

@@ -1,8 +1,8 @@
 """A scene of the page: one window of the ground, and what is shown and said of each result."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from math import isqrt
 
 import numpy as np
@@ -15,10 +15,8 @@ from srstac.imaging import Floats
 from srstac.io.folder import Folder
 from srstac.output.html.charts import (
     Bar,
-    Coloured,
     Dot,
     MtfChart,
-    colour,
     compact_uri,
     exact_uri,
     mtf_chart,
@@ -26,22 +24,24 @@ from srstac.output.html.charts import (
     ranking_bars,
     thumbnail_uri,
 )
-from srstac.output.html.views import Group, ResultView, day
+from srstac.output.html.frames import FrameCard, SourceReader, chips, frame_cards
+from srstac.output.html.ground import ground_of
+from srstac.output.html.handover import Handover, handover
+from srstac.output.html.layers import LayerView, Legend, layers_of, legends
+from srstac.output.html.views import Group, ResultView, middle_of, period_in_words
 from srstac.output.picture import COLOUR_ENDS, ColourScale, for_the_eye, render
 from srstac.output.reading import read_result
+from srstac.output.visual import VISUAL, stretch_of
 from srstac.plugin import is_radar
-from srstac.quality.findings import findings
-from srstac.schema import Comparison, Entry, Finding, Record, UsedFrame
+from srstac.quality.findings import findings, headline
+from srstac.schema import Comparison, Entry, Finding, Json, Record
 from srstac.stack.model import BEFORE, grid_of
-from srstac.stack.results import display_bands, read_bands
+from srstac.stack.results import band_names, display_bands, read_bands
 from srstac.validation.scores import MAX_WINDOW_PX, baseline_of, window_of
 from srstac.windows import Window
 
 # These limits keep a page small; see docs/report.md. No measurement is on record.
 MOST_SCENE_PIXELS = 5_000_000  # of all its results together
-MOST_FRAMES = 48
-MOST_LAYERS = 6
-HEADLINES = 4
 OVERVIEW_PX, ICON_PX = 480, 96
 
 
@@ -52,17 +52,13 @@ def shown_window(result: xr.Dataset, scale: int, result_count: int = 1) -> Windo
     """
     band = display_bands(result)[0]
     kept = window_of(result, band, scale) or Window(0, 0, *result[band].shape)
-    side_px = min(MAX_WINDOW_PX, isqrt(MOST_SCENE_PIXELS // result_count))
-    height, width = min(kept.height, side_px), min(kept.width, side_px)
-    top = kept.top + (kept.height - height) // 2
-    left = kept.left + (kept.width - width) // 2
-    return Window(top, left, height, width)
+    return middle_of(kept, min(MAX_WINDOW_PX, isqrt(MOST_SCENE_PIXELS // result_count)))
 
 
 def enlarged_input(result: xr.Dataset, scale: int, window: Window) -> Floats | None:
     """Returns the input's display bands (band, y, x), enlarged and ready for the eye.
 
-    It returns None if the result was written without its input.
+    It returns None if the result was written without its input there.
     """
     bands = display_bands(result)
     if BEFORE not in result.coords or not set(bands) <= set(result["band"].values):
@@ -70,10 +66,24 @@ def enlarged_input(result: xr.Dataset, scale: int, window: Window) -> Floats | N
     # Radar is enlarged in dB: a spline through linear power would ring, and flatter the result.
     chosen = result.sel(band=bands)
     coarse = chosen[BEFORE].copy(data=shown_values(chosen[BEFORE].values, result))
-    baseline = baseline_of(chosen.assign_coords({BEFORE: coarse.variable}), bands, scale)
-    if not baseline:
+    inside = window.overlap(Window(0, 0, *result[bands[0]].shape))
+    rows, cols = inside.slices()
+    cut = chosen.assign_coords({BEFORE: coarse.variable}).isel(y=rows, x=cols)
+    if min(inside.shape) < 2 or not (baseline := baseline_of(cut, bands, scale)):
         return None
-    return baseline.bicubic[:, *window.slices(baseline.window)]
+    known = baseline.window.moved(*inside.origin)
+    enlarged = np.full((len(bands), *window.shape), np.nan, np.float32)
+    enlarged[:, *known.slices(window)] = baseline.bicubic
+    return enlarged
+
+
+def visual_stretch(result: ResultView, data: xr.Dataset) -> list[Json]:
+    """Returns the stretch of a result's `visual`, or the one that it would have."""
+    for asset in result.item.get_assets(role=VISUAL).values():
+        stored = asset.extra_fields.get("srstac:stretch", [])
+        if [each.get("band") for each in stored] == display_bands(data):
+            return list(stored)
+    return stretch_of(data)
 
 
 def shown_values(pixels: Floats, result: xr.Dataset) -> Floats:
@@ -128,119 +138,78 @@ class View:
 
 
 @dataclass(frozen=True)
-class LayerView:
-    name: str
-    title: str
-    units: str
-    picture: Coloured
-
-
-@dataclass(frozen=True)
-class FrameRow:
-    id: str
-    date: str
-    shift: str
-    role: str
-    uri: str | None
-
-
-@dataclass(frozen=True)
 class Details:
-    """All that a scene says of one of its results."""
+    """All that a scene says of one of its results. A series says the last two once for all."""
 
-    id: str
+    key: str
     label: str
-    view: View
-    record: Record
-    findings: list[Finding]
-    mtf: MtfChart | None
-    phases: list[Dot]
-    layers: list[LayerView]
-    frames: list[FrameRow]
+    result: ResultView
+    layers: dict[str, LayerView]
+    frames: list[FrameCard] = field(default_factory=list)
+    handover: Handover | None = None
 
     @property
-    def headlines(self) -> list[Finding]:
-        return self.findings[:HEADLINES]
+    def id(self) -> str:
+        return self.result.id
 
     @property
-    def dropped(self) -> dict[str, str]:
-        return {frame.id: frame.reason for frame in self.record.dropped}
+    def record(self) -> Record:
+        return self.result.record
+
+    @property
+    def headline(self) -> str:
+        return headline(self.record)
+
+    @property
+    def findings(self) -> list[Finding]:
+        return findings(self.record)
+
+    @property
+    def mtf(self) -> MtfChart | None:
+        return mtf_chart(self.record)
+
+    @property
+    def phases(self) -> list[Dot]:
+        return phase_dots(self.record)
 
 
-def describe(result: ResultView, data: xr.Dataset, view: View, window: Window) -> Details:
-    record = result.record
-    return Details(
-        id=result.id,
-        label=view.name,
-        view=view,
-        record=record,
-        findings=findings(record),
-        mtf=mtf_chart(record),
-        phases=phase_dots(record),
-        layers=list(islice(_layers(data, record, window), MOST_LAYERS)),
-        frames=_frames(data, record),
-    )
+@dataclass(frozen=True)
+class Moment:
+    """One date of a series, as series.js takes it."""
+
+    key: str
+    label: str
+    seconds: float  # since 1970
+    pictures: dict[str, str]  # the URIs of "after", and of "before" if the result keeps its input
+    curves: dict[str, Json]  # the packed plane of each band or index that has data
 
 
-def _layers(data: xr.Dataset, record: Record, window: Window) -> Iterator[LayerView]:
-    """Yields a picture of each of the result's layers that has something to show."""
-    for name, layer in data.data_vars.items():
-        if not layer.attrs.get("auxiliary"):
-            continue
-        title = layer.attrs.get("long_name", "")
-        units = layer.attrs.get("units", "")
-        if "band" in layer.dims:
-            band = display_bands(data)[0]
-            layer = layer.sel(band=band)
-            title = f"{title}, of {band}"
-            units = data[band].attrs.get("units", "")
-        values = layer[*window.slices()].values.astype(np.float32)
-        if name == "support":
-            units = "frames"
-            picture = colour(np.where(values > 0, values, np.nan), len(record.frames))
-        elif not np.ptp(values):  # such as the motion of a lone frame
-            continue
-        else:
-            picture = colour(values)
-        if picture:
-            yield LayerView(str(name), title, units, picture)
+@dataclass(frozen=True)
+class Series:
+    """What a scene has besides if its results are the dates of a series."""
 
-
-def _frames(data: xr.Dataset, record: Record) -> list[FrameRow]:
-    frames = record.frames[:MOST_FRAMES]
-    uris: list[str | None] = [None] * len(frames)
-    if "frames" in data.coords:
-        units = data[display_bands(data)[0]].attrs.get("units") or data["frames"].attrs.get("units")
-        chips = for_the_eye(data["frames"][:MOST_FRAMES].values, units)
-        together = np.concatenate(list(chips))[None]  # one stretch lets haze and light show
-        uris = [exact_uri(render(chip[None], like=together)) for chip in chips]
-    return [_frame(frame, record, uri) for frame, uri in zip(frames, uris, strict=True)]
-
-
-def _frame(frame: UsedFrame, record: Record, uri: str | None) -> FrameRow:
-    down, right = frame.shift_px.get("red") or next(iter(frame.shift_px.values()))
-    shift = f"shift {right:+z.2f}, {down:+z.2f}".replace("-", "−")
-    date = "no one date"
-    if frame.acquired and not frame.acquired_until:
-        date = day(frame.acquired)
-    role = f"used for {frame.trusted_share:.0%}"
-    if frame.id == record.reference:
-        role = "the frame shown"
-    return FrameRow(frame.id, date, shift, role, uri)
+    moments: list[Moment]
+    start: int  # the index of the date that is shown first
+    curves: dict[str, str]  # the units of each band or index
+    block_px: int  # the side of the squares that a curve averages
+    is_exact: bool  # whether the pictures are stored without loss
+    frames: list[FrameCard]
+    handover: Handover
 
 
 @dataclass(frozen=True)
 class SceneView:
-    """A scene as its template shows it. `lead` is its result with the most frames."""
+    """A scene as its template shows it. `lead` is its result with the most frames or data."""
 
     lead: ResultView
-    window: Window  # of the results' grid
+    window: Window  # of the lead's grid
     colours: str
     views: list[View]
     results: list[Details]
     overview: str | None
     icon: str
-    comparison: Comparison | None
+    comparison: Comparison | None = None
+    series: Series | None = None
 
     @property
     def count(self) -> int:
@@ -248,13 +217,54 @@ class SceneView:
         return len({result.id for result in self.results})
 
     @property
+    def title(self) -> str:
+        if not self.series:
+            return self.lead.title
+        period = period_in_words([time for each in self.results for time in each.result.times])
+        return ", ".join(filter(None, (self.lead.sensor, period)))
+
+    @property
+    def outline(self) -> list[str]:
+        """A few phrases that say what it is."""
+        if not self.series:
+            return self.lead.outline
+        phrases = (self.lead.refinement, f"a series of {self.count} dates", self.lead.place)
+        return list(filter(None, phrases))
+
+    @property
+    def first(self) -> Details:
+        """The result that is described when the page opens."""
+        return self.results[self.series.start if self.series else 0]
+
+    @cached_property
+    def legends(self) -> list[Legend]:
+        most_frames = max(len(result.record.frames) for result in self.results)
+        return list(legends([result.layers for result in self.results], most_frames))
+
+    @cached_property
+    def script_data(self) -> Json:
+        """What the page's script needs besides the markup."""
+        return {
+            "width": self.window.width,
+            "height": self.window.height,
+            "origin": [self.window.left, self.window.top],
+            "ground": ground_of(self.lead.grid, self.window),
+            "legends": {legend.name: asdict(legend) for legend in self.legends},
+            "layers": {
+                result.key: {name: layer.plane.packed for name, layer in result.layers.items()}
+                for result in self.results
+            },
+            "dates": self.series and list(map(asdict, self.series.moments)),
+        }
+
+    @property
     def size(self) -> int:
-        """The size of its pictures, in bytes."""
-        uris = [view.uri for view in self.views]
-        for result in self.results:
-            uris += [layer.picture.uri for layer in result.layers]
-            uris += [frame.uri for frame in result.frames if frame.uri]
-        return sum(map(len, uris))
+        """The size of its pictures and values, in bytes."""
+        cards = [card for result in self.results for card in result.frames]
+        if self.series:
+            cards += self.series.frames
+        uris = [view.uri for view in self.views] + [x.picture.uri for x in cards if x.picture]
+        return sum(map(len, uris)) + len(str(self.script_data))
 
     @property
     def is_detail(self) -> bool:
@@ -267,7 +277,7 @@ class SceneView:
         return list(zip(self.comparison.entries, ranking_bars(self.comparison), strict=True))
 
 
-def make_scene(group: Group, folder: Folder) -> SceneView:
+def make_scene(group: Group, folder: Folder, sources: SourceReader) -> SceneView:
     datasets = {result: read_result(result.item) for result in group.results.values()}
     lead = max(datasets, key=lambda result: len(result.record.frames))
     data = datasets[lead]
@@ -290,9 +300,16 @@ def make_scene(group: Group, folder: Folder) -> SceneView:
         caption = f"The {subject}, enlarged by a cubic spline"
         views.append(View("before", "Before", caption, exact_uri(render(before, scale=scale))))
     for index, (label, result) in enumerate(group.results.items()):
-        uri = picture(read_bands(datasets[result], bands, window))
-        views.append(View(f"result-{index}", label, _caption(label, result), uri))
-        details.append(describe(result, datasets[result], views[-1], window))
+        own = datasets[result]
+        key = f"result-{index}"
+        views.append(
+            View(key, label, _caption(label, result), picture(read_bands(own, bands, window)))
+        )
+        layers = layers_of(own, window, result.record.scale)
+        frames = _frames(result, own, window, sources if result is lead else None)
+        details.append(
+            Details(key, label, result, layers, frames, handover([result], band_names(own)))
+        )
     if group.comparison and group.comparison.truth_window:
         truth = read_truth(folder, group.comparison.truth_window, data, window)
         if truth is not None:
@@ -301,13 +318,25 @@ def make_scene(group: Group, folder: Folder) -> SceneView:
     return SceneView(
         lead=lead,
         window=window,
-        colours=_colours(data, bands, stretch),
+        colours=colours_in_words(data, stretch),
         views=views,
         results=details,
         overview=thumbnail_uri(lead.item, OVERVIEW_PX),
         icon=compact_uri(render(stretch, scale=scale), ICON_PX),
         comparison=group.comparison,
     )
+
+
+def _frames(
+    result: ResultView, data: xr.Dataset, window: Window, sources: SourceReader | None
+) -> list[FrameCard]:
+    """Describes a result's frames, with pictures from their source or else the item's chips."""
+    record = result.record
+    pictures = chips(data, record)
+    if sources:
+        ids = [frame.id for frame in record.frames] + [frame.id for frame in record.dropped]
+        pictures |= sources.pictures(result, data, window, ids, visual_stretch(result, data))
+    return frame_cards(record, pictures)
 
 
 def _caption(label: str, result: ResultView) -> str:
@@ -320,11 +349,13 @@ def _caption(label: str, result: ResultView) -> str:
     return caption
 
 
-def _colours(data: xr.Dataset, bands: Sequence[str], stretch: Floats) -> str:
-    """Says in words how the bands are shown."""
+def colours_in_words(data: xr.Dataset, like: Floats, stretch: Sequence[Json] = ()) -> str:
+    """Says how the bands are shown: in a `stretch`, or else by the range of `like`."""
+    bands = display_bands(data)
     if scale := ColourScale.of(data):
+        ends = (stretch[0]["black"], stretch[0]["white"]) if stretch else scale.ends_for(like)
         first, last = COLOUR_ENDS[scale.name]
-        low, high = (f"{end:.3g}".replace("-", "−") for end in scale.ends_for(stretch))
+        low, high = (f"{end:.3g}".replace("-", "−") for end in ends)
         return f"colours of {bands[0]}, from {first} at {low} to {last} at {high}"
     names = [data[band].attrs.get("common_name", band) for band in bands]
     if names == ["red", "green", "blue"]:

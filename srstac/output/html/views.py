@@ -5,15 +5,20 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
+from math import prod
 
 import pystac
-from pyproj import CRS
+from affine import Affine
+from odc.geo.geobox import GeoBox
 
+from srstac.output.cube.layout import VERSION_FIELD
 from srstac.schema import Comparison, Record
+from srstac.windows import Window
 
 # No measurement is on record for these.
 MOST_IN_A_SCENE = 8
 FULL_SHARE = 0.99  # with less data than this, the outline speaks of the gaps
+LATTICE_TOLERANCE_PX = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,32 @@ class ResultView:
     def shape(self) -> tuple[int, int]:
         height, width = self.item.properties["proj:shape"]
         return int(height), int(width)
+
+    @cached_property
+    def grid(self) -> GeoBox:
+        fields = self.item.properties
+        crs = fields.get("proj:code") or fields.get("proj:wkt2")
+        return GeoBox(self.shape, Affine(*fields["proj:transform"][:6]), crs)
+
+    @property
+    def cube(self) -> str | None:
+        """The href of the cube that it is a date of, if any."""
+        return self.item.assets["data"].href if VERSION_FIELD in self.item.properties else None
+
+    def origin_in(self, other: "ResultView") -> tuple[int, int]:
+        """Returns the row and the column of another's grid at which its own starts."""
+        relative = ~other.grid.transform @ self.grid.transform
+        return round(relative.f), round(relative.c)
+
+    def shows_ground_of(self, other: "ResultView") -> bool:
+        """Tells whether both have the same pixels, and most of the smaller lies in the other."""
+        top, left = self.origin_in(other)
+        relative = ~other.grid.transform @ self.grid.transform
+        is_aligned = relative.almost_equals(Affine.translation(left, top), LATTICE_TOLERANCE_PX)
+        shared = Window(top, left, *self.shape).overlap(Window(0, 0, *other.shape))
+        if self.grid.crs != other.grid.crs or not is_aligned or shared.is_empty:
+            return False
+        return 2 * prod(shared.shape) > min(prod(self.shape), prod(other.shape))
 
     @property
     def sensor(self) -> str:
@@ -51,8 +82,7 @@ class ResultView:
 
     @property
     def period(self) -> str:
-        days = dict.fromkeys(map(day, self.times[:1] + self.times[-1:]))
-        return " to ".join(days) or "Undated"
+        return period_in_words(self.times)
 
     @property
     def place(self) -> str:
@@ -70,30 +100,30 @@ class ResultView:
     @cached_property
     def pixel_m(self) -> float | None:
         """The width of the result's pixels, or None if its grid is not projected."""
-        fields = self.item.properties
-        known = fields.get("proj:code") or fields.get("proj:wkt2")
-        if not known:
+        crs = self.grid.crs
+        if crs is None or not crs.projected:
             return None
-        crs = CRS.from_user_input(known)
-        if not crs.is_projected:
-            return None
-        return abs(float(fields["proj:transform"][0])) * crs.axis_info[0].unit_conversion_factor
+        return float(abs(self.grid.transform.a) * crs.proj.axis_info[0].unit_conversion_factor)
+
+    @property
+    def refinement(self) -> str:
+        """How much finer its pixels are, in words."""
+        scale = self.record.scale
+        if self.pixel_m:
+            return f"From {self.pixel_m * scale:.4g} m to {self.pixel_m:.4g} m pixels"
+        return f"A grid {scale} times finer"
 
     @property
     def outline(self) -> list[str]:
         """A few phrases that say what it is."""
-        scale = self.record.scale
         count = len(self.record.frames)
-        grid = f"A grid {scale} times finer"
-        if self.pixel_m:
-            grid = f"From {self.pixel_m * scale:.4g} m to {self.pixel_m:.4g} m pixels"
         if count == 1:
             frames = "one frame"
         elif self.record.reference:
             frames = f"one frame, helped by {count - 1} more"
         else:
             frames = f"a composite of {count} frames"
-        phrases = [grid, frames]
+        phrases = [self.refinement, frames]
         if self.times and self.period not in self.title:
             phrases.append(self.period)
         if self.place:
@@ -117,12 +147,27 @@ def day(time: datetime) -> str:
     return f"{time.day} {time:%b %Y}"
 
 
+def period_in_words(times: Sequence[datetime]) -> str:
+    """Names the first and the last of times that are in order."""
+    days = dict.fromkeys(map(day, [*times[:1], *times[-1:]]))
+    return " to ".join(days) or "Undated"
+
+
+def middle_of(window: Window, side_px: int) -> Window:
+    """Returns the middle of a window, of at most this height and width."""
+    height, width = min(window.height, side_px), min(window.width, side_px)
+    top = window.top + (window.height - height) // 2
+    left = window.left + (window.width - width) // 2
+    return Window(top, left, height, width)
+
+
 @dataclass(frozen=True)
 class Group:
-    """The results that one scene of the page shows side by side."""
+    """The results that one scene of the page shows: side by side, or as the dates of a series."""
 
     results: dict[str, ResultView]  # by label
     comparison: Comparison | None = None
+    is_series: bool = False
 
     @property
     def first(self) -> ResultView:
@@ -150,12 +195,34 @@ def group(results: Sequence[ResultView], comparisons: Sequence[Comparison]) -> l
         if ids := {result.id for result in members.values()} - placed:
             groups.append(Group(dict(list(members.items())[:MOST_IN_A_SCENE]), comparison))
             placed |= ids
+    for dates in _series([result for result in results if result.id not in placed]):
+        groups.append(Group({result.id: result for result in dates}, is_series=True))
+        placed |= {result.id for result in dates}
     alike = defaultdict(list)
     for result in reversed(results):
         if result.id not in placed:
             alike[result.subject].append(result)
     groups += [Group(_labelled(same[:MOST_IN_A_SCENE])) for same in alike.values()]
     return _ordered(groups)
+
+
+def _series(results: Sequence[ResultView]) -> list[list[ResultView]]:
+    """Finds the results of a collection or a cube that show one place at several times."""
+    places: dict[Hashable, list[dict[datetime, ResultView]]] = defaultdict(list)
+    for result in results:
+        home = result.cube or result.item.collection_id
+        if not (home and result.times):
+            continue
+        known = places[home, *result.item.get_assets(role="data")]
+        time = result.times[0]
+        for dates in known:
+            if time not in dates and result.shows_ground_of(next(iter(dates.values()))):
+                dates[time] = result
+                break
+        else:
+            known.append({time: result})
+    found = (dates for known in places.values() for dates in known if len(dates) > 1)
+    return [[dates[time] for time in sorted(dates)] for dates in found]
 
 
 def _ordered(groups: Sequence[Group]) -> list[Group]:

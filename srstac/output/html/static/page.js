@@ -1,4 +1,4 @@
-/* The slider, and choosing what is shown. Without scripts, the page shows everything in a row. */
+/* The divider, and choosing what is shown. Without scripts, the page shows everything in a row. */
 
 function setUpHandle(slider) {
   const handle = slider.querySelector(".handle");
@@ -22,30 +22,92 @@ function setUpHandle(slider) {
 
 function setUpScene(scene) {
   const all = (selector) => [...scene.querySelectorAll(selector)];
+  const data = JSON.parse(scene.querySelector("script").textContent);
+  const [left, right] = all(".slider select");
   const tabs = all(".tabs button");
+  for (const control of all(".viewer, .tabs, .copy")) control.hidden = false;
+  const probe = new Probe(scene, data, new Viewer(scene, data));
+  const timeline = data.dates && new Timeline(scene, data, probe, update);
+  const fixedDate = (view) => data.dates?.find((date) => date.key === view);
 
-  // Each picture is in the file once, in the gallery. The slider borrows it from there.
-  const show = (side, view) => {
-    const picture = scene.querySelector(`img[data-view="${view}"]`);
-    Object.assign(scene.querySelector(`.side.${side} img`), { src: picture.src, alt: picture.alt });
-    scene.querySelector(`select.${side}`).value = view;
-    if (side === "left" || !all(`[data-result="${view}"]`).length) return;
-    for (const part of all("[data-result]")) part.hidden = part.dataset.result !== view;
-    for (const tab of tabs) tab.setAttribute("aria-pressed", tab.value === view);
-  };
-
-  for (const control of all(".viewer, .tabs")) control.hidden = false;
-  for (const side of ["left", "right"]) {
-    const select = scene.querySelector(`select.${side}`);
-    select.addEventListener("change", () => show(side, select.value));
-    show(side, select.value);
+  // Each picture is in the file once: in the gallery, or among a series' dates.
+  function pictureOf(view) {
+    if (!timeline) return scene.querySelector(`img[data-view="${view}"]`).src;
+    return fixedDate(view)?.pictures.after ?? timeline.date.pictures[view];
   }
-  for (const tab of tabs) tab.addEventListener("click", () => show("right", tab.value));
+
+  function describe(key) {
+    for (const part of all("[data-result]")) part.hidden = part.dataset.result !== key;
+    for (const tab of tabs) tab.setAttribute("aria-pressed", tab.value === key);
+    probe.describe(key);
+  }
+
+  function update() {
+    for (const select of [left, right]) {
+      const image = scene.querySelector(`.side.${select.className} img`);
+      const src = pictureOf(select.value);
+      Object.assign(image, { hidden: !src, alt: select.selectedOptions[0].text }, src && { src });
+    }
+    if (timeline) describe(timeline.date.key);
+    else if (right.value in data.layers) describe(right.value);
+  }
+
+  for (const select of [left, right]) select.addEventListener("change", update);
+  for (const tab of tabs) {
+    tab.addEventListener("click", () => {
+      right.value = tab.value;
+      update();
+    });
+  }
   setUpHandle(scene.querySelector(".slider"));
-  new Viewer(scene);
+  if (timeline) timeline.show(timeline.index);
+  else update();
+}
+
+/* Shows a date large, and steps through those of its list. */
+function setUpFrames(dialog) {
+  let shown;
+  const show = (entry) => {
+    shown = entry;
+    dialog.querySelector("h2").textContent = entry.querySelector("b").textContent;
+    const parts = ["img", ".role", ".about"].flatMap((part) => entry.querySelector(part) ?? []);
+    dialog.querySelector(".large").replaceChildren(...parts.map((part) => part.cloneNode(true)));
+    dialog.querySelector("img")?.setAttribute("alt", "The ground on that date");
+  };
+  const step = (by) => {
+    const entries = [...shown.parentElement.children];
+    show(entries.at((entries.indexOf(shown) + by) % entries.length));
+  };
+  for (const button of document.querySelectorAll(".frame")) {
+    button.addEventListener("click", () => {
+      show(button.parentElement);
+      dialog.showModal();
+    });
+  }
+  for (const button of dialog.querySelectorAll("[data-step]")) {
+    button.addEventListener("click", () => step(Number(button.dataset.step)));
+  }
+  dialog.addEventListener("keydown", (event) => ARROWS[event.key]?.[0] && step(ARROWS[event.key][0]));
+  dialog.querySelector(".close-dialog").addEventListener("click", () => dialog.close());
+}
+
+function setUpCopying(button) {
+  const command = button.parentElement.querySelector("code");
+  const label = button.textContent;
+  button.addEventListener("blur", () => (button.textContent = label));
+  button.addEventListener("click", async () => {
+    try {
+      await navigator.clipboard.writeText(command.textContent);
+      button.textContent = "Copied";
+    } catch {
+      getSelection().selectAllChildren(command);
+      button.textContent = "Selected, to copy by hand";
+    }
+  });
 }
 
 const scenes = [...document.querySelectorAll(".scene")];
+const ready = new Set();
 
 function showScene() {
   const named = (scene) => `#show-${scene.id}` === location.hash;
@@ -54,9 +116,13 @@ function showScene() {
   for (const link of document.querySelectorAll(".scenes a")) {
     link.ariaCurrent = link.hash === `#show-${chosen.id}` ? "page" : null;
   }
+  if (!ready.has(chosen)) setUpScene(chosen); // only now, when it has a size
+  ready.add(chosen);
   if (scenes.some(named)) scrollTo(0, 0);
 }
 
+document.body.classList.add("scripted");
 showScene();
-scenes.forEach(setUpScene);
 addEventListener("hashchange", showScene);
+setUpFrames(document.querySelector("dialog"));
+document.querySelectorAll(".copy").forEach(setUpCopying);

@@ -1,23 +1,33 @@
 /* One view of the ground, shared by all panes of a scene. */
 
 const MAX_SCREEN_PX = 24; // to an image pixel
-const FIRST_SCREEN_PX = 2; // at least, or there would be no difference to see
+const FIRST_SCREEN_PX = Math.max(2 / devicePixelRatio, 1); // with less, no difference would show
 const BLOCKY_FROM_PX = 4; // beyond this, smoothing would be the browser's own invention
 const KEY_STEP_PX = 60;
 const SCROLL_REST_MS = 300;
+const CLICK_SLACK_PX = 6; // a pointer that travels further drags
+const SCALEBAR_PX = 80; // at most
+const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+/* The longest of 1, 2, 5, 10, 20 and so on that is at most this long. */
+function roundLength(most) {
+  const decade = 10 ** Math.floor(Math.log10(most));
+  return Number((decade * ([5, 2].find((n) => n * decade <= most) ?? 1)).toPrecision(1));
+}
 
 let lastScroll = -Infinity;
 addEventListener("scroll", () => (lastScroll = performance.now()), { passive: true });
 
 class Viewer {
-  constructor(scene) {
-    this.scene = scene;
+  constructor(scene, { width, height, ground }) {
+    Object.assign(this, { scene, width, height, ground, onDraw: () => {}, onPick: () => {} });
     this.main = scene.querySelector(".slider");
     this.panes = [...scene.querySelectorAll(".pane")];
-    this.width = Number(scene.dataset.width);
-    this.height = Number(scene.dataset.height);
+    const north = scene.querySelector(".north");
+    if (ground) north.style.rotate = `${ground.northDeg}deg`;
+    else north.remove();
     this.reset();
     const observer = new ResizeObserver(() => this.draw());
     for (const pane of this.panes) {
@@ -61,6 +71,27 @@ class Viewer {
     });
   }
 
+  /* Where a point of the image lies in a pane, in screen pixels. */
+  placeOf(point, pane = this.main) {
+    const halves = [pane.clientWidth / 2, pane.clientHeight / 2];
+    return this.centreOf(pane).map((at, axis) => halves[axis] + (point[axis] - at) * this.magnification);
+  }
+
+  /* The point of the image under a pointer, or undefined if that is beside it. */
+  pointAt({ clientX, clientY }, pane = this.main) {
+    const box = pane.getBoundingClientRect();
+    const [left, top] = this.placeOf([0, 0], pane);
+    const [x, y] = [clientX - box.x - left, clientY - box.y - top].map((n) => n / this.magnification);
+    return x >= 0 && y >= 0 && x < this.width && y < this.height ? [x, y] : undefined;
+  }
+
+  /* Pans as little as it takes to bring a point into view. */
+  reveal(point) {
+    const sizes = [this.main.clientWidth, this.main.clientHeight];
+    const beyond = (at, axis) => clamp(at, KEY_STEP_PX, sizes[axis] - KEY_STEP_PX) - at;
+    this.panBy(this.main, ...this.placeOf(point).map(beyond));
+  }
+
   panBy(pane, ...screenPx) {
     this.centre = this.centreOf(pane).map((at, axis) => at - screenPx[axis] / this.magnification);
     this.draw();
@@ -81,18 +112,14 @@ class Viewer {
     const scale = this.magnification;
     if (!this.main.clientWidth) return; // the scene is hidden
     const shown = this.panes.filter((pane) => pane.clientWidth);
-    const corners = shown.map((pane) => {
-      const [x, y] = this.centreOf(pane);
-      return [pane.clientWidth / 2 - x * scale, pane.clientHeight / 2 - y * scale];
-    });
+    const corners = shown.map((pane) => this.placeOf([0, 0], pane));
+    this.onDraw();
     this.drawLocator(scale);
     this.drawScalebar(scale);
     shown.forEach((pane, index) => {
       const [left, top] = corners[index];
-      for (const image of pane.querySelectorAll("img")) {
-        image.style.width = `${this.width}px`;
-        image.style.transform = `translate(${left}px, ${top}px) scale(${scale})`;
-      }
+      pane.style.setProperty("--width", `${this.width}px`);
+      pane.style.setProperty("--view", `translate(${left}px, ${top}px) scale(${scale})`);
     });
     this.scene.classList.toggle("zoomed", this.zoom > 1.01);
     this.scene.classList.toggle("close", scale >= BLOCKY_FROM_PX);
@@ -108,22 +135,22 @@ class Viewer {
   }
 
   drawScalebar(scale) {
-    const pixelM = Number(this.scene.dataset.pixelM);
+    const pixelM = this.ground?.pixelM;
     const perScreenPx = (pixelM || 1) / scale;
-    const most = 90 * perScreenPx;
-    const decade = 10 ** Math.floor(Math.log10(most));
-    const length = Number((decade * [5, 2, 1].find((n) => n * decade <= most)).toPrecision(1));
+    const length = roundLength(SCALEBAR_PX * perScreenPx);
     const metric = length < 1000 ? `${length} m` : `${length / 1000} km`;
     this.scene.querySelector(".scalebar span").textContent = pixelM ? metric : `${length} px`;
     this.scene.querySelector(".scalebar i").style.width = `${length / perScreenPx}px`;
   }
 
-  /* One pointer pans; two also pinch. */
+  /* One pointer pans, or picks a point if it stays; two also pinch. */
   followPointers(pane) {
     const pointers = new Map();
+    let travelledPx = 0;
     const onImage = (event) => !event.target.closest("button, select, .handle");
     pane.addEventListener("pointerdown", (event) => {
       if (event.button || !onImage(event)) return;
+      if (!pointers.size) travelledPx = 0;
       pane.setPointerCapture(event.pointerId);
       pointers.set(event.pointerId, [event.clientX, event.clientY]);
     });
@@ -132,6 +159,7 @@ class Viewer {
       if (!from) return;
       const to = [event.clientX, event.clientY];
       pointers.set(event.pointerId, to);
+      travelledPx += Math.hypot(to[0] - from[0], to[1] - from[1]);
       const other = [...pointers.values()].find((point) => point !== to);
       this.panBy(pane, (to[0] - from[0]) / pointers.size, (to[1] - from[1]) / pointers.size);
       if (!other) return;
@@ -139,6 +167,10 @@ class Viewer {
       this.zoomBy(apart(to) / apart(from), pane, [(to[0] + other[0]) / 2, (to[1] + other[1]) / 2]);
     });
     pane.addEventListener("lostpointercapture", (event) => pointers.delete(event.pointerId));
+    pane.addEventListener("click", (event) => {
+      const point = this.pointAt(event, pane);
+      if (point && onImage(event) && travelledPx < CLICK_SLACK_PX) this.onPick(point);
+    });
     pane.addEventListener("dblclick", (event) => {
       if (onImage(event)) this.zoomBy(2, pane, [event.clientX, event.clientY]);
     });
@@ -154,11 +186,9 @@ class Viewer {
   }
 
   onKey(pane, event) {
-    const action = {
-      ArrowLeft: () => this.panBy(pane, KEY_STEP_PX, 0),
-      ArrowRight: () => this.panBy(pane, -KEY_STEP_PX, 0),
-      ArrowUp: () => this.panBy(pane, 0, KEY_STEP_PX),
-      ArrowDown: () => this.panBy(pane, 0, -KEY_STEP_PX),
+    const direction = !event.shiftKey && ARROWS[event.key]; // with Shift, they move the point
+    const pan = direction && (() => this.panBy(pane, ...direction.map((n) => -n * KEY_STEP_PX)));
+    const action = pan || {
       "+": () => this.zoomBy(1.5, pane),
       "=": () => this.zoomBy(1.5, pane),
       "-": () => this.zoomBy(1 / 1.5, pane),
