@@ -143,13 +143,13 @@ def band_scores(result, truth):
     return srstac.evaluate(result, srstac.Truth(exact, register=False)).truth.bands.values()
 
 
-def probav():
+def probav(folder=DATA):
     def score(case, result):
         (band,) = band_scores(result, case.truth)
         # ESA's peak is 65535 counts, and the frames are scaled by 16383.
         return [band.cpsnr_db + 20 * np.log10(65535 / 16383 / band.peak) - case.esa_cpsnr]
 
-    for case in quality_scenes.probav(DATA):
+    for case in quality_scenes.probav(folder):
         stack = loaded(case.frames, ["red"], 300, {"platform": "proba-v"}, reference=None)
         yield Trial(stack, partial(score, case), {"scale": 3})
 

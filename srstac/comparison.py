@@ -26,7 +26,7 @@ from srstac.parallel import Threads
 from srstac.plugin.registry import choices, create_method, default_needs, discover
 from srstac.progress import reporter
 from srstac.quality.findings import shows_gain
-from srstac.schema import Basis, Comparison, Entry, EntryScores, Scores, TruthScores
+from srstac.schema import BASELINE, Basis, Comparison, Entry, EntryScores, Scores, TruthScores
 from srstac.source import Selection, Source, SourceLike
 from srstac.stack.model import output_bands
 from srstac.stack.results import display_bands, record_of
@@ -48,6 +48,10 @@ BY_TRUTH = (
 BY_FINER_BAND = (
     "Ranked by a real check on these frames: each method sharpened {covered} ×{scale}, and its "
     "detail was compared with the finer {band}. The gain is over a cubic enlargement."
+)
+BY_HIDDEN_BAND = (
+    "Ranked by a real check on these frames: each method predicted the raw samples of a band that "
+    "it was not given. The gain over a cubic enlargement is estimated from that."
 )
 NO_BASIS = "Without a truth there is no sound basis for a ranking."
 FIX = "To rank the methods, give a truth (--truth); `srstac simulate` makes frames that have one."
@@ -77,7 +81,7 @@ def compare(
         source: What `search` takes, items, or a stack.
         methods: None is all that need no option. "NAME:LABEL" runs one again, with other options.
         out: The catalog to add the results to.
-        truth: As in `evaluate`. Without one, items that have a finer band are ranked by that.
+        truth: As in `evaluate`. Without one, a finer band or a hidden one ranks them.
         options: A key "LABEL.KEY" is for that method, and a bare one for all that have it.
         **selection: Arguments of `search` and `load`.
 
@@ -337,6 +341,10 @@ def _run(
     entry.method = record.method
     entry.valid_share = record.quality.valid_share
     entry.held_out = record.quality.held_out
+    if gain := record.quality.gain:
+        entry.estimated_gain_db = gain.db
+    elif record.method == BASELINE:
+        entry.estimated_gain_db = 0.0
     return entry, result.assign_attrs({k: stack.attrs[k] for k in INHERITED if k in stack.attrs})
 
 
@@ -360,7 +368,7 @@ def _uneven_coverage(entries: Sequence[Entry]) -> list[str]:
 def rank(
     entries: Sequence[Entry], check: FinerBandCheck | None = None
 ) -> tuple[list[Entry], Basis | None, str]:
-    """Ranks the entries by the finer band if there is a `check`, and otherwise by the truth.
+    """Ranks the entries by the finer band if there is a `check`, by the truth, or by a hidden band.
 
     The held-out gain shows whether the frames helped, but orders methods no better than chance.
 
@@ -377,6 +385,10 @@ def rank(
         basis = "finer_band"
         covered = " and ".join(check.covered)
         words = BY_FINER_BAND.format(covered=covered, scale=check.truth.scale, band=check.band)
+    if not scores_db and any(entry.estimated_gain_db for entry in entries):
+        gains = {entry.label: entry.estimated_gain_db for entry in entries}
+        scores_db = {label: gain for label, gain in gains.items() if gain is not None}
+        basis, words = "hidden_band", BY_HIDDEN_BAND
     if not scores_db:
         return entries, None, " ".join(filter(None, [NO_BASIS, _held_out(entries), FIX]))
     if len(scores_db) == 1:

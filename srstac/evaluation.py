@@ -26,7 +26,7 @@ from srstac.imaging import Psf, block_mean, fill_gaps
 from srstac.output.reading import find_items, read_record, read_result
 from srstac.parallel import Threads
 from srstac.progress import quietly, unreported
-from srstac.quality.findings import findings
+from srstac.quality.findings import findings, headline
 from srstac.quality.resolution import artefact_sums, fringes, halo
 from srstac.raster.grid import extent_of
 from srstac.schema import Appearance, Evaluation, FinerBandScore, Record
@@ -296,6 +296,7 @@ def _evaluation(
     return Evaluation(
         method=record.method,
         scale=record.scale,
+        headline=headline(record),
         findings=findings(record),
         quality=record.quality,
         window_px=part,

@@ -18,8 +18,9 @@ FORMAT_VERSION = 1
 
 Verdict = Literal["good", "fair", "poor", "unknown"]
 
-Basis = Literal["truth", "finer_band"]
+Basis = Literal["truth", "finer_band", "hidden_band"]
 UNKNOWN = "–"
+BASELINE = "bicubic"  # the method that gains are measured against
 
 Json = dict[str, Any]
 
@@ -200,6 +201,21 @@ class HeldOut(_Model):
     """How many of their pixels were predicted, in each band."""
 
 
+class Gain(_Model):
+    """What a result gains over cubic interpolation, from raw samples that were hidden from it."""
+
+    db: float
+    """In the error of its detail against a sensor of half the pixel size. It is an estimate."""
+    margin_db: float
+    """Twice the RMS error of such estimates, on the scenes that they were fitted to."""
+    predicted_db: float
+    """Measured: how much better than interpolation it predicts the hidden samples."""
+    new_detail_db: float
+    """The same if both may be sharpened or softened at will, so that only new detail counts."""
+    samples: int
+    """How many were hidden."""
+
+
 class Quality(_Model):
     bands: dict[str, BandQuality]
     """In each band's units."""
@@ -213,6 +229,8 @@ class Quality(_Model):
     """Null for a run on one frame."""
     held_out: HeldOut | None = None
     """Null with fewer than three frames, or if they share too little clear ground."""
+    gain: Gain | None = None
+    """Null without a lattice and two bands that are alike, and for interpolation itself."""
     fringes: float | None = None
     """The share of colour in fine detail, over that in the input's. Null if no bands are alike."""
 
@@ -245,6 +263,8 @@ class Record(_Model):
     dropped: list[DroppedFrame]
     incomplete: bool = False
     """Whether any frame was lost to such a fault. The same run later makes the item again."""
+    headline: str | None = None
+    """What was gained, how far to trust it, and what would help most. Null in older items."""
     quality: Quality
     facts: dict[str, Any]
     """What the method itself reports."""
@@ -359,6 +379,7 @@ class Evaluation(BaseModel):
     id: str | None = None  # of the item
     method: str
     scale: int
+    headline: str = ""  # all findings in one sentence
     findings: list[Finding]  # `quality` in plain words
     quality: Quality  # as in the item
     window_px: tuple[int, int, int, int] | None  # top, left, height, width; null for the whole
@@ -386,11 +407,16 @@ class Entry(BaseModel):
     valid_share: float | None = None
     truth: EntryScores | None = None
     finer_band_gain_db: float | None = None  # of the method, over cubic interpolation
+    estimated_gain_db: float | None = None  # the same, as its item states it
     held_out: HeldOut | None = None
 
     @property
     def gain_db(self) -> float | None:
-        return self.truth.gain_db if self.truth else self.finer_band_gain_db
+        if self.truth:
+            return self.truth.gain_db
+        return (
+            self.estimated_gain_db if self.finer_band_gain_db is None else self.finer_band_gain_db
+        )
 
     def figures(self) -> dict[str, str]:
         """Formats its figures as the terminal and the page show them."""
@@ -400,6 +426,7 @@ class Entry(BaseModel):
             "cpsnr": _figure("{:.2f} dB", truth and truth.cpsnr_db),
             "ssim": _figure("{:.3f}", truth and truth.ssim),
             "finer_band": _figure("{:+z.2f} dB", self.finer_band_gain_db),
+            "hidden_band": _figure("{:+z.1f} dB", self.estimated_gain_db),
             "held_out": _figure("{0.gain_db:+z.2f} ± {0.margin_db:.2f} dB", check),
             "time": _figure("{:.1f} s", self.seconds),
         }

@@ -29,6 +29,7 @@ COLUMNS = {
     "cpsnr": "cPSNR",
     "ssim": "SSIM",
     "finer_band": "gain on the finer band",
+    "hidden_band": "estimated gain",
     "held_out": "held-out gain",
     "time": "time",
 }
@@ -207,6 +208,7 @@ def _sections(evaluation: "Evaluation") -> Iterator[str]:
     )
 
     yield printable(f"{evaluation.id}: {evaluation.method}, ×{evaluation.scale}")
+    yield _wrapped(evaluation.headline)
     if notes := evaluation.notes:
         yield "\n".join(_wrapped(note, "Note: ") for note in notes)
     if truth := evaluation.truth:

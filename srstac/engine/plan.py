@@ -19,7 +19,12 @@ from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
 from srstac.engine.ids import rounded, tiles_digest
 from srstac.engine.parallax_map import ParallaxMap
-from srstac.engine.raw_samples import has_registered_bands, proven_kernel, with_raw_samples
+from srstac.engine.raw_samples import (
+    checking_sampler,
+    has_registered_bands,
+    proven_kernel,
+    with_raw_samples,
+)
 from srstac.engine.reader import FrameGuide, MedianGuide, TileReader
 from srstac.engine.settings import Job
 from srstac.engine.store import TileStore
@@ -163,6 +168,7 @@ def plan_grid(
         is_finest=finest is None,
         aoi=shapely.from_wkt(job.metadata.aoi),
         preview=finest.preview if finest else Preview.of(scene),
+        sampler=reader.sampler or checking_sampler(job, group),
         filler=filler,
         series=series,
     )

@@ -17,7 +17,7 @@ from srstac.imaging.lending import Aligned, Lending, SharedLending
 from srstac.imaging.sampling import BorrowingSampling
 from srstac.plugin import Band, is_radar
 from srstac.quality.metrics import Sums, significant
-from srstac.schema import LatticeUse
+from srstac.schema import BASELINE, LatticeUse
 from srstac.windows import Window
 
 # All were chosen on the training scenes.
@@ -100,6 +100,16 @@ def borrowing(
     noise = light.noise * np.interp(lender_count, [0, MANY_LENDERS], [1, LENT_NOISE])
     light = replace(light, noise=noise.astype(np.float32))
     return BorrowingSampling(alone.psfs, light, alone.reference, lending, scale)
+
+
+def checking_sampler(job: Job, group: BandGroup) -> SampleReader | None:
+    """Returns a reader of the samples by which a method that takes none of them is checked.
+
+    There is none where the search for a lattice has failed already, nor for the check's own rival.
+    """
+    if job.raw_samples or job.method.name == BASELINE or is_radar(group.bands[0].units):
+        return None
+    return SampleReader.of(job, group)
 
 
 def has_registered_bands(job: Job, group: BandGroup, base: int, windows: Sequence[Window]) -> bool:

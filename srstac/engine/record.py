@@ -18,7 +18,7 @@ from srstac.engine.tile import GridPlan
 from srstac.imaging import Floats
 from srstac.plugin import Scene
 from srstac.quality.consistency import impossible_levels, misfit
-from srstac.quality.findings import quality_warnings
+from srstac.quality.findings import headline, quality_warnings
 from srstac.quality.metrics import Sums, significant
 from srstac.quality.summary import Contribution, MeasuredGrid, summarise
 from srstac.schema import DroppedFrame, LatticeUse, Record, UsedFrame
@@ -92,6 +92,7 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
         warnings=[*job.metadata.warnings, *dict.fromkeys(warnings)],
         checksums=checksums,
     )
+    record.headline = headline(record)
     record.warnings += quality_warnings(record)
     for name, reason in reasons.items():
         logger.warning("Dropped %s: %s", name, reason)

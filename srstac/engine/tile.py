@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -11,11 +11,13 @@ from rasterio.features import geometry_mask
 
 from srstac.engine.artefacts import without_fringes, without_halos, without_negatives
 from srstac.engine.borders import SeamCorrection
+from srstac.engine.checks.held_out import HeldOutCheck, as_tile, check_regions
+from srstac.engine.checks.hidden_band import HiddenBandCheck
 from srstac.engine.dates.filling import GapFiller
-from srstac.engine.dates.joint import JointSeries
+from srstac.engine.dates.joint import JointSeries, JointWindow
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, red_band
-from srstac.engine.held_out import HeldOutCheck
+from srstac.engine.lattices import SampleReader
 from srstac.engine.reader import TileReader
 from srstac.engine.store import StoredImage, TileResult, TileStore
 from srstac.errors import SrstacError
@@ -31,6 +33,8 @@ from srstac.windows import Tiling, Window
 # The sides of the previews. No measurement is on record.
 BEFORE_PX = 512
 FRAMES_PX = 96
+
+HIDDEN_BAND = "hidden-band"  # starts the names of those checks
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,7 @@ class GridPlan:
     is_finest: bool  # only that grid has layers and the held-out check
     aoi: shapely.Geometry | None
     preview: Preview
+    sampler: SampleReader | None = None  # for the hidden-band check, if that may be possible
     filler: GapFiller | None = None  # of the reference's clouds
     series: JointSeries | None = None  # the dates that are solved together with the scene's
     _companions: list["GridPlan"] = field(default_factory=list)  # their plans of this grid, and it
@@ -92,8 +97,12 @@ class GridPlan:
         return list(self.series.readers) if self.series else self.group.frames
 
     def tasks(self) -> list[Window | str]:
-        """Lists the names of the held-out checks, and the tiles."""
-        return [*self._held_out_checks(), *self.tiling.by_neighbourhood()]
+        """Lists the names of the checks, and the tiles."""
+        return [
+            *self._held_out_checks(),
+            *self._hidden_band_regions(),
+            *self.tiling.by_neighbourhood(),
+        ]
 
     def join(self, companions: Sequence["GridPlan"]) -> None:
         """Has each tile made at once for all these plans, which are of dates of its series."""
@@ -129,6 +138,9 @@ class GridPlan:
 
     def _made(self, plans: Sequence["GridPlan"], task: Window | str) -> list[TileResult]:
         """Runs a task for these plans, which are this one alone unless it has a series."""
+        if isinstance(task, str) and task.startswith(HIDDEN_BAND):
+            read = cache(self.series.read) if self.series else None
+            return [plan._stored(task, plan._hide_band(task, read)) for plan in plans]
         if isinstance(task, str):
             return [self._stored(task, self._held_out_checks()[task]())]
         window = task.grown(self.halo_px)
@@ -171,7 +183,7 @@ class GridPlan:
             return {}
         check = HeldOutCheck(
             self.scene,
-            lambda tile: self._reconstruct(tile).pixels,
+            self._pixels,
             self.tiling.tile_shape,
             self.halo_px,
         )
@@ -179,6 +191,27 @@ class GridPlan:
             f"held-out-{index}": partial(lambda region: TileResult(check(region)), region)
             for index, region in enumerate(check.regions())
         }
+
+    def _hidden_band_regions(self) -> Mapping[str, Sequence[Window]]:
+        regions = check_regions(self.scene) if self.is_finest and self.sampler else []
+        return {f"{HIDDEN_BAND}-{index}": region for index, region in enumerate(regions)}
+
+    def _hide_band(self, task: str, joint: Callable[[Window], JointWindow] | None) -> TileResult:
+        """Checks the central window of a region. `joint` reads for the dates of a series."""
+        region = self._hidden_band_regions().get(task)
+        if not (region and self.sampler):
+            return TileResult()
+        reader = cast(TileReader, self.scene.read)
+        check = HiddenBandCheck(reader, self.sampler, self._pixels, self.halo_px)
+        kernel = check.kernel(region[0])
+        if kernel is None:
+            return TileResult()
+        window = as_tile(region[0], self.tiling.tile_shape).grown(self.halo_px)
+        tile = joint(window).tile(self.group.frames[0]) if joint else reader(*window)
+        return TileResult(check(tile, kernel))
+
+    def _pixels(self, tile: Tile) -> Floats:
+        return self._reconstruct(tile).pixels
 
     def _tile(self, tile: Tile, core: Window) -> TileResult:
         """Reconstructs and measures one tile, whose window without the halo is `core`."""

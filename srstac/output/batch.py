@@ -28,7 +28,7 @@ from srstac.output.single_file import FileEntry, OutputFile
 from srstac.output.versions import Inputs, Versions, control_mark, recorded_controls
 from srstac.parallel import Cluster, Workers
 from srstac.progress import Report, counted, reporter, tracked
-from srstac.quality.findings import findings, raw_samples_line
+from srstac.quality.findings import findings, headline, raw_samples_line
 from srstac.schema import ControlFrame, digest_of
 from srstac.source import Source
 from srstac.stack.granules import NotAmongItemsError
@@ -288,6 +288,7 @@ def _summary(done: RunResult) -> str:
     height, width = done.item.properties["proj:shape"]
     lines = [
         f"Wrote {href}",
+        headline(record),
         f"{width} x {height} pixels, {record.quality.valid_share:.0%} with data, from "
         f"{counted(len(record.frames), 'frame')} ({record.quality.mean_support:.1f} behind a "
         f"pixel), in {done.seconds:.1f} s",

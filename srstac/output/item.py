@@ -26,6 +26,7 @@ from srstac.output.cog import Encoding, Statistics, choose_encoding, measure, wr
 from srstac.output.picture import ColourScale, thumbnail
 from srstac.output.visual import VISUAL, visual_of
 from srstac.progress import counted
+from srstac.quality.findings import headline
 from srstac.schema import Json, Record
 from srstac.stack.model import PREVIEWS, UNCERTAINTY, grid_of
 from srstac.stack.results import record_of, stored_as
@@ -104,6 +105,7 @@ def raster_asset(
 
 
 def make_item(result: xr.Dataset, record: Record, grid: GeoBox, assets: dict[str, Json]) -> Json:
+    record = record.model_copy(update={"headline": headline(record)})  # which an edit outdates
     extensions = [EXTENSIONS[prefix] for prefix in ("proj", "file", "processing")]
     if any("eo:common_name" in band for a in assets.values() for band in a.get("bands", [])):
         extensions.append(EXTENSIONS["eo"])

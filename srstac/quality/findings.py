@@ -2,13 +2,14 @@
 
 from statistics import mean, median
 
-from srstac.schema import Finding, HeldOut, Record, Verdict, Width
+from srstac.schema import BASELINE, Finding, HeldOut, Record, Verdict, Width
 from srstac.stack.results import edit_warning
 
 Judgement = tuple[str, Verdict, str]  # a value, its verdict and a sentence
+BY_CHECK = "by a check on hidden raw samples"
 
-# docs/quality.md states the limits, and how the held-out check fares against a truth. No
-# measurement that chose them is on record. A pair holds the limits of good and of fair.
+# docs/quality.md states the limits, and how the findings fare against a truth. They were
+# checked on the training scenes. A pair holds the limits of good and of fair.
 LEAST_GAIN_DB = 0.1
 CLEAR_GAIN_DB = 0.5
 LEAST_DETAIL_KEPT = 0.85  # of what cubic interpolation keeps
@@ -18,8 +19,13 @@ CLEAR_SHARPENING = 0.25
 MISFIT_LIMITS = (0.25, 0.5)  # of the contrast
 NOISY_MISFIT = 1.5  # up to this many times the noise, a misfit is put down to the frames
 POSITION_LIMITS_PX = (0.05, 0.15)
-SCALE_SHORTFALL_LIMITS = (0.25, 0.5)  # the scale asked for, less the one that the phases support
-UNCERTAINTY_LIMITS = (0.5, 1)  # of the contrast
+SCALE_SHORTFALL = 0.25  # the scale asked for, less the one that the phases support
+COPIES_SCALE, LEAST_COPIES = 1.15, 1.5  # so many frames behind a pixel that support less are copies
+SURE_SCALE = 2  # real finer bands bear no higher one out
+UNCERTAINTY_LIMITS = (0.5, 1.5)  # of the contrast; good results of the training scenes reach 1.39
+MOST_DETAIL_KEPT = (
+    1.6  # good results of the training scenes reach 1.34, and a wrong blur starts at 2.1
+)
 HALO_LIMITS = (0.008, 0.016)
 FRINGE_LIMITS = (0.1, 0.25)
 LEAST_FRINGES = 0.005  # less would be shown as 0%
@@ -30,7 +36,11 @@ MIN_FRAMES = 3  # to hold one out; of two, one would be left to compete with its
 def findings(record: Record) -> list[Finding]:
     """Returns the same seven findings, in the same order. What was not measured is "unknown"."""
     measures = (
-        ("held_out", "Gain from several frames", _held_out),
+        (
+            "held_out",
+            "Gain in detail" if record.quality.gain else "Gain from several frames",
+            _gain,
+        ),
         ("resolution", "Effective resolution", _resolution),
         ("consistency", "Misfit to the input", _consistency),
         ("position", "Position error", _position),
@@ -46,7 +56,54 @@ def findings(record: Record) -> list[Finding]:
 
 def headline(record: Record) -> str:
     """Says in one sentence what was gained, how far to trust it, and what would help most."""
-    return findings(record)[0].sentence
+    if record.edited_bands:
+        return edit_warning(record.edited_bands)
+    return f"{_gained(record)}; {_best_help(record)}."
+
+
+def _gained(record: Record) -> str:
+    gain, check = record.quality.gain, record.quality.held_out
+    if record.method == BASELINE:
+        return "This is plain interpolation, which adds no detail"
+    if _is_refuted(record):
+        return f"The result is no truer than interpolation, {BY_CHECK}"
+    if gain:
+        return (
+            f"Fine detail has about {_less_error(gain.db, step=0.05):.0%} less error than with "
+            f"interpolation ({gain.db:+.1f} ± {gain.margin_db:.1f} dB), {BY_CHECK}"
+        )
+    if check and shows_gain(check):
+        return (
+            f"Several frames helped ({check.gain_db:+.1f} dB on hidden ones), but the gain over "
+            "interpolation cannot be checked here"
+        )
+    return "The gain over interpolation cannot be checked here, so take the fine detail as likely"
+
+
+def _best_help(record: Record) -> str:
+    """Names the one change that would most likely give a truer result."""
+    poor = {finding.key for finding in findings(record) if finding.verdict == "poor"}
+    reference = record.reference or (len(record.frames) == 1 and record.frames[0].id)
+    uses = [x.lattice for x in record.frames if x.lattice and reference in (False, x.id)]
+    reasons = " ".join(use.reason or "" for use in uses)
+    helps = (
+        (record.method == BASELINE, "the default method"),
+        (record.incomplete, "running it again for the frames that were lost"),
+        ("artefacts" in poor, "a lower sharpness or a higher MTF"),
+        (not reference and poor & {"resolution", "consistency"}, "one date as the reference"),
+        ("phases" in poor, "frames of other dates in place of copies"),
+        ("held_out" in poor and any(x.share for x in uses), "turning raw samples off"),
+        ("turned off" in reasons or "takes the delivered" in reasons, "a method on raw samples"),
+        (len(record.frames) < MIN_FRAMES, "more dates"),
+        (record.scale > SURE_SCALE and not record.guide, f"a scale of {SURE_SCALE}"),
+    )
+    best = next((change for applies, change in helps if applies), None)
+    return f"{best} would help most" if best else "no setting is likely to add much"
+
+
+def _less_error(gain_db: float, step: float = 0.01) -> float:
+    """Returns the share by which a gain lowers the RMS error, to a multiple of `step`."""
+    return round((1 - 10 ** (-gain_db / 20)) / step) * step
 
 
 def quality_warnings(record: Record) -> list[str]:
@@ -79,6 +136,37 @@ def shows_gain(check: HeldOut) -> bool:
     return check.gain_db > max(check.margin_db, LEAST_GAIN_DB)
 
 
+def _gain(record: Record) -> Judgement:
+    """Judges by the hidden band, or without that check by the frames that were held out."""
+    gain = record.quality.gain
+    if gain is None:
+        return _held_out(record)
+    value = f"about {gain.db:+.1f} dB"
+    if _is_refuted(record):
+        sentence = (
+            "The result predicts raw samples that it was not given hardly better than interpolation "
+            f"does ({gain.predicted_db:+.1f} dB), so its detail is not to be trusted."
+        )
+        return "none", "poor", sentence
+    sentence = (
+        f"The result predicts {gain.samples:,} raw samples that it was not given with "
+        f"{_less_error(gain.predicted_db):.0%} less error than interpolation does. Such results "
+        f"gain {gain.db:+.1f} ± {gain.margin_db:.1f} dB against a finer band."
+    )
+    return value, "good" if gain.db >= gain.margin_db else "fair", sentence
+
+
+def _is_refuted(record: Record) -> bool:
+    """Tells whether the hidden band shows a result to be no truer than interpolation.
+
+    Of two bands, the one that is left may predict little, so a close fit to it has a say too.
+    """
+    gain = record.quality.gain
+    if gain is None or gain.predicted_db > CLEAR_GAIN_DB:
+        return False
+    return gain.predicted_db < -CLEAR_GAIN_DB or _consistency(record)[1] != "good"
+
+
 def _held_out(record: Record) -> Judgement:
     if (check := record.quality.held_out) is None:
         if len(record.frames) < MIN_FRAMES:
@@ -94,7 +182,7 @@ def _held_out(record: Record) -> Judgement:
             "Several frames brought no measurable gain in detail: the method predicts a frame "
             f"that it was not given no better than a single frame does ({value})."
         )
-        return value, "poor", sentence
+        return value, "poor" if _are_copies(record) else "fair", sentence
     if not shows_gain(check):
         sentence = (
             "The method predicts some frames that it was not given better than a single frame "
@@ -103,7 +191,7 @@ def _held_out(record: Record) -> Judgement:
         return f"{value} ± {check.margin_db:.1f}", "fair", sentence
     sentence = (
         "The method predicts a frame that it was not given with "
-        f"{1 - 10 ** (-check.gain_db / 20):.0%} less error than a single frame does."
+        f"{_less_error(check.gain_db):.0%} less error than a single frame does."
     )
     if min(check.gain_db, check.gain_over_mean_db) >= CLEAR_GAIN_DB:
         return value, "good", sentence
@@ -114,12 +202,22 @@ def _held_out(record: Record) -> Judgement:
     return value, "fair", sentence
 
 
+def _are_copies(record: Record) -> bool:
+    """Tells whether several frames are trusted that all sample the same places."""
+    phases = record.quality.phases
+    has_several = record.quality.mean_support >= LEAST_COPIES
+    return bool(phases and has_several and phases.supported_scale < COPIES_SCALE)
+
+
+def _detail_kept(record: Record) -> float:
+    """Returns the result's contrast between input pixels over its input's, or 1 if unknown."""
+    return median([x.detail_kept for x in record.quality.bands.values() if x.detail_kept] or [1])
+
+
 def _smoothed(record: Record) -> float | None:
     """Returns the share of its input's contrast that the result has, if it has lost some."""
-    kept = [band.detail_kept for band in record.quality.bands.values() if band.detail_kept]
-    if kept and median(kept) < LEAST_DETAIL_KEPT:
-        return median(kept)
-    return None
+    kept = _detail_kept(record)
+    return kept if kept < LEAST_DETAIL_KEPT else None
 
 
 def _resolution(record: Record) -> Judgement:
@@ -150,18 +248,23 @@ def _resolution(record: Record) -> Judgement:
 
 
 def _consistency(record: Record) -> Judgement:
-    bands = record.quality.bands.items()
+    bands = record.quality.bands
+    misfits = {name: band.misfit for name, band in bands.items()}
+    compared = "the frames"
+    for frame in record.frames:
+        if frame.id == record.reference and len(record.frames) > 1:  # the others show other days
+            misfits, compared = frame.misfit, "its reference"
     shares = [
-        (band.misfit / band.contrast, band.misfit / band.noise, name)
-        for name, band in bands
-        if band.misfit is not None
+        (misfit / bands[name].contrast, misfit / bands[name].noise, name)
+        for name, misfit in misfits.items()
+        if misfit is not None and name in bands
     ]
     if not shares:
         return "not measured", "unknown", "No pixel could be compared with the input."
     of_contrast, of_noise, band = max(shares)
     verdict = _grade(round(of_contrast, 2), MISFIT_LIMITS)
     sentence = (
-        f"Seen as the sensor would see it, the result differs from the frames by {of_contrast:.0%} "
+        f"Seen as the sensor would see it, the result differs from {compared} by {of_contrast:.0%} "
         f"of the contrast between pixels, or {of_noise:.1f} times the noise (at worst, in {band})."
     )
     if verdict != "good" and of_noise <= NOISY_MISFIT:
@@ -190,13 +293,16 @@ def _phases(record: Record) -> Judgement:
     if (phases := record.quality.phases) is None:
         sentence = "With one frame, finer detail comes from the method's prior or a guide band."
         return "one frame", "unknown", sentence
-    verdict = _grade(record.scale - round(phases.supported_scale, 1), SCALE_SHORTFALL_LIMITS)
+    is_short = record.scale - round(phases.supported_scale, 1) > SCALE_SHORTFALL
+    verdict: Verdict = "poor" if _are_copies(record) else "fair" if is_short else "good"
     sentence = (
         f"The frames' sub-pixel shifts support a scale of about {phases.supported_scale:.1f}, "
         f"and {record.scale} was asked for."
     )
     if verdict == "poor":
-        sentence += " The rest comes from the method's prior: add frames, or lower the scale."
+        sentence += " They all sample the same places, as copies do: add frames of other dates."
+    elif is_short:
+        sentence += " The rest comes from the other bands, a guide or the method's prior."
     return f"×{phases.supported_scale:.1f} of ×{record.scale}", verdict, sentence
 
 
@@ -220,7 +326,9 @@ def _artefacts(record: Record) -> Judgement:
         return "not measured", "unknown", "The scene has no edges, or the item is an older one."
     halo, band = max(halos)
     fringes = max((quality.fringes or 1) - 1, 0)
-    has_new_detail = quality.held_out and quality.held_out.gain_over_mean_db >= CLEAR_GAIN_DB
+    from_frames_db = quality.held_out.gain_over_mean_db if quality.held_out else 0
+    from_samples_db = quality.gain.new_detail_db if quality.gain else 0
+    has_new_detail = max(from_frames_db, from_samples_db) >= CLEAR_GAIN_DB
     allowance = NEW_DETAIL_ALLOWANCE if record.guide or has_new_detail else 1
     good, fair = (
         halo <= allowance * HALO_LIMITS[grade] and fringes <= allowance * FRINGE_LIMITS[grade]
@@ -239,7 +347,8 @@ def _artefacts(record: Record) -> Judgement:
         value += f" (×{allowance} allowed for new detail)"
     if good:
         return value, "good", sentence
-    if fair:
+    is_borne_out = quality.gain and quality.gain.predicted_db > CLEAR_GAIN_DB
+    if fair or (is_borne_out and _detail_kept(record) < MOST_DETAIL_KEPT):
         return value, "fair", sentence
     sentence += (
         " That is sharper than the input supports: run again with a lower sharpness (--sharpness) "

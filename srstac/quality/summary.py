@@ -19,6 +19,7 @@ from srstac.quality.consistency import (
     variance_lost,
 )
 from srstac.quality.held_out_scores import held_out
+from srstac.quality.hidden_band import gain
 from srstac.quality.metrics import Sums, ratio, rounded_or_none, significant, sum_parts
 from srstac.quality.resolution import (
     artefact_sums,
@@ -95,6 +96,7 @@ def summarise(grids: Sequence[MeasuredGrid], frames: Sequence[Contribution], sca
         consistency=consistency([grid.sums for grid in grids], scale, pixel_m),
         phases=phases(ids, nodes_px, shares, scene.scale, sums),
         held_out=held_out(sums, scene),
+        gain=gain(sums, scene),
         fringes=fringes(sums),
     )
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import srstac
-from srstac.engine.held_out import HeldOutCheck
+from srstac.engine.checks.held_out import HeldOutCheck
 from srstac.imaging import observe, upsample
 from srstac.quality.findings import findings
 from srstac.quality.uncertainty import phase_coverage

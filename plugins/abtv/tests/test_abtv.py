@@ -81,7 +81,7 @@ def test_sfim_restores_a_band_that_is_proportional_to_the_pan():
 
 def test_tiles_and_runs_share_one_program(monkeypatch):
     # The held-out window would be larger than tiles this small.
-    monkeypatch.setattr("srstac.engine.held_out.HeldOutCheck.regions", lambda check: [])
+    monkeypatch.setattr("srstac.engine.checks.held_out.HeldOutCheck.regions", lambda check: [])
     programs = import_module("srstac.imaging.inversion")._program
     run(FRAMES)
     before = programs.cache_info().misses

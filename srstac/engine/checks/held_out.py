@@ -38,24 +38,16 @@ class HeldOutCheck:
     halo_px: int
 
     def regions(self) -> list[list[Window]]:
-        """Splits the clear windows into as many groups as the run can afford.
-
-        Each group has its central window first.
-        """
+        """Returns the groups of windows to check, or none for too few frames."""
         if len(self.scene.frames) < MIN_FRAMES:
             return []
-        clear = np.array(self.scene.sample_windows)
-        if len(self.scene.frames) * len(self.scene.bands) > MANY_PLANES:
-            clear[:, 2:] = np.minimum(clear[:, 2:], MIN_CELLS_ACROSS * CELL_PX)
-        count = np.clip(round(np.prod(self.scene.shape) / AREA_PER_WINDOW_PX), 1, MAX_WINDOWS)
-        groups = np.array_split(clear, min(count, len(clear)))
-        return [[Window(*w) for w in np.roll(g, -(len(g) // 2), axis=0).tolist()] for g in groups]
+        return check_regions(self.scene)
 
     def __call__(self, region: Sequence[Window]) -> Sums:
         """Returns the sums of the first window in which enough frames are clear, if any."""
         for window in region:
             # A hidden frame is a gap like a cloud, so the tile keeps the shape that was compiled.
-            read = _as_tile(window, self.tile_shape).grown(self.halo_px)
+            read = as_tile(window, self.tile_shape).grown(self.halo_px)
             if sums := self._check(read, window.slices(read)):
                 return sums
         return {}
@@ -93,7 +85,20 @@ class HeldOutCheck:
         return prediction_sums(scene, given, predicted[..., *inner], real, cells, rival)
 
 
-def _as_tile(window: Window, tile_shape: tuple[int, int]) -> Window:
+def check_regions(scene: Scene) -> list[list[Window]]:
+    """Splits the clear windows into as many groups as a run can afford to check.
+
+    Each group has its central window first.
+    """
+    clear = np.array(scene.sample_windows)
+    if len(scene.frames) * len(scene.bands) > MANY_PLANES:
+        clear[:, 2:] = np.minimum(clear[:, 2:], MIN_CELLS_ACROSS * CELL_PX)
+    count = np.clip(round(np.prod(scene.shape) / AREA_PER_WINDOW_PX), 1, MAX_WINDOWS)
+    groups = np.array_split(clear, min(count, len(clear)))
+    return [[Window(*w) for w in np.roll(g, -(len(g) // 2), axis=0).tolist()] for g in groups]
+
+
+def as_tile(window: Window, tile_shape: tuple[int, int]) -> Window:
     """Extends a window to a tile's shape, unless that would waste too much."""
     height, width = np.maximum(tile_shape, window.shape).tolist()
     if height * width > MAX_WASTE * window.height * window.width:

@@ -1,0 +1,1 @@
+"""The checks that hide real measurements from a method, and have it predict them."""
