@@ -426,9 +426,9 @@ class Entry(BaseModel):
             "cpsnr": _figure("{:.2f} dB", truth and truth.cpsnr_db),
             "ssim": _figure("{:.3f}", truth and truth.ssim),
             "finer_band": _figure("{:+z.2f} dB", self.finer_band_gain_db),
-            "hidden_band": _figure("{:+z.1f} dB", self.estimated_gain_db),
             "held_out": _figure("{0.gain_db:+z.2f} ± {0.margin_db:.2f} dB", check),
             "time": _figure("{:.1f} s", self.seconds),
+            "hidden_band": _figure("{:+z.1f} dB", self.estimated_gain_db),
         }
 
 

@@ -243,4 +243,4 @@ def test_format_1_opens(tmp_path):
             "truth": {"psnr_db": 40.0, "cpsnr_db": 40.5, "ssim": 0.9, "gain_db": 2.0}}]}]}""")
     (comparison,) = read_comparisons(folder_at(tmp_path))
     figures = comparison.entries[0].figures()
-    assert list(figures.values()) == ["+2.00 dB", "40.50 dB", "0.900", "–", "–", "1.5 s"]
+    assert list(figures.values()) == ["+2.00 dB", "40.50 dB", "0.900", "–", "–", "1.5 s", "–"]

@@ -2,7 +2,7 @@
 
 python -m benchmarks.quality.cost [METHOD]...
 
-Each run is timed as it is, and stripped of every measure, the held-out check and the uncertainty.
+Each run is timed as it is, and stripped of every measure, both checks and the uncertainty.
 """
 
 import resource
@@ -29,8 +29,8 @@ def run(stripped, *arguments):
         sums = {"squared": ones, "trusted": ones, "seen": ones[0], "variance": ones[0]}
         return sums, np.zeros((len(scene.bands), 1, 1), np.float32)
 
-    def job(self, core, call=tile.GridPlan._tile):
-        outcome = call(self, core)
+    def job(self, read, core, call=tile.GridPlan._tile):
+        outcome = call(self, read, core)
         for band in self.scene.bands:
             del outcome.images[f"uncertainty/{band.name}"]
         return outcome
@@ -39,6 +39,7 @@ def run(stripped, *arguments):
         as_dataset = execute.as_dataset
         execute.as_dataset = lambda *args: as_dataset(*args).drop_vars("uncertainty")
         tile.GridPlan._held_out_checks, tile.GridPlan._tile = lambda _: {}, job
+        tile.GridPlan._hidden_band_regions = lambda _: {}
         tile.Residuals.of, tile.measure_tile = lambda *_: None, no_measures
     main(arguments)
 

@@ -144,8 +144,8 @@ def _gain(record: Record) -> Judgement:
     value = f"about {gain.db:+.1f} dB"
     if _is_refuted(record):
         sentence = (
-            "The result predicts raw samples that it was not given hardly better than interpolation "
-            f"does ({gain.predicted_db:+.1f} dB), so its detail is not to be trusted."
+            "The result predicts raw samples that it was not given hardly better than "
+            f"interpolation does ({gain.predicted_db:+.1f} dB), so its detail is not to be trusted."
         )
         return "none", "poor", sentence
     sentence = (
