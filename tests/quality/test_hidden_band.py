@@ -34,7 +34,7 @@ def test_the_stated_gain_of_one_date_follows_the_truth():
     assert true_db[0] > true_db[1] + 0.3 > 0.6
     assert gains[0].db > gains[1].db > 0.5
     assert [x.db for x in gains] == pytest.approx(true_db, abs=gains[0].margin_db)
-    assert gains[0].new_detail_db > 0.3 > gains[1].new_detail_db
+    assert gains[0].new_detail_db > 0.1 > gains[1].new_detail_db
     assert abs(gains[2].predicted_db) < 0.01
     assert poor(results[0].sr.record) == []
 
