@@ -124,6 +124,7 @@ def test_many_items_give_a_bounded_page_that_counts_them_all(result, tmp_path, m
     assert sum(image["alt"] == "Thumbnail" for image in page.all("img")) == 5
     assert "Item copy-7" in page.text  # the one of the series that has most to show
     assert "21 results, 2 shown in detail" in page.text
+    assert f"The gain is {findings(record_of(result))[0].verdict} in 21." in page.text
     assert "In 20 of them, such as: Haze of 0%." in page.text
     assert report(tmp_path, "--ids", "copy-3", "--out", tmp_path / "one.html").exit_code == 0
     assert "Item copy-3" in Page(tmp_path / "one.html").text
@@ -302,4 +303,4 @@ def test_the_sheet_says_if_no_result_could_be_tested(tmp_path, monkeypatch):
     monkeypatch.setattr("srstac.output.html.page.MOST_SCENES", 1)
     for size in (32, 40):
         srstac.write(resolved(small_stack((size, size), frames=1), "bicubic"), tmp_path)
-    assert "None could be tested on a held-out frame" in Page(srstac.report(tmp_path)).text
+    assert "The gain could be checked in none" in Page(srstac.report(tmp_path)).text

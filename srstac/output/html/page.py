@@ -5,13 +5,12 @@ import hashlib
 import json
 import logging
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -30,7 +29,7 @@ from srstac.output.html.views import Group, ResultView, group
 from srstac.output.reading import entry_of, find_items, read_record
 from srstac.parallel import reader_threads
 from srstac.progress import counted
-from srstac.quality.findings import findings, shows_gain
+from srstac.quality.findings import findings
 from srstac.schema import Comparison, Finding
 
 logger = logging.getLogger(__name__)
@@ -196,15 +195,14 @@ def _by_time_and_place(result: ResultView) -> tuple[list[float], float, float]:
 
 
 def _verdict(results: Sequence[ResultView]) -> str:
-    qualities = (result.record.quality for result in results)
-    checks = [quality.held_out for quality in qualities if quality.held_out]
-    if not checks:
-        return "None could be tested on a held-out frame."
-    gains_db = [check.gain_db for check in checks]
-    return (
-        f"{len(checks)} could be tested on a held-out frame, and {sum(map(shows_gain, checks))} "
-        f"gained over a single frame. The median gain is {median(gains_db):+.1f} dB."
-    )
+    """Sums up how the results' gains are rated."""
+    counts = Counter(findings(result.record)[0].verdict for result in results)
+    rated = [f"{name} in {counts[name]}" for name in ("good", "fair", "poor") if counts[name]]
+    if not rated:
+        return "The gain could be checked in none of them."
+    if counts["unknown"]:
+        rated.append(f"not checked in {counts['unknown']}")
+    return f"The gain is {', '.join(rated)}."
 
 
 def render_page(
