@@ -67,6 +67,8 @@ def _gained(record: Record) -> str:
         return "This is plain interpolation, which adds no detail"
     if _is_refuted(record):
         return f"The result is no truer than interpolation, {BY_CHECK}"
+    if gain and gain.db < CLEAR_GAIN_DB:
+        return f"Any gain over interpolation is too small to tell, {BY_CHECK}"
     if gain:
         return (
             f"Fine detail has about {_less_error(gain.db, step=0.05):.0%} less error than with "
@@ -77,7 +79,7 @@ def _gained(record: Record) -> str:
             f"Several frames helped ({check.gain_db:+.1f} dB on hidden ones), but the gain over "
             "interpolation cannot be checked here"
         )
-    return "The gain over interpolation cannot be checked here, so take the fine detail as likely"
+    return "The gain over interpolation cannot be checked here, so the finest detail is unproven"
 
 
 def _best_help(record: Record) -> str:
@@ -164,7 +166,7 @@ def _is_refuted(record: Record) -> bool:
     gain = record.quality.gain
     if gain is None or gain.predicted_db > CLEAR_GAIN_DB:
         return False
-    return gain.predicted_db < -CLEAR_GAIN_DB or _consistency(record)[1] != "good"
+    return gain.predicted_db <= 0 or _consistency(record)[1] != "good"
 
 
 def _held_out(record: Record) -> Judgement:

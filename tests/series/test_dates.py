@@ -90,6 +90,30 @@ def test_tiles_do_not_show(together, tmp_path):
     assert rms((pixels(tmp_path) - images)[INNER]) < 0.03 * rms(np.diff(TRUTH))
 
 
+@pytest.mark.slow
+def test_workers_give_what_threads_do(together, tmp_path):
+    series(together[0], tmp_path, workers=2)
+    np.testing.assert_allclose(pixels(tmp_path), together[2], atol=2e-4)
+
+
+def test_sharpened_bands_guide_the_coarser_ones_of_each_date(tmp_path):
+    coarse = [
+        product(TRUTH[1:], scale=4, seed=k, shift_px=np.divide(SHIFTS_PX[k], 2)) for k in range(3)
+    ]
+    items = [
+        make_item(tmp_path, f"d{k}", {"nir": date(k)[1], "nir08": (x.pixels[0], 20)}, day=k)
+        for k, x in enumerate(coarse)
+    ]
+    done = series(items, tmp_path / "out", "magigan", bands="nir,nir08", guide="nir", mtf=None)
+    cube = srstac.open_series(tmp_path / "out")
+    assert [x.misfit["nir08"] is None for x in read_record(done[0].item).frames] == [
+        False,
+        True,
+        True,
+    ]
+    assert rms((cube.nir08 - cube.nir).values[INNER]) < 0.2 * TRUTH.std()
+
+
 def test_each_frame_is_searched_and_registered_once(together, tmp_path, monkeypatch):
     searched, registered = Counter(), []
     find, register = lattices.SampleReader._find, registration.register
