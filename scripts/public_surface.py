@@ -11,6 +11,7 @@ from pydantic import BaseModel
 LIST = Path(__file__).parents[1] / "tests/public_surface.txt"
 IMAGING = (
     "compiling", "dense", "device", "forward", "injection", "inversion", "operators", "pairs",
+    "regression",
     "phases", "scattered", "steady", "xla", "young",
 )  # fmt: skip
 FOR_PLUGINS = ("srstac.plugin", "srstac.imaging", *(f"srstac.imaging.{name}" for name in IMAGING))

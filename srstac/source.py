@@ -43,7 +43,9 @@ from srstac.stack.load import (
     LoadedStack,
     Scaling,
     granules_of,
+    guide_of_wide,
     has_coarse_band,
+    is_set,
     load_frames,
     only_run_computes,
     own_guide,
@@ -178,7 +180,7 @@ class Source:
         chosen = self.selection
         if asked == ("rgb",):
             asked = RGB
-        elif asked == ("all",):
+        elif len(asked) == 1 and is_set(asked[0]):
             asked = ()
         radiometry = chosen.get("radiometry") or {}
         hints = Hints(
@@ -246,12 +248,21 @@ class Source:
     @property
     def own_guide(self) -> list[str]:
         """The bands that guide without being asked to, for all bands or an index of coarse ones."""
-        asked = names(self.selection.get("bands"))
-        is_all = [name.lower() for name in asked if not may_be_index(name)] == ["all"]
         needed = bands_of(indices_among(self._outputs))
-        if is_all or (needed and has_coarse_band(needed, self.items)):
+        if self._is_all or (needed and has_coarse_band(needed, self.items)):
             return own_guide(self.items)
         return []
+
+    @property
+    def wide_guide(self) -> list[str]:
+        """The bands that guide thermal ones without being asked to, or those of 60 m in a set."""
+        return guide_of_wide(self.bands, self.items, self._is_all)
+
+    @property
+    def _is_all(self) -> bool:
+        """Whether the bands are one set, such as all, with nothing but indices beside it."""
+        asked = [name for name in names(self.selection.get("bands")) if not may_be_index(name)]
+        return len(asked) == 1 and is_set(asked[0])
 
     def load(
         self,

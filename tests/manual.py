@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from pyproj import Transformer
 
+from srstac.imaging import block_mean
 from testkit.builders import CLEAR, SENTINEL2, make_item
 from testkit.shifted import frames_of, ground
 
@@ -41,9 +42,11 @@ def stand_in_items(folder, collection, point, days=(5, 10, 35, 40)):
         elif re.search("landsat|hls|_ls", collection, re.IGNORECASE):
             gsd, properties = 30, {"platform": "landsat-8"}
             bands["pan"] = (fine[1:3].mean(axis=0), 15)
+            bands["lwir11"] = (40_000 + 1e4 * frame[2]).astype("uint16")
         else:
             halved = frame[3].reshape(SIDE_PX // 2, 2, -1, 2).mean(axis=(1, 3))
             bands |= dict.fromkeys(_COARSER, (halved, 20))
+            bands |= dict.fromkeys(("coastal", "nir09"), (block_mean(halved, 3), 60))
             bands["scl"] = (np.full(halved.shape, CLEAR, "uint8"), 20)
         place = place_of(*point, gsd) | {"gsd": gsd, "properties": properties}
         item = make_item(folder, f"{collection}-{point[0]}-{day}", bands, day=day, **place)

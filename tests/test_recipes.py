@@ -100,6 +100,23 @@ def test_landsat(follow):
     assert (record.method, record.guide, pixel_m) == ("magigan", ["pan"], 15)
 
 
+def test_temperature(follow):
+    follow("Landsat's temperature")
+    _, record, pixel_m = made("heat")
+    assert (record.method, record.guide, pixel_m) == (
+        "regress",
+        ["blue", "green", "red", "nir"],
+        30,
+    )
+
+
+def test_twelve_bands(follow):
+    follow("All twelve bands")
+    _, record, pixel_m = made("twelve-bands")
+    assert (len(record.quality.bands), pixel_m) == (12, 5)
+    assert record.facts["regress"][0]["bands"] == ["coastal", "nir09"]
+
+
 def test_radar(follow):
     follow("Radar")
     result, record, _ = made("radar")

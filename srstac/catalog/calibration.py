@@ -14,7 +14,14 @@ import numpy as np
 import pystac
 from numpy.typing import NDArray
 
-from srstac.catalog.conversion import WARNING, WHY, BandFacts, Conversion, Linear
+from srstac.catalog.conversion import (
+    WARNING,
+    WHY,
+    BandFacts,
+    BrightnessTemperature,
+    Conversion,
+    Linear,
+)
 from srstac.catalog.sentinel1 import POLARISATIONS, backscatter
 from srstac.errors import ReadError
 from srstac.schema import IMPORTED
@@ -48,13 +55,13 @@ def choose_conversion(
     The first of these counts: the user's `override` of scale and offset, a provider's known fault,
     the item, the file, and the product's rule. With `decibels`, radar is given in dB.
     """
-    linear: Linear | None
+    linear: Linear | BrightnessTemperature | None
     if override:
         scale, offset = override
         linear = Linear(scale, offset, _units(evidence, scale), "set by the user")
     else:
         linear = _despite_item(evidence) or _declared(evidence) or _by_rule(evidence)
-    if evidence.common_name in POLARISATIONS:
+    if evidence.common_name in POLARISATIONS and not isinstance(linear, BrightnessTemperature):
         return backscatter(evidence, linear, decibels)
     return linear or Linear(1.0, 0.0, _units(evidence, 1.0), "as stored: no scale is declared")
 
@@ -67,7 +74,7 @@ def number(value: Any, name: str) -> float:
         raise ReadError(f"Its {name} is {value!r}, not a number. Correct the item.") from None
 
 
-def _despite_item(evidence: BandFacts) -> Linear | None:
+def _despite_item(evidence: BandFacts) -> Linear | BrightnessTemperature | None:
     """Returns the conversion for a product whose items are known to declare a wrong one."""
     if not _is_encoded(evidence):
         return None
@@ -171,8 +178,8 @@ def parse_mtl(text: str) -> dict[str, str]:
     return dict(reversed(_FIELD.findall(text)))
 
 
-def from_mtl(evidence: BandFacts) -> Linear | None:
-    """Calibrates a Landsat Level-1 band by its MTL file: to reflectance, or radiance if thermal.
+def from_mtl(evidence: BandFacts) -> Linear | BrightnessTemperature | None:
+    """Calibrates a Landsat Level-1 band by its MTL file: to reflectance, or kelvin if thermal.
 
     Returns None if the item has no such file, or already declares a scale to reflectance.
     """
@@ -194,14 +201,24 @@ def from_mtl(evidence: BandFacts) -> Linear | None:
     mtl = parse_mtl(text)
     try:
         if evidence.profile.thermal:
-            if f"RADIANCE_MULT_BAND_{band}" not in mtl:  # Landsat 7 records it at two gains
-                band += "_VCID_1"
-            gain, bias = (float(mtl[f"RADIANCE_{term}_BAND_{band}"]) for term in ("MULT", "ADD"))
-            return Linear(gain, bias, "W m-2 sr-1 um-1", "the MTL file")
+            return _thermal(mtl, band)
         gain, bias = (float(mtl[f"REFLECTANCE_{term}_BAND_{band}"]) for term in ("MULT", "ADD"))
         return toa_reflectance(gain, bias, float(mtl["SUN_ELEVATION"]), "the MTL file")
     except (KeyError, ValueError) as error:
         raise ReadError(f"Its MTL file lacks a number for {error}. {_SET_RADIOMETRY}") from None
+
+
+def _thermal(mtl: dict[str, str], band: str) -> Linear | BrightnessTemperature:
+    """Returns the conversion to kelvin, or to radiance if an old MTL file has no more."""
+    if f"RADIANCE_MULT_BAND_{band}" not in mtl:  # Landsat 7 records it at two gains
+        band += "_VCID_1"
+    gain, bias = (float(mtl[f"RADIANCE_{term}_BAND_{band}"]) for term in ("MULT", "ADD"))
+    radiance = Linear(gain, bias, "W m-2 sr-1 um-1", "the MTL file")
+    if f"K1_CONSTANT_BAND_{band}" not in mtl:
+        warning = "An MTL file has no thermal constants, so that band stays radiance, not kelvin."
+        return replace(radiance, warning=warning)
+    k1, k2 = (float(mtl[f"{term}_CONSTANT_BAND_{band}"]) for term in ("K1", "K2"))
+    return BrightnessTemperature(radiance, k1, k2)
 
 
 def without_mtl(evidence: BandFacts) -> Linear:

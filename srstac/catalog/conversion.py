@@ -61,6 +61,31 @@ class Linear:
 
 
 @dataclass(frozen=True)
+class BrightnessTemperature:
+    """Inverts Planck's law for a thermal band: kelvin = k2 / ln(1 + k1 / radiance)."""
+
+    radiance: Linear
+    k1: float  # in the units of the radiance
+    k2: float  # in kelvin
+    units: str = KELVIN
+    warning: str | None = None
+
+    def __call__(self, stored: NDArray[Any], rows: slice, cols: slice) -> Pixels:
+        radiance = self.radiance(stored, rows, cols)
+        radiance[radiance <= 0] = np.nan
+        return np.asarray(self.k2 / np.log1p(self.k1 / radiance), np.float32)
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "radiance_scale": self.radiance.scale,
+            "radiance_offset": self.radiance.offset,
+            "k1": self.k1,
+            "k2": self.k2,
+            "why": f"brightness temperature, by {self.radiance.why}",
+        }
+
+
+@dataclass(frozen=True)
 class FileFacts:
     """What a band's file says about it."""
 

@@ -35,6 +35,15 @@ def is_native_name(name: str) -> bool:
     return bool(re.fullmatch(r"b\d+a?", normal_name(name)))
 
 
+class OtherFootprint(BaseModel):
+    """A band's footprint on some of a sensor's platforms."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    match: Conditions
+    footprint_m: float = Field(gt=0)
+
+
 class BandProfile(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -46,6 +55,14 @@ class BandProfile(BaseModel):
     helped_by: tuple[str, ...] = ()  # bands of its grid whose raw samples are worth reading
     pixel_size_m: float | None = Field(default=None, gt=0)  # by which an export's repeats are told
     thermal: bool = False
+    footprint_m: float | None = Field(default=None, gt=0)  # of wide samples, on whichever grid
+    other_footprints: tuple[OtherFootprint, ...] = ()
+    guided_by: tuple[str, ...] = ()  # the bands on which such samples are regressed
+
+    def footprint_in(self, item: pystac.Item) -> float | None:
+        """Returns the width of its samples in an item, in metres, if they are wide."""
+        others = (x.footprint_m for x in self.other_footprints if matches(item, x.match))
+        return next(others, self.footprint_m)
 
 
 class FrequencyRange(NamedTuple):
@@ -99,6 +116,7 @@ class Sensor(Profile):
     signs: tuple[Sign, ...] = ()  # that count only if nothing names a sensor
     usual: tuple[str, ...] = ("blue", "green", "red", "nir")
     all: tuple[str, ...] = ()  # what `--bands all` means; by default all of an item's data
+    sets: dict[str, tuple[str, ...]] = Field(default_factory=dict)  # more names like `all`
     guide: tuple[str, ...] = ("pan",)  # what then guides the coarser bands
     bands: dict[str, BandProfile] = Field(default_factory=dict)  # by common name
     mtf: float | None = Field(default=None, gt=0, lt=1)

@@ -76,7 +76,8 @@ _LOAD = [
     click.option(
         "--bands",
         metavar="NAME,...",
-        help="Common or native names, rgb, or all. For run also indices: ndvi, 'sr=nir/red'. "
+        help="Common or native names, rgb, all, or Sentinel-2's twelve as surface. "
+        "For run also indices: ndvi, 'sr=nir/red'. "
         "[default: blue, green, red and nir; of radar, each polarisation]",
         **_LIST,
     ),

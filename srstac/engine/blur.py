@@ -20,12 +20,14 @@ from srstac.engine.groups import BandGroup, group_bands
 from srstac.errors import ReadError, SrstacError, UsageError, WriteError
 from srstac.imaging import Floats, Psf
 from srstac.imaging.stars import CHIP_REACH_PX, find_stars, fit_psf
+from srstac.plugin.interface import is_thermal
 from srstac.schema import Blur
 from srstac.source import Selection, Source, SourceLike
 from srstac.stack.model import output_bands
 from srstac.windows import Tiling
 
 ASSUMED_MTF = 0.3  # most sensors have about this at Nyquist
+THERMAL_MTF = 0.41  # of a Gaussian whose width at half its height is one sample
 MTF_RANGE = (0.01, 0.9)  # not measured
 SHARPNESS_RANGE = (0.5, 1.5)  # from hardly sharper than cubic interpolation to crisp but less true
 STATED = ("given", "measured")  # the sources of a blur that is undone as it is
@@ -45,17 +47,22 @@ def choose_blur(
     """Chooses the blur to undo for pixels `scale` times finer; with None, the sensor's whole.
 
     A measured PSF wins over a given MTF, and that over what is known of the sensor. The first two
-    are undone as they are. `sharpness` multiplies the width of any of them.
+    are undone as they are. `sharpness` multiplies the width of any of them. Where a band's samples
+    are wider than its pixels, an MTF is that at their Nyquist frequency, and is undone whole.
     """
     known = band.attrs
     default_source = "given" if "mtf" in known else "assumed"
     source = known.get("mtf_source", default_source)
+    sample_px = known.get("sample_px", 1)
+    is_heat = is_thermal(known.get("common_name", str(band.name)), known.get("units"))
     if measured:
         mtf, source = round(measured.mtf, 4), "measured"
     elif mtf is not None:
         source = "given"
     elif scale and "fitted_mtf" in known and source != "given":
         mtf, source = float(known["fitted_mtf"]), "fitted"
+    elif "sample_px" in known and is_heat and source == "assumed":
+        mtf = THERMAL_MTF
     else:
         mtf = float(known.get("mtf", ASSUMED_MTF))
     if not MTF_RANGE[0] <= mtf <= MTF_RANGE[1]:
@@ -67,10 +74,13 @@ def choose_blur(
         psf = _widened(measured, sharpness)
     else:
         share = 1.0  # of the variance
-        if scale and source != "given":
+        if scale and source != "given" and "sample_px" not in known:
             share = 1 - 1 / scale**2
         psf = Psf.gaussian(float(np.clip(mtf ** (share * sharpness**2), *MTF_RANGE)))
-    return psf, Blur(mtf=mtf, source=source, undone_mtf=round(psf.mtf, 4))
+    blur = Blur(mtf=mtf, source=source, undone_mtf=round(psf.mtf, 4))
+    if sample_px > 1 and not measured:
+        psf = Psf.gaussian(psf.mtf ** (sample_px**2))
+    return psf, blur
 
 
 def _widened(psf: Psf, factor: float) -> Psf:

@@ -141,13 +141,17 @@ class BandGroup:
 def group_bands(
     stack: xr.Dataset, names: Sequence[str], psfs: Mapping[str, Psf]
 ) -> list[BandGroup]:
-    """Returns one group for each grid of these bands, the finest first."""
+    """Returns one group for each grid of these bands, the finest first.
+
+    Bands that are taken as wide samples have a group of their own, after the others of their grid.
+    """
+    kinds = {name: (stack[name].dims, stack[name].attrs.get("sample_px", 0)) for name in names}
     groups = []
-    for dims in dict.fromkeys(stack[name].dims for name in names):
-        arrays = {name: stack[name] for name in names if stack[name].dims == dims}
+    for dims, sample_px in sorted(dict.fromkeys(kinds.values()), key=lambda kind: kind[1]):
+        arrays = {name: stack[name] for name in names if kinds[name] == (dims, sample_px)}
         bands = [
-            Band(name, array.attrs.get("common_name"), array.attrs.get("units"), psfs[name])
-            for name, array in arrays.items()
+            Band(name, x.attrs.get("common_name"), x.attrs.get("units"), psfs[name], sample_px or 1)
+            for name, x in arrays.items()
         ]
         frames = range(stack.sizes["time"])
         offsets = [stack.coords.get(f"offset_{dim}", np.zeros(len(frames))) for dim in dims[1:]]

@@ -44,6 +44,7 @@ def job_digest(job: Job) -> str:
         "descriptions": _descriptions(job),
         "outputs": [x if isinstance(x, str) else [x.name, x.formula] for x in job.outputs],
         "filled": job.fills_clouds,
+        "wide": job.wide and [job.wide.names, job.wide.guide, job.wide.method.revision],
         "control": job.control and [[x.id, x.shift_px] for x in job.control.frames],
     }
     return digest_of(

@@ -17,6 +17,7 @@ from srstac.engine.dates.filling import GapFiller
 from srstac.engine.dates.joint import JointSeries
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
+from srstac.engine.guides.own import own_guide
 from srstac.engine.ids import rounded, tiles_digest
 from srstac.engine.parallax_map import ParallaxMap
 from srstac.engine.raw_samples import (
@@ -25,7 +26,7 @@ from srstac.engine.raw_samples import (
     proven_kernel,
     with_raw_samples,
 )
-from srstac.engine.reader import FrameGuide, MedianGuide, TileReader
+from srstac.engine.reader import FrameGuide, TileReader
 from srstac.engine.settings import Job
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan, Preview
@@ -33,14 +34,13 @@ from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import ForwardModel
 from srstac.imaging.lattice.design import Kernel
 from srstac.parallel import one_blas_thread
-from srstac.plugin import Frame, InputGrid, Method, Needs, Scene, is_radar
+from srstac.plugin import Frame, InputGrid, Needs, Scene, is_radar
 from srstac.stack.model import FrameSource
 from srstac.windows import Tiling, Window
 
 MAX_TILE_SAMPLES = 4_000_000  # 12 frames of 4 bands in the usual tile; 32 then stay under 1.5 GB
 JOINT_PLANE_SHARE = 0.5  # of the memory of a plane, for dates that are never matched in pairs
 LEAST_TILE_PX = 64  # not measured
-MAX_GUIDE_PIXEL_SHARE = 0.75  # of a band's pixel, for a guide to count as finer; not measured
 MAX_NAMED_FRAMES = 5  # in a message
 
 
@@ -78,6 +78,7 @@ class Registered:
 
     def kernel(self, job: Job, group: BandGroup) -> Kernel | None:
         """Returns the kernel that regridded one group's frames, if their raw samples are used."""
+        job = job.solving(group.bands[0].name)
         group, alignment, windows = self.on(group)
         with one_blas_thread():
             return proven_kernel(job, group, alignment.frames[alignment.base], windows)
@@ -127,6 +128,7 @@ def plan_grid(
     """
     reader = cast(TileReader, scene.read)
     group = reader.group
+    job = job.solving(group.bands[0].name)
     finest_group = finest.group if finest else group
     state = job.method.prepare(scene)
     ratio = finest_group.nesting_in(group)[0]
@@ -134,7 +136,7 @@ def plan_grid(
     transfer = None
     tile_px = usual_px = job.tile_size or job.method.needs.tile_px
     names = _sharpened_guide(job, finest_group)
-    if finest and enlargement > 1 and names:
+    if finest and enlargement > 1 and names and not job.is_wide(group.bands[0].name):
         sharpened = partial(finest.finished, names)
         guide_sensor = ForwardModel([job.psfs[name] for name in names], job.scale)
         transfer = DetailTransfer.fit(scene, sharpened, guide_sensor, enlargement)
@@ -177,7 +179,7 @@ def plan_grid(
 def _halo_px(needs: Needs, scene: Scene) -> int:
     if scene.sampling and needs.raw_halo_px is not None:
         return needs.raw_halo_px
-    return needs.halo_px
+    return math.ceil(needs.halo_px * scene.bands[0].sample_px)
 
 
 def _affordable_px(plane_count: int, halo_px: int) -> int:
@@ -293,13 +295,21 @@ def prepare_scene(
     finest = registered.groups[0]
     ratio = finest.nesting_in(group)[0]
     group, alignment, windows = registered.on(group)
+    if (own := job.solving(group.bands[0].name)) is not job:
+        job, scales = own, own.method.needs.scales
+    with one_blas_thread():
+        guide = own_guide(job, group, alignment, windows)
     fitting = [s for s in scales if job.scale * ratio % s == 0]
     if not fitting:
         raise UsageError(
             f"{job.method.name} cannot take {group.bands[0].name!r} to the series' pixels, which "
             f"are {job.scale * ratio} times finer. Run each sensor on its own."
         )
-    if _sharpened_guide(job, finest):  # the method goes as far as the guide's own pixels
+    if guide and job.is_wide(
+        group.bands[0].name
+    ):  # the method goes as far as the guide's own pixels
+        fitting = [s for s in fitting if s == guide.ratio] or fitting
+    elif _sharpened_guide(job, finest):
         fitting = [s for s in fitting if ratio % s == 0] or fitting
     scale = job.scale * ratio if job.inputs else max(fitting)  # with all grids, it goes all the way
     sampling = None
@@ -308,7 +318,6 @@ def prepare_scene(
         if _meets_neighbours(job, alignment):
             borders = Borders(group, job.metadata.tie_points)
             radiometry = borders.calibrate_partial_frames(alignment, radiometry, windows)
-        guide = _guide(job, group, alignment, windows)
         auxiliary = _auxiliary(job, group)
         with_file_samples = job.method.needs.file_samples and _has_file_samples(group, windows)
         reader = TileReader(
@@ -422,32 +431,6 @@ def _suppresses_artefacts(job: Job, group: BandGroup, is_guided: bool) -> bool:
         and not any(is_radar(band.units) for band in group.bands)
         and not any(job.blur[band.name].source in STATED for band in group.bands)
     )
-
-
-def _guide(
-    job: Job, group: BandGroup, alignment: Alignment, windows: Sequence[Window]
-) -> FrameGuide | MedianGuide | None:
-    """Returns the reader of a group's guide.
-
-    It is None without a guide, and for the guide's own grid if there is a coarser one.
-    """
-    if not job.guide:
-        return None
-    grids = {job.stack[name].dims for name in job.bands}
-    if len(grids) > 1 and job.stack[job.guide[0]].dims == group.variables[0].dims:
-        return None
-    guide, *others = group_bands(job.stack, job.guide, job.guide_psfs)
-    if others:
-        raise UsageError("The guide bands differ in resolution. Name bands of one resolution.")
-    if abs(guide.grid.transform.a) > MAX_GUIDE_PIXEL_SHARE * abs(group.grid.transform.a):
-        raise UsageError(
-            f"The guide {guide.bands[0].name!r} is not finer than {group.bands[0].name!r}. "
-            "Name a finer band, such as pan."
-        )
-    # A trainer's guide is a truth, which a median would blur.
-    if alignment.is_median and isinstance(job.method, Method):
-        return MedianGuide.of(guide, group, alignment, windows)
-    return FrameGuide(guide.only([alignment.frames[alignment.base]]), *guide.nesting_in(group))
 
 
 def _auxiliary(job: Job, group: BandGroup) -> BandGroup | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from srstac.engine.alignment import Alignment, calibrate, read_aligned
 from srstac.engine.groups import BandGroup
+from srstac.engine.guides.mixed import NestedGuide
 from srstac.engine.lattices import SampleReader
 from srstac.engine.parallax_map import ParallaxMap
 from srstac.imaging import Floats, Radiometry, fill_gaps, interpolate
@@ -31,6 +32,9 @@ class FrameGuide:
         pixels = self.group.read(window.scaled(self.ratio).moved(-down, -across))[0]
         dy, dx = (position - (down, across)).tolist()
         return Guide(self.group.bands, pixels, self.ratio, (dy, dx))
+
+    def fetch_ahead(self, window: Window) -> None:
+        self.group.fetch_ahead([window.scaled(self.ratio)])
 
     def on_grid(self, top: int, left: int, height: int, width: int) -> Floats:
         """Reads (band, y, x) with NaN in gaps, interpolated if the frame lies off the grid."""
@@ -72,6 +76,12 @@ class MedianGuide:
             planes.append(np.where(np.isfinite(raw).any(axis=0), median, np.nan))
         return Guide(self.group.bands, np.concatenate(planes), self.ratio, (0.0, 0.0))
 
+    def fetch_ahead(self, window: Window) -> None:
+        self.group.fetch_ahead([window.scaled(self.ratio)])
+
+
+GuideReader = FrameGuide | MedianGuide | NestedGuide
+
 
 @dataclass(frozen=True, eq=False)
 class TileReader:
@@ -81,7 +91,7 @@ class TileReader:
     alignment: Alignment
     radiometry: Radiometry
     scale: int
-    guide: FrameGuide | MedianGuide | None
+    guide: GuideReader | None
     auxiliary: BandGroup | None
     with_file_samples: bool
     sampler: SampleReader | None = None
@@ -120,7 +130,7 @@ class TileReader:
         if self.auxiliary:
             self.auxiliary.fetch_ahead([window])
         if self.guide:
-            self.guide.group.fetch_ahead([window.scaled(self.guide.ratio)])
+            self.guide.fetch_ahead(window)
 
     def _lead(self, window: Window) -> Lead | None:
         """Returns the view that a composite follows in this window, if any."""

@@ -7,7 +7,6 @@ from typing import cast
 
 import numpy as np
 import xarray as xr
-from odc.geo.geobox import GeoBox
 
 from srstac.engine.ids import job_digest
 from srstac.engine.plan import Plan, first_few
@@ -21,13 +20,11 @@ from srstac.quality.consistency import impossible_levels, misfit
 from srstac.quality.findings import headline, quality_warnings
 from srstac.quality.metrics import Sums, significant
 from srstac.quality.summary import Contribution, MeasuredGrid, summarise
-from srstac.schema import DroppedFrame, LatticeUse, Record, UsedFrame
+from srstac.schema import DroppedFrame, Json, LatticeUse, Record, UsedFrame
 from srstac.stack.indices import formulas
-from srstac.stack.model import FrameSource
+from srstac.stack.model import FrameSource, pixel_m
 
 logger = logging.getLogger(__name__)
-
-EARTH_RADIUS_M = 6_371_000  # the mean
 
 
 def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
@@ -43,7 +40,7 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
     for grid, total in zip(plan.grids, totals, strict=True):
         sums = total.sums
         names = [band.name for band in grid.scene.bands]
-        measured.append(MeasuredGrid(grid.scene, sums, grid.enlargement, _pixel_m(grid.group.grid)))
+        measured.append(MeasuredGrid(grid.scene, sums, grid.enlargement, pixel_m(grid.group.grid)))
         unseen = (name for name, seen in zip(names, sums["seen"], strict=True) if not seen)
         warnings += [*grid.scene.warnings, *(f"The band {n!r} has no clear pixel." for n in unseen)]
         warnings += impossible_levels(sums, {band.name: band.units for band in grid.scene.bands})
@@ -88,7 +85,7 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
         ],
         incomplete=bool(lost),
         quality=summarise(measured, contributions, job.scale),
-        facts=dict(job.method.describe(plan.grids[0].state)),
+        facts=_facts(plan),
         warnings=[*job.metadata.warnings, *dict.fromkeys(warnings)],
         checksums=checksums,
     )
@@ -105,19 +102,17 @@ def _reader(scene: Scene) -> TileReader:
     return cast(TileReader, scene.read)
 
 
-def _pixel_m(grid: GeoBox) -> float | None:
-    """Returns the side of a square that covers as much ground as a pixel in mid-grid.
-
-    It is None if the grid has no CRS that lies on the ground.
-    """
-    if grid.crs is None or not (grid.crs.geographic or grid.crs.projected):
-        return None
-    side = float(np.sqrt(abs(grid.transform.determinant)))
-    side *= grid.crs.proj.axis_info[0].unit_conversion_factor  # to metres, or to radians
-    if not grid.crs.geographic:
-        return float(side)
-    latitude = grid.transform.f + grid.transform.e * grid.height / 2
-    return float(side * EARTH_RADIUS_M * np.sqrt(np.cos(np.radians(latitude))))
+def _facts(plan: Plan) -> Json:
+    """Returns the method's facts of its finest grid, and those of another method under its name."""
+    own = next(grid for grid in plan.grids if grid.method.name == plan.job.method.name)
+    facts = dict(own.method.describe(own.state))
+    for grid in plan.grids:
+        if plan.job.wide and grid.method.name != own.method.name:
+            solved = {"bands": [x.name for x in grid.scene.bands], "guide": [*plan.job.wide.guide]}
+            facts.setdefault(grid.method.name, []).append(
+                solved | {**grid.method.describe(grid.state)}
+            )
+    return facts
 
 
 def _shares(finest: GridPlan, sums: Sums) -> dict[int, float]:

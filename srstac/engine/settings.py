@@ -13,6 +13,13 @@ import xarray as xr
 from srstac.catalog.sensors import normal_name, sensor_named
 from srstac.engine.blur import SHARPNESS_RANGE, choose_blur, read_psfs
 from srstac.engine.dates.control import Control
+from srstac.engine.guides.wide import (
+    REGRESS,
+    WideBands,
+    thermal_among,
+    wide_among,
+    with_sample_sizes,
+)
 from srstac.errors import UsageError
 from srstac.imaging import Psf
 from srstac.imaging.arrays import FEW_BANDS
@@ -86,6 +93,18 @@ class Job:
     fills_clouds: bool = False  # of the reference, from the other frames
     control: Control | None = None  # on which the results of a series lie
     inputs: Mapping[str, str] = field(default_factory=dict)  # the variable of each `Needs.inputs`
+    wide: WideBands | None = None  # bands that another method solves
+
+    def is_wide(self, band: str) -> bool:
+        """Tells whether a band is taken as wide samples."""
+        return "sample_px" in self.stack[band].attrs
+
+    def solving(self, band: str) -> "Job":
+        """Returns the job with the method and the guide of this band."""
+        if self.wide is None or band not in self.wide.names:
+            return self
+        wide = self.wide
+        return replace(self, method=wide.method, guide=wide.guide, raw_samples=False, inputs={})
 
     @property
     def takes_one_frame(self) -> bool:
@@ -171,12 +190,14 @@ class Settings:
         *,
         is_at_own_size: bool = False,
         coarseness: Fraction = Fraction(1),
+        wide_guide: Sequence[str] = (),
     ) -> Job:
         """Makes the job for a stack. A guide is no output, unless it is among the `named` bands.
 
         An index among them is computed from the result, and its bands are sharpened for that.
         Bands that an export repeated are taken at their own size, unless loading has seen to that.
         A series has a stack of a coarser sensor go further, by its `coarseness`.
+        Thermal bands, and others with wide samples, take any `wide_guide` in place of the guide.
         """
         scale = self.scale * coarseness
         if scale.denominator > 1:
@@ -186,7 +207,7 @@ class Settings:
                 f"is a multiple of {coarseness.denominator}, or run each sensor on its own."
             )
         stack = as_stack(data)
-        only_guides = [name for name in self.guide if name not in bands_of(named)]
+        only_guides = [name for name in (*self.guide, *wide_guide) if name not in bands_of(named)]
         needs = self.needs
         inputs = _variables(stack, needs.inputs)
         written = bands_of(named) or _variables(stack, needs.bands).values()
@@ -195,9 +216,13 @@ class Settings:
         check_band_count(len({*bands, *self.guide}))
         if self.fill_clouds and FILLED in {*bands, *formulas(named)}:
             raise UsageError(f"The name {FILLED!r} is kept for the result. Rename that band.")
+        wide = self._wide_bands(stack, bands, wide_guide)
+        others = [name for name in bands if name not in wide]
+        wide_guide = wide_guide or self.guide
+        guide = self.guide if others else wide_guide
         method, reason = self.method, None
         if method == AUTO:
-            method, reason = choose_method(stack, bands, self.guide)
+            method, reason = choose_method(stack, others, guide)
             logger.info("Chose %s: %s", method, reason)
         made = self._checked(method)
         if made.needs.guide == "required" and set(bands) & set(self.guide):
@@ -209,6 +234,17 @@ class Settings:
         if not is_at_own_size:  # this reads pixels, so the limits come first
             stack = stack_at_own_size(stack)
         metadata = StackMetadata.of(stack)
+        if wide:
+            stack = with_sample_sizes(stack, wide)
+        elif thermal := thermal_among(stack, bands):
+            metadata.warnings.append(
+                f"{made.name} takes each pixel of {thermal[0]!r} for a sample, though thermal "
+                f"samples are wider, and so restores little. The method {REGRESS} knows them."
+            )
+            logger.warning("%s", metadata.warnings[-1])
+        apart = None
+        if wide and others:
+            apart = WideBands(wide, wide_guide, create_method(REGRESS, {}))
         indices = indices_among(named)
         for index in indices:
             refuse_name(index, stack.variables)
@@ -220,19 +256,32 @@ class Settings:
             measured = read_psfs(Path(self.psf), [stack[name] for name in bands])
         psfs, blur = self._blurs(stack, bands, int(scale), made.needs.whole_blur, measured)
         guide_psfs = {}
-        for name in self.guide:  # which is taken as sharp as it is
+        for name in (*guide, *wide_guide):  # which is taken as sharp as it is
             guide_psfs[name], own = choose_blur(stack[name], None, self.mtf)
             blur.setdefault(name, Blur(mtf=own.mtf, source=own.source))
         if reference is None:
             reference = metadata.reference
         return Job(
             stack=stack, metadata=metadata, method=made, method_reason=reason, scale=int(scale),
-            bands=bands, guide=self.guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
+            bands=bands, guide=guide, psfs=psfs, blur=blur, sharpness=self.sharpness,
             reference=find_frame(stack, reference), outputs=named if indices else (), inputs=inputs,
             tile_size=self.tile_size, device=self.device, guide_psfs=guide_psfs,
-            fills_clouds=self.fill_clouds,
+            fills_clouds=self.fill_clouds, wide=apart,
             file_format=self.file_format, raw_samples=self.raw_samples and made.needs.raw_samples,
         )  # fmt: skip
+
+    def _wide_bands(
+        self, stack: xr.Dataset, bands: Sequence[str], wide_guide: Sequence[str]
+    ) -> list[str]:
+        """Lists the bands that `regress` solves as wide samples.
+
+        It takes none from a method that has no guide, and not all from one that the user named.
+        """
+        wide = wide_among(stack, bands, wide_guide)
+        is_chosen = self.method_name in (AUTO, REGRESS)
+        if is_chosen or (self.takes_guide and len(wide) < len(bands)):
+            return wide
+        return []
 
     def with_extras(self, job: Job, loaded: LoadedStack) -> Job:
         """Adds helper bands and detector masks to a job whose method takes raw samples."""
@@ -241,7 +290,8 @@ class Settings:
         # Only one date's helpers are read, and a guide shows more than they do.
         shows_one_date = job.reference is not None or job.takes_one_frame or len(job.ids) == 1
         with_helpers = self.helper_bands and shows_one_date and not job.guide
-        extras = Extras.find(loaded, job.bands, with_helpers=with_helpers)
+        bands = [name for name in job.bands if job.solving(name).raw_samples]
+        extras = Extras.find(loaded, bands, with_helpers=with_helpers)
         job.metadata.transient += extras.transient
         stack = job.stack.assign(extras.variables)
         return replace(
@@ -373,7 +423,10 @@ def _check_plane_count(frames: int, bands: int) -> None:
 
 
 def choose_method(stack: xr.Dataset, bands: Sequence[str], guide: Sequence[str]) -> tuple[str, str]:
-    """Returns the name of the method that `auto` takes, and the reason."""
+    """Returns the method that `auto` takes for the bands that are not wide, and the reason."""
+    if not bands:
+        by_guide = f", and regresses them on {', '.join(guide)}" if guide else ""
+        return REGRESS, f"it knows how wide the samples of these bands are{by_guide}."
     has_radar = any(is_radar(stack[name].attrs.get("units")) for name in bands)
     if guide:
         kinds = {stack[name].attrs.get("common_name", name) for name in guide}

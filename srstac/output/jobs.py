@@ -38,22 +38,27 @@ def job_for(settings: Settings, imagery: Source, part: Partition, **changes: Any
     """
     offered = imagery.own_guide if not settings.guide and settings.takes_guide else []
     guide = settings.guide or offered
+    wide_guide = [] if settings.guide or not settings.takes_guide else imagery.wide_guide
     sharpened = imagery.common_names(imagery.bands)
     inputs = [x for x in imagery.common_names(settings.needs.inputs) if x not in sharpened]
     loaded = imagery.load_frames(
-        [*guide, *inputs],
+        [*guide, *wide_guide, *inputs],
         part,
         at_own_size=True,
         are_default_bands=not imagery.named_bands,
         **changes,
     )
     stack = loaded.stack
-    if len({band.shape for band in stack.values()}) > 1:
+    if len({stack[name].shape for name in (*imagery.bands, *guide, *inputs)}) > 1:
         settings = replace(settings, guide=guide)
     else:  # a file with all its bands on one grid has nothing finer
-        stack = stack.drop_vars(set(offered) - set(imagery.bands))
+        stack = stack.drop_vars(set(offered) - {*imagery.bands, *wide_guide})
     job = settings.job(
-        stack, named=imagery.named_bands, is_at_own_size=True, coarseness=loaded.coarseness
+        stack,
+        named=imagery.named_bands,
+        is_at_own_size=True,
+        coarseness=loaded.coarseness,
+        wide_guide=wide_guide,
     )
     if job.takes_one_frame and loaded.needs_all_frames:  # so the scenes are laid into one
         return job_for(settings, imagery, part, max_frames=1)

@@ -132,6 +132,19 @@ def is_radar(units: str | None) -> bool:
     return units in (LINEAR_POWER, DECIBELS)
 
 
+def is_thermal(name: str, units: str | None) -> bool:
+    """Tells whether a band sees heat.
+
+    Args:
+        name: Its common name, or else its own.
+        units: The band's.
+
+    Returns:
+        Whether it is in the long-wave infrared, or in kelvin.
+    """
+    return name.lower().startswith("lwir") or units == "K"
+
+
 @dataclass(frozen=True)
 class Band:
     """One band of a scene or of its guide."""
@@ -140,6 +153,12 @@ class Band:
     common_name: str | None
     units: str | None
     psf: Psf  # the blur to undo: what lies between the result and a frame
+    sample_px: float = 1.0  # input pixels to one of the sensor's own samples, if those are wider
+
+    @property
+    def is_thermal(self) -> bool:
+        """Whether it sees heat."""
+        return is_thermal(self.canonical_name, self.units)
 
     @property
     def canonical_name(self) -> str:

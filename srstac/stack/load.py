@@ -18,11 +18,12 @@ from srstac.catalog.bands import all_bands, usual_bands
 from srstac.catalog.indices import may_be_index
 from srstac.catalog.items import cloud_percent
 from srstac.catalog.search import checked_percent, names
-from srstac.catalog.sensors import GENERIC, VIEW_FIELDS, sensor_of, split_views
+from srstac.catalog.sensors import GENERIC, VIEW_FIELDS, Sensor, sensor_of, split_views
 from srstac.catalog.sentinel1 import NOT_TERRAIN_CORRECTED
 from srstac.errors import NoFramesError, ReadError, TransientError, UsageError
 from srstac.io.access import Access
 from srstac.io.hrefs import redact
+from srstac.plugin.profiles import profiles
 from srstac.raster.block_cache import clear_cache
 from srstac.raster.grid import (
     Offset,
@@ -109,7 +110,8 @@ def load(
 
     Args:
         items: What `search` found, or any STAC items.
-        bands: Common names, native names or asset keys, "rgb" or "all". Default: the usual ones.
+        bands: Common names, native names or asset keys, "rgb", "all" or Sentinel-2's "surface".
+            Default: the usual ones.
         bbox: West, south, east and north in degrees.
         aoi: Polygons, as for `search`. Without an area, the reference's grid or the best frame's,
             and of imported files the ground of its tiles and neighbours too.
@@ -252,21 +254,58 @@ def load_frames(
 
 
 def wanted_bands(bands: str | Sequence[str] | None, items: Sequence[pystac.Item]) -> list[str]:
-    """Lists the bands asked for, with "rgb" and "all" spelled out, or by default the usual ones."""
+    """Lists the bands asked for, with the names of sets spelled out, or else the usual ones."""
     asked = names(bands)
     if not asked:
         newest = _newest(items)
         return usual_bands(newest.item, newest.sensor)
     spelled = []
     for name in asked:
-        if name.lower() not in ("rgb", "all") or name in _newest(items).item.assets:
+        if not (name.lower() == "rgb" or is_set(name)) or name in _newest(items).item.assets:
             spelled.append(name)
         elif name.lower() == "rgb":
             spelled += RGB
         else:
-            newest = _newest(items)
-            spelled += all_bands(newest.item, newest.sensor)
+            spelled += _bands_of_set(name.lower(), _newest(items))
     return list(dict.fromkeys(spelled))
+
+
+def is_set(name: str) -> bool:
+    """Tells whether a name is "all", or that of another of any sensor's sets of bands."""
+    sensors = profiles("sensors", Sensor).values()
+    return name.lower() == "all" or any(name.lower() in sensor.sets for sensor in sensors)
+
+
+def _bands_of_set(name: str, granule: Granule) -> list[str]:
+    """Lists the bands of a set that a granule has."""
+    if name == "all":
+        return all_bands(granule.item, granule.sensor)
+    if granule.find(name):  # a band of the user's own
+        return [name]
+    members = granule.sensor.sets.get(name, ())
+    found = [band for band in members if granule.find(band)]
+    if not found:
+        raise UsageError(
+            f"{granule.name} has no set of bands called {name!r}. Name all, or single bands "
+            "(--bands). If it is from a sensor that has the set, say which (--sensor)."
+        )
+    return found
+
+
+def guide_of_wide(bands: Sequence[str], items: Sequence[pystac.Item], is_all: bool) -> list[str]:
+    """Lists the bands on which the wide ones among `bands` are regressed, as the items have them.
+
+    Unless `is_all`, only thermal bands bring a guide. At night they have none.
+    """
+    newest = _newest(items)
+    sun_elevation = newest.item.properties.get("view:sun_elevation")
+    if isinstance(sun_elevation, int | float) and sun_elevation <= 0:
+        return []
+    known = (newest.sensor.bands.get(newest.common_name(name) or "") for name in bands)
+    offered = (name for x in known if x and (x.thermal or is_all) for name in x.guided_by)
+    spelled = {newest.common_name(name): name for name in bands}
+    found = (name for name in dict.fromkeys(offered) if newest.find(name))
+    return [spelled.get(newest.common_name(name), name) for name in found]
 
 
 def own_guide(items: Sequence[pystac.Item]) -> list[str]:
@@ -442,7 +481,9 @@ def _is_regridded(placed: Placed) -> bool:
 def band_attributes(lead: Granule, band: str) -> dict[str, Any]:
     """Returns a band's attributes in the stack: its common name, its units and its blur."""
     common_name = lead.common_name(band)
-    known = {"common_name": common_name, "units": lead.layer(band).conversion.units}
+    known: dict[str, Any] = {"common_name": common_name, "units": lead.layer(band).conversion.units}
+    if profile := lead.sensor.bands.get(common_name or ""):
+        known["footprint_m"] = profile.footprint_in(lead.item)
     blur = lead.sensor.blur(common_name)
     stored = lead.find(band)
     if stored and isinstance(stored.fields.get("srstac:mtf"), float):

@@ -37,6 +37,8 @@ from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Floats
 from srstac.windows import Window
 
+EARTH_RADIUS_M = 6_371_000  # the mean
+
 ATTRIBUTE = "srstac"
 SOURCE = "frame_source"
 # A result's coordinates that hold a sample of its input, each with its first dimension.
@@ -116,6 +118,21 @@ def grid_of(band: xr.DataArray) -> GeoBox:
     step_y, step_x = _step(y), _step(x)
     transform = Affine(step_x, 0, float(x[0]) - step_x / 2, 0, step_y, float(y[0]) - step_y / 2)
     return GeoBox((y.size, x.size), transform, x.attrs.get("crs"))
+
+
+def pixel_m(grid: GeoBox) -> float | None:
+    """Returns the side of a square that covers as much ground as a pixel in mid-grid.
+
+    It is None if the grid has no CRS that lies on the ground.
+    """
+    if grid.crs is None or not (grid.crs.geographic or grid.crs.projected):
+        return None
+    side = float(np.sqrt(abs(grid.transform.determinant)))
+    side *= grid.crs.proj.axis_info[0].unit_conversion_factor  # to metres, or to radians
+    if not grid.crs.geographic:
+        return float(side)
+    latitude = grid.transform.f + grid.transform.e * grid.height / 2
+    return float(side * EARTH_RADIUS_M * np.sqrt(np.cos(np.radians(latitude))))
 
 
 def _step(axis: xr.DataArray) -> Any:

@@ -144,10 +144,12 @@ def test_oli_does_without_an_mtl_that_cannot_be_read(tmp_path):
 
 
 @pytest.mark.parametrize("band", ["6", "6_VCID_1"])
-def test_a_thermal_band_of_level_1_becomes_radiance(tmp_path, band):
+def test_a_thermal_band_of_level_1_becomes_kelvin_by_its_constants(tmp_path, band):
     item = item_of(tmp_path, LEVEL1, dn=100, key="B6", dtype="uint8")
     text = f"RADIANCE_MULT_BAND_{band} = 0.05\nRADIANCE_ADD_BAND_{band} = 1.5"
     assert read(with_mtl(item, tmp_path, text), "B6")[0] == pytest.approx(6.5)
+    text += f"\nK1_CONSTANT_BAND_{band} = 607.76\nK2_CONSTANT_BAND_{band} = 1260.56"
+    assert read(with_mtl(item, tmp_path, text), "B6")[0] == pytest.approx(277.13, abs=0.01)
 
 
 @pytest.mark.parametrize(

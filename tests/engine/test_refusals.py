@@ -45,7 +45,7 @@ def test_a_method_that_needs_a_guide_cannot_sharpen_it(tmp_path):
     ("gsds", "guide", "message"),
     [
         ({"swir16": 20, "red": 20}, ["red"], "'red' is not finer than 'swir16'"),
-        ({"swir16": 40, "red": 10, "nir08": 20}, ["red", "nir08"], "differ in resolution"),
+        ({"swir16": 40, "red": 10, "nir08": 20, "pan": 5}, ["red", "nir08", "pan"], "over two"),
         ({"swir16": 30, "red": 20}, ["red"], "do not divide those of 'swir16' evenly"),
     ],
 )
