@@ -273,6 +273,8 @@ class Record(_Model):
     """By band: of the pixels that `quality` describes, to tell if they were edited later."""
     edited_bands: list[str] = []
     """Those that were edited, cut or added since, so that `quality` no longer holds."""
+    request: dict[str, Any] | None = None
+    """What `run` was asked for, without secrets: `source`, `arguments`, and what it `lacks`."""
 
     @model_validator(mode="after")
     def _with_edited_bands(self) -> "Record":

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import lru_cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -75,7 +75,7 @@ class GridPlan:
     transfer: DetailTransfer | None  # which then does that in interpolation's place
     seam_correction: SeamCorrection | None  # by which a cell meets its neighbours
     suppresses_artefacts: bool  # whether its fringes and halos are taken out
-    is_finest: bool  # only that grid has layers and the held-out check
+    is_finest: bool  # only that grid has layers and the checks
     aoi: shapely.Geometry | None
     preview: Preview
     sampler: SampleReader | None = None  # for the hidden-band check, if that may be possible
@@ -126,7 +126,7 @@ class GridPlan:
         missing = [plan for plan in plans if plan not in results]
         if missing:
             self._fetch_ahead([task, *upcoming])
-            results |= zip(missing, self._made(missing, task), strict=True)
+            results |= self._made(missing, task)
         return [(results[plan], plan not in missing) for plan in plans]
 
     def _fetch_ahead(self, tasks: Sequence[Window | str]) -> None:
@@ -136,29 +136,37 @@ class GridPlan:
                 self._announced.add(tile)
                 source.fetch_ahead(tile.grown(self.halo_px))
 
-    def _made(self, plans: Sequence["GridPlan"], task: Window | str) -> list[TileResult]:
+    def _made(
+        self, plans: Sequence["GridPlan"], task: Window | str
+    ) -> dict["GridPlan", TileResult]:
         """Runs a task for these plans, which are this one alone unless it has a series."""
-        if isinstance(task, str) and task.startswith(HIDDEN_BAND):
-            read = cache(self.series.read) if self.series else None
-            return [plan._stored(task, plan._hide_band(task, read)) for plan in plans]
-        if isinstance(task, str):
-            return [self._stored(task, self._held_out_checks()[task]())]
-        window = task.grown(self.halo_px)
+        if isinstance(task, Window):
+            return dict(zip(plans, self._made_tiles(plans, task), strict=True))
+        if not task.startswith(HIDDEN_BAND):
+            return {self: self._stored(task, self._held_out_checks()[task]())}
+        # Most dates are checked in the same window, which is read once for them.
+        read = lru_cache(1)(self.series.read) if self.series else None
+        in_order = sorted(plans, key=lambda plan: plan._hidden_band_regions().get(task, [])[:1])
+        return {plan: plan._stored(task, plan._hide_band(task, read)) for plan in in_order}
+
+    def _made_tiles(self, plans: Sequence["GridPlan"], core: Window) -> list[TileResult]:
+        window = core.grown(self.halo_px)
         if self.series is None:
-            return [self._stored(task, self._tile(self.scene.read(*window), task))]
+            return [self._stored(core, self._tile(self.scene.read(*window), core))]
         joint = self.series.read(window)
-        chips = self._chips(joint.pixels(red_band(self.group) or 0))
+        return map_on_cores(lambda plan: plan._stored(core, plan._date_tile(joint, core)), plans)
 
-        def solved(plan: GridPlan) -> TileResult:
-            (frame,) = plan.group.frames
-            result = plan._tile(joint.tile(frame), task)
-            sums = (
-                joint.lent_sums(frame, plan._touched(task), self.halo_px) if self.is_finest else {}
-            )
-            images = {**result.images, **chips} if plan._shows_frames(task) else result.images
-            return plan._stored(task, TileResult({**result.sums, **sums}, result.layers, images))
-
-        return map_on_cores(solved, plans)
+    def _date_tile(self, joint: JointWindow, core: Window) -> TileResult:
+        """Makes the tile of this plan's date, with what the other dates add to its record."""
+        (frame,) = self.group.frames
+        result = self._tile(joint.tile(frame), core)
+        if self.is_finest:
+            lent = joint.lent_sums(frame, self._touched(core), self.halo_px)
+            result = replace(result, sums={**result.sums, **lent})
+        if self._shows_frames(core):
+            chips = self._chips(joint.pixels(red_band(self.group) or 0))
+            result = replace(result, images={**result.images, **chips})
+        return result
 
     def _stored(self, task: Window | str, result: TileResult) -> TileResult:
         self.store.save(task, result)
@@ -181,12 +189,7 @@ class GridPlan:
     def _held_out_checks(self) -> Mapping[str, Callable[[], TileResult]]:
         if not self.is_finest:
             return {}
-        check = HeldOutCheck(
-            self.scene,
-            self._pixels,
-            self.tiling.tile_shape,
-            self.halo_px,
-        )
+        check = HeldOutCheck(self.scene, self._pixels, self.tiling.tile_shape, self.halo_px)
         return {
             f"held-out-{index}": partial(lambda region: TileResult(check(region)), region)
             for index, region in enumerate(check.regions())

@@ -23,6 +23,7 @@ from srstac.output.cube.layout import Cube
 from srstac.output.item import Finished, file_stem
 from srstac.output.jobs import Jobs, finish_job, job_for
 from srstac.output.reading import read_record
+from srstac.output.request import request_of
 from srstac.output.resume import CatalogEntry, CurrentEntry, Destination
 from srstac.output.single_file import FileEntry, OutputFile
 from srstac.output.versions import Inputs, Versions, control_mark, recorded_controls
@@ -67,7 +68,8 @@ def run_into_file(
     subject = digest_of(request_digest(parts[0], imagery, settings), job.method.revision)
     entry = FileEntry(file, subject, Inputs.of_job(job))
     with reporter(True) as report:
-        finished = finish_job(job, entry, file.folder, workers, report)
+        asked = request_of(imagery, settings)
+        finished = finish_job(job, entry, file.folder, workers, report, asked)
         done = _result_of(job, finished, started)
     logger.info("%s", _summary(done))
     logger.info("To see it, open it in a GIS: qgis %s", shlex.quote(file.folder.href(file.name)))
@@ -103,7 +105,8 @@ def run_all(
     def stored_controls(part: Partition) -> Iterator[Sequence[ControlFrame]]:
         return recorded_controls(catalog, _place_digest(part, imagery))
 
-    jobs = Jobs(settings, imagery, parts, catalog.folder, destination, stored_controls)
+    asked = request_of(imagery, settings, every)
+    jobs = Jobs(settings, imagery, parts, catalog.folder, destination, stored_controls, asked)
     outcomes = _make_parts(jobs, workers)
     done = [outcome for outcome in outcomes if isinstance(outcome, RunResult)]
     if done and catalog.collection:
@@ -146,7 +149,10 @@ def run_into_cube(
             wait_for_turn=lambda: [earlier.wait() for earlier in ended[:index]],
         )  # fmt: skip
 
-    jobs = Jobs(settings, imagery, parts, cube.folder, destination, lambda _: cube_controls(cube))
+    asked = request_of(imagery, settings, every)
+    jobs = Jobs(
+        settings, imagery, parts, cube.folder, destination, lambda _: cube_controls(cube), asked
+    )
     outcomes = _make_parts(jobs, workers, lambda index: ended[index].set())
     with cube.locked():
         refuse_foreign(cube)

@@ -23,8 +23,8 @@ from srstac.catalog.fields import EO_NAMES, EXTENSIONS, RENDER, older_fields
 from srstac.engine.settings import FileFormat
 from srstac.io.folder import Folder
 from srstac.output.cog import Encoding, Statistics, choose_encoding, measure, write_cog
-from srstac.output.picture import ColourScale, thumbnail
-from srstac.output.visual import VISUAL, visual_of
+from srstac.output.picture import ColourScale
+from srstac.output.visual import VISUAL, thumbnail, visual_of
 from srstac.progress import counted
 from srstac.quality.findings import headline
 from srstac.schema import Json, Record
@@ -260,7 +260,7 @@ class AssetWriter:
                 asset = self._write_visual(path)
             else:
                 path = scratch_dir / "thumbnail.png"
-                thumbnail(self.result).save(path, compress_level=3)
+                thumbnail(self.result, self.stretch).save(path, compress_level=3)
                 asset = file_asset(path, "image/png", "thumbnail")
             self.folder.move_in(path)
         return asset

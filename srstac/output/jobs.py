@@ -18,6 +18,7 @@ from srstac.engine.store import TileStore
 from srstac.errors import NoFramesError, ReadError
 from srstac.io.folder import Folder
 from srstac.output.item import Finished
+from srstac.output.request import Request
 from srstac.output.resume import Destination, finish, scratch_folder
 from srstac.parallel import Workers
 from srstac.progress import Report
@@ -71,6 +72,7 @@ def finish_job(
     folder: Folder,
     workers: Workers,
     report: Report,
+    request: Request,
     solve: Callable[[], Solved | None] = lambda: None,
 ) -> Finished:
     """Finishes a job's item, resuming from the tiles that an earlier run left in `folder`.
@@ -84,7 +86,7 @@ def finish_job(
         solved = solve()
         result = solved() if solved else execute(job, TileStore(scratch), workers, report)
         clear_cache()  # writing needs the memory more
-        return result, record_of(result)
+        return result, record_of(result).model_copy(update={"request": request.model_dump()})
 
     return finish(destination, digest, scratch, compute)
 
@@ -115,6 +117,7 @@ class Jobs:
     folder: Folder  # in which unfinished items keep their tiles
     destination: Callable[[int, Job, Workers, Report], Destination]
     stored_controls: Callable[[Partition], Iterable[Sequence[ControlFrame]]]
+    request: Request  # which each item records
     _stacks: dict[int, _SharedStack] = field(default_factory=dict)  # of the unfinished parts
     _controls: dict[int, Control | None] = field(default_factory=dict)  # by the extent's `id`
 
@@ -152,7 +155,7 @@ class Jobs:
                 return stack.solved.pop(stack.frames[index], None)
 
         destination = self.destination(index, job, workers, report)
-        return finish_job(job, destination, self.folder, workers, report, solve)
+        return finish_job(job, destination, self.folder, workers, report, self.request, solve)
 
     def release(self, index: int) -> None:
         """Lets go of what a part that has ended shared with others."""

@@ -1,9 +1,7 @@
 """Imagery as a picture for the eye."""
 
 from dataclasses import dataclass
-from math import ceil
 
-import cv2
 import numpy as np
 import xarray as xr
 from PIL import Image
@@ -12,14 +10,11 @@ from srstac.catalog.indices import common_index
 from srstac.imaging import Floats
 from srstac.plugin import LINEAR_POWER
 from srstac.stack.results import display_bands, formulas_of
-from srstac.windows import tiles_of
 
 # No measurement is on record for these.
-THUMBNAIL_PX = 768
 FLOOR_DB = -60
 STRETCH_QUANTILES = (0.002, 0.995)  # black and white
 GAMMA = 0.7
-_READ_PX = 1024
 
 # Evenly spaced colours of ColorBrewer's RdYlGn and RdBu, by Cynthia Brewer, and of viridis, under
 # the names that tile servers know.
@@ -108,20 +103,3 @@ def black_and_white(values: Floats) -> list[float]:
     if not known.size:
         return [0, 1]
     return list(np.quantile(known, STRETCH_QUANTILES).tolist())
-
-
-def thumbnail(result: xr.Dataset) -> Image.Image:
-    bands = [result[name].variable for name in display_bands(result)]
-    factor = min(ceil(max(bands[0].shape) / THUMBNAIL_PX), *bands[0].shape)
-    small = [for_the_eye(_shrink(band, factor), band.attrs.get("units")) for band in bands]
-    return render(np.stack(small), scale=ColourScale.of(result))
-
-
-def _shrink(band: xr.Variable, factor: int) -> Floats:
-    """Returns the means of blocks of factor × factor pixels, reading a window at a time."""
-    small = np.empty([n // factor for n in band.shape], np.float32)
-    for tile in tiles_of(small.shape, ceil(_READ_PX / factor)):
-        values = band[tile.scaled(factor).slices()].values.astype(np.float32, copy=False)
-        size = tile.width, tile.height
-        small[tile.slices()] = cv2.resize(values, size, interpolation=cv2.INTER_AREA)
-    return small

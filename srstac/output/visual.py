@@ -1,9 +1,11 @@
-"""The 8-bit picture that a STAC viewer draws, and its stretch."""
+"""The 8-bit picture that a STAC viewer draws, its thumbnail, and their stretch."""
 
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
+from math import ceil
 
+import cv2
 import numpy as np
 import xarray as xr
 from PIL import Image
@@ -16,7 +18,7 @@ from srstac.schema import Json
 from srstac.stack.lazy import lazy_planes
 from srstac.stack.model import read_window
 from srstac.stack.results import display_bands, record_of, stored_as
-from srstac.windows import Window
+from srstac.windows import Window, tiles_of
 
 VISUAL = "visual"
 
@@ -37,6 +39,8 @@ MOST_HAZE = 0.09  # in blue. More may be gone on another date, which shares the 
 MID_REFLECTANCE = 0.16  # of the curve "reflectance", which collections of srstac 0.2 keep
 REFLECTANCE_GAMMA = 0.8
 RADAR_DB = {"vv": (-22, 0), "hh": (-22, 0), "vh": (-28, -6), "hv": (-28, -6)}
+THUMBNAIL_PX = 768
+_READ_PX = 1024
 _LEVELS = 2048  # of a curve's look-up table
 _SAMPLE_PX = 256
 _SAMPLES_PER_AXIS = 4
@@ -162,3 +166,21 @@ def _ranges(bands: Sequence[xr.Variable]) -> list[tuple[float, float]]:
         ends.append(black_and_white(values))
     span = max(high - low for low, high in ends) or 1
     return [(low, low + span) for low, _ in ends]
+
+
+def thumbnail(result: xr.Dataset, stretch: Sequence[Json]) -> Image.Image:
+    """Returns the whole result as a small picture, in the stretch of its large one."""
+    bands = [result[each["band"]].variable for each in stretch]
+    factor = min(ceil(max(bands[0].shape) / THUMBNAIL_PX), *bands[0].shape)
+    small = [for_the_eye(_shrink(band, factor), band.attrs.get("units")) for band in bands]
+    return stretched(np.stack(small), stretch)
+
+
+def _shrink(band: xr.Variable, factor: int) -> Floats:
+    """Returns the means of blocks of factor × factor pixels, reading a window at a time."""
+    small = np.empty([n // factor for n in band.shape], np.float32)
+    for tile in tiles_of(small.shape, ceil(_READ_PX / factor)):
+        values = band[tile.scaled(factor).slices()].values.astype(np.float32, copy=False)
+        size = tile.width, tile.height
+        small[tile.slices()] = cv2.resize(values, size, interpolation=cv2.INTER_AREA)
+    return small

@@ -44,6 +44,9 @@ FLAG = re.compile(r"(?<![\w-])(?:--[a-z]+(?:-[a-z]+)*|-[co]\b)")
 EXEMPT = {
     "srstac.cli.plugins:new_plugin": "It takes pip. tests/plugin/test_scaffold.py runs the plugin.",
     "srstac.output.batch:_check_workers_see": "It takes workers with a file system of their own.",
+    "srstac.output.request:_FLAGS": "It is no message. tests/output/test_request.py runs it.",
+    "srstac.output.request:_flags": "The same.",
+    "srstac.output.request:command_of": "The same.",
     "srstac.parallel:Cluster.map": "It takes workers that are killed for lack of memory.",
     "srstac.validation.truth:_in_our_flags": "It is no message, but renames the flags in others.",
 }

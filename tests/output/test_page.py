@@ -10,14 +10,11 @@ from odc.geo.geobox import GeoBox
 
 import srstac
 from srstac.cli import main
-from srstac.engine.settings import Settings
 from srstac.output.html.charts import PLOT_HEIGHT, PLOT_WIDTH, Dot, mtf_chart, phase_dots
 from srstac.output.html.ground import ground_of
 from srstac.output.html.layers import PackedPlane
-from srstac.output.request import request_of
 from srstac.quality.findings import findings, headline
 from srstac.schema import Phases, Resolution, Width
-from srstac.source import Source
 from srstac.stack.results import record_of
 from srstac.windows import Window
 from testkit.builders import CLEAR, CLOUD, make_item, save_catalog
@@ -270,9 +267,7 @@ def test_a_date_that_was_left_out_is_shown_with_its_clouds(tmp_path, server, is_
     source = save_catalog(tmp_path, items)
     if is_remote:
         source = f"{server.url}/catalog.json"
-    (done,) = srstac.run(source, tmp_path / "out", method="bicubic")
-    request = request_of(Source(source, {}), Settings()).model_dump()
-    edit_item(done.item, lambda item: item["properties"].update({"srstac:request": request}))
+    srstac.run(source, tmp_path / "out", method="bicubic")
 
     def pictures(*flags):
         page = Page(report(tmp_path / "out", *flags).stdout.strip())

@@ -14,7 +14,14 @@ import srstac
 from srstac.cli import main
 from srstac.engine.settings import FileFormat, Settings
 from srstac.output.reading import read_record
-from srstac.output.request import DEFAULTS, Request, command_of, rebuilt_request, request_of
+from srstac.output.request import (
+    DEFAULTS,
+    Request,
+    command_of,
+    rebuilt_request,
+    recorded_request,
+    request_of,
+)
 from srstac.source import Selection, Source
 from testkit.builders import save_catalog
 from tests.pages import seasons
@@ -105,3 +112,11 @@ def test_an_item_can_neither_add_a_flag_nor_steer_the_terminal():
     command = command_of(request, "o")
     assert command.isprintable()
     assert "--overwrite" not in words_of(command)
+
+
+@pytest.mark.parametrize(("out", "every"), [("o", None), ("o.tif", None), ("o.zarr", "month")])
+def test_a_run_records_what_makes_its_items_again(tmp_path, out, every):
+    source = save_catalog(tmp_path, seasons(tmp_path, 2))
+    done = srstac.run(source, tmp_path / out, method="bicubic", bands="red", every=every)
+    again = ids_made_by(recorded_request(done[0].item), tmp_path / f"again-{out}")
+    assert again == [each.item.id for each in done]

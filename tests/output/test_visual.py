@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import rasterio
+from PIL import Image
 
 import srstac
 from srstac.output.visual import stretched
@@ -55,3 +56,10 @@ def test_a_collection_of_an_earlier_release_keeps_its_stretch(tmp_path):
     assert done.item.assets["visual"].extra_fields["srstac:stretch"] == stretch
     shade = stretched(np.reshape([0.3, 0.1, 0], (3, 1, 1)), stretch).getpixel((0, 0))
     assert shade == pytest.approx((223, 138, 1, 255), abs=1)
+
+
+def test_the_thumbnails_of_a_collection_look_as_its_pictures_do(tmp_path):
+    for done in srstac.run(seasons(tmp_path, 2), tmp_path / "o", method="bicubic", every="month"):
+        thumbnail = np.asarray(Image.open(done.item.assets["thumbnail"].href))
+        with rasterio.open(done.item.assets["visual"].href) as file:
+            np.testing.assert_array_equal(thumbnail[..., :3], file.read().transpose(1, 2, 0))
