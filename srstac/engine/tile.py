@@ -146,7 +146,7 @@ class GridPlan:
             return {self: self._stored(task, self._held_out_checks()[task]())}
         # Most dates are checked in the same window, which is read once for them.
         read = lru_cache(1)(self.series.read) if self.series else None
-        in_order = sorted(plans, key=lambda plan: plan._hidden_band_regions().get(task, [])[:1])
+        in_order = sorted(plans, key=lambda plan: list(plan._hidden_band_regions().get(task, [])))
         return {plan: plan._stored(task, plan._hide_band(task, read)) for plan in in_order}
 
     def _made_tiles(self, plans: Sequence["GridPlan"], core: Window) -> list[TileResult]:

@@ -1,6 +1,7 @@
 """The gain that is stated from a hidden band, and the sentence that leads the findings."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -111,4 +112,5 @@ def test_the_terminal_the_item_and_compare_tell_the_same(tmp_path, caplog):
 
     ranking = srstac.compare(source, "bicubic,rbf", tmp_path / "ranked", bands="rgb")
     assert ranking.basis == "hidden_band"
+    assert ranking.entries[0].figures()["hidden_band"] in Path(ranking.report).read_text()
     assert [(entry.rank, entry.label) for entry in ranking.entries] == [(1, "rbf"), (2, "bicubic")]
