@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from srstac.catalog.search import search
     from srstac.comparison import compare
     from srstac.engine.blur import estimate_psf
-    from srstac.engine.training import train
     from srstac.evaluation import Truth, evaluate
     from srstac.importer.items import import_files
     from srstac.io.access import Access
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from srstac.series.animation import timelapse
     from srstac.series.field_statistics import fields
     from srstac.stack.load import load
+    from srstac.training.job import train
 
 # Without `open`, so that `from srstac import *` leaves the built-in one alone.
 __all__ = [
@@ -42,7 +42,6 @@ _MODULES = {
     "catalog.search": ("search",),
     "comparison": ("compare",),
     "engine.blur": ("estimate_psf",),
-    "engine.training": ("train",),
     "evaluation": ("Truth", "evaluate"),
     "io.access": ("Access",),
     "output.batch": ("RunResult",),
@@ -57,6 +56,7 @@ _MODULES = {
     "series.field_statistics": ("fields",),
     "importer.items": ("import_files",),
     "stack.load": ("load",),
+    "training.job": ("train",),
 }
 
 

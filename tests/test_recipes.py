@@ -25,7 +25,7 @@ from tests.manual import ROOT, SIDE_PX, code_in, in_place_of, place_of, stand_in
 pytestmark = pytest.mark.slow
 
 POINT = (11.35, 46.5)
-SMALLER = {"--size 5km": "--size 480m", '"steps": 3000': '"steps": 1, "batch": 2'}
+SMALLER = {"--size 5km": "--size 480m", "--truth orthophotos": "-osteps=0 --truth orthophotos"}
 _, *_PARTS = re.split(r"^## (.*)", (ROOT / "docs/recipes.md").read_text("utf-8"), flags=re.M)
 RECIPES = dict(zip(_PARTS[::2], _PARTS[1::2], strict=True))
 COUNTS = (1e4 * ground((SIDE_PX,) * 2, bands=4)).astype("uint16")
@@ -180,9 +180,10 @@ def test_a_published_network(follow):
 
 
 def test_training(follow):
-    fine = ground((400, 400), bands=2).astype("float32")
-    for name, coarse, truth in zip(("red", "nir"), shoot(fine, 2), fine, strict=True):
-        write_raster(f"pairs/field/{name}.tif", coarse)
-        write_raster(f"pairs/field/{name}_fine.tif", truth, gsd=5)
-    record = follow("Training on your own pairs")["result"].sr.record
-    assert record.facts["weights"] == "mine.safetensors"
+    fine = ground((256, 512), bands=4)
+    red, _, _, nir = shoot(fine, 4).astype("float32")
+    write_raster("scenes/red.tif", red)
+    write_raster("scenes/nir.tif", nir)
+    write_raster("orthophotos/sheet.tif", (400 * fine**0.5).astype("uint8"), gsd=2.5)
+    follow("Training on your own pairs")
+    assert made("sharper")[1].facts["weights"] == "mine.safetensors"

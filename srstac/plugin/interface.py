@@ -23,7 +23,7 @@ from srstac.imaging import (
     estimate_motion,
 )
 from srstac.imaging.injection import GuidePair, on_output_grid
-from srstac.plugin.model_file import Model
+from srstac.plugin.model_file import Model, StoredModel
 
 StateT = TypeVar("StateT")
 
@@ -335,6 +335,9 @@ class Training:
     checkpoint: Model | None  # the last one saved by an interrupted training of the same inputs
     save_checkpoint: Callable[[Model], None]
     report: Callable[[str, int, int], None]  # progress: what is being done, steps done, in all
+    # Whether each scene's guide is the user's truth of the bands of the same names: on the output
+    # grid, in the reference's place and light, and NaN where the ground has changed.
+    has_truths: bool = False
 
 
 class Trainer(Algorithm[OptionsT], ABC):
@@ -344,6 +347,20 @@ class Trainer(Algorithm[OptionsT], ABC):
     """
 
     fine_tunes: ClassVar[bool] = False  # whether it takes `Training.start`
+    # The method's option that takes the model's file. A trainer that names it can be given truths.
+    model_option: ClassVar[str | None] = None
+
+    def adapt(self, scenes: Sequence[Scene], start: StoredModel | None) -> StoredModel | None:
+        """Gets ready to learn from the user's truths. It may replace `self.options`.
+
+        Args:
+            scenes: Those of the training, prepared as the method's default options need them.
+            start: The model that the user gave to fine-tune.
+
+        Returns:
+            The model to fine-tune, such as a shipped one. The default is `start`.
+        """
+        return start
 
     @abstractmethod
     def train(self, training: Training) -> Model:

@@ -180,7 +180,7 @@ def truth_on(
     grid = grid_of(result[names[0]])
     overlays = [Overlay.of(truth[name], grid) for name in names]
     for name, overlay in zip(names, overlays, strict=True):
-        _check_fineness(name, overlay)
+        check_fineness(name, overlay)
     ours, theirs = partial(read_bands, result, names), partial(_read, overlays)
     survey = Overlap.of(ours, theirs, tiles_of(grid.shape.yx))
     if not survey.blocks.size:
@@ -215,7 +215,8 @@ def _read(overlays: Sequence[Overlay], window: Window) -> Floats:
     return np.stack([overlay.read(window) for overlay in overlays])
 
 
-def _check_fineness(name: str, overlay: Overlay) -> None:
+def check_fineness(name: str, overlay: Overlay) -> None:
+    """Refuses a band of a truth that is coarser than the result."""
     fineness = np.sqrt(overlay.steps_px.prod())
     if not np.isfinite(fineness):
         raise UsageError("The truth's CRS cannot show the result's ground. Correct its CRS.")

@@ -31,7 +31,7 @@ from srstac.catalog.items import footprint
 from srstac.catalog.search import search
 from srstac.catalog.sensors import sensor_of
 from srstac.errors import NoFramesError, SrstacError, UsageError
-from srstac.imaging import Floats, block_repeat, fill_gaps
+from srstac.imaging import Floats, block_mean, block_repeat, fill_gaps
 from srstac.importer.files import holds_images, is_image
 from srstac.importer.images import Hints
 from srstac.importer.items import image_items
@@ -46,15 +46,21 @@ from srstac.stack.results import band_names
 from srstac.windows import Window, tiles_of
 
 NOTES = "notes"  # the attribute with what the user should know about the truth
+_LOCAL_FILE_ADVICE = "Give the truth (--truth) as a local image file instead."
 _UNNAMED = {"gray", "channel1"}
 _LOADING_FLAG = re.compile(r"\(--(header|requester-pays|no-mask)\b")
 
 # No measurement of these is on record. Tests hold the resampling to 2% of the detail.
 MAX_READ_PIXELS = 2048**2
 _TOLERANCE_PX = 1e-3
+_MAX_COMB = 4  # a truth with twice as many pixels to the result's is first averaged in blocks
 _REACH_PX = 32  # of the interpolation, in the truth's pixels
 _HALFWAY_TAPS = np.sinc(np.arange(-23.5, 24)) * np.kaiser(48, 6)  # a windowed sinc
 _MAX_CROP = 12  # result pixels: a plain image may have been cut to whole input pixels
+
+
+class BlankTruthError(UsageError):
+    """A truth, or one image of it, has no pixel with data."""
 
 
 def open_truth(
@@ -74,12 +80,27 @@ def open_truth(
         radiometry: (scale, offset) in place of what the truth declares.
         nodata: The stored value of a file's missing pixels.
     """
+    items = truth_items(place, Hints(bands=tuple(bands), nodata=nodata))
+    items, area = _near(items, like[band_names(like)[0]])
+    return open_items(items, like, area, radiometry)
+
+
+def truth_items(place: str | os.PathLike[str], hints: Hints) -> list[pystac.Item]:
+    """Lists the items of anything that `open_truth` takes."""
+    with advising_instead(_LOCAL_FILE_ADVICE):
+        return _items(os.fspath(place), hints)
+
+
+def open_items(
+    items: list[pystac.Item],
+    like: xr.Dataset,
+    area: list[float] | None,
+    radiometry: tuple[float, float] | None,
+) -> xr.Dataset:
+    """Does the work of `open_truth` for one acquisition of these items, in a bbox or whole."""
     wanted = {name: like[name].attrs.get("common_name") for name in band_names(like)}
-    first = like[next(iter(wanted))]
-    hints = Hints(bands=tuple(bands), nodata=nodata)
     decibels = any(like[name].attrs.get("units") == DECIBELS for name in wanted)
-    with advising_instead("Give the truth (--truth) as a local image file instead."):
-        items, area = _near(_items(os.fspath(place), hints), first)
+    with advising_instead(_LOCAL_FILE_ADVICE):
         own_names, notes = _own_names(items[-1], wanted)
         stack = _load(
             items, list(own_names.values()), bbox=area, radiometry=radiometry, decibels=decibels
@@ -111,7 +132,7 @@ def _load(items: list[pystac.Item], bands: list[str], **options: Any) -> xr.Data
         with quietly():
             return load(items, bands, max_frames=1, **options).isel(time=0)
     except NoFramesError:
-        raise UsageError(
+        raise BlankTruthError(
             "The truth has no pixels with data: all are nodata or masked. Give another."
         ) from None
 
@@ -266,9 +287,14 @@ class Overlay:
         total = np.zeros(window.shape, np.float32)
         if not np.isfinite(exact).all():  # beyond the reach of the truth's projection
             return total + np.nan
+        block = max(int(self.steps_px.min() // _MAX_COMB), 1)
+        exact /= block
         top, left = (math.floor(axis.min()) - _REACH_PX for axis in exact)
         bottom, right = (math.ceil(axis.max()) + _REACH_PX for axis in exact)
-        source = read_window(self.band, Window(top, left, bottom - top, right - left))
+        needed = Window(top, left, bottom - top, right - left).scaled(block)
+        if needed.overlap(Window(0, 0, *self.band.shape)).is_empty:
+            return total + np.nan
+        source = block_mean(read_window(self.band, needed), block)
         zoom = 1
         if self.steps_px.min() < 2:  # a finer truth has nothing up there to lose
             zoom = 2
@@ -277,7 +303,7 @@ class Overlay:
             RectBivariateSpline(*nodes, zoom * (axis - start - 0.5))
             for axis, start in zip(exact, (top, left), strict=True)
         )
-        samples = list(product(*map(_comb, self.steps_px)))
+        samples = list(product(*map(_comb, self.steps_px / block)))
         for dy, dx in samples:
             x, y = (at(rows + dy, cols + dx).astype(np.float32) for at in (col_at, row_at))
             total += cv2.remap(source, x, y, cv2.INTER_LANCZOS4)

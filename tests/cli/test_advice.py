@@ -72,6 +72,7 @@ PLAN = "--method bicubic --dry-run"
 RUN = "--method bicubic --out out"
 SCSR = "train scsr {frames} -o atoms=8 -o patches=1000 -o iterations=1"
 MAGIGAN = "-o features=4 -o trunk_blocks=0 -o batch=1 -o steps=1 -o adversarial_steps=0 --out model"
+PAIRS = "train magigan {wide} -o steps=0 -o batch=1 --out model"
 SIMULATE = "--frames 2 --out simulated"
 MANY_BANDS = ",".join(f"b{number}" for number in range(33))
 NEXT_STEPS = [
@@ -244,11 +245,11 @@ CASES = [
          "no band that is a finer truth.*--truth", "evaluate {result} --truth {truth}"),
     Case("srstac.cli.options:truth_options.bundled", "evaluate {result} --match-light",
          "describe a truth.*--truth", "--truth {truth}"),
-    Case("srstac.validation.truth:open_truth", "evaluate {result} --truth {private_files}",
+    Case("srstac.validation.truth:_LOCAL_FILE_ADVICE", "evaluate {result} --truth {private_files}",
          r"Forbidden\. Give the truth \(--truth\) as a local", "--truth {named_truth}"),
-    Case("srstac.validation.truth:open_truth", "evaluate {result} --truth {billed}",
+    Case("srstac.validation.truth:_LOCAL_FILE_ADVICE", "evaluate {result} --truth {billed}",
          r"reading it\. Give the truth \(--truth\) as a local", "--truth {named_truth}"),
-    Case("srstac.validation.truth:open_truth", "evaluate {result} --truth {misplaced_mask}",
+    Case("srstac.validation.truth:_LOCAL_FILE_ADVICE", "evaluate {result} --truth {misplaced_mask}",
          r"differ in CRS\. Give the truth \(--truth\) as a local", "--truth {named_truth}"),
     Case("srstac.validation.truth:_items", "evaluate {result} --truth {truth} --truth-nodata 0",
          "--truth-bands and --truth-nodata. are for image files",
@@ -328,13 +329,25 @@ CASES = [
          "lower --modules to 3", "--modules 3"),
 
     # Training
-    Case("srstac.engine.training:TrainingJob.__post_init__", f"{SCSR} --out {{taken}}",
+    Case("srstac.training.job:TrainingJob.__post_init__", f"{SCSR} --out {{taken}}",
          "exists.*--overwrite", "--overwrite"),
-    Case("srstac.engine.training:TrainingJob.__post_init__",
+    Case("srstac.training.job:TrainingJob.__post_init__",
          f"{SCSR} --out model --from {{without_fine_tuning}}",
          "cannot fine-tune.*--from", f"{SCSR} --out model"),
-    Case("srstac.engine.training:train", f"{SCSR} --max-scenes 1 --out model",
+    Case("srstac.training.job:train", f"{SCSR} --max-scenes 1 --out model",
          "1 of 2 scenes.*--max-scenes", "--max-scenes 2 --out other"),
+    Case("srstac.training.job:TrainingJob.__post_init__", f"{SCSR} --out model --truth {{truth}}",
+         "cannot learn from a truth.*--truth", f"{SCSR} --out model"),
+    Case("srstac.training.job:TrainingJob.__post_init__",
+         f"{PAIRS} --bands red --truth {{photo}} --guide nir", "or from a guide.*--guide",
+         f"{PAIRS} --bands red --truth {{photo}}"),
+    Case("srstac.cli.train:train", f"{PAIRS} --bands red --truth-bands red,blue,green",
+         "Name it with --truth", "--truth {photo}"),
+    Case("srstac.training.pairs:_grid", f"{PAIRS} --bands red,swir16 --truth {{photo}}",
+         "differ in resolution.*--bands", f"{PAIRS} --bands red --truth {{photo}}"),
+    Case("srstac.training.pairs:Pairing.check_band_order",
+         f"{PAIRS} --bands rgb --truth {{photo}}", "looks more like.*--truth-bands",
+         "--truth-bands red,blue,green"),
 
     # The methods
     Case("srstac_fourier.permittivity:Polarisations.find",
@@ -537,6 +550,22 @@ def result(shelf, frames):
 @pytest.fixture(scope="module")
 def truth(shelf):
     return write_catalog(shelf / "truth", [{"red": FINE[0], "nir": FINE[1]}], gsd=5)
+
+
+@pytest.fixture(scope="module")
+def wide(shelf):
+    """A scene of two plots."""
+    red, blue = np.tile(RED, 2), np.tile(NIR, 2)
+    bands = {"red": red, "green": shoot(np.tile(ground((96, 96), 2), 2), 2)[0], "blue": blue}
+    return write_catalog(shelf / "wide", [bands | {"swir16": (red[::2, ::2], 20)}])
+
+
+@pytest.fixture(scope="module")
+def photo(shelf):
+    """Its ground in a picture whose green and blue are swapped."""
+    red, blue = np.tile(500 * FINE, 2)
+    green = np.tile(500 * ground((96, 96), 2)[0], 2)
+    return write_raster(shelf / "photo.tif", np.array([red, blue, green], "uint8"), gsd=5)
 
 
 @pytest.fixture(scope="module")

@@ -22,6 +22,7 @@ TRIES_PER_WINDOW, SPARE_TRIES = 20, 100
 LEAST_ERROR = 1e-3  # of a band's noise; a band with less has nothing to teach
 COLOUR_FLOOR = 0.1  # of two bands' errors together: the least unit of their difference's error
 MOST_BANDS_SHARE = 0.4  # of the choices of bands: those that take as many as they can
+TRANSPOSED_SHARE = 0.5  # of the patches
 
 
 class Example(NamedTuple):
@@ -90,12 +91,19 @@ def some_bands(count: int, rng: np.random.Generator) -> list[int]:
 class Batches:
     """A source of batches.
 
-    Examples are made afresh in rounds, each from its own seed, and the last few are kept.
+    Examples are made afresh in rounds, each from its own seed, and the last few are kept. Patches
+    are not transposed for `one_sensor`, whose blur may differ along and across its track.
     """
 
     def __init__(
-        self, sources: Sequence[tuple[Source, float]], size: int, steps: int, seed: int
+        self,
+        sources: Sequence[tuple[Source, float]],
+        size: int,
+        steps: int,
+        seed: int,
+        one_sensor: bool = False,
     ) -> None:
+        self.transposed_share = 0.0 if one_sensor else TRANSPOSED_SHARE
         self.sources, shares = zip(*sources, strict=True)
         self.shares = np.divide(shares, sum(shares))
         self.size = size
@@ -111,7 +119,8 @@ class Batches:
         shape = _shape(examples[rng.integers(len(examples))])
         alike = [example for example in examples if _shape(example) == shape]
         patches = [
-            _patch(alike[i], shape[1], rng) for i in rng.integers(len(alike), size=self.size)
+            _patch(alike[i], shape[1], self.transposed_share, rng)
+            for i in rng.integers(len(alike), size=self.size)
         ]
         arrays = [np.stack(same, dtype=np.float32) for same in zip(*patches, strict=True)]
         return Example(Evidence(*arrays[:3]), *arrays[3:])
@@ -139,12 +148,14 @@ def _shape(example: Example) -> tuple[int, int]:
     return bands, next((slots for slots in FRAME_SLOTS if slots >= frames), FRAME_SLOTS[-1])
 
 
-def _patch(example: Example, slots: int, rng: np.random.Generator) -> list[Array]:
+def _patch(
+    example: Example, slots: int, transposed_share: float, rng: np.random.Generator
+) -> list[Array]:
     """Cuts a patch, mirrors and transposes it at random, and shuffles its frames into `slots`."""
     height, width = example.contrast.shape[1:]
     top, left = (rng.integers(RIM_PX, n - RIM_PX - PATCH_PX + 1) for n in (height, width))
     down, across = rng.choice([-1, 1], 2)
-    transposes = rng.random() < 0.5
+    transposes = rng.random() < transposed_share
 
     def cut(array: Array) -> Array:
         if array.ndim == 1:

@@ -58,7 +58,8 @@ def train(training: Training, options: MagiganTrainingOptions) -> Model:
         series = SERIES_SHARE[training.scale] if options.series is None else options.series
         simulated = SimulatedPairs(ground, training.scale, options.smoothing, shape.layout, series)
         sources.append((simulated, 1 - REAL_SHARE))
-    batches = Batches(sources, options.batch, options.steps or ROUND_STEPS, training.seed)
+    planned_steps = options.steps or ROUND_STEPS
+    batches = Batches(sources, options.batch, planned_steps, training.seed, training.has_truths)
     run = Run(training, batches, shape.layout)
     with jax.default_device(find_device("auto")):
         if steps := options.steps:
@@ -82,6 +83,8 @@ def train(training: Training, options: MagiganTrainingOptions) -> Model:
             finisher = Finisher.untrained(rng)
             finisher = against_critic(FINISHER, finisher, options.learning_rate, generator)
             arrays |= to_arrays(finisher, FINISHER)
+        elif training.start and training.has_truths:  # a finisher serves any generator
+            arrays |= {n: a for n, a in training.start.arrays.items() if n.startswith(FINISHER)}
 
         sample = batches(0, rng)
         for name, generator in generators.items():

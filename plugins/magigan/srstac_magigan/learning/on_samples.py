@@ -16,6 +16,7 @@ from jax.scipy.ndimage import map_coordinates
 from srstac.imaging import Array, Floats, smooth
 from srstac.imaging.xla import find_device
 from srstac.plugin import Model, Training, UsageError
+from srstac_magigan.learning.examples import TRANSPOSED_SHARE
 from srstac_magigan.learning.run import Run
 from srstac_magigan.learning.sample_patches import PATCH_PX, Patches, joined, real_patches
 from srstac_magigan.learning.steps import Learner, Truths, make_optimiser, pixel_loss
@@ -41,7 +42,7 @@ def train_on_samples(training: Training, options: MagiganTrainingOptions) -> Mod
     patches: list[Patches] = []
     for index, scene in enumerate(training.scenes):
         training.report("Making patches", index, len(training.scenes))
-        patches += real_patches(scene, rng)
+        patches += real_patches(scene, rng, training.has_truths)
     if not patches:
         raise UsageError(
             "No scene has both a proven lattice and a band that a finer one is all but equal to. "
@@ -69,7 +70,11 @@ def learn(training: Training, options: MagiganTrainingOptions, parts: Sequence[P
             for scale in scales
         }
         counts = {scale: len(pool.errors) for scale, pool in pools.items()}
-        run = Run(training, lambda _, rng: _draw(counts, options.batch, rng), SAMPLES_LAYOUT)
+        # One sensor's blur may differ along and across its track, so its patches are only mirrored.
+        shares = np.array([0.5, 0.5, 0 if training.has_truths else TRANSPOSED_SHARE])
+        run = Run(
+            training, lambda _, rng: _draw(counts, options.batch, shares, rng), SAMPLES_LAYOUT
+        )
         step = partial(jax.jit(partial(_step, optimiser)), pools)
         start = Learner(network, optimiser.init(network))
         network = run.phase("fidelity", step, start, options.steps).network
@@ -93,12 +98,16 @@ def _architecture(start: Model | None, options: MagiganTrainingOptions) -> Sampl
     return SampleArchitecture(**start.facts["architecture"])
 
 
-def _draw(counts: Mapping[int, int], batch: int, rng: np.random.Generator) -> dict[int, _Draw]:
+def _draw(
+    counts: Mapping[int, int], batch: int, turn_shares: Floats, rng: np.random.Generator
+) -> dict[int, _Draw]:
     """Shares a batch among the scales of the truths, by their numbers of patches."""
     draws = {}
     for scale, count in sorted(counts.items()):
         size = max(round(batch * count / sum(counts.values())), 1)
-        draws[scale] = _Draw(rng.integers(count, size=size), rng.random((3, size)) < 0.5)
+        draws[scale] = _Draw(
+            rng.integers(count, size=size), rng.random((3, size)) < turn_shares[:, None]
+        )
     return draws
 
 

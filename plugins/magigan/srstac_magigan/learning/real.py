@@ -7,8 +7,7 @@ import numpy as np
 
 from srstac.imaging import Floats, Observations, Radiometry, block_repeat, observe, upsample
 from srstac.imaging.injection import GuidePair
-from srstac.imaging.pairs import real_truths
-from srstac.plugin import Scene, Tile, Training
+from srstac.plugin import Scene, Training
 from srstac_magigan.evidence import Draft
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.guidance import Guidance
@@ -19,6 +18,7 @@ from srstac_magigan.learning.truths import (
     fit_preference,
     nearest_frame,
     smooth_part,
+    truths_in,
 )
 from srstac_magigan.preference import Preference, frame_lights, measure_brightness, measure_traits
 
@@ -38,6 +38,7 @@ class RealPairs:
     layout: int
     days: dict[int, int]  # for each composite scene, the frame of its truth's day
     trait_weights: Floats | None  # by which a composite prefers its frames
+    are_given: bool  # whether the truths are the user's own
 
     @classmethod
     def of(
@@ -53,11 +54,11 @@ class RealPairs:
                 training.report("Finding the truths' days", index, len(scenes))
                 psfs = [band.psf for band in scene.bands]
                 tiles = scene.samples()
-                windows = [(t.observations, real_truths(_pair(t), psfs, False)[0]) for t in tiles]
+                windows = [(t.observations, truths_in(t, False, light=False)[0]) for t in tiles]
                 traits.append(measure_traits([frames for frames, _ in windows]))
                 days[index] = nearest_frame(windows, Fusion(psfs, scene.radiometry, scale))
         trait_weights = fit_preference(traits, list(days.values())) if days else None
-        return cls(scenes, scale, strength, layout, days, trait_weights)
+        return cls(scenes, scale, strength, layout, days, trait_weights, training.has_truths)
 
     def __call__(self, rng: np.random.Generator) -> Example | None:
         """Returns an example from a random window, or None if that has nothing to teach."""
@@ -66,9 +67,8 @@ class RealPairs:
         spare = np.add(scene.shape, 2 * RIM_PX - WINDOW_PX)
         top, left = (rng.integers(np.minimum(spare, 0), np.maximum(spare, 0) + 1) - RIM_PX).tolist()
         tile = scene.read(top, left, WINDOW_PX, WINDOW_PX)
-        pair = _pair(tile)
         psfs = [band.psf for band in scene.bands]
-        truths, used = real_truths(pair, psfs, light=day is None)
+        truths, used = truths_in(tile, self.are_given, light=day is None)
         if not used:
             return None
         bands = _with_a_truth(truths, rng)
@@ -88,9 +88,11 @@ class RealPairs:
         fused = fusion.solve(frames) if fuses else upsample(frames.anchor, fusion.scale)
 
         offer = None
-        guides = sorted(set(range(len(pair.guide))) - set(used))
+        assert tile.guide is not None
+        guides = sorted(set(range(len(tile.guide.pixels))) - set(used))
         if guides and self.layout > 1 and rng.random() < GUIDED_SHARE:
             guides = [guides[i] for i in some_bands(len(guides), rng)]
+            pair = tile.guide.paired(whole, tile.scale)
             guided = GuidePair(frames.anchor, pair.guide[guides], pair.usable[bands])
             offer = Guidance.fit([guided], fusion.psfs, self.scale)(guided)
         draft = Draft(fused, fuses, frames, fusion, reference, offer)
@@ -98,11 +100,6 @@ class RealPairs:
         if day is not None:
             truths = _without_light(truths, draft, _frame(whole, day, bands))
         return make_example(draft, truths, self.layout)
-
-
-def _pair(tile: Tile) -> GuidePair:
-    assert tile.guide is not None
-    return tile.guide.paired(tile.observations, tile.scale)
 
 
 def _with_a_truth(truths: Floats, rng: np.random.Generator) -> list[int]:

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from srstac.imaging import Array, Floats, Observations, block_repeat, crop
-from srstac.imaging.pairs import real_truths
 from srstac.imaging.scattered import FINENESS, predict_samples
 from srstac.plugin import Guide, Scene
 from srstac_magigan.guidance import Guidance
 from srstac_magigan.learning.examples import COLOUR_FLOOR, MIN_KNOWN, some_bands
-from srstac_magigan.learning.truths import check_truth_scale, smooth_part
+from srstac_magigan.learning.truths import check_truth_scale, smooth_part, truths_in
 from srstac_magigan.on_samples.draft import Drafting, SampleDraft, Shown
 
 # No measurement is on record for these.
@@ -46,12 +45,16 @@ class Patches(NamedTuple):
         return int(self.wanted.shape[-1] // PATCH_PX)
 
 
-def real_patches(scene: Scene, rng: np.random.Generator) -> Iterator[Patches]:
-    """Yields a scene's patches, whose truths are the guide bands that are all but its own."""
+def real_patches(
+    scene: Scene, rng: np.random.Generator, are_given: bool = False
+) -> Iterator[Patches]:
+    """Yields a scene's patches, whose truths are the guide bands that are all but its own.
+
+    `are_given` says that the guide is the user's own truth.
+    """
     if scene.sampling is None or scene.sampling.reference is None:
         return
     drafting = Drafting.of(scene, scene.sampling)
-    psfs = [band.psf for band in scene.bands]
     counts = [-(-size // WINDOW_PX) for size in scene.shape]
     steps_px = [size // count for size, count in zip(scene.shape, counts, strict=True)]
     size_px = [max(step, PATCH_PX) + 2 * MARGIN_PX for step in steps_px]
@@ -61,7 +64,7 @@ def real_patches(scene: Scene, rng: np.random.Generator) -> Iterator[Patches]:
         if tile.guide is None:
             return
         check_truth_scale(tile.guide, scene.scale)
-        truths, used = real_truths(tile.guide.paired(tile.observations, scene.scale), psfs)
+        truths, used = truths_in(tile, are_given)
         spare = sorted(set(range(len(tile.guide.pixels))) - set(used))
         guide = None
         if spare and rng.random() < GUIDED_SHARE:

@@ -11,7 +11,8 @@ from scipy.special import log_softmax
 
 from srstac.imaging import Floats, Observations, block_mean, fill_gaps, local_mean
 from srstac.imaging.operators import predict_frames
-from srstac.plugin import Guide, UsageError
+from srstac.imaging.pairs import real_truths
+from srstac.plugin import Guide, Tile, UsageError
 from srstac_magigan.fusion import Fusion
 from srstac_magigan.preference import TRAITS
 
@@ -28,6 +29,22 @@ def check_truth_scale(guide: Guide | None, scale: int) -> None:
             f"To serve as the truth, the guide needs bands that are {scale} times finer. "
             "Change the guide (--guide) or the scale (--scale)."
         )
+
+
+def truths_in(tile: Tile, are_given: bool, light: bool = True) -> tuple[Floats, list[int]]:
+    """Returns what `real_truths` does, for a tile with a guide.
+
+    Truths that `are_given` by the user have been aligned and matched, and are taken as they are.
+    """
+    guide = tile.guide
+    assert guide is not None
+    if not are_given:
+        psfs = [band.psf for band in tile.bands]
+        return real_truths(guide.paired(tile.observations, tile.scale), psfs, light)
+    by_name = {band.name: plane for band, plane in zip(guide.bands, guide.pixels, strict=True)}
+    missing = np.full_like(guide.pixels[0], np.nan)
+    truths = np.stack([by_name.get(band.name, missing) for band in tile.bands])
+    return truths, list(range(len(by_name)))
 
 
 def nearest_frame(windows: Sequence[tuple[Observations, Floats]], fusion: Fusion) -> int:

@@ -9,24 +9,34 @@ from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Unpack
 
 import pystac
 import shapely
 import xarray as xr
 
+from srstac.catalog.items import footprint
 from srstac.catalog.search import names
 from srstac.engine.plan import prepare_scenes
 from srstac.engine.settings import Settings, check_fit
 from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
+from srstac.evaluation import Truth
+from srstac.importer.images import Hints
 from srstac.plugin import Needs, Scene, Trainer, Training
 from srstac.plugin.model_file import Model, StoredModel, load_model, save_model
-from srstac.plugin.registry import create_trainer
+from srstac.plugin.registry import create_method, create_trainer
 from srstac.process import gpu_memory_on_demand, running_methods
 from srstac.progress import Report, counted, reporter
+from srstac.schema import Json
 from srstac.source import Selection, Source, SourceLike
+from srstac.training import held_out
+from srstac.training.pairs import Pairing, hold_out
+from srstac.validation.mosaic import Mosaic
 
 logger = logging.getLogger(__name__)
+
+Loader = Callable[[], xr.Dataset]
 
 SAME_PLACE_OVERLAP = 0.5  # intersection over union of two footprints; not measured
 
@@ -40,6 +50,7 @@ class TrainingJob:
     scale: int = 2
     seed: int = 0
     guide: Sequence[str] = ()
+    truth: Truth | None = None
     mtf: float | None = None
     start: Path | None = None
     credit: str = ""
@@ -51,6 +62,14 @@ class TrainingJob:
             raise UsageError(
                 f"{self.trainer.name} cannot fine-tune a model. "
                 "Leave out the one to start from (--from, or start=)."
+            )
+        if self.truth and not self.trainer.model_option:
+            raise UsageError(
+                f"{self.trainer.name} cannot learn from a truth. Leave it out (--truth, or truth=)."
+            )
+        if self.truth and self.guide:
+            raise UsageError(
+                "A model learns from a truth or from a guide (--guide). Give only one."
             )
         if self.out.is_dir() or (self.out.exists() and not self.overwrite):
             raise UsageError(
@@ -73,6 +92,7 @@ def train(
     options: Mapping[str, Any] | None = None,
     seed: int = 0,
     guide: str | Sequence[str] = (),
+    truth: Truth | str | Path | None = None,
     mtf: float | None = None,
     max_scenes: int = 100,
     start: str | Path | None = None,
@@ -90,6 +110,9 @@ def train(
         options: The method's training options, which `srstac train --help` lists.
         seed: Seeds the choice of scenes and the trainer.
         guide: Finer bands, as a real truth for the others.
+        truth: Finer images of the same ground on any grids, in a file, a folder or a catalog. They
+            are aligned, given the scenes' light and cleared of change. A fifth of the places is
+            held out, and the gain there over the shipped model is logged and kept in the file.
         mtf: The sensor's transfer at Nyquist, if not its usual one.
         max_scenes: Of more scenes than this, a random choice is used.
         start: A model to fine-tune.
@@ -106,23 +129,26 @@ def train(
     """
     started = time.perf_counter()
     trainer = create_trainer(method, options or {})
+    if truth is not None and not isinstance(truth, Truth):
+        truth = Truth(truth)
     job = TrainingJob(
         trainer=trainer, out=Path(out), scale=scale, seed=seed, guide=names(guide), mtf=mtf,
-        start=Path(start) if start else None, credit=credit, overwrite=overwrite,
+        start=Path(start) if start else None, truth=truth, credit=credit, overwrite=overwrite,
     )  # fmt: skip
     is_many = isinstance(sources, list | tuple) and not all(
         isinstance(x, pystac.Item) for x in sources
     )
     origins: Any = sources if is_many else [sources]
+    mosaic = job.truth and _mosaic(job.truth, job.out)
     stacks = []
+    scene_count = 0
     for origin in origins:
         source = Source(origin, selection)
         source.refuse_as_output([str(out)])
-        if source.is_stack:
-            stacks.append(partial(source.load, job.guide, []))
-            continue
-        for items in _by_scene(source.items, trainer.needs):
-            stacks.append(partial(source.load, job.guide, items))
+        groups = [[]] if source.is_stack else _by_scene(source.items, trainer.needs)
+        scene_count += len(groups)
+        near = (items for items in groups if not mosaic or _may_have_truth(items, mosaic))
+        stacks += [partial(source.load, job.guide, items) for items in near]
     if len(stacks) > max_scenes:
         logger.info(
             "Using %d of %d scenes, which is the limit (--max-scenes, or max_scenes=).",
@@ -130,70 +156,138 @@ def train(
             len(stacks),
         )
         stacks = random.Random(seed).sample(stacks, max_scenes)
-    scene_count = _train(job, stacks)
-    seconds = time.perf_counter() - started
-    logger.info("Wrote %s\n  from %s, in %.0f s", job.out, counted(scene_count, "scene"), seconds)
+
+    start_model = load_model(job.start, trainer.name) if job.start else None
+    with reporter(True) as report, gpu_memory_on_demand(), running_methods():
+        if mosaic:
+            pairing = _paired(job, mosaic, stacks, report)
+            model, record = _learn_from_truths(job, pairing, scene_count, start_model, report)
+        else:
+            model, record = _learn(job, _scenes(job, stacks, report), start_model, report)
+    save_model(job.out, trainer.name, model, record)
+    job.checkpoint.unlink(missing_ok=True)
+
+    scenes = counted(record["truth"]["scenes"] if mosaic else len(record["scenes"]), "scene")
+    logger.info("Wrote %s\n  from %s, in %.0f s", job.out, scenes, time.perf_counter() - started)
+    if mosaic:
+        held_out.announce(record["held_out"])
     return job.out
 
 
-def _train(job: TrainingJob, stacks: Sequence[Callable[[], xr.Dataset]]) -> int:
-    """Trains on the stacks that load, writes the model, and returns the number of scenes."""
-    start = load_model(job.start, job.trainer.name) if job.start else None
+def _learn(
+    job: TrainingJob,
+    scenes: Sequence[Scene],
+    start: StoredModel | None,
+    report: Report,
+    truth: Json | None = None,
+) -> tuple[Model, Json]:
+    """Trains or resumes, and returns the model and the record of what made it.
+
+    `truth` describes the user's truth, if the scenes have it as their guides.
+    """
     checkpoint = None
     if job.checkpoint.exists():
         checkpoint = load_model(job.checkpoint, job.trainer.name)
         _keep_earlier_defaults(job.trainer, checkpoint.training.get("options", {}))
-    with reporter(True) as report:
-        scenes = _scenes(job, stacks, report)
-        record = {
-            "options": job.trainer.options.model_dump(mode="json"),
-            "scale": job.scale,
-            "seed": job.seed,
-            "guide": list(job.guide),
-            "mtf": job.mtf,
-            "start_sha256": start and start.sha256,
-            "scenes": [_summary(scene) for scene in scenes],
-        }
-        training = Training(
-            scenes=scenes,
-            scale=job.scale,
-            seed=job.seed,
-            start=start,
-            checkpoint=checkpoint and _resumed(job, checkpoint, record),
-            save_checkpoint=lambda model: save_model(
-                job.checkpoint, job.trainer.name, model, record
-            ),
-            report=report,
-        )
-        with gpu_memory_on_demand(), running_methods():
-            model = job.trainer.train(training)
-    record |= {"credit": job.credit, "srstac_version": version("srstac")}
-    save_model(job.out, job.trainer.name, model, record)
-    job.checkpoint.unlink(missing_ok=True)
-    return len(scenes)
+    record = {
+        "options": job.trainer.options.model_dump(mode="json"),
+        "scale": job.scale,
+        "seed": job.seed,
+        "guide": list(job.guide),
+        "mtf": job.mtf,
+        "start_sha256": start and start.sha256,
+        "scenes": [_summary(scene) for scene in scenes],
+    }
+    if truth:
+        record["truth"] = truth
+    training = Training(
+        scenes=scenes,
+        scale=job.scale,
+        seed=job.seed,
+        start=start,
+        checkpoint=checkpoint and _resumed(job, checkpoint, record),
+        save_checkpoint=lambda model: save_model(job.checkpoint, job.trainer.name, model, record),
+        report=report,
+        has_truths=bool(truth),
+    )
+    model = job.trainer.train(training)
+    return model, record | {"credit": job.credit, "srstac_version": version("srstac")}
 
 
-def _scenes(
-    job: TrainingJob,
-    stacks: Sequence[Callable[[], xr.Dataset]],
-    report: Report,
-) -> list[Scene]:
-    """Loads and prepares each stack, and leaves out those without readable, clear frames."""
+def _learn_from_truths(
+    job: TrainingJob, pairing: Pairing, scene_count: int, start: StoredModel | None, report: Report
+) -> tuple[Model, Json]:
+    """Does what `_learn` does on most plots, and adds the score on the others to the record."""
+    truth = pairing.summary(scene_count)
+    plots, unseen = hold_out(pairing.plots, job.seed)
+    scenes = [scene for plot in plots for scene in plot.scenes()]
+    start = job.trainer.adapt(scenes, start)
+    model, record = _learn(job, scenes, start, report, truth)
+    if start:  # whose data lives on in the model
+        record["credit"] = f"{job.credit} {start.training.get('credit', '')}".strip()
+    with TemporaryDirectory(prefix="srstac-") as folder:
+        path = Path(folder, job.out.name)
+        save_model(path, job.trainer.name, model, record)
+        trained = create_method(job.trainer.name, {str(job.trainer.model_option): path})
+        record["held_out"] = held_out.score(unseen, trained, report)
+    return model, record
+
+
+def _mosaic(truth: Truth, out: Path) -> Mosaic:
+    """Lists the truth's images, none of which may be replaced by the model."""
+    if isinstance(truth.source, xr.Dataset):
+        raise UsageError("To train on, the truth has to be in files or a catalog. Give its path.")
+    hints = Hints(bands=names(truth.bands), nodata=truth.nodata)
+    mosaic = Mosaic.of(truth.source, hints, truth.radiometry)
+    Source(mosaic.items, {}).refuse_as_output([str(out)], truth.source)
+    return mosaic
+
+
+def _may_have_truth(items: Sequence[pystac.Item], mosaic: Mosaic) -> bool:
+    """Tells whether a scene is worth loading: it meets the truth, or does not say where it lies."""
+    outlines = [footprint(item) for item in items]
+    return not (outlines and all(outlines)) or len(mosaic.covers(outlines)) > 0
+
+
+def _paired(job: TrainingJob, mosaic: Mosaic, stacks: Sequence[Loader], report: Report) -> Pairing:
+    """Pairs each stack that loads with the truth."""
+    assert job.truth is not None
+    settings = Settings(method=job.trainer.name, scale=job.scale, mtf=job.mtf)
+    pairing = Pairing(
+        mosaic, settings, len(stacks), job.seed, job.truth.register, bool(job.truth.bands)
+    )
+    _for_each(stacks, pairing.add, report)
+    pairing.check_band_order()
+    return pairing
+
+
+def _scenes(job: TrainingJob, stacks: Sequence[Loader], report: Report) -> list[Scene]:
+    """Prepares each stack that loads."""
     scenes = []
-    for index, load in enumerate(stacks):
-        report("Preparing scenes", index, len(stacks))
-        try:
-            stack = load()
-            guide = [name for name in job.guide if name in stack]  # only some have a finer truth
-            settings = Settings(method=job.trainer, scale=job.scale, guide=guide, mtf=job.mtf)
-            scenes += prepare_scenes(settings.job(stack), {}, [job.scale])
-        except (NoFramesError, ReadError) as error:
-            if not scenes and index == len(stacks) - 1:
-                raise
-            logger.warning("Leaving out scene %d of %d. %s", index + 1, len(stacks), error)
+
+    def prepare(stack: xr.Dataset) -> None:
+        guide = [name for name in job.guide if name in stack]  # only some have a finer truth
+        settings = Settings(method=job.trainer, scale=job.scale, guide=guide, mtf=job.mtf)
+        scenes.extend(prepare_scenes(settings.job(stack), {}, [job.scale]))
+
+    _for_each(stacks, prepare, report)
     if not scenes:
         raise NoFramesError("There is nothing to train on. Widen the search.")
     return scenes
+
+
+def _for_each(stacks: Sequence[Loader], use: Callable[[xr.Dataset], None], report: Report) -> None:
+    """Loads and uses each stack. It leaves out any without readable, clear frames, but not all."""
+    failures = 0
+    for index, load in enumerate(stacks):
+        report("Preparing scenes", index, len(stacks))
+        try:
+            use(load())
+        except (NoFramesError, ReadError) as error:
+            failures += 1
+            if failures == len(stacks):
+                raise
+            logger.warning("Leaving out scene %d of %d. %s", index + 1, len(stacks), error)
 
 
 def _summary(scene: Scene) -> dict[str, Any]:
