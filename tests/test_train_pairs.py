@@ -5,7 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
+from affine import Affine
 from click.testing import CliRunner
+from odc.geo.geobox import GeoBox
 from scipy import ndimage
 
 import srstac
@@ -13,10 +16,12 @@ from srstac.cli import main
 from srstac.imaging import ForwardModel, Psf
 from srstac.plugin import load_model
 from srstac.training import matching
+from srstac.validation.truth import Overlay
+from srstac.windows import Window
 from srstac_magigan import weights
 from srstac_magigan.learning import run
 from srstac_magigan.learning.trainer import MagiganTrainer
-from testkit.builders import CORNER, make_item, save_catalog, write_raster
+from testkit.builders import CORNER, CRS, make_item, save_catalog, write_raster
 from testkit.shifted import MTF, ground, rms, shoot
 from tests.pushbroom import product
 
@@ -45,6 +50,16 @@ def test_the_shift_is_measured_and_other_ground_has_none():
     shift_px = matching.measure_shift(shoot(FINE, 2), photo, SENSOR)
     assert shift_px == pytest.approx([0.7, -0.4], abs=0.05)
     assert matching.measure_shift(shoot(FINE, 2), np.ones_like(photo), SENSOR) is None
+
+
+def test_a_far_finer_photo_is_read_as_the_mean_of_each_pixel():
+    photo = ndimage.zoom(FINE[0, :40, :40], 13).astype("float32")
+    own = GeoBox(photo.shape, Affine(0.2, 0, 0, 0, -0.2, 0), CRS)
+    onto = GeoBox((32, 32), Affine(2.6, 0, 0, 0, -2.6, 0), CRS)
+    overlay = Overlay(xr.Variable(("y", "x"), photo), own, onto, shift_px=(2 / 13, 5 / 13))
+    means = photo[2:418, 5:421].reshape(32, 13, 32, 13).mean(axis=(1, 3))
+    resampled = overlay._resampled(Window(0, 0, 32, 32))
+    assert rms(resampled - means) < 0.02 * means.std()
 
 
 @pytest.fixture

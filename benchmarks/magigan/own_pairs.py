@@ -41,6 +41,7 @@ GAMMAS = (1.8, 2.6)
 CHANGED_SHARE = 0.25
 FIELDS = 30  # in a scene
 WITHOUT_PARTNER = 2  # scenes
+UNSEEN_KINDS = ("Desert", "Desert", "Fields", "Fields", "Town", "Town")
 
 
 def same_mean_and_contrast(coarse, fine, kept, sensor):
@@ -183,10 +184,9 @@ def main(cases):
                 )  # fmt: skip
             record = load_model(weights, "magigan").training
             gains = [gain_db(*x, weights) for x in zip(items[len(seen) :], unseen, strict=True)]
-            figures = record["held_out"]["gain_db"], np.mean(gains), min(gains)
-            print(case, np.round(gains, 2), flush=True)
+            figures = record["held_out"]["gain_db"], np.mean(gains), *gains
             rows.append((case, record["options"]["learn"], *map(signed, figures)))
-    print_table(("Case", "Network", "Reported, dB", "Unseen scenes, dB", "The worst of them"), rows)
+    print_table(("Case", "Network", "Reported", "Unseen", *UNSEEN_KINDS), rows)
 
 
 if __name__ == "__main__":

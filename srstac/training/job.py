@@ -31,7 +31,7 @@ from srstac.progress import Report, counted, reporter
 from srstac.schema import Json
 from srstac.source import Selection, Source, SourceLike
 from srstac.training import held_out
-from srstac.training.pairs import Pairing, hold_out
+from srstac.training.pairs import TruthPairing, hold_out
 from srstac.validation.mosaic import Mosaic
 
 logger = logging.getLogger(__name__)
@@ -215,7 +215,11 @@ def _learn(
 
 
 def _learn_from_truths(
-    job: TrainingJob, pairing: Pairing, scene_count: int, start: StoredModel | None, report: Report
+    job: TrainingJob,
+    pairing: TruthPairing,
+    scene_count: int,
+    start: StoredModel | None,
+    report: Report,
 ) -> tuple[Model, Json]:
     """Does what `_learn` does on most plots, and adds the score on the others to the record."""
     truth = pairing.summary(scene_count)
@@ -249,11 +253,13 @@ def _may_have_truth(items: Sequence[pystac.Item], mosaic: Mosaic) -> bool:
     return not (outlines and all(outlines)) or len(mosaic.covers(outlines)) > 0
 
 
-def _paired(job: TrainingJob, mosaic: Mosaic, stacks: Sequence[Loader], report: Report) -> Pairing:
+def _paired(
+    job: TrainingJob, mosaic: Mosaic, stacks: Sequence[Loader], report: Report
+) -> TruthPairing:
     """Pairs each stack that loads with the truth."""
     assert job.truth is not None
     settings = Settings(method=job.trainer.name, scale=job.scale, mtf=job.mtf)
-    pairing = Pairing(
+    pairing = TruthPairing(
         mosaic, settings, len(stacks), job.seed, job.truth.register, bool(job.truth.bands)
     )
     _for_each(stacks, pairing.add, report)

@@ -89,7 +89,7 @@ class _PlotReader:
 
 
 @dataclass(eq=False)
-class Pairing:
+class TruthPairing:
     """Gathers the plots of one scene after another, and counts what it leaves out."""
 
     mosaic: Mosaic

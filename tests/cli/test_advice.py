@@ -345,7 +345,7 @@ CASES = [
          "Name it with --truth", "--truth {photo}"),
     Case("srstac.training.pairs:_grid", f"{PAIRS} --bands red,swir16 --truth {{photo}}",
          "differ in resolution.*--bands", f"{PAIRS} --bands red --truth {{photo}}"),
-    Case("srstac.training.pairs:Pairing.check_band_order",
+    Case("srstac.training.pairs:TruthPairing.check_band_order",
          f"{PAIRS} --bands rgb --truth {{photo}}", "looks more like.*--truth-bands",
          "--truth-bands red,blue,green"),
 
