@@ -26,6 +26,7 @@ UNCERTAINTY_LIMITS = (0.5, 1.5)  # of the contrast; good results of the training
 MOST_DETAIL_KEPT = (
     1.6  # good results of the training scenes reach 1.34, and a wrong blur starts at 2.1
 )
+MOST_ROUGHNESS = 1.65  # in the average gradient; good results of those scenes reach 1.57
 HALO_LIMITS = (0.008, 0.016)
 FRINGE_LIMITS = (0.1, 0.25)
 LEAST_FRINGES = 0.005  # less would be shown as 0%
@@ -146,8 +147,8 @@ def _gain(record: Record) -> Judgement:
     value = f"about {gain.db:+.1f} dB"
     if _is_refuted(record):
         sentence = (
-            "The result predicts raw samples that it was not given hardly better than "
-            f"interpolation does ({gain.predicted_db:+.1f} dB), so its detail is not to be trusted."
+            "The raw samples do not bear the result out, so its detail is not to be trusted. It "
+            f"predicts hidden ones by {gain.predicted_db:+.1f} dB over interpolation."
         )
         return "none", "poor", sentence
     sentence = (
@@ -162,11 +163,19 @@ def _is_refuted(record: Record) -> bool:
     """Tells whether the hidden band shows a result to be no truer than interpolation.
 
     Of two bands, the one that is left may predict little, so a close fit to it has a say too.
+    Bands that are misplaced alike predict each other, but are rough and do not fit.
     """
     gain = record.quality.gain
-    if gain is None or gain.predicted_db > CLEAR_GAIN_DB:
+    if gain is None:
         return False
-    return gain.predicted_db <= 0 or _consistency(record)[1] != "good"
+    is_doubtful = gain.predicted_db <= CLEAR_GAIN_DB or _is_rough(record)
+    return gain.predicted_db <= 0 or (is_doubtful and _consistency(record)[1] != "good")
+
+
+def _is_rough(record: Record) -> bool:
+    """Tells whether an unguided result is as rough as samples in wrong places make it."""
+    bands = [x for x in record.quality.bands.values() if x.gradient_before and not record.guide]
+    return any((x.gradient_after or 0) > MOST_ROUGHNESS * (x.gradient_before or 0) for x in bands)
 
 
 def _held_out(record: Record) -> Judgement:
