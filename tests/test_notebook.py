@@ -184,7 +184,7 @@ def test_a_series_opens_as_one_cube_on_the_union_of_its_grids(tmp_path):
         make_item(tmp_path, "june", {"red": FRAMES[0, 0]}),
         make_item(tmp_path, "july", {"red": FRAMES[1, 0]}, day=40, corner=moved),
     ]
-    june, july = srstac.run(items, tmp_path / "out", method="bicubic", every="month")
+    june, july = srstac.run(items, tmp_path / "out", method="bicubic", every="month", align=False)
     cube = srstac.open_series(tmp_path / "out")
     assert (cube["red"].shape, cube["support"].dtype) == ((2, 102, 144), np.uint8)
     assert cube["red"].chunks

@@ -234,4 +234,4 @@ def test_a_finer_band_that_is_no_truth_is_learnt_as_a_guide(monkeypatch):
     rng = np.random.default_rng(0)
     patches = next(sample_patches.real_patches(scene, rng))
     assert patches.shown.fine[:, 3 * draft.COMPONENTS :].any()
-    assert real.RealPairs([scene], 2, 0.17, 2, {}, None)(rng).guide.any()
+    assert real.RealPairs([scene], 2, 0.17, 2, {}, None, are_given=False)(rng).guide.any()
