@@ -97,7 +97,8 @@ def run(
     `method` to `raw_samples` are as in `super_resolve`.
 
     Args:
-        source: What `search` takes, items, or what `import_files` takes.
+        source: What `search` takes, items, or what `import_files` takes. A list may name several
+            catalogs. Beside Sentinel-2, each date of Landsat is guided by its nearest clear ones.
         out: The catalog to add to: a folder, or an s3://, gs:// or az:// URL. A name such
             as "sharp.tif" gives one multi-band COG, with its item beside it. "cube.zarr" or
             "cube.nc" gives a cube of time, y and x, which `open_series` opens.
@@ -123,6 +124,7 @@ def run(
     >>> done.item.properties["srstac:method"]
     'fourier'
     """
+    has_scale = scale is not None
     scale = usual_scale(method, options) if scale is None else scale
     settings = Settings(
         method=method, scale=scale, options=options or {}, guide=list(names(guide)), mtf=mtf,
@@ -154,6 +156,9 @@ def run(
         logger.info("%s", as_text(understood))
     check_band_count(len({*imagery.bands, *settings.guide}))
     parts = imagery.partitions(every)
+    guide_scale = max((part.guide_scale or 0 for part in parts), default=0)
+    if not has_scale and settings.takes_guide_dates and guide_scale in settings.needs.scales:
+        settings = replace(settings, scale=guide_scale)
     if not out or dry_run:
         plan = describe_run(parts, partial(job_for, settings, imagery), imagery, settings)
         return plan | {"files": understood}

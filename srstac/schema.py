@@ -88,6 +88,18 @@ class ControlFrame(_Model):
     """The series shows its ground so far from where its files do: (row, column), in its pixels."""
 
 
+class GuideFrame(_Model):
+    """A date of a finer sensor that guided a result."""
+
+    id: str
+    acquired: datetime
+    items: list[str]
+    """The ids of the items that it was read from."""
+    hrefs: list[str]
+    files_digest: str
+    bands: list[str]
+
+
 class DroppedFrame(_Model):
     id: str
     reason: str
@@ -248,6 +260,8 @@ class Record(_Model):
     reference: str | None
     """The frame that the result shows; null for a composite."""
     guide: list[str]
+    guide_frames: list[GuideFrame] = []
+    """The dates of a finer sensor that lent their detail, the nearest first."""
     helper_bands: list[str] = []
     """Bands of the reference that were not asked for, and whose raw samples were used."""
     indices: dict[str, str] = {}

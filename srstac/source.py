@@ -1,5 +1,6 @@
 """The imagery that a user names: a catalog, files, items or a stack, and the choice made of it."""
 
+import logging
 import os
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -16,11 +17,12 @@ import xarray as xr
 from srstac.catalog.area import BboxLike, area_from, bbox_around
 from srstac.catalog.bands import all_bands
 from srstac.catalog.indices import may_be_index, name_and_formula, operands
+from srstac.catalog.items import period_of
 from srstac.catalog.period import Period, PeriodLike
 from srstac.catalog.search import among, names, query_of, search, source_href
 from srstac.catalog.sensors import sensor_of
-from srstac.errors import SrstacError, UsageError
-from srstac.importer.files import holds_images
+from srstac.errors import NoFramesError, SrstacError, UsageError
+from srstac.importer.files import holds_images, is_image
 from srstac.importer.images import UNNAMED, Hints
 from srstac.importer.items import (
     Reading,
@@ -29,7 +31,8 @@ from srstac.importer.items import (
     image_files,
     read_files,
 )
-from srstac.io.access import Access, with_trusted_host
+from srstac.io.access import Access, providers, with_trusted_host
+from srstac.io.hrefs import host_of
 from srstac.io.overlap import refuse_overlap
 from srstac.plugin.registry import choices
 from srstac.raster.file import companions_of
@@ -52,7 +55,9 @@ from srstac.stack.load import (
     wanted_bands,
 )
 from srstac.stack.model import StackMetadata, find_frame
-from srstac.stack.partition import Partition, partition
+from srstac.stack.partition import Partition, guided_reference, partition
+
+logger = logging.getLogger(__name__)
 
 SourceLike = (
     str
@@ -118,7 +123,8 @@ class Source:
             )
         if not self.is_address and (late := given.intersection(_SEARCH_ONLY)):
             raise UsageError(f"The items are found already. Give {min(late)} to `search`.")
-        if (own := given.intersection(_FILES_ONLY)) and not self._is_files:
+        has_files = any(source._is_files for source in self._members or [self])
+        if (own := given.intersection(_FILES_ONLY)) and not has_files:
             raise UsageError(
                 f"Only image files take a {min(own)} (--{min(own)}), as items state theirs. "
                 "Leave it out, or import the files again with it."
@@ -141,9 +147,49 @@ class Source:
         if not self.is_address:
             return list(origin)
         filters: dict[str, Any] = {k: self.selection.get(k) for k in (*_SEARCH_ONLY, "bbox", "aoi")}
+        if self._members:
+            return self._items_of_members()
         if not self._is_files:
             return _without_results(list(search(origin, **filters, access=self._access)))
         return among(self._reading.items, query_of(**filters), "the files")
+
+    @cached_property
+    def _members(self) -> list["Source"]:
+        """The sources in a list that names a catalog: each catalog, and then all files together.
+
+        The user's headers go to the first one's host, and to another only if that is named too.
+        """
+        if not self._is_places:
+            return []
+        places: Any = self.origin
+        catalogs = [x for x in places if _is_catalog(x)]
+        if not catalogs:
+            return []
+        searched = {k: x for k, x in self.selection.items() if k not in _FILES_ONLY}
+        access: Access = searched.get("access") or Access()
+        members = []
+        for place in catalogs:
+            is_trusted = place is catalogs[0] or host_of(source_href(place)) in access.hosts
+            own = access if is_trusted else replace(access, headers={})
+            members.append(replace(self, origin=place, selection={**searched, "access": own}))
+        if files := [place for place in places if place not in catalogs]:
+            chosen = {**self.selection, "collections": None}
+            members.append(replace(self, origin=files, selection=chosen))
+        return members
+
+    def _items_of_members(self) -> list[pystac.Item]:
+        """Finds the items of all members, oldest first. One that has none is only warned of."""
+        items, errors = [], []
+        for member in self._members:
+            try:
+                items += member.items
+            except NoFramesError as error:
+                errors.append(error)
+        if not items:
+            raise errors[0]
+        for empty in errors:
+            logger.warning("One of the sources adds nothing. %s", empty)
+        return sorted(items, key=lambda item: (period_of(item).start, item.id))
 
     def items_with_ids(self, ids: Sequence[str]) -> list[pystac.Item]:
         """Finds the items with these ids, whatever period or ids were asked for."""
@@ -209,6 +255,11 @@ class Source:
 
     def _places(self) -> Iterator[Any]:
         """Yields the catalog or the files that were found, and the items with their files."""
+        if self._members:
+            for member in self._members:
+                with suppress(NoFramesError):
+                    yield from member._places()
+            return
         assets = (asset for item in self.items for asset in item.assets.values())
         files = [asset.get_absolute_href() or asset.href for asset in assets]
         if self._is_files:
@@ -223,16 +274,29 @@ class Source:
                     yield from companions_of(href)
 
     @cached_property
+    def _shown(self) -> list[pystac.Item]:
+        """The items that tell the bands: a reference's if a finer sensor guides it, or else all."""
+        if not (self._reference and self.items):
+            return self.items
+        shown = guided_reference(granules_of(self.items, ReadOptions()), self._reference)
+        return [granule.item for granule in shown] or self.items
+
+    @property
+    def _reference(self) -> str | None:
+        reference = self.selection.get("reference")
+        return reference.isoformat() if isinstance(reference, date) else reference
+
+    @cached_property
     def _outputs(self) -> list[Output]:
         asked = self.selection.get("bands") or self.common_names(self.usual_bands)
-        wanted = wanted_bands(asked, self.items)
-        return outputs_of(wanted, partial(granules_of, self.items, ReadOptions()))
+        wanted = wanted_bands(asked, self._shown)
+        return outputs_of(wanted, partial(granules_of, self._shown, ReadOptions()))
 
     def common_names(self, bands: Sequence[str]) -> list[str]:
         """Spells bands by their common names, as far as the sensor knows them."""
         if not self.items:
             return list(bands)
-        sensor = sensor_of(self.items[-1])
+        sensor = sensor_of(self._shown[-1])
         return [sensor.common_name(name) or name for name in bands]
 
     @property
@@ -249,14 +313,14 @@ class Source:
     def own_guide(self) -> list[str]:
         """The bands that guide without being asked to, for all bands or an index of coarse ones."""
         needed = bands_of(indices_among(self._outputs))
-        if self._is_all or (needed and has_coarse_band(needed, self.items)):
-            return own_guide(self.items)
+        if self._is_all or (needed and has_coarse_band(needed, self._shown)):
+            return own_guide(self._shown)
         return []
 
     @property
     def wide_guide(self) -> list[str]:
         """The bands that guide thermal ones without being asked to, or those of 60 m in a set."""
-        return guide_of_wide(self.bands, self.items, self._is_all)
+        return guide_of_wide(self.bands, self._shown, self._is_all)
 
     @property
     def _is_all(self) -> bool:
@@ -301,10 +365,7 @@ class Source:
         """Lists the inputs of each item: one, or a grid for a large area, or a series of these."""
         granules = granules_of(self.items, ReadOptions(access=self._access, reader=self._reader))
         area = area_from(self.selection.get("bbox"), self.selection.get("aoi"))
-        reference = self.selection.get("reference")
-        if isinstance(reference, date):
-            reference = reference.isoformat()
-        return partition(granules, self.bands[0], area, every, self.max_frames, reference)
+        return partition(granules, self.bands[0], area, every, self.max_frames, self._reference)
 
     @cached_property
     def _reader(self) -> str:
@@ -314,12 +375,17 @@ class Source:
     @property
     def is_address(self) -> bool:
         """Whether the origin names a catalog or files, and is not items or a stack."""
-        return isinstance(self.origin, str | os.PathLike) or self._is_files
+        return isinstance(self.origin, str | os.PathLike) or self._is_places
 
     @cached_property  # as telling it may walk a folder or open a file
     def _is_files(self) -> bool:
         if isinstance(self.origin, str | os.PathLike):
             return holds_images(os.fspath(self.origin))
+        return self._is_places and not self._members
+
+    @property
+    def _is_places(self) -> bool:
+        """Whether the origin is a list of paths, URLs or providers."""
         if not isinstance(self.origin, list | tuple) or not self.origin:
             return False
         return all(isinstance(each, str | os.PathLike) for each in self.origin)
@@ -328,9 +394,18 @@ class Source:
     def _access(self) -> Access:
         """The user's access, with the catalog's own host among those that get the headers."""
         access: Access = self.selection.get("access") or Access()
+        if self._members:
+            return self._members[0]._access
         if access.headers and isinstance(self.origin, str | os.PathLike) and not self._is_files:
             return with_trusted_host(access, source_href(self.origin))
         return access
+
+
+def _is_catalog(place: str | os.PathLike[str]) -> bool:
+    """Tells whether one of several places is a catalog. One that is missing counts as a file."""
+    text = os.fspath(place)
+    is_there = "://" in text or text in providers() or Path(text).expanduser().exists()
+    return is_there and not holds_images(text) and not is_image(Path(text))
 
 
 def _may_hold_indices(item: pystac.Item, listed: Sequence[str]) -> bool:

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from pyproj import Transformer
 
-from srstac.imaging import block_mean
 from testkit.builders import CLEAR, SENTINEL2, make_item
 from testkit.shifted import frames_of, ground
 
@@ -46,7 +45,7 @@ def stand_in_items(folder, collection, point, days=(5, 10, 35, 40)):
         else:
             halved = frame[3].reshape(SIDE_PX // 2, 2, -1, 2).mean(axis=(1, 3))
             bands |= dict.fromkeys(_COARSER, (halved, 20))
-            bands |= dict.fromkeys(("coastal", "nir09"), (block_mean(halved, 3), 60))
+            bands |= dict.fromkeys(("coastal", "nir09"), (halved[1::3, 1::3], 60))
             bands["scl"] = (np.full(halved.shape, CLEAR, "uint8"), 20)
         place = place_of(*point, gsd) | {"gsd": gsd, "properties": properties}
         item = make_item(folder, f"{collection}-{point[0]}-{day}", bands, day=day, **place)

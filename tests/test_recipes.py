@@ -26,6 +26,7 @@ pytestmark = pytest.mark.slow
 
 POINT = (11.35, 46.5)
 SMALLER = {"--size 5km": "--size 480m", "--truth orthophotos": "-osteps=0 --truth orthophotos"}
+SMALLER["--reference 2024-07-14"] = "--reference landsat-c2-l2-11.35-40"
 _, *_PARTS = re.split(r"^## (.*)", (ROOT / "docs/recipes.md").read_text("utf-8"), flags=re.M)
 RECIPES = dict(zip(_PARTS[::2], _PARTS[1::2], strict=True))
 COUNTS = (1e4 * ground((SIDE_PX,) * 2, bands=4)).astype("uint16")
@@ -41,7 +42,7 @@ def follow(server, profile, tmp_path, monkeypatch):
         text = RECIPES[title]
         for usual, smaller in SMALLER.items():
             text = text.replace(usual, smaller)
-        for collection in set(re.findall(r" -c (\S+)", text)):
+        for collection in set(",".join(re.findall(r" -c (\S+)", text)).split(",")) - {""}:
             server.items += map(server.publish, stand_in_items(tmp_path, collection, POINT))
         for line in "".join(code_in(text, "sh")).replace("\\\n", " ").splitlines():
             result = CliRunner().invoke(main, shlex.split(line)[1:], catch_exceptions=False)
@@ -115,6 +116,12 @@ def test_twelve_bands(follow):
     _, record, pixel_m = made("twelve-bands")
     assert (len(record.quality.bands), pixel_m) == (12, 5)
     assert record.facts["regress"][0]["bands"] == ["coastal", "nir09"]
+
+
+def test_two_sensors(follow):
+    follow("Landsat with Sentinel-2")
+    _, record, pixel_m = made("landsat-10m")
+    assert (record.frames[0].id[:7], pixel_m) == ("landsat", 10)
 
 
 def test_radar(follow):

@@ -118,6 +118,7 @@ class Sensor(Profile):
     all: tuple[str, ...] = ()  # what `--bands all` means; by default all of an item's data
     sets: dict[str, tuple[str, ...]] = Field(default_factory=dict)  # more names like `all`
     guide: tuple[str, ...] = ("pan",)  # what then guides the coarser bands
+    guided_by: tuple[str, ...] = ()  # finer sensors, whose dates guide its own if a run has both
     bands: dict[str, BandProfile] = Field(default_factory=dict)  # by common name
     mtf: float | None = Field(default=None, gt=0, lt=1)
     mtf_source: MtfSource = "assumed"

@@ -31,6 +31,7 @@ _RIVALS = (
     {"bbox", "aoi", "point"},
     {"bbox", "aoi", "size"},
     {"workers", "scheduler"},
+    {"source", "more_files"},
     {"every", "reference"},
 )
 
@@ -133,8 +134,11 @@ def _from_file(
         param = keys[key]
         if param.name in layer:
             raise UsageError(f"{place}: it stands twice, in two spellings. Keep one.")
+        takes_several = any(each.name == "more_files" for each in ctx.command.params)
         if value is not None:
             try:
+                if key == "source" and takes_several and isinstance(value, list) and value:
+                    value, *layer["more_files"] = (_single(param, each) for each in value)
                 texts = _repeated(param, value) if param.multiple else _single(param, value)
             except ValueError as error:
                 raise UsageError(f"{place}: {error}.") from None

@@ -25,7 +25,7 @@ class _Incomplete(click.ClickException):
 @job_options
 @click.command("run")
 @selection_options
-@click.argument("more_files", nargs=-1, metavar="[FILE]...")
+@click.argument("more_files", nargs=-1, metavar="[SOURCE]...")
 @click.option("--method", default="auto", show_default=True, help="See `srstac methods`.")
 @click.option(
     "-o", "--option", "options", multiple=True, metavar="KEY=VALUE", callback=parse_options,
@@ -86,7 +86,7 @@ def run(
     """Super-resolve a catalog or image files into COGs and STAC items.
 
     SOURCE is a provider, a STAC API or catalog, or files: images, folders, globs, zip and tar
-    archives, NetCDF and Zarr.
+    archives, NetCDF and Zarr. Name several to take them together.
 
     Running the same command again skips what is finished, down to the tile.
     """
@@ -135,6 +135,9 @@ def _outline(plan: dict[str, Any]) -> str:
         for frame in plan["frames"]
     ]
     sections = [table(("frame", "time (UTC)", "clear", ""), rows)]
+    if plan["guide_frames"]:
+        guides = printable(", ".join(plan["guide_frames"]))
+        sections.append(f"Guided by {guides}, whose pixels are not counted below.")
     if plan["dropped"]:
         sections.append(table(("left out", "why"), list(plan["dropped"].items())))
     height, width = plan["output_shape"]

@@ -43,6 +43,7 @@ def job_digest(job: Job) -> str:
         "extras": job.extras_digest,
         "descriptions": _descriptions(job),
         "outputs": [x if isinstance(x, str) else [x.name, x.formula] for x in job.outputs],
+        "guide dates": [[x.id, x.files_digest, x.bands] for x in job.described_guides],
         "filled": job.fills_clouds,
         "wide": job.wide and [job.wide.names, job.wide.guide, job.wide.method.revision],
         "control": job.control and [[x.id, x.shift_px] for x in job.control.frames],

@@ -18,6 +18,7 @@ from srstac.engine.dates.joint import JointSeries
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, clear_shares, clear_windows, group_bands, read_samples
 from srstac.engine.guides.own import own_guide
+from srstac.engine.guides.refinement import Refinement, guide_ratio, laid_on_guide
 from srstac.engine.ids import rounded, tiles_digest
 from srstac.engine.parallax_map import ParallaxMap
 from srstac.engine.raw_samples import (
@@ -131,6 +132,8 @@ def plan_grid(
     job = job.solving(group.bands[0].name)
     finest_group = finest.group if finest else group
     state = job.method.prepare(scene)
+    with one_blas_thread():
+        refinement = Refinement.fit(job, scene, group)
     ratio = finest_group.nesting_in(group)[0]
     enlargement = job.scale * ratio // scene.scale
     transfer = None
@@ -173,6 +176,7 @@ def plan_grid(
         sampler=reader.sampler or checking_sampler(job, group),
         filler=filler,
         series=series,
+        refinement=refinement,
     )
 
 
@@ -232,6 +236,7 @@ def register_frames(job: Job, dropped: dict[int, str]) -> Registered:
             alignment = borders.align_to_neighbours(alignment)
         if job.control:
             alignment = job.control.aligned(finest, alignment, job.ids, windows)
+        alignment = laid_on_guide(job, finest, alignment, windows)
     dropped |= unmatched
     _check_enough(job, len(alignment.frames), dropped)
     return Registered([finest, *groups[1:]], alignment, windows)
@@ -309,6 +314,8 @@ def prepare_scene(
         group.bands[0].name
     ):  # the method goes as far as the guide's own pixels
         fitting = [s for s in fitting if s == guide.ratio] or fitting
+    elif guide_ratio(job, group):
+        fitting = [s for s in fitting if s == guide_ratio(job, group)] or fitting
     elif _sharpened_guide(job, finest):
         fitting = [s for s in fitting if ratio % s == 0] or fitting
     scale = job.scale * ratio if job.inputs else max(fitting)  # with all grids, it goes all the way

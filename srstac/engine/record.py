@@ -64,6 +64,9 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
     aligned_to = []
     if job.control and _reader(scene).alignment.is_on_control:
         aligned_to = list(job.control.frames)
+    fitted = {fit["id"] for x in plan.grids if x.refinement for fit in x.refinement.facts}
+    guide_frames = [frame for frame in job.described_guides if frame.id in fitted]
+    guide_ids = {name for frame in guide_frames for name in (frame.id, *frame.items)}
     record = Record(
         digest=job_digest(job),
         method=job.method.name,
@@ -72,6 +75,7 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
         scale=job.scale,
         reference=reference,
         guide=list(job.guide),
+        guide_frames=guide_frames,
         helper_bands=[band.name for reader in helpers if reader for band in reader.group.bands],
         indices=formulas(job.outputs),
         blur=dict(job.blur),
@@ -82,6 +86,7 @@ def make_record(plan: Plan, totals: Sequence[TileResult]) -> Record:
         dropped=[
             DroppedFrame(id=name, reason=reason, transient=name in lost, failed=name in failed)
             for name, reason in (job.metadata.dropped | unused | reasons).items()
+            if name not in guide_ids
         ],
         incomplete=bool(lost),
         quality=summarise(measured, contributions, job.scale),
@@ -107,6 +112,8 @@ def _facts(plan: Plan) -> Json:
     own = next(grid for grid in plan.grids if grid.method.name == plan.job.method.name)
     facts = dict(own.method.describe(own.state))
     for grid in plan.grids:
+        if grid.refinement:
+            facts.setdefault("guide_frames", []).extend(grid.refinement.facts)
         if plan.job.wide and grid.method.name != own.method.name:
             solved = {"bands": [x.name for x in grid.scene.bands], "guide": [*plan.job.wide.guide]}
             facts.setdefault(grid.method.name, []).append(

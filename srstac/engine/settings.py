@@ -13,6 +13,7 @@ import xarray as xr
 from srstac.catalog.sensors import normal_name, sensor_named
 from srstac.engine.blur import SHARPNESS_RANGE, choose_blur, read_psfs
 from srstac.engine.dates.control import Control
+from srstac.engine.guides.other_sensor import GuideDates
 from srstac.engine.guides.wide import (
     REGRESS,
     WideBands,
@@ -25,7 +26,7 @@ from srstac.imaging import Psf
 from srstac.imaging.arrays import FEW_BANDS
 from srstac.plugin import Algorithm, Needs, is_radar
 from srstac.plugin.registry import create_method
-from srstac.schema import Blur
+from srstac.schema import Blur, GuideFrame
 from srstac.stack.extras import Extras
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.indices import Output, bands_of, check_units, formulas, indices_among, refuse_name
@@ -42,6 +43,7 @@ MAX_PLANES = 2400  # frames × bands, of more than FEW_BANDS
 MAX_GUIDE_BANDS = 32  # the time of a guide's local fit grows with the cube of its bands
 
 AUTO = "auto"
+BASELINE = "bicubic"
 USUAL_SCALE = 2
 BROAD_BAND = "nir"  # a finer one that sees the very light of coarser ones
 
@@ -94,6 +96,20 @@ class Job:
     control: Control | None = None  # on which the results of a series lie
     inputs: Mapping[str, str] = field(default_factory=dict)  # the variable of each `Needs.inputs`
     wide: WideBands | None = None  # bands that another method solves
+    guide_dates: GuideDates | None = None  # of a finer sensor
+
+    @property
+    def guide_frames(self) -> Sequence[int]:
+        """The frames of `guide_dates` that guide this result, the nearest first."""
+        if self.guide_dates is None:
+            return []
+        shown = None if self.reference is None else self.ids[self.reference]
+        return self.guide_dates.chosen.get(shown, [])
+
+    @property
+    def described_guides(self) -> list[GuideFrame]:
+        """Those frames, as a record has them."""
+        return list(map(self.guide_dates.described, self.guide_frames)) if self.guide_dates else []
 
     def is_wide(self, band: str) -> bool:
         """Tells whether a band is taken as wide samples."""
@@ -176,6 +192,11 @@ class Settings:
     @property
     def takes_guide(self) -> bool:
         return self.method == AUTO or self._checked(self.method).needs.guide != "no"
+
+    @property
+    def takes_guide_dates(self) -> bool:
+        """Whether a finer sensor may refine the result. The baseline and a model's stay pure."""
+        return self.method_name != BASELINE and not self.needs.inputs
 
     @property
     def may_ask_for_raw_samples(self) -> bool:

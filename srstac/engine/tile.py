@@ -17,6 +17,7 @@ from srstac.engine.dates.filling import GapFiller
 from srstac.engine.dates.joint import JointSeries, JointWindow
 from srstac.engine.detail import DetailTransfer
 from srstac.engine.groups import BandGroup, red_band
+from srstac.engine.guides.refinement import Refinement
 from srstac.engine.lattices import SampleReader
 from srstac.engine.reader import TileReader
 from srstac.engine.store import StoredImage, TileResult, TileStore
@@ -81,6 +82,7 @@ class GridPlan:
     sampler: SampleReader | None = None  # for the hidden-band check, if that may be possible
     filler: GapFiller | None = None  # of the reference's clouds
     series: JointSeries | None = None  # the dates that are solved together with the scene's
+    refinement: Refinement | None = None  # by the dates of a finer sensor
     _companions: list["GridPlan"] = field(default_factory=list)  # their plans of this grid, and it
     _announced: set[Window] = field(default_factory=set)
 
@@ -231,6 +233,8 @@ class GridPlan:
         is_filled = filled_days > 0
         if tile.observations.seen.any() and inside.any():
             result = self._reconstruct(tile)
+            if self.refinement:
+                result = replace(result, pixels=self.refinement(result.pixels, tile))
         else:
             result = Reconstruction(block_repeat(tile.observations.anchor, scene.scale))
 

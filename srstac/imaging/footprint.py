@@ -33,6 +33,7 @@ class Footprint:
     sample_px: float  # from one of the sensor's own samples to the next, in input pixels
     sigma_px: float  # in input pixels
     shift_px: tuple[float, float] = (0.0, 0.0)  # pixel (y, x) sees the guide at (y + dy, x + dx)
+    alias_sigma_px: float = 0.0  # what this blur removes is taken for aliases, and is not fitted
 
     @classmethod
     def expected(cls, psfs: Sequence[Psf], scale: int, sample_px: float) -> "Footprint":
@@ -49,6 +50,8 @@ class Footprint:
 
     def detail(self, coarse: Floats) -> Floats:
         """Returns the finest detail that such samples hold, of images (..., y, x)."""
+        if self.alias_sigma_px:
+            coarse = smooth(coarse, self.alias_sigma_px)
         return coarse - self.around(coarse, DETAIL_SIGMA_SAMPLES)
 
     def around(self, coarse: Floats, sigma_samples: float) -> Floats:
@@ -57,7 +60,7 @@ class Footprint:
 
     def usable(self, pair: GuidePair) -> Mask:
         """Marks the pixels (y, x) that are a whole sample away from any gap."""
-        return eroded(pair.usable.all(axis=0), round(self.sample_px) - 1)
+        return eroded(np.asarray(pair.usable.all(axis=0)), round(self.sample_px) - 1)
 
     def rows(self, pairs: Sequence[GuidePair], images: Sequence[Floats]) -> Floats:
         """Returns the usable pixels of an image (plane, y, x) for each pair, as (pixel, plane)."""

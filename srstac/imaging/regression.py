@@ -6,7 +6,7 @@ Back-projection restores what the sensor recorded. A prediction counts only wher
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import cv2
@@ -19,27 +19,29 @@ from srstac.imaging.forward import BackProjection, ForwardModel
 from srstac.imaging.injection import GuidePair
 from srstac.imaging.psf import Psf
 
-__all__ = ["Regression", "back_projected", "blended"]
+__all__ = ["Kinship", "Regression", "back_projected", "blended"]
 
 # These were chosen on the northern half of the training scene of Landsat, and on Sentinel-2's
 # training chips and farmland, reduced three times. A sample is as in `Footprint`.
 KINDS = 24
-KIND_RIDGE = 0.3  # share of a kind's mean variance
+UNCHANGED_SCENE = (0.6, 0.8)  # the same for the whole scene, without which no ground counts so
+UNCHANGED_NOISE = 20.0  # on such ground, the bands set only what is broader than some six pixels
 OUTLIER_WEIGHT = 0.5  # a pixel counts 1 / (1 + this × its squared misfit over the mean)
 WINDOW_SIGMA_SAMPLES = 1.5  # of the local fit, and of the check of its result
 GAIN_SIGMA_SAMPLES = 1.0  # of the average over neighbouring fits
 INJECT_SIGMA_SAMPLES = 0.8  # what this blur removes is the detail to which local gains apply
 PULL_RIDGE = 0.3  # added to a component's variance, in the pull of its local gain towards 0
-MAX_SOFTENING_PX = 1.0  # fine pixels; a poor guide passes for a blurred one
 SLOPE = 3.5  # of the power spectrum of what a guide leaves
 NOISE = 0.9  # beside that spectrum, which is 1 at a cycle per sample
 # Pixels between wider samples share their noise, which so grows by this power of the width. More
 # keeps more of the guide's detail, and at 1 Landsat's input is given back only just within 0.1 K.
 SHARED_NOISE_POWER = 0.75
-LEAST_EXPLAINED = 0.4  # of the local detail; from there to all of it, trust rises from 0 to 1
+LEAST_EXPLAINED = 0.4  # of the local detail; from there on, trust rises from 0
 
 # No measurement is on record for these.
 LEAST_USABLE_SAMPLES = 100  # three for each term of the fit
+BROAD_SIGMAS_SAMPLES = (1.5, 4.0)  # between them any sensor passes nearly all
+LEVEL_LIMITS = (0.8, 1.2)
 ROUNDS = 3  # of weighing outliers
 COMPONENTS = 8  # that have local gains
 CLUSTERED_PX = 5000
@@ -48,6 +50,24 @@ WHITENING_FLOOR = 0.1  # of a band's variance, so that noise tells no kinds apar
 FADE_SIGMA_SAMPLES = 0.7  # of trust
 LEAST_UNEXPLAINED = 0.01  # so that no guide outweighs another without bound
 BOX_SIGMA_PX = 0.27  # of a mean over 3 × 3 fine pixels, which no sensor is sharper than
+
+
+class Kinship(NamedTuple):
+    """What is known of how bands relate to their guide, before any fit."""
+
+    least_softening_px: float = 0.0  # σ by which they are softer even on its grid, in fine pixels
+    most_softening_px: float = 1.0
+    most_widening: float = 1.0  # of the expected blur; beyond it, the bands count as softer
+    alias_sigma_px: float = 0.0  # as in `Footprint`
+    noise: float = NOISE  # of what the guide leaves
+    fully_trusted: float = 1.0  # the share of the local detail that it has to explain for that
+    kind_ridge: float = 0.3  # share of a kind's mean variance
+    # Where the scene's weights alone explain the first of these shares, the ground starts to count
+    # as unchanged, and from the second it wholly does. What they leave is then mostly aliases.
+    unchanged: tuple[float, float] | None = None
+
+
+SAME_ITEM = Kinship()
 
 
 class Prediction(NamedTuple):
@@ -104,6 +124,7 @@ class Kinds:
 class Regression:
     """How the bands of a scene follow from one guide."""
 
+    kinship: Kinship
     footprint: Footprint
     sensor: ForwardModel  # the part of that blur which lies between the result and the input
     softening_px: float  # the rest, by which the result is softer than the guide, in fine pixels
@@ -112,6 +133,7 @@ class Regression:
     components: Floats  # (component, guide band + band): mixes of the guide and the prediction
     pulls: Floats  # (component,)
     contrasts: Floats  # (band,): the standard deviation of each band's detail
+    levels: Floats  # (band,): factors by which the prediction matches their broad detail
     explained: Floats  # (band,): the share of that detail's variance that the weights explain
 
     @classmethod
@@ -120,42 +142,43 @@ class Regression:
         sensor: ForwardModel,
         pairs: Sequence[GuidePair],
         sample_px: float = 1.0,
-        softening_px: float = 0.0,
+        kinship: Kinship = SAME_ITEM,
     ) -> "Regression | None":
         """Fits the footprint and the weights for a whole scene.
 
         Args:
-            sensor: The scale, and the blur that the bands are expected to have. No more than that
-                is undone, as a guide that is sharper than the bands would pass for more.
+            sensor: The scale, and the blur that the bands are expected to have.
             pairs: Sample windows of the scene.
             sample_px: The distance between the sensor's own samples, in input pixels.
-            softening_px: The σ by which the bands are known to be softer than the guide even on
-                its own grid, in fine pixels.
+            kinship: What is known of how they relate to the guide.
 
         Returns:
             The model for any window, or None if bands and guide share too few pixels.
         """
         scale = sensor.scale
         expected = Footprint.expected(sensor.psfs, scale, sample_px)
+        expected = replace(expected, alias_sigma_px=kinship.alias_sigma_px)
         usable_px = sum(expected.usable(pair).sum() for pair in pairs)
         if usable_px < LEAST_USABLE_SAMPLES * sample_px**2:
             return None
         footprint = expected.fitted(pairs)
         centres = [pair.guide[:, scale // 2 :: scale, scale // 2 :: scale] for pair in pairs]
         kinds = Kinds.fit(footprint.rows(pairs, centres))
-        observed = (footprint.observe(kinds.terms(pair.guide)) for pair in pairs)
+        observed = [footprint.observe(kinds.terms(pair.guide)) for pair in pairs]
         offered = footprint.rows(pairs, list(map(footprint.detail, observed)))
         wanted = footprint.rows(pairs, [footprint.detail(pair.coarse) for pair in pairs])
-        weights = _robust_weights(offered, wanted)
+        weights = _robust_weights(offered, wanted, kinship.kind_ridge)
         predicted = offered @ weights
         powers = (wanted**2).mean(axis=0) + TINY
         explained = 1 - ((wanted - predicted) ** 2).mean(axis=0) / powers
 
         components, variances = _principal(np.c_[offered[:, :-KINDS], predicted])
         pulls = max(1 - explained.mean(), LEAST_UNEXPLAINED) * (variances + PULL_RIDGE)
-        own_sensor, softening_px = _divided_blur(sensor, footprint, softening_px)
-        arrays = weights.T, components, pulls, np.sqrt(powers), explained
-        return cls(footprint, own_sensor, softening_px, kinds, *(x.astype("f4") for x in arrays))
+        own_sensor, softening_px = _divided_blur(sensor, footprint, kinship)
+        levels = _levels(footprint, pairs, [np.tensordot(weights.T, x, 1) for x in observed])
+        arrays = weights.T, components, pulls, np.sqrt(powers), levels, explained
+        singles = (array.astype(np.float32) for array in arrays)
+        return cls(kinship, footprint, own_sensor, softening_px, kinds, *singles)
 
     def __call__(self, pair: GuidePair, seen: Mask) -> Prediction:
         """Predicts the bands of a window, in their own position and light.
@@ -175,6 +198,9 @@ class Regression:
         lacking = own - footprint.detail(footprint.observe(image)) * usable
         offered = footprint.detail(footprint.observe(sources)) * usable
 
+        own_power = self._local_power(own)
+        unchanged = self._unchanged(image, 1 - self._local_power(lacking) / own_power, pair, seen)
+
         sources -= smooth(sources, INJECT_SIGMA_SAMPLES * footprint.sample_px * footprint.scale)
         inverse = self._local_inverse(offered)
         for plane, missed in zip(image, lacking, strict=True):
@@ -184,13 +210,17 @@ class Regression:
             for gain, source in zip(gains, sources, strict=True):
                 plane += cv2.resize(gain, source.shape[::-1]) * source
 
-        shift_px = np.reshape(footprint.shift_px, (1, 2, 1, 1)) * footprint.scale
-        image = _softened(interpolate(image, shift_px), self.softening_px)
-        unexplained = self._local_power(lacking) / self._local_power(own)
-        trust = ((1 - unexplained - LEAST_EXPLAINED) / (1 - LEAST_EXPLAINED)).clip(0, 1)
-        lacks_guide = eroded(seen.all(axis=0), 1) & ~pair.usable.all(axis=0)
-        trust = footprint.around(trust * eroded(~lacks_guide, 1), FADE_SIGMA_SAMPLES) * ~lacks_guide
-        pixels = back_projected(self.sensor, image, pair.coarse, seen, footprint.sample_px)
+        pixels = self._finished(image, pair, seen, self.kinship.noise)
+        if unchanged:
+            plain, share = unchanged
+            pixels += cv2.resize(share, pixels.shape[:0:-1]) * (plain - pixels)
+
+        unexplained = self._local_power(lacking) / own_power
+        span = self.kinship.fully_trusted - LEAST_EXPLAINED
+        trust = ((1 - unexplained - LEAST_EXPLAINED) / span).clip(0, 1)
+        lacks_guide = eroded(np.asarray(seen.all(axis=0)), 1) & ~pair.usable.all(axis=0)
+        trust *= eroded(~lacks_guide, 1)
+        trust = np.minimum(trust, footprint.around(trust, FADE_SIGMA_SAMPLES))
         return Prediction(pixels, unexplained, trust)
 
     def facts(self, names: Sequence[str]) -> dict[str, Any]:
@@ -208,6 +238,26 @@ class Regression:
             "footprint_sigma_px": round(float(self.footprint.sigma_px), 3),
             "guide_shift_px": [round(shift, 3) + 0.0 for shift in self.footprint.shift_px],
         }
+
+    def _finished(self, image: Floats, pair: GuidePair, seen: Mask, noise: float) -> Floats:
+        """Gives a prediction the position, the sharpness and the light of the bands."""
+        footprint = self.footprint
+        shift_px = np.reshape(footprint.shift_px, (1, 2, 1, 1)) * footprint.scale
+        image = _softened(interpolate(image, shift_px), self.softening_px)
+        return back_projected(self.sensor, image, pair.coarse, seen, footprint.sample_px, noise)
+
+    def _unchanged(
+        self, image: Floats, explained: Floats, pair: GuidePair, seen: Mask
+    ) -> tuple[Floats, Floats] | None:
+        """Returns the bands if the ground is unchanged, and how far (y, x) it is taken to be."""
+        if self.kinship.unchanged is None:
+            return None
+        share = np.interp(explained, self.kinship.unchanged, (0, 1)).astype(np.float32)
+        share *= np.float32(np.interp(self.explained.mean(), UNCHANGED_SCENE, (0, 1)))
+        share = self.footprint.around(share, FADE_SIGMA_SAMPLES)
+        return self._finished(
+            image * self.levels[:, None, None], pair, seen, UNCHANGED_NOISE
+        ), share
 
     def _local_inverse(self, offered: Floats) -> Floats:
         """Inverts the normal equations of each pixel's gains, as (y, x, component, component)."""
@@ -227,7 +277,12 @@ class Regression:
 
 
 def back_projected(
-    sensor: ForwardModel, image: Floats, coarse: Floats, seen: Mask, sample_px: float = 1.0
+    sensor: ForwardModel,
+    image: Floats,
+    coarse: Floats,
+    seen: Mask,
+    sample_px: float = 1.0,
+    noise: float = NOISE,
 ) -> Floats:
     """Corrects a fine image smoothly, so that the sensor would record the bands of it.
 
@@ -237,12 +292,13 @@ def back_projected(
         coarse: The bands, (band, y, x).
         seen: Where they have pixels of their own, (band, y, x).
         sample_px: The distance between the sensor's own samples, in input pixels.
+        noise: The higher, the more of the residual's finest detail is left out.
 
     Returns:
         The corrected image.
     """
     count = len(coarse)
-    noise = NOISE * sample_px ** (SLOPE / 2 + SHARED_NOISE_POWER) / sensor.scale
+    noise *= sample_px ** (SLOPE / 2 + SHARED_NOISE_POWER) / sensor.scale
     projection = BackProjection(sensor, np.eye(count), np.full(count, noise), SLOPE)
     return image + projection(fill_gaps(np.where(seen, coarse - sensor.observe(image), np.nan)))
 
@@ -265,10 +321,10 @@ def blended(alone: Floats, predictions: Sequence[Prediction]) -> Floats:
     return result
 
 
-def _robust_weights(offered: Floats, wanted: Floats) -> Floats:
+def _robust_weights(offered: Floats, wanted: Floats, kind_ridge: float) -> Floats:
     """Fits `wanted` (pixel, band) with `offered` (pixel, term), despite clouds and change."""
     variances = (offered**2).mean(axis=0)
-    ridges = np.r_[RIDGE * variances[:-KINDS], [KIND_RIDGE * variances[-KINDS:].mean()] * KINDS]
+    ridges = np.r_[RIDGE * variances[:-KINDS], [kind_ridge * variances[-KINDS:].mean()] * KINDS]
     trust = np.ones(len(wanted))
     for _ in range(ROUNDS):
         weighted = offered.T * (trust / trust.sum())
@@ -277,6 +333,22 @@ def _robust_weights(offered: Floats, wanted: Floats) -> Floats:
         misfits /= misfits.mean(axis=0) + TINY
         trust = 1 / (1 + OUTLIER_WEIGHT * misfits.mean(axis=1))
     return np.asarray(weights)
+
+
+def _levels(footprint: Footprint, pairs: Sequence[GuidePair], seen: Sequence[Floats]) -> Floats:
+    """Returns the factor by which each band's prediction, as `seen`, best fits its broad detail.
+
+    Unlike the weights, it does not suffer where the true blur is no Gaussian.
+    """
+
+    def broad(images: Floats) -> Floats:
+        narrow, wide = (footprint.around(images, sigma) for sigma in BROAD_SIGMAS_SAMPLES)
+        return narrow - wide
+
+    wanted = footprint.rows(pairs, [broad(pair.coarse) for pair in pairs])
+    offered = footprint.rows(pairs, list(map(broad, seen)))
+    levels = (wanted * offered).sum(axis=0) / ((offered**2).sum(axis=0) + TINY)
+    return np.asarray(levels.clip(*LEVEL_LIMITS))
 
 
 def _principal(terms: Floats) -> tuple[Floats, Floats]:
@@ -289,18 +361,18 @@ def _principal(terms: Floats) -> tuple[Floats, Floats]:
 
 
 def _divided_blur(
-    expected: ForwardModel, footprint: Footprint, softening_px: float
+    expected: ForwardModel, footprint: Footprint, kinship: Kinship
 ) -> tuple[ForwardModel, float]:
     """Divides a fitted blur into the sensor's, and the σ in fine pixels that the result keeps."""
     scale = expected.scale
     spreads_px = np.array([spread_px(psf) for psf in expected.psfs])
-    variance = footprint.sigma_px**2 - (softening_px / scale) ** 2
+    variance = footprint.sigma_px**2 - (kinship.least_softening_px / scale) ** 2
     least_px = BOX_SIGMA_PX * footprint.sample_px
-    sigma_px = min(np.sqrt(max(variance, least_px**2)), spreads_px.mean())
+    sigma_px = min(np.sqrt(max(variance, least_px**2)), kinship.most_widening * spreads_px.mean())
     rest_px = scale * np.sqrt(max(footprint.sigma_px**2 - sigma_px**2, 0))
     own_px = spreads_px * sigma_px / spreads_px.mean()
     psfs = [Psf.gaussian(np.exp(-((np.pi * each) ** 2) / 2)) for each in own_px]
-    return ForwardModel(psfs, scale), float(min(rest_px, MAX_SOFTENING_PX))
+    return ForwardModel(psfs, scale), float(min(rest_px, kinship.most_softening_px))
 
 
 def _softened(images: Floats, sigma_px: float) -> Floats:

@@ -49,6 +49,7 @@ def describe_run(
     job = job_of(parts[0])
     stack, metadata = job.stack, job.metadata
     extras = {*job.helpers, *job.detectors.values()}
+    guides = [frame.id for frame in job.described_guides]
     times = stack["time"].values.astype("datetime64[s]")
     return {
         "frames": [
@@ -61,7 +62,8 @@ def describe_run(
             for name, time, clear in zip(job.ids, times, stack["clear"], strict=True)
         ],
         "reference": metadata.reference,
-        "dropped": metadata.dropped,
+        "guide_frames": guides,
+        "dropped": {name: why for name, why in metadata.dropped.items() if name not in guides},
         "bands": [str(name) for name in stack.data_vars if name not in extras],
         "indices": formulas(job.outputs),
         "helper_bands": list(job.helpers),

@@ -113,6 +113,7 @@ def make_item(result: xr.Dataset, record: Record, grid: GeoBox, assets: dict[str
     renders = {k: {"assets": [k], "title": x["title"], "nodata": 0} for k, x in pictures.items()}
     renders |= _index_renders(record, assets)
     sources = dict.fromkeys(href for frame in record.frames for href in frame.hrefs)
+    sources |= dict.fromkeys(href for frame in record.guide_frames for href in frame.hrefs)
     rendering = {}
     if renders:
         extensions.append(RENDER)

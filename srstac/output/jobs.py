@@ -12,6 +12,7 @@ from srstac.engine.dates.control import Control
 from srstac.engine.dates.control_choice import control_for
 from srstac.engine.dates.together import may_solve_together
 from srstac.engine.execute import execute, execute_together
+from srstac.engine.guides.other_sensor import guide_dates_for
 from srstac.engine.ids import job_digest
 from srstac.engine.settings import Job, Settings
 from srstac.engine.store import TileStore
@@ -63,6 +64,8 @@ def job_for(settings: Settings, imagery: Source, part: Partition, **changes: Any
     )
     if job.takes_one_frame and loaded.needs_all_frames:  # so the scenes are laid into one
         return job_for(settings, imagery, part, max_frames=1)
+    if settings.takes_guide_dates:
+        job = replace(job, guide_dates=guide_dates_for(imagery, part, loaded, job.metadata))
     return settings.with_extras(job, loaded)
 
 

@@ -37,6 +37,7 @@ class Inputs:
     @classmethod
     def of_job(cls, job: Job) -> "Inputs":
         files = {name: job.metadata.frames[name].files_digest for name in job.ids}
+        files |= {frame.id: frame.files_digest for frame in job.described_guides}
         return cls(files, list(job.metadata.transient))
 
     @classmethod
@@ -53,7 +54,7 @@ class Inputs:
 
     def add_nothing_to(self, record: Record) -> bool:
         """Tells whether the run that made a result has tried all of these frames, as they are."""
-        tried = {frame.id for frame in record.frames}
+        tried = {frame.id for frame in record.frames} | {x.id for x in record.guide_frames}
         tried |= {frame.id for frame in record.dropped if not frame.transient}
         return tried >= self.files.keys() and not self._changed(record)
 

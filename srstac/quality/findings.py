@@ -98,7 +98,7 @@ def _best_help(record: Record) -> str:
         ("held_out" in poor and any(x.share for x in uses), "turning raw samples off"),
         ("turned off" in reasons or "takes the delivered" in reasons, "a method on raw samples"),
         (len(record.frames) < MIN_FRAMES, "more dates"),
-        (record.scale > SURE_SCALE and not record.guide, f"a scale of {SURE_SCALE}"),
+        (record.scale > SURE_SCALE and not _is_guided(record), f"a scale of {SURE_SCALE}"),
     )
     best = next((change for applies, change in helps if applies), None)
     return f"{best} would help most" if best else "no setting is likely to add much"
@@ -330,6 +330,10 @@ def _uncertainty(record: Record) -> Judgement:
     return f"{share:.0%} of the contrast", _grade(round(share, 2), UNCERTAINTY_LIMITS), sentence
 
 
+def _is_guided(record: Record) -> bool:
+    return bool(record.guide or record.guide_frames)
+
+
 def _artefacts(record: Record) -> Judgement:
     quality = record.quality
     halos = [(band.halo, name) for name, band in quality.bands.items() if band.halo is not None]
@@ -340,7 +344,7 @@ def _artefacts(record: Record) -> Judgement:
     from_frames_db = quality.held_out.gain_over_mean_db if quality.held_out else 0
     from_samples_db = quality.gain.new_detail_db if quality.gain else 0
     has_new_detail = max(from_frames_db, from_samples_db) >= CLEAR_GAIN_DB
-    allowance = NEW_DETAIL_ALLOWANCE if record.guide or has_new_detail else 1
+    allowance = NEW_DETAIL_ALLOWANCE if _is_guided(record) or has_new_detail else 1
     good, fair = (
         halo <= allowance * HALO_LIMITS[grade] and fringes <= allowance * FRINGE_LIMITS[grade]
         for grade in (0, 1)

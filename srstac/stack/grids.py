@@ -43,7 +43,7 @@ def choose_grids(
     """
     granules = [granule for frame in frames for granule in frame.granules]
     home = next((x for x in granules if x.plane(bands[0]).raster.crs == crs), granules[0])
-    sizes = _sizes_in(part.anchor, granules[0], bands)
+    sizes = {} if part.anchor_band else _sizes_in(part.anchor, granules[0], bands)
     is_alike = all(abs(own / theirs - 1) < SIZE_TOLERANCE for own, theirs in sizes.values())
     if part.anchor and is_alike and len(sizes) == len(bands):
         home = part.anchor
@@ -53,7 +53,10 @@ def choose_grids(
     repeated = _take_at_own_size(frames, home, bands) if at_own_size else {}
 
     coarseness = Fraction(1)
-    if part.anchor and part.extent and not is_alike:  # another sensor's date in a series
+    if part.anchor and part.extent and part.anchor_band:  # a date that a finer sensor guides
+        first = part.anchor.plane(part.anchor_band).raster.grid
+        lattices = {band: _nested_in(first, part.extent, home, band) for band in bands}
+    elif part.anchor and part.extent and not is_alike:  # another sensor's date in a series
         first = part.anchor.plane(next(iter(sizes))).raster.grid
         lattices = {band: _nested_in(first, part.extent, home, band) for band in bands}
         own_sizes, their_sizes = zip(*sizes.values(), strict=True)

@@ -200,7 +200,7 @@ def load_frames(
     selector = FrameSelector(wanted, reach, max_frames, checked_percent(max_cloud), dropped)
     selector.covers_all = asked is None and are_own_files(found)
     if part.anchor:
-        selector.crs = part.anchor.plane(wanted[0]).raster.crs
+        selector.crs = part.anchor.plane(part.anchor_band or wanted[0]).raster.crs
     if isinstance(reference, date):
         reference = reference.isoformat()
     lead, *others = selector.choose(granules, reference)
@@ -286,8 +286,8 @@ def _bands_of_set(name: str, granule: Granule) -> list[str]:
     found = [band for band in members if granule.find(band)]
     if not found:
         raise UsageError(
-            f"{granule.name} has no set of bands called {name!r}. Name all, or single bands "
-            "(--bands). If it is from a sensor that has the set, say which (--sensor)."
+            f"{granule.name} has no set of bands called {name!r}. "
+            "Name all, or single bands (--bands)."
         )
     return found
 

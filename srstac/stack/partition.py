@@ -8,6 +8,7 @@ import math
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import accumulate, product
@@ -21,7 +22,9 @@ from affine import Affine
 from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import Area, polygons_of
+from srstac.catalog.bands import all_bands
 from srstac.catalog.items import cloud_percent
+from srstac.errors import UsageError
 from srstac.raster.grid import covering, crs_of, extent_of, ground_of
 from srstac.stack.granules import Granule
 from srstac.stack.overpasses import candidates_for, cover, file_grids, group_overpasses, usual_crs
@@ -203,7 +206,9 @@ class Partition:
     reference: str | None = None
     period: str | None = None  # of a series
     anchor: Granule | None = None  # whose lattices the grid takes
+    anchor_band: str | None = None  # if the anchor only guides: its band in which the grid nests
     extent: Area | None = None  # that the grid covers, whatever the frames do
+    guide_scale: int | None = None  # the scale that reaches that band's pixels
 
     def __iter__(self) -> Iterator[pystac.Item]:
         return iter(self.items)
@@ -243,7 +248,7 @@ def partition(
             anchor=homes[0].anchor if homes else None,
         )
         if every is None:
-            parts.append(shared)
+            parts.append(_on_guides_grid(shared, cell, band, reference))
             continue
         overpasses = group_overpasses(cell.granules)
         homes = [_for_all_sensors(home, grids, cell.area) for home in homes]
@@ -263,6 +268,55 @@ def partition(
             )
             parts.append(part)
     return parts
+
+
+def guiding(shown: Granule, granules: Iterable[Granule]) -> list[Granule]:
+    """Lists the granules of the sensors that guide this one's, as far as they may share ground."""
+    finer = (granule for granule in granules if granule.sensor.name in shown.sensor.guided_by)
+    if shown.footprint is None:
+        return list(finer)
+    return [x for x in finer if x.footprint is None or x.footprint.intersects(shown.footprint)]
+
+
+def guided_reference(granules: Sequence[Granule], reference: str | None) -> list[Granule]:
+    """Lists the granules that a reference means, if a finer sensor among the others guides them."""
+    if not reference or not any(granule.sensor.guided_by for granule in granules):
+        return []
+    with suppress(UsageError):  # loading will say so
+        shown = candidates_for(reference, list(granules), {})
+        if all(guiding(granule, granules) for granule in shown):
+            return shown
+    return []
+
+
+def _on_guides_grid(part: Partition, cell: GridCell, band: str, reference: str | None) -> Partition:
+    """Nests the grid of a reference in that of the finer sensor which guides it, if one does."""
+    shown = guided_reference(cell.granules, reference)
+    own_grids = file_grids(shown, band)
+    if not own_grids:
+        return part
+    finer = sorted(guiding(shown[0], cell.granules), key=lambda x: abs(x.time - shown[0].time))
+    finer_band = all_bands(finer[0].item, finer[0].sensor)[0]
+    grids = file_grids(finer, finer_band)
+    if not grids:
+        return part
+    crs = cell.area.crs if cell.name and cell.area else usual_crs(grids, cell.area)
+    anchor = next((x for x in finer if x in grids and crs_of(grids[x]) == crs), None)
+    if anchor is None:
+        return part
+    lattice = grids[anchor]
+    ratio = simple_ratio(
+        _pixel_size(next(iter(own_grids.values())), crs) / abs(lattice.transform.a)
+    )
+    ground = ground_of(own_grids.values(), crs)
+    if cell.area:
+        ground &= cell.area.on(crs)
+    if ratio < 2 or ratio.denominator > 1 or ground.is_empty:
+        return part
+    extent = extent_of(covering(lattice, ground.bounds))
+    return replace(
+        part, anchor=anchor, anchor_band=finer_band, extent=extent, guide_scale=int(ratio)
+    )
 
 
 def _items_of(granules: Iterable[Granule]) -> list[pystac.Item]:

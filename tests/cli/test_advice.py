@@ -400,6 +400,8 @@ CASES = [
          "To cover it too.*--bbox.*--reference", f"run {{neighbours}} {PLAN} --bbox 14,46,16,48"),
     Case("srstac.stack.granules:unknown_band", f"run {{native_names}} {PLAN} --bands red",
          "own names.*--sensor", "--sensor landsat-oli"),
+    Case("srstac.stack.load:_bands_of_set", f"run {{native_names}} {PLAN} --bands surface",
+         "no set of bands.*--bands", f"run {{native_names}} {PLAN} --bands all"),
     Case("srstac.importer.naming:ask_for_bands", f"run {{nameless}} {PLAN}",
          "Name them all.*--bands", "--bands red,nir"),
     Case("srstac.importer.naming:named", f"run {{nameless}} {PLAN}",

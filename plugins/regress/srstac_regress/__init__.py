@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from srstac.imaging import Floats, ForwardModel, upsample
-from srstac.imaging.regression import Regression, back_projected, blended
+from srstac.imaging.regression import Kinship, Regression, back_projected, blended
 from srstac.plugin import Method, Needs, Options, Reconstruction, Scene, Tile, hookimpl
 
 # Temperature is softer than reflectance on the same grid by this σ, in fine pixels. It was chosen
@@ -32,8 +32,8 @@ class Regress(Method[Options, RegressState]):
         tiles = scene.samples()
         pairs = [tile.guide.paired(tile.observations, tile.scale) for tile in tiles if tile.guide]
         first = scene.bands[0]
-        softening_px = THERMAL_SOFTENING_PX if first.is_thermal else 0
-        regression = Regression.fit(sensor, pairs, first.sample_px, softening_px)
+        kinship = Kinship(least_softening_px=THERMAL_SOFTENING_PX if first.is_thermal else 0)
+        regression = Regression.fit(sensor, pairs, first.sample_px, kinship)
         if regression:
             facts = regression.facts([band.name for band in scene.bands])
             return RegressState(regression.sensor, regression, facts)
