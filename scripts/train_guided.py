@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import training_set as places
-from srstac.engine.plan import prepare_scenes
+from srstac.engine.scenes import prepare_scenes
 from srstac.engine.settings import Settings
 from srstac.imaging import ForwardModel, Psf, crop, smooth
 from srstac.imaging.pairs import real_truths

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import training_set as places
 from scripts import products
-from srstac.engine.plan import prepare_scenes
+from srstac.engine.scenes import prepare_scenes
 from srstac.engine.settings import Settings
 from srstac.errors import NoFramesError
 from srstac.plugin import Training

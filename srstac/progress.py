@@ -17,6 +17,8 @@ Report = Callable[[str, int, int], None]  # what is being done, steps done, step
 
 LOG_EVERY_SECONDS = 60  # also within a tenth of a stage; chosen, not measured
 
+MAX_NAMED = 5  # frames or files in a message
+
 
 class _Downloads:
     """The bytes that this process and its workers have downloaded."""
@@ -121,6 +123,13 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     lines = [[printable(cell).replace("\n", " ") for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def first_few(names: Sequence[str]) -> str:
+    """Lists the first few names for a message, with an ellipsis for any others."""
+    if len(names) > MAX_NAMED:
+        names = [*names[:MAX_NAMED], "..."]
+    return ", ".join(names)
 
 
 def counted(count: int, noun: str) -> str:

@@ -9,13 +9,14 @@ import numpy as np
 import xarray as xr
 
 from srstac.engine.ids import job_digest
-from srstac.engine.plan import Plan, first_few
+from srstac.engine.plan import Plan
 from srstac.engine.raw_samples import UNPROVEN, lattice_use
 from srstac.engine.reader import TileReader
 from srstac.engine.store import TileResult
 from srstac.engine.tile import GridPlan
 from srstac.imaging import Floats
 from srstac.plugin import Scene
+from srstac.progress import first_few
 from srstac.quality.consistency import impossible_levels, misfit
 from srstac.quality.findings import headline, quality_warnings
 from srstac.quality.metrics import Sums, significant

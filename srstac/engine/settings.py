@@ -26,7 +26,7 @@ from srstac.imaging import Psf
 from srstac.imaging.arrays import FEW_BANDS
 from srstac.plugin import Algorithm, Needs, is_radar
 from srstac.plugin.registry import create_method
-from srstac.schema import Blur, GuideFrame
+from srstac.schema import BASELINE, Blur, GuideFrame
 from srstac.stack.extras import Extras
 from srstac.stack.from_xarray import as_stack
 from srstac.stack.indices import Output, bands_of, check_units, formulas, indices_among, refuse_name
@@ -43,7 +43,6 @@ MAX_PLANES = 2400  # frames × bands, of more than FEW_BANDS
 MAX_GUIDE_BANDS = 32  # the time of a guide's local fit grows with the cube of its bands
 
 AUTO = "auto"
-BASELINE = "bicubic"
 USUAL_SCALE = 2
 BROAD_BAND = "nir"  # a finer one that sees the very light of coarser ones
 

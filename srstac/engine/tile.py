@@ -233,8 +233,6 @@ class GridPlan:
         is_filled = filled_days > 0
         if tile.observations.seen.any() and inside.any():
             result = self._reconstruct(tile)
-            if self.refinement:
-                result = replace(result, pixels=self.refinement(result.pixels, tile))
         else:
             result = Reconstruction(block_repeat(tile.observations.anchor, scene.scale))
 
@@ -313,7 +311,7 @@ class GridPlan:
         return {f"{FRAMES}/{k}": chip for k, chip in enumerate(crop(pixels, self.halo_px))}
 
     def _reconstruct(self, tile: Tile) -> Reconstruction:
-        """Calls the method, checks what it returns, and takes out any fringes and halos."""
+        """Calls the method, checks what it returns, takes out fringes and halos, and refines."""
         result = self.method.reconstruct(tile, self.state)
         pixels = np.asarray(result.pixels, np.float32)
         bands, height, width = tile.observations.anchor.shape
@@ -331,6 +329,8 @@ class GridPlan:
                 tile = replace(tile, observations=result.observations or tile.observations)
                 pixels = without_fringes(pixels, tile.observations.anchor, contrasts)
                 pixels = without_halos(pixels, tile)
+            if self.refinement:
+                pixels = self.refinement(pixels, tile)
             return replace(result, pixels=pixels)
         raise SrstacError(
             f"The method {self.method.name} returned {fault}. Try its default options, "

@@ -9,7 +9,6 @@ import numpy as np
 import pystac
 import xarray as xr
 
-from srstac.engine.plan import first_few
 from srstac.engine.settings import FileFormat
 from srstac.errors import TransientError, UsageError
 from srstac.io import LocalFolder, file_at, folder_at
@@ -18,6 +17,7 @@ from srstac.output.cog import FLOATS, choose_encoding, measure, write_cog
 from srstac.output.item import SCHEMA_FILE, Finished, make_item, raster_asset, to_bytes
 from srstac.output.reading import read_item, record_from
 from srstac.output.versions import SUBJECT, Inputs
+from srstac.progress import first_few
 from srstac.schema import Json, Record
 from srstac.stack.lazy import lazy_planes
 from srstac.stack.model import grid_of, read_window

@@ -88,7 +88,6 @@ def _best_help(record: Record) -> str:
     poor = {finding.key for finding in findings(record) if finding.verdict == "poor"}
     reference = record.reference or (len(record.frames) == 1 and record.frames[0].id)
     uses = [x.lattice for x in record.frames if x.lattice and reference in (False, x.id)]
-    reasons = " ".join(use.reason or "" for use in uses)
     helps = (
         (record.method == BASELINE, "the default method"),
         (record.incomplete, "running it again for the frames that were lost"),
@@ -96,8 +95,8 @@ def _best_help(record: Record) -> str:
         (not reference and poor & {"resolution", "consistency"}, "one date as the reference"),
         ("phases" in poor, "frames of other dates in place of copies"),
         ("held_out" in poor and any(x.share for x in uses), "turning raw samples off"),
-        ("turned off" in reasons or "takes the delivered" in reasons, "a method on raw samples"),
-        (len(record.frames) < MIN_FRAMES, "more dates"),
+        (record.quality.gain and not any(x.share for x in uses), "a method on raw samples"),
+        (len(record.frames) < MIN_FRAMES and not _is_guided(record), "more dates"),
         (record.scale > SURE_SCALE and not _is_guided(record), f"a scale of {SURE_SCALE}"),
     )
     best = next((change for applies, change in helps if applies), None)

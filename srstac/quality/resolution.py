@@ -244,10 +244,16 @@ def _median_sigma_px(counts: Floats) -> float:
     return float(np.interp([0.5 - 1e-9, 0.5 + 1e-9], below, SIGMA_BINS_PX).mean())
 
 
-def artefact_sums(anchor: Floats, pixels: Floats, counted: Mask) -> Sums:
-    """Adds up halos and colours, from the input (band, y, x) and the result, both without gaps."""
+def artefact_sums(anchor: Floats, pixels: Floats, counted: Mask, sample_px: float = 1) -> Sums:
+    """Adds up halos and colours, from the input (band, y, x) and the result, both without gaps.
+
+    `sample_px` is the width of the sensor's samples, where those are wider than a pixel.
+    """
     scale = pixels.shape[-1] // anchor.shape[-1]
-    halos = [_halo_sums(*planes, scale) for planes in zip(anchor, pixels, counted, strict=True)]
+    halos = [
+        _halo_sums(*planes, scale, round(sample_px))
+        for planes in zip(anchor, pixels, counted, strict=True)
+    ]
     together = block_repeat(np.asarray(counted.all(axis=0)), scale)
     products = []
     for image in (upsample(anchor, scale), pixels):
@@ -282,14 +288,18 @@ def fringes(sums: Sums) -> float | None:
     return rounded_or_none(np.sqrt(growth).mean())
 
 
-def _halo_sums(plane: Floats, fine: Floats, counted: Mask, scale: int) -> tuple[float, float]:
+def _halo_sums(
+    plane: Floats, fine: Floats, counted: Mask, scale: int, step_px: int
+) -> tuple[float, float]:
     """Adds up the dips beside bright edges, and the rises.
 
     A dip counts by the square of the rise beside it. A dark spot may get twice as deep.
+    Neighbouring samples lie `step_px` apart.
     """
+    near, wide = (np.ones((2 * steps * step_px + 1,) * 2, np.uint8) for steps in (1, 2))
     spots = smooth(np.maximum(cv2.medianBlur(plane, 3) - plane, 0), SPOT_SIGMA_PX)
-    floor = cv2.resize(cv2.erode(plane, np.ones((3, 3), np.uint8)) - spots, fine.shape[::-1])
+    floor = cv2.resize(cv2.erode(plane, near) - spots, fine.shape[::-1])
     dips = block_mean(np.maximum(floor - smooth(fine, RINGING_SIGMA_PX * scale), 0) ** 2, scale)
-    rises = (cv2.dilate(plane, np.ones((5, 5), np.uint8)) - plane)[counted].astype(float) ** 2
+    rises = (cv2.dilate(plane, wide) - plane)[counted].astype(float) ** 2
     rises *= rises > (FLAT * np.abs(plane).max()) ** 2
     return float(dips[counted] @ rises), float(rises @ rises)

@@ -56,7 +56,7 @@ def measure_tile(
             coverage_sums(strip),
             gradient_sums(strip),
             contrast_sums(strip, scene.reference),
-            artefact_sums(strip.anchor, strip.pixels, strip.counted),
+            artefact_sums(strip.anchor, strip.pixels, strip.counted, scene.bands[0].sample_px),
             edge_sums(strip, light.noise, sigmas_px, scene.reference),
         ]
     return sum_parts(parts), crop(expected, MARGIN_PX)

@@ -18,7 +18,7 @@ import xarray as xr
 
 from srstac.catalog.items import footprint
 from srstac.catalog.search import names
-from srstac.engine.plan import prepare_scenes
+from srstac.engine.scenes import prepare_scenes
 from srstac.engine.settings import Settings, check_fit
 from srstac.errors import NoFramesError, ReadError, UsageError, WriteError
 from srstac.evaluation import Truth

@@ -19,7 +19,7 @@ from odc.geo.geobox import GeoBox
 from scipy.optimize import linear_sum_assignment
 
 from srstac.catalog.area import transformer
-from srstac.engine.plan import prepare_scenes
+from srstac.engine.scenes import prepare_scenes
 from srstac.engine.settings import Job, Settings
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging import Floats, ForwardModel, crop

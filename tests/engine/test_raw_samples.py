@@ -277,7 +277,7 @@ def test_dates_that_are_registered_wrongly_lend_nothing(method, monkeypatch):
     kind = type(create_method(method, {}))
     wrong = Motion.shift(np.array([7.0, 3.0]), SHAPE)
     monkeypatch.setattr(kind, "estimate_motion", lambda self, pairs, shape: wrong)
-    monkeypatch.setattr("srstac.engine.plan.has_registered_bands", lambda *_: True)
+    monkeypatch.setattr("srstac.engine.scenes.has_registered_bands", lambda *_: True)
     result = sharpened(dates(3), method, reference=0)
     assert gain_db(pixels_of(result), alone(method), TRUTH) > -0.1
     own, *others = uses_of(result)

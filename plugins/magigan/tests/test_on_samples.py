@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import srstac
-from srstac.engine.plan import prepare_scenes
+from srstac.engine.scenes import prepare_scenes
 from srstac.engine.settings import Settings
 from srstac.errors import UsageError
 from srstac.imaging import Psf

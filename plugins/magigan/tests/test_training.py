@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import srstac
 from srstac.cli import main
-from srstac.engine.plan import prepare_scenes
+from srstac.engine.scenes import prepare_scenes
 from srstac.engine.settings import Settings
 from srstac.imaging import ForwardModel
 from srstac.imaging.pairs import Camera

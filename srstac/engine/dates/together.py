@@ -7,9 +7,10 @@ from typing import cast
 from srstac.engine.dates.control import without_bends
 from srstac.engine.dates.joint import JointSeries
 from srstac.engine.groups import BandGroup, clear_windows
-from srstac.engine.plan import Plan, Registered, plan_grid, prepare_scene, register_frames
+from srstac.engine.plan import Plan, plan_grid
 from srstac.engine.raw_samples import borrowing, lending_windows, reference_with_helpers
 from srstac.engine.reader import TileReader
+from srstac.engine.scenes import Registered, prepare_scene, register_frames
 from srstac.engine.settings import Job
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan

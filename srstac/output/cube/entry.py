@@ -14,7 +14,6 @@ from odc.geo.geobox import GeoBox
 
 from srstac.engine.groups import group_bands
 from srstac.engine.ids import job_digest
-from srstac.engine.plan import first_few
 from srstac.engine.settings import FileFormat, Job
 from srstac.errors import TransientError, UsageError
 from srstac.io.folder import Folder
@@ -34,7 +33,7 @@ from srstac.output.item import SCHEMA_FILE, Finished, make_item
 from srstac.output.reading import read_record
 from srstac.output.versions import Inputs
 from srstac.parallel import Workers
-from srstac.progress import Report, unreported
+from srstac.progress import Report, first_few, unreported
 from srstac.schema import ControlFrame, Json, Record, digest_of
 from srstac.stack.indices import formulas
 from srstac.stack.model import SUPPORT, UNCERTAINTY, grid_of, refine
