@@ -162,7 +162,7 @@ class Source:
         if not self._is_places:
             return []
         places: Any = self.origin
-        catalogs = [x for x in places if _is_catalog(x)]
+        catalogs = _catalogs_among(places)
         if not catalogs:
             return []
         searched = {k: x for k, x in self.selection.items() if k not in _FILES_ONLY}
@@ -401,11 +401,21 @@ class Source:
         return access
 
 
-def _is_catalog(place: str | os.PathLike[str]) -> bool:
-    """Tells whether one of several places is a catalog. One that is missing counts as a file."""
-    text = os.fspath(place)
-    is_there = "://" in text or text in providers() or Path(text).expanduser().exists()
-    return is_there and not holds_images(text) and not is_image(Path(text))
+def _catalogs_among(places: Sequence[str | os.PathLike[str]]) -> list[str | os.PathLike[str]]:
+    """Picks the catalogs. A missing place counts as a file, and so does a sidecar of the images."""
+    texts = [os.fspath(place) for place in places]
+    images = {text for text in texts if holds_images(text) or is_image(Path(text))}
+    folders = {Path(text).parent for text in images}
+
+    def is_catalog(text: str) -> bool:
+        if text in images:
+            return False
+        if "://" in text or text in providers():
+            return True
+        path = Path(text).expanduser()
+        return path.is_dir() or (path.is_file() and Path(text).parent not in folders)
+
+    return [place for place, text in zip(places, texts, strict=True) if is_catalog(text)]
 
 
 def _may_hold_indices(item: pystac.Item, listed: Sequence[str]) -> bool:

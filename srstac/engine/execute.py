@@ -65,6 +65,8 @@ def execute_together(
             return {}
         logger.info("Solving %s together.", counted(len(plans), "date"))
         totals = _run_tasks(list(plans.values()), workers, report)
+        for grid in (grid for plan in plans.values() for grid in plan.grids):
+            grid.join([])  # so that each date's memory is freed once it is written
         pairs = zip(plans.items(), totals, strict=True)
         return {frame: partial(_result, plan, total, False) for (frame, plan), total in pairs}
 

@@ -30,7 +30,6 @@ from srstac.plugin import Needs, Scene, is_radar
 from srstac.windows import Tiling
 
 MAX_TILE_SAMPLES = 4_000_000  # 12 frames of 4 bands in the usual tile; 32 then stay under 1.5 GB
-JOINT_PLANE_SHARE = 0.5  # of the memory of a plane, for dates that are never matched in pairs
 LEAST_TILE_PX = 64  # not measured
 
 
@@ -92,9 +91,7 @@ def plan_grid(
         transfer = DetailTransfer.fit(scene, sharpened, guide_sensor, enlargement)
         tile_px = job.tile_size or tile_px * 2 // max(enlargement, 2)  # for the same memory
     halo_px = _halo_px(job.method.needs, scene)
-    plane_count = len(scene.frames) * len(scene.bands)
-    if series:
-        plane_count = round(series.plane_count * JOINT_PLANE_SHARE)
+    plane_count = series.plane_count if series else len(scene.frames) * len(scene.bands)
     tile_px = job.tile_size or min(tile_px, _affordable_px(plane_count, halo_px))
     seam_correction = _seam_correction(job, reader)
     departures: list[Any] = []
