@@ -1,4 +1,4 @@
-"""What the quality measures add to a whole run: 1536² pixels, 4 bands, 8 dates, ×2.
+"""What the quality measures add to a whole run: 1680² real pixels, 4 bands, 8 dates, ×2.
 
 python -m benchmarks.quality.cost [METHOD]...
 
@@ -10,11 +10,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
-from benchmarks.scale.input import catalog_of
+from benchmarks.series.speed import write_dates
 from benchmarks.tables import print_table
 
-SIZE_PX, REPEATS = 1536, 3
+SIDE_BLOCKS, DATES, REPEATS = 5, 8, 2
 
 
 def run(stripped, *arguments):
@@ -60,7 +61,9 @@ def seconds(source, method, stripped):
 
 def main(methods):
     rows = []
-    with catalog_of(SIZE_PX) as source:
+    with tempfile.TemporaryDirectory() as folder:
+        write_dates(Path(folder), SIDE_BLOCKS, DATES)
+        source = Path(folder, "catalog.json")
         for method in methods:
             turns = [[seconds(source, method, s) for s in (True, False)] for _ in range(REPEATS)]
             row = [f"`{method}`"]
@@ -77,4 +80,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--child"]:
         run(*sys.argv[2:])
     else:
-        main(sys.argv[1:] or ["bicubic", "fourier", "abtv", "magigan"])
+        main(sys.argv[1:] or ["bicubic", "fourier", "magigan"])
