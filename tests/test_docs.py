@@ -4,9 +4,11 @@ import re
 import shlex
 import sys
 import tomllib
+from itertools import chain
 from pathlib import Path
 from types import ModuleType
 
+import click
 import numpy as np
 import onnx
 import pytest
@@ -117,6 +119,18 @@ def test_the_example_plugin_brings_the_example_provider(module_of, tmp_path, mon
 def test_the_reference_of_the_command_line_is_current():
     """`make docs` rewrites it."""
     assert cli_reference.PAGE.read_text("utf-8") == cli_reference.reference()
+
+
+@pytest.mark.parametrize("name", main.list_commands(click.Context(main)))
+def test_the_reference_leads_to_every_flag_of_a_command(name):
+    _, *parts = re.split(r"^## (.*)", cli_reference.PAGE.read_text("utf-8"), flags=re.MULTILINE)
+    sections = dict(zip(map(str.lower, parts[::2]), parts[1::2], strict=True))
+    own = sections[f"srstac {name}"]
+    text = own + "".join(sections[title] for title in re.findall(r"\[([\w ]+)\]\(#", own))
+    rows = " ".join(re.findall(r"^-\S+(?: -\S+| / \S+)?", text, re.MULTILINE))
+    command = main.get_command(click.Context(main), name)
+    flags = [x.opts + x.secondary_opts for x in command.params if isinstance(x, click.Option)]
+    assert sorted(re.findall(r"-[\w-]+", rows)) == sorted(chain(*flags))
 
 
 def test_the_reference_has_every_public_name():
