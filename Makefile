@@ -64,7 +64,7 @@ lint: $(READY)
 
 docs: $(READY)
 	$(BIN)/python -m scripts.cli_reference
-	$(BIN)/mkdocs build
+	$(BIN)/python -m scripts.site
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks

@@ -1,13 +1,12 @@
 """The page in a real browser."""
 
 import re
-import shutil
 from io import BytesIO
 
 import numpy as np
 import pytest
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from pyproj import Transformer
 
 import srstac
@@ -20,10 +19,6 @@ from tests.pages import RGB, edit_item, resolved, seasons, small_stack
 pytestmark = pytest.mark.slow
 
 HOSTILE = "</script></title></select>\"'><img src=x onerror=alert(1)><b id=in>{{7*7}}" + "W" * 90
-OFFLINE = [
-    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-    "--disable-component-update", "--disable-sync",
-]  # fmt: skip
 PHONE = {"viewport": {"width": 340, "height": 700}, "has_touch": True, "is_mobile": True}
 DATES = 10
 
@@ -36,14 +31,6 @@ CUT_OFF = """[...document.querySelectorAll("body :not(.pane *, .pane, svg, svg *
 SHOWS_FOCUS = """control => control === document.activeElement
     && getComputedStyle(control.querySelector(":scope > svg") ?? control).outlineStyle != "none"
     && control.matches(":focus-visible")"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs chromium on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
 
 
 @pytest.fixture(scope="module")
