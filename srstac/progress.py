@@ -59,6 +59,11 @@ def reporter(show: bool) -> Iterator[Report]:
         yield unreported
         return
     from rich.console import Console
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield _Lines()
+        return
     from rich.markup import escape
     from rich.progress import MofNCompleteColumn, Progress, ProgressColumn
 
@@ -68,16 +73,12 @@ def reporter(show: bool) -> Iterator[Report]:
         def render(self, task: object) -> str:
             return _downloaded(downloads.total() - earlier_bytes)
 
-    console = Console(stderr=True)
-    if console.is_terminal:
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn(), Downloaded())
-        with Progress(*columns, console=console, transient=True) as bar:
-            task = bar.add_task("", total=None)
-            yield lambda stage, done, total: bar.update(
-                task, description=escape(stage), completed=done, total=total
-            )
-    else:
-        yield _Lines()
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn(), Downloaded())
+    with Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda stage, done, total: bar.update(
+            task, description=escape(stage), completed=done, total=total
+        )
 
 
 def tracked(steps: Iterable[T], report: Report, stage: str, total: int) -> Iterator[T]:

@@ -59,9 +59,11 @@ def job_of(source, method=None, *, settings=(), **selection):
 
 def install(monkeypatch, name, load):
     """Adds an entry point whose module is what `load` returns, in place of one added as `name`."""
-    others = [e for e in registry.entry_points(group="srstac") if e.dist.name != f"srstac-{name}"]
-    entry = SimpleNamespace(name=name, load=load, dist=SimpleNamespace(name=f"srstac-{name}"))
-    monkeypatch.setattr(registry, "entry_points", lambda group: [*others, entry])
+    package = f"srstac-{name}"
+    others = [each for each in registry.installed_entries() if each[1] != package]
+    entry = SimpleNamespace(name=name, load=load, module=package, dist=None)
+    entries = sorted([*others, (entry, package)], key=lambda each: each[0].name)
+    monkeypatch.setattr(registry, "installed_entries", lambda: entries)
     for module, cached in [(registry, "_warn_once"), (profiles, "_read")]:
         monkeypatch.setattr(module, cached, cache(getattr(module, cached).__wrapped__))
 

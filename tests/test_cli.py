@@ -118,3 +118,19 @@ def test_listing_imports_nothing_heavy(command, heavy):
     code = f"from srstac.cli import main; main([{command!r}], standalone_mode=False)"
     check = f"import sys; sys.exit({heavy!r} in sys.modules or 'numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", f"{code}; {check}"]).returncode == 0
+
+
+def test_a_run_on_local_files_leaves_boto3_until_rasterio_needs_it(tmp_path):
+    source = write_catalog(tmp_path / "in", [{"red": ground((48, 48))[0]}])
+    arguments = ["run", str(source), "--method", "bicubic", "--out", str(tmp_path / "out")]
+    code = f"""
+import sys
+from srstac.cli import main
+main({arguments!r}, standalone_mode=False)
+print({{"boto3", "botocore", "rich.progress", "jax", "numba", "zarr"}} & set(sys.modules))
+from rasterio.session import AWSSession
+print(AWSSession(aws_access_key_id="id", aws_secret_access_key="secret").credentials)
+"""
+    heavy, keys = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    assert heavy == "set()"
+    assert "'aws_access_key_id': 'id'" in keys

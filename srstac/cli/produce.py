@@ -1,7 +1,10 @@
 """The commands that make something of imagery: `run` and `psf`."""
 
 import json
+import sys
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import click
@@ -93,6 +96,7 @@ def run(
     if not (out or arguments["dry_run"]):
         raise click.MissingParameter(param_hint="'--out'", param_type="option")
     origin = [source, *more_files] if more_files else source
+    _import_rasterio_without_boto3()
     done = srstac.run(origin, out=out, client=scheduler, **arguments)
     if isinstance(done, dict):  # the plan of a dry run
         if done["files"] and not as_json:
@@ -109,6 +113,27 @@ def run(
     if fail_if_incomplete and lacking:
         items = counted(len(lacking), "item")
         raise _Incomplete(f"Frames that could not be read are missing in {items}: {lacking[0]}.")
+
+
+def _import_rasterio_without_boto3() -> None:
+    """Spares a run that reads no bucket the 150 modules of boto3, which rasterio would import.
+
+    rasterio alone gets a stand-in, which imports boto3 once something is asked of it.
+    """
+    if "boto3" in sys.modules:
+        return
+
+    def attribute(name: str) -> Any:
+        if name.startswith("__"):  # such as `__path__`, for which the import system asks
+            raise AttributeError(name)
+        return getattr(import_module("boto3"), name)
+
+    stand_in = sys.modules["boto3"] = ModuleType("boto3")
+    vars(stand_in)["__getattr__"] = attribute
+    try:
+        import_module("rasterio")
+    finally:
+        del sys.modules["boto3"]
 
 
 def _outline(plan: dict[str, Any]) -> str:

@@ -3,10 +3,11 @@
 import inspect
 import logging
 import re
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from difflib import get_close_matches
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any
@@ -91,7 +92,7 @@ def discover(only: str | None = None) -> Registry:
     """
     registry = Registry()
     claims: dict[str, dict[type[Method[Any, Any]], str]] = {}
-    for entry, package in _entries():
+    for entry, package in installed_entries():
         if package == "srstac" and only not in (None, entry.name):
             continue
         label = f"{entry.name!r} of the package {package}"
@@ -137,11 +138,25 @@ def create_trainer(name: str, options: Mapping[str, Any]) -> Trainer[Any]:
     return trainer
 
 
-def _entries() -> list[tuple[EntryPoint, str]]:
-    """Returns the entry points in a fixed order, each with its package's name.
+def installed_entries() -> Sequence[tuple[EntryPoint, str]]:
+    """Returns the plugins' entry points in a fixed order, each with its package's name.
 
-    A name is slow to read, so that is done once for each package.
+    Finding them opens a file of every installed package. So they are kept until a folder of
+    `sys.path` changes, as it does when a plugin is installed under a running notebook.
     """
+    return _entries(tuple((folder, _changed_ns(folder)) for folder in sys.path))
+
+
+def _changed_ns(folder: str) -> int | None:
+    try:
+        return Path(folder).stat().st_mtime_ns
+    except OSError:
+        return None
+
+
+@lru_cache(maxsize=1)
+def _entries(state_of_path: Hashable) -> list[tuple[EntryPoint, str]]:
+    """Reads the entry points. A package's name is slow to read, so that is done once for each."""
     entries = sorted(entry_points(group="srstac"), key=lambda entry: entry.name)
     distributions = {id(entry.dist): entry.dist for entry in entries}
     names = {key: dist.name if dist else "unknown" for key, dist in distributions.items()}

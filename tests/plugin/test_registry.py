@@ -1,8 +1,10 @@
 import json
+import os
 import re
 import subprocess
 import sys
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 from click.testing import CliRunner
@@ -10,7 +12,7 @@ from click.testing import CliRunner
 import srstac
 from srstac.cli import main
 from srstac.io.access import providers
-from srstac.plugin import INTERFACE_VERSION, Method, hookimpl
+from srstac.plugin import INTERFACE_VERSION, Method, hookimpl, registry
 from srstac.plugin.registry import create_method, create_trainer
 from testkit.builders import make_item, reflectance
 from tests.methods import Mean, install, install_method, plugin_of
@@ -22,6 +24,14 @@ url = "http://127.0.0.1:9/{}"
 [sensors.acme]
 match = [{{ platform = "acme-1" }}]
 bands.red = {{ aliases = ["ch3"], mtf = 0.17 }}
+"""
+LATE_PLUGIN = """
+from srstac.plugin import hookimpl
+from tests.methods import Mean
+
+@hookimpl
+def srstac_methods():
+    return [type("Late", (Mean,), {"name": "late"})]
 """
 
 
@@ -102,6 +112,22 @@ def test_a_method_imports_no_other_built_in():
         "print(*{m for m in sys.modules if m.startswith('srstac_') and '.' not in m})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "srstac_rbf\n"
+
+
+def test_packages_are_searched_once_and_again_when_one_is_installed(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    os.utime(tmp_path, (0, 0))  # so that the clock's step cannot hide the change
+    search = Mock(wraps=registry.entry_points)
+    monkeypatch.setattr(registry, "entry_points", search)
+    assert "late" not in listed()[0]
+    create_method("bicubic", {})
+    assert search.call_count == 1
+
+    (tmp_path / "late_plugin.py").write_text(LATE_PLUGIN)
+    (package := tmp_path / "late-1.dist-info").mkdir()
+    (package / "METADATA").write_text("Name: late\nVersion: 1\n")
+    (package / "entry_points.txt").write_text("[srstac]\nlate = late_plugin\n")
+    assert create_method("late", {}).name == "late"
 
 
 def test_options_that_are_no_mapping_get_one_message():
