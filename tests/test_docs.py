@@ -27,7 +27,7 @@ from tests.methods import install
 
 PAGES = [
     page.relative_to(ROOT).as_posix()
-    for pattern in ("*.md", "docs/*.md", "plugins/*/*.md")
+    for pattern in ("*.md", "docs/*.md", "catalogs/*.md", "plugins/*/*.md")
     for page in sorted(ROOT.glob(pattern))
 ]
 TUTORIAL = "docs/plugin-tutorial.md"
@@ -109,8 +109,8 @@ def test_the_tutorials_wrapper_runs_a_network(module_of, tmp_path):
         check(method)
 
 
-def test_the_example_plugin_brings_the_example_provider(module_of, tmp_path, monkeypatch):
-    (tmp_path / "profiles.toml").write_text(examples("docs/catalogs.md", "toml")[-1])
+def test_the_example_plugin_brings_the_example_profiles(module_of, tmp_path, monkeypatch):
+    (tmp_path / "profiles.toml").write_text(examples("docs/profiles.md", "toml")[0])
     plugin = module_of("example", examples("docs/plugins.md")[0])
     install(monkeypatch, "example", lambda: plugin)
     assert providers()["ours"].token_variable == "OUR_TOKEN"

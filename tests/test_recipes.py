@@ -63,10 +63,13 @@ def test_each_recipe_has_a_test():
     assert sorted(re.findall(r'follow\("(.*)"\)', Path(__file__).read_text())) == sorted(RECIPES)
 
 
-def test_ten_bands(follow):
-    follow("All ten bands at 2.5 m")
+def test_all_bands(follow):
+    follow("All of Sentinel-2's bands")
     _, record, pixel_m = made("ten-bands")
     assert (len(record.quality.bands), pixel_m) == (10, 2.5)
+    _, record, pixel_m = made("twelve-bands")
+    assert (len(record.quality.bands), pixel_m) == (12, 5)
+    assert record.facts["regress"][0]["bands"] == ["coastal", "nir09"]
 
 
 def test_season(follow, monkeypatch):
@@ -109,13 +112,6 @@ def test_temperature(follow):
         ["blue", "green", "red", "nir"],
         30,
     )
-
-
-def test_twelve_bands(follow):
-    follow("All twelve bands")
-    _, record, pixel_m = made("twelve-bands")
-    assert (len(record.quality.bands), pixel_m) == (12, 5)
-    assert record.facts["regress"][0]["bands"] == ["coastal", "nir09"]
 
 
 def test_two_sensors(follow):
