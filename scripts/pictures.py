@@ -1,6 +1,6 @@
 """Makes the pictures of the docs and of the plugins' READMEs from the sample.
 
-python -m scripts.pictures [plugins|guide|dates|raw-samples|demo|report]...
+python -m scripts.pictures [plugins|truth|guide|dates|raw-samples|demo|report]...
 """
 
 import shutil
@@ -83,10 +83,10 @@ def realism(stack):
     return [image[:, 480:, 480:] for image in images]
 
 
-def sheet_of(panels):
+def sheet_of(panels, columns=2):
     """Around the demo's factory, in the stretch of the last panel."""
     shown = {caption: image[:, *DETAIL_PX] for caption, image in panels.items()}
-    return side_by_side(shown, list(shown.values())[-1])
+    return side_by_side(shown, list(shown.values())[-1], columns)
 
 
 def from_dates(items, folder):
@@ -112,6 +112,17 @@ def from_a_guide(items):
         "srstac, from B8A alone": pixels_of(srstac.super_resolve(stack[["nir08"]])),
         "srstac, guided by the visible bands": pixels_of(guided),
         "B08, the real 10 m band": stack["nir"].values,
+    }
+
+
+def beside_the_truth(items, folder):
+    """Sharpens B8A by a default run, which reads the other 20 m bands and no finer one."""
+    srstac.run(items, folder, bands=["nir08"])
+    stack = srstac.load(items, ["nir08", "nir"])
+    return {
+        "Sentinel-2's B8A at 20 m, interpolated": cubic(stack["nir08"].values, 2),
+        "srstac, from the 20 m bands of that date": pixels_of(srstac.open(folder)),
+        "The real 10 m band B08, which it never saw": stack["nir"].values,
     }
 
 
@@ -179,6 +190,10 @@ def save_plugins(sample, _):
     save("scsr", *guided(sample))
 
 
+def save_truth(sample, scratch):
+    sheet_of(beside_the_truth(sample, scratch), 3).save(ROOT / "docs/truth.jpg", quality=88)
+
+
 def save_guide(sample, _):
     sheet_of(from_a_guide(sample)).save(ROOT / "docs/guide.jpg", quality=85)
 
@@ -210,6 +225,7 @@ def save_report(_, scratch):
 
 PICTURES = {
     "plugins": save_plugins,
+    "truth": save_truth,
     "guide": save_guide,
     "dates": save_dates,
     "raw-samples": save_raw_samples,
