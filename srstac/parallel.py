@@ -14,7 +14,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import chain
+from itertools import chain, zip_longest
 from operator import call
 from typing import Any, TypeVar
 from weakref import WeakSet
@@ -39,6 +39,7 @@ R = TypeVar("R")
 TASKS_PER_THREAD = 4  # in flight, so that the graph does not grow with the area
 MAX_BATCH = 16  # arguments in one task of a cluster
 MAX_JOBS = 64  # at once
+MAX_UPCOMING = 32  # arguments whose input is downloaded while the cores compute
 _SPARE_JOBS = 2  # at once, beyond one for each of a cluster's threads
 _READER_THREADS = 8
 _RECOUNT_EVERY_TASKS = 32  # how often the threads are counted, as workers come and go
@@ -47,7 +48,7 @@ _LEAST_MAPPED_BYTES = 2**25  # a smaller array comes from the heap
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
-_turns = itertools.count()
+_first_turns = itertools.count()  # so that jobs start at different seats
 
 
 def core_count() -> int:
@@ -121,11 +122,13 @@ def _limit_blas(undo: ExitStack) -> None:
 
 
 class Workers(ABC):
-    is_local = True  # whether they share this machine's disk
-
     @abstractmethod
     def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
         """Yields the results in order. `function` may be large; each worker gets it once."""
+
+    def upcoming(self, count: int) -> list[Sequence[int]]:
+        """Lists for each of `count` arguments of `map` those that its machine should get next."""
+        return [range(index + 1, count)[:MAX_UPCOMING] for index in range(count)]
 
     def run(self, function: Callable[[], R]) -> R:
         """Calls a function on one worker, and returns its result."""
@@ -156,7 +159,7 @@ class Threads(Workers):
 @dataclass(frozen=True)
 class Cluster(Workers):
     client: Any
-    is_local: bool = False
+    is_local: bool = False  # whether the workers share this machine's disk
     priority: int = 0
     _seats: list[str] = field(default_factory=list)  # a worker's address for each of its threads
     _futures: WeakSet[Any] = field(default_factory=WeakSet)
@@ -179,11 +182,22 @@ class Cluster(Workers):
                     self.client.cancel(list(self._futures))
                 raise
 
-    def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
-        from distributed import KilledWorker
-        from distributed.comm.core import CommClosedError
+    def upcoming(self, count: int) -> list[Sequence[int]]:
+        """On other machines these are the rest of an argument's batch, and its seat's next one."""
+        if self.is_local:
+            return super().upcoming(count)
+        with self._explaining():
+            seat_count = self._threads()
+        cut = list(batches(range(count), seat_count))
+        return [
+            [*batch[index + 1 :], *following]
+            for batch, following in zip_longest(cut, cut[seat_count:], fillvalue=())
+            for index in range(len(batch))
+        ]
 
-        try:
+    def map(self, function: Callable[[T], R], arguments: Sequence[T]) -> Generator[R, None, None]:
+        turns = itertools.count(next(_first_turns))  # its own, so that `upcoming` can tell them
+        with self._explaining():
             # As a task's result it is made again if the worker that holds it dies.
             held = self._submit(Sealed(function).itself)
 
@@ -192,13 +206,22 @@ class Cluster(Workers):
                 seats = self._seats.copy()
                 hint = {}
                 if seats:
-                    worker = seats[next(_turns) % len(seats)]
+                    worker = seats[next(turns) % len(seats)]
                     hint = {"workers": [worker], "allow_other_workers": True}
                 return self._submit(_open, held, Sealed(batch), **hint)
 
             pending = _in_order(submit, batches(arguments, self._threads()), self._threads)
             with closing(pending):
                 yield from chain.from_iterable(pending)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Turns the loss of workers or of the scheduler into one message."""
+        from distributed import KilledWorker
+        from distributed.comm.core import CommClosedError
+
+        try:
+            yield
         except KilledWorker as error:
             raise SrstacError(
                 "Workers keep dying on one task, probably for lack of memory. Give them more, "
@@ -213,7 +236,10 @@ class Cluster(Workers):
             ) from error
 
     def _submit(self, *task: Any, **hint: Any) -> Any:
-        future = self.client.submit(*task, pure=False, priority=self.priority, **hint)
+        # Without `fifo_timeout`, a worker takes the last of the tasks that come at once first.
+        future = self.client.submit(
+            *task, pure=False, priority=self.priority, fifo_timeout=0, **hint
+        )
         self._futures.add(future)
         if self._stopped.is_set():
             future.cancel()

@@ -33,8 +33,6 @@ logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-AHEAD_TASKS = 32  # whose tiles are downloaded while the cores compute; not measured
-
 
 def execute(job: Job, store: TileStore, workers: Workers, report: Report) -> xr.Dataset:
     """Plans and runs a job, and returns the result, which reads its pixels from `store`."""
@@ -143,10 +141,8 @@ def _run_tasks(plans: Sequence[Plan], workers: Workers, report: Report) -> list[
     todo = [(index, task) for index, grid in enumerate(grids) for task in grid.tasks()]
     totals = [[TileResult()] * len(grids) for _ in plans]
     kept = 0
-    # On another machine, the tiles that come next are someone else's.
-    ahead = AHEAD_TASKS if workers.is_local else 0
-    run_task = partial(_run_task, grids, todo, ahead)
-    with closing(workers.map(run_task, range(len(todo)))) as outcomes:
+    turns = list(enumerate(workers.upcoming(len(todo))))
+    with closing(workers.map(partial(_run_task, grids, todo), turns)) as outcomes:
         shown = tracked(outcomes, report, "Reconstructing", len(todo))
         for (results, downloaded), (index, task) in zip(shown, todo, strict=True):
             for own, (result, was_there) in zip(totals, results, strict=True):
@@ -160,14 +156,17 @@ def _run_tasks(plans: Sequence[Plan], workers: Workers, report: Report) -> list[
 
 
 def _run_task(
-    grids: Sequence[GridPlan], todo: Sequence[tuple[int, Window | str]], ahead: int, number: int
+    grids: Sequence[GridPlan],
+    todo: Sequence[tuple[int, Window | str]],
+    turn: tuple[int, Sequence[int]],
 ) -> tuple[list[tuple[TileResult, bool]], dict[str, int]]:
-    """Runs task `number` of `todo`, and starts to download for the next `ahead` tasks.
+    """Runs a task, and starts to download for later ones. `turn` has their numbers in `todo`.
 
     Returns what `GridPlan.run_for_all` does, and the bytes that this process has downloaded.
     """
+    number, later_numbers = turn
     index, task = todo[number]
-    following = todo[number + 1 : number + 1 + ahead]
+    following = (todo[later] for later in later_numbers)
     upcoming = [tile for grid, tile in following if grid == index and isinstance(tile, Window)]
     return grids[index].run_for_all(task, upcoming), downloads.own()
 
