@@ -3,6 +3,7 @@
 import ctypes
 import itertools
 import logging
+import math
 import multiprocessing
 import os
 import sys
@@ -13,15 +14,18 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
+from importlib import import_module
 from itertools import chain, zip_longest
 from operator import call
+from pathlib import Path
 from typing import Any, TypeVar
 from weakref import WeakSet
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from srstac.errors import SrstacError, UsageError
+from srstac.gpus import VISIBLE_GPUS, gpus_can_be_shared, visible_gpus
 from srstac.process import (
     log_level,
     process_name,
@@ -40,6 +44,7 @@ TASKS_PER_THREAD = 4  # in flight, so that the graph does not grow with the area
 MAX_BATCH = 16  # arguments in one task of a cluster
 MAX_JOBS = 64  # at once
 MAX_UPCOMING = 32  # arguments whose input is downloaded while the cores compute
+LEAST_TASKS_PER_GPU = 16  # to be worth starting a process, which loads and compiles again
 _SPARE_JOBS = 2  # at once, beyond one for each of a cluster's threads
 _READER_THREADS = 8
 _RECOUNT_EVERY_TASKS = 32  # how often the threads are counted, as workers come and go
@@ -130,6 +135,10 @@ class Workers(ABC):
         """Lists for each of `count` arguments of `map` those that its machine should get next."""
         return [range(index + 1, count)[:MAX_UPCOMING] for index in range(count)]
 
+    def for_gpu_tasks(self, count: int) -> "Workers":
+        """Returns the workers for so many tasks that compute on a GPU."""
+        return self
+
     def run(self, function: Callable[[], R]) -> R:
         """Calls a function on one worker, and returns its result."""
         (result,) = self.map(call, [function])
@@ -154,6 +163,31 @@ class Threads(Workers):
     def run(self, function: Callable[[], R]) -> R:
         with running_methods():
             return function()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThreadsOrGpuWorkers(Threads):
+    """Threads, which hand many tasks for a GPU to a process for each of several GPUs."""
+
+    lifetime: ExitStack  # of those processes, which start when they are first needed
+
+    def for_gpu_tasks(self, count: int) -> Workers:
+        gpu_count = len(self._gpus)
+        if gpu_count > 1 and count >= LEAST_TASKS_PER_GPU * gpu_count:
+            return self._gpu_workers
+        return self
+
+    @cached_property
+    def _gpus(self) -> list[str]:
+        """The GPUs for workers. This process holds the first too, as it has planned on it."""
+        return visible_gpus() if gpus_can_be_shared() else []
+
+    @cached_property
+    def _gpu_workers(self) -> Workers:
+        count = len(self._gpus)
+        logger.info("Starting a worker for each of %d GPUs.", count)
+        threads_each = math.ceil(self.count / count)  # as much of a tile's work is for the CPU
+        return self.lifetime.enter_context(_local_workers(count, threads_each))
 
 
 @dataclass(frozen=True)
@@ -256,32 +290,64 @@ class Cluster(Workers):
 def start_workers(count: int | None = None, scheduler: Any = None) -> Iterator[Workers]:
     """Gives `count` processes on this machine, a cluster's workers, or else a thread for each core.
 
-    `scheduler` is an address, or a `distributed.Client`, which is left open.
+    `scheduler` is an address, or a `distributed.Client`, which is left open. The processes take the
+    visible GPUs in turn.
     """
     if count and scheduler:
         raise UsageError(
             "A cluster brings its own workers. Give a number of workers or a cluster, not both "
             "(--workers or --scheduler; in Python, workers or client)."
         )
-    if not (count or scheduler):
-        yield Threads()
-        return
+    with ExitStack() as stack:
+        if count:
+            yield stack.enter_context(_local_workers(count, threads_each=1))
+        elif scheduler:
+            yield stack.enter_context(_workers_of(scheduler))
+        elif _is_our_command():
+            yield ThreadsOrGpuWorkers(lifetime=stack)
+        else:
+            yield Threads()
+
+
+def _is_our_command() -> bool:
+    """Tells whether this program is `srstac` itself.
+
+    Only that starts processes unasked, as each imports the program again. A caller's script may not
+    expect that, nor that its method is sent to them.
+    """
+    return any(Path(program).stem == "srstac" for program in sys.argv[:1])
+
+
+@contextmanager
+def _workers_of(scheduler: Any) -> Iterator[Cluster]:
     from distributed import Client
 
     if isinstance(scheduler, Client):
         yield Cluster(scheduler)
         return
-
-    with ExitStack() as stack:
-        for name in ("distributed", "distributed.client"):  # its failures come as our errors
-            stack.enter_context(log_level(name, logging.CRITICAL))
-        cluster = stack.enter_context(_local_cluster(count)) if count else scheduler
-        client = stack.enter_context(_connect(cluster))
-        if count and hasattr(os, "setpgrp"):
-            client.run(os.setpgrp)  # Ctrl-C then reaches only this process, which stops them
+    with _quiet_dask(), _connect(scheduler) as client:
         if not client.nthreads():
             logger.info("Waiting for a worker to join the scheduler.")
-        yield Cluster(client, is_local=bool(count))
+        yield Cluster(client)
+
+
+@contextmanager
+def _local_workers(count: int, threads_each: int) -> Iterator[Cluster]:
+    with _quiet_dask(), _local_cluster(count, threads_each) as cluster, _connect(cluster) as client:
+        if hasattr(os, "setpgrp"):
+            client.run(os.setpgrp)  # Ctrl-C then reaches only this process, which stops them
+        yield Cluster(client, is_local=True)
+
+
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Keeps Dask from logging its failures, which come as our errors."""
+    import_module("distributed")  # which sets its loggers' levels
+    with (
+        log_level("distributed", logging.CRITICAL),
+        log_level("distributed.client", logging.CRITICAL),
+    ):
+        yield
 
 
 def _restoring_dask_variables() -> AbstractContextManager[None]:
@@ -317,14 +383,25 @@ def _while_running() -> Iterator[None]:
 
 
 @contextmanager
-def _local_cluster(count: int) -> Iterator[Any]:
-    from distributed import LocalCluster
+def _local_cluster(count: int, threads_each: int) -> Iterator[Any]:
+    from distributed import LocalCluster, Nanny
+
+    gpus = visible_gpus()
+
+    class GpuNanny(Nanny):
+        """Leaves its worker one of several GPUs, also when it starts that again."""
+
+        def __init__(self, *arguments: Any, name: int, **options: Any) -> None:
+            variables = {VISIBLE_GPUS: gpus[name % len(gpus)]} if len(gpus) > 1 else {}
+            super().__init__(*arguments, name=name, env=variables, **options)
 
     with _while_running():
         with _while_starting():
             cluster = LocalCluster(
-                n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
-                memory_limit=None, silence_logs=logging.CRITICAL,
+                n_workers=count, threads_per_worker=threads_each, worker_class=GpuNanny,
+                host="127.0.0.1", dashboard_address=None, memory_limit=None,
+                silence_logs=logging.CRITICAL,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # or two runs want one port
             )  # fmt: skip
         with cluster:
             yield cluster

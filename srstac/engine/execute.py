@@ -141,6 +141,8 @@ def _run_tasks(plans: Sequence[Plan], workers: Workers, report: Report) -> list[
     todo = [(index, task) for index, grid in enumerate(grids) for task in grid.tasks()]
     totals = [[TileResult()] * len(grids) for _ in plans]
     kept = 0
+    if any(map(_computes_on_gpu, grids)):
+        workers = workers.for_gpu_tasks(len(todo))
     turns = list(enumerate(workers.upcoming(len(todo))))
     with closing(workers.map(partial(_run_task, grids, todo), turns)) as outcomes:
         shown = tracked(outcomes, report, "Reconstructing", len(todo))
@@ -153,6 +155,11 @@ def _run_tasks(plans: Sequence[Plan], workers: Workers, report: Report) -> list[
         tiles = len(plans) * sum(isinstance(task, Window) for _, task in todo)
         logger.info("Kept %d of %d tiles from an earlier run.", kept, tiles)
     return totals
+
+
+def _computes_on_gpu(grid: GridPlan) -> bool:
+    """Tells whether the method says that it has found a GPU."""
+    return grid.method.needs.gpu and grid.method.describe(grid.state).get("device") == "gpu"
 
 
 def _run_task(
