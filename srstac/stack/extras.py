@@ -26,11 +26,12 @@ from srstac.raster.grid import Aligned, focused, phase_on, place
 from srstac.raster.layers import BandLayer, Plane
 from srstac.raster.mosaic import BandReader
 from srstac.schema import digest_of
+from srstac.stack.assembly import band_attributes, working_bytes
 from srstac.stack.band_files import band_read_by, reader_of
 from srstac.stack.fingerprints import fingerprint
 from srstac.stack.frames import pool_for
 from srstac.stack.granules import Granule
-from srstac.stack.load import LoadedStack, band_attributes, working_bytes
+from srstac.stack.load import LoadedStack
 from srstac.stack.repeats import RepeatedPlane, evidence_in, on_blocks_of
 from srstac.windows import Window
 

@@ -1,4 +1,4 @@
-"""`load`: from items to a lazy stack, with its grids, coordinates and metadata."""
+"""`load`: chooses the bands, frames and grids of a stack, and warns of what it leaves out."""
 
 import logging
 import math
@@ -8,47 +8,31 @@ from datetime import date
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
 import pystac
 import xarray as xr
-from odc.geo.geobox import GeoBox
 
 from srstac.catalog.area import BboxLike, area_from, bbox_around
 from srstac.catalog.bands import all_bands, usual_bands
 from srstac.catalog.indices import may_be_index
 from srstac.catalog.items import cloud_percent
 from srstac.catalog.search import checked_percent, names
-from srstac.catalog.sensors import GENERIC, VIEW_FIELDS, Sensor, sensor_of, split_views
+from srstac.catalog.sensors import Sensor, sensor_of, split_views
 from srstac.catalog.sentinel1 import NOT_TERRAIN_CORRECTED
-from srstac.errors import NoFramesError, ReadError, TransientError, UsageError
+from srstac.errors import NoFramesError, TransientError, UsageError
 from srstac.io.access import Access
-from srstac.io.hrefs import redact
 from srstac.plugin.profiles import profiles
 from srstac.raster.block_cache import clear_cache
 from srstac.raster.grid import (
-    Offset,
-    Placed,
-    Resampled,
     crs_of,
-    dimension_suffixes,
-    focused,
-    phase_on,
-    place,
 )
-from srstac.raster.layers import BandLayer, Plane
-from srstac.raster.mosaic import BandReader
-from srstac.schema import digest_of
-from srstac.stack.band_files import band_read_by
-from srstac.stack.fingerprints import fingerprint, fingerprints
-from srstac.stack.frames import OUTSIDE, Acquisition, FrameSelector, pool_for
-from srstac.stack.granules import INCIDENCE, Granule, ReadOptions, unknown_band
+from srstac.stack.assembly import assemble, source_of
+from srstac.stack.frames import OUTSIDE, Acquisition, FrameSelector
+from srstac.stack.granules import Granule, ReadOptions, unknown_band
 from srstac.stack.grids import choose_grids
 from srstac.stack.lazy import Chunks, chunked
 from srstac.stack.model import (
     SOURCE,
-    FrameSource,
     StackMetadata,
-    grid_coords,
     source_coordinate,
 )
 from srstac.stack.overpasses import group_overpasses
@@ -64,10 +48,6 @@ MAX_FRAMES = 32  # by default; no measurement is on record
 RGB = ("red", "green", "blue")
 COORDINATES = {"time", "id", "clear", SOURCE, "x", "y", "spatial_ref", "offset_x", "offset_y"}
 
-_KEPT_PROPERTIES = (
-    "platform", "constellation", "instruments", "gsd", "sat:orbit_state", "sat:relative_orbit",
-    "view:sun_elevation", "view:sun_azimuth", *VIEW_FIELDS,
-)  # fmt: skip
 
 _NEWEST_ITEMS = 20  # that are searched for one with an image; not measured
 
@@ -212,7 +192,7 @@ def load_frames(
     chosen = choose_grids(part, [lead, *others], wanted, selector.crs, area, at_own_size)
     grids, repeated = chosen.grids, chosen.repeated
     margin_px = MARGIN_PX if border else 0
-    stack, resampled = _assemble(frames, lead.granules[0], grids, margin_px)
+    stack, resampled = assemble(frames, lead.granules[0], grids, margin_px)
 
     warnings = list(dict.fromkeys(_warnings(frames, list(grids), resampled)))
     if repeated:
@@ -231,7 +211,7 @@ def load_frames(
         logger.warning("%s", warning)
 
     metadata = StackMetadata(
-        frames={frame.name: _source_of(frame, wanted, frame.name in resampled) for frame in frames},
+        frames={frame.name: source_of(frame, wanted, frame.name in resampled) for frame in frames},
         dropped=dropped,
         unreadable=list(selector.unreadable),
         transient=[k for k, e in selector.unreadable.items() if isinstance(e, TransientError)],
@@ -383,130 +363,6 @@ def _overrides(
     return {band: (float(scale), float(offset)) for band, (scale, offset) in by_band.items()}
 
 
-def _assemble(
-    frames: Sequence[Acquisition], lead: Granule, grids: Mapping[str, GeoBox], margin_px: int
-) -> tuple[xr.Dataset, set[str]]:
-    """Returns the stack, and the names of the frames that are resampled onto its grid."""
-    bands = list(grids)
-    grids = dict(grids)
-    layers = {band: [[x.layer(band) for x in frame.granules] for frame in frames] for band in bands}
-    attributes = {band: band_attributes(lead, band) for band in bands}
-    if INCIDENCE not in bands and (angles := _incidence(frames, lead, bands[0])):
-        layers[INCIDENCE] = angles
-        grids[INCIDENCE] = grids[bands[0]]
-        attributes[INCIDENCE] = {"units": "degrees", "auxiliary": 1}
-
-    coords: dict[str, Any] = {
-        "time": np.array([frame.time.replace(tzinfo=None) for frame in frames], "datetime64[us]"),
-        "id": ("time", [frame.name for frame in frames]),
-        "clear": ("time", [min(frame.clear_fraction.clear, 1.0) for frame in frames]),
-    }
-    suffixes = dimension_suffixes(grids)
-    offsets = {}  # by suffix, of each frame
-    mosaics = {}  # by band, each frame's name and files
-    for band, suffix in suffixes.items():
-        grid = grids[band]
-        if suffix not in offsets:
-            offsets[suffix] = [_offset(tiles, grid) for tiles in layers[band]]
-            coords |= grid_coords(grid, suffix)
-            for axis, along in zip("yx", np.transpose(offsets[suffix]), strict=True):
-                coords[f"offset_{axis}{suffix}"] = ("time", along)
-        mosaics[band] = [
-            (frame.name, _mosaic(tiles, grid, offset, margin_px))
-            for frame, tiles, offset in zip(frames, layers[band], offsets[suffix], strict=True)
-        ]
-    placed = [(name, x) for mosaic in mosaics.values() for name, files in mosaic for x in files]
-    planes = (
-        plane for _, x in placed if isinstance(x.layer, BandLayer) for plane in x.layer.planes
-    )
-    cache_bytes = working_bytes(planes) // len(frames)
-    variables = {}
-    for band, suffix in suffixes.items():
-        grid = grids[band]
-        dims = ("time", f"y{suffix}", f"x{suffix}")
-        reader = BandReader(grid, mosaics[band], cache_bytes, margin_px)
-        encoding = {"grid_mapping": f"spatial_ref{suffix}"} if grid.crs else {}
-        variables[band] = band_read_by(reader, dims, attributes[band], encoding)
-    resampled = {name for name, each in placed if _is_regridded(each)}
-    return xr.Dataset(variables, coords), resampled
-
-
-def _mosaic(tiles: list[BandLayer], grid: GeoBox, offset: Offset, margin_px: int) -> list[Placed]:
-    """Places the files of one band of one frame on the grid."""
-    return [focused(x, grid, margin_px) for layer in tiles for x in place(layer, grid, offset)]
-
-
-def _source_of(frame: Acquisition, bands: Sequence[str], is_resampled: bool) -> FrameSource:
-    """Records where a frame came from, and how its values were converted."""
-
-    def radiometry(band: str) -> dict[str, Any]:
-        first, *others = (granule.layer(band).conversion.record() for granule in frame.granules)
-        pairs = zip(frame.granules[1:], others, strict=True)
-        if differing := {granule.name: record for granule, record in pairs if record != first}:
-            return first | {"other_items": differing}
-        return first
-
-    def files(granule: Granule) -> list[Any]:
-        angles = _angles([granule], bands[0])
-        return [*fingerprints(granule, bands), *(fingerprint(x.plane, granule) for x in angles)]
-
-    items = [granule.item for granule in frame.granules]
-    hrefs = [item.get_self_href() for item in items]
-    fields = items[0].properties
-    sensor = frame.granules[0].sensor.name
-    return FrameSource(
-        items=[item.id for item in items],
-        hrefs=[redact(href) for href in hrefs if href],
-        files_digest=digest_of(list(map(files, frame.granules))),
-        data_types={band: frame.granules[0].plane(band).data_type for band in bands},
-        until=frame.until,
-        radiometry={band: radiometry(band) for band in bands},
-        properties={name: fields[name] for name in _KEPT_PROPERTIES if name in fields},
-        sensor=None if sensor == GENERIC else sensor,
-        is_resampled=is_resampled,
-    )
-
-
-def _offset(tiles: list[BandLayer], grid: GeoBox) -> Offset:
-    """Returns a frame's (dy, dx) in pixels: that of its first tile that needs no resampling."""
-    phases = (phase_on(layer.plane.raster, grid) for layer in tiles)
-    return next(filter(None, phases), (0.0, 0.0))
-
-
-def _is_regridded(placed: Placed) -> bool:
-    """Tells whether a file that had a grid of its own is resampled."""
-    return isinstance(placed, Resampled) and placed.layer.plane.raster.gcps is None
-
-
-def band_attributes(lead: Granule, band: str) -> dict[str, Any]:
-    """Returns a band's attributes in the stack: its common name, its units and its blur."""
-    common_name = lead.common_name(band)
-    known: dict[str, Any] = {"common_name": common_name, "units": lead.layer(band).conversion.units}
-    if profile := lead.sensor.bands.get(common_name or ""):
-        known["footprint_m"] = profile.footprint_in(lead.item)
-    blur = lead.sensor.blur(common_name)
-    stored = lead.find(band)
-    if stored and isinstance(stored.fields.get("srstac:mtf"), float):
-        blur = {"mtf": stored.fields["srstac:mtf"], "mtf_source": "given"}
-    return {key: value for key, value in known.items() if value} | blur
-
-
-def _incidence(
-    frames: Sequence[Acquisition], lead: Granule, band: str
-) -> list[list[BandLayer]] | None:
-    """Opens each frame's layers of incidence angles, or returns None if no frame has any."""
-    found = list(pool_for(frames, band).map(lambda frame: _angles(frame.granules, band), frames))
-    return found if any(found) else None
-
-
-def _angles(granules: Sequence[Granule], band: str) -> list[BandLayer]:
-    try:
-        layers = [granule.incidence_layer(band) for granule in granules]
-    except ReadError:  # the backscatter is of use without it
-        return []
-    return [layer for layer in layers if layer]
-
-
 def _warnings(
     frames: Sequence[Acquisition], bands: Sequence[str], resampled: set[str]
 ) -> Iterator[str]:
@@ -581,14 +437,3 @@ def _ground_warnings(
         reasons = {name: why for name, why in selector.dropped.items() if why != OUTSIDE}
     if warning := left_out_warning(shown, given, reasons, has_reference):
         yield warning
-
-
-def working_bytes(planes: Iterable[Plane]) -> int:
-    """Counts the bytes of decoded blocks to keep, so that neighbouring tiles decode none again."""
-    sizes = {}
-    for plane in planes:
-        blocks = plane.raster.blocks
-        for index in blocks.together or [plane.index]:
-            size = np.dtype(plane.raster.bands[index - 1].dtype).itemsize
-            sizes[blocks.location.href, index] = blocks.working_pixels() * size
-    return sum(sizes.values())
