@@ -97,10 +97,11 @@ if hasattr(os, "register_at_fork"):  # two processes would overwrite each other'
 
 def grow_cache(working_bytes: int) -> None:
     """Makes room for a reader who returns to so many bytes: in memory, and beyond that on disk."""
-    _cache.limit_bytes = max(_cache.limit_bytes, min(LEAST_BYTES + working_bytes, MOST_BYTES))
-    if working_bytes > MOST_BYTES:
+    wanted_bytes = LEAST_BYTES + working_bytes  # a little too few would lose each before its turn
+    _cache.limit_bytes = max(_cache.limit_bytes, min(wanted_bytes, MOST_BYTES))
+    if wanted_bytes > MOST_BYTES:
         spill = _cache.spill
-        spill.limit_bytes = max(spill.limit_bytes, min(working_bytes, MOST_SPILT_BYTES))
+        spill.limit_bytes = max(spill.limit_bytes, min(wanted_bytes, MOST_SPILT_BYTES))
 
 
 @dataclass(frozen=True, eq=False)

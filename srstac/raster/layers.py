@@ -18,6 +18,7 @@ from srstac.windows import Window
 _SAMPLE_PIXELS = 256  # the side of a window that is sampled
 _ALPHA_SHARE = 0.9  # a true alpha band is fully opaque or transparent in more than this share
 _SLIVER_PIXELS = 1e-3  # an overlap with a mask's pixel that is too thin to count
+_REMEMBERED_WINDOWS = 512  # of masks: one for each frame and thread, as bands ask for them in turn
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,7 @@ class MaskLayer:
 
     def under(self, transform: Affine, rows: slice, cols: slice) -> tuple[slice, slice]:
         """Returns its rows and columns under a window of another file."""
-        taps = self.taps(transform, range(rows.start, rows.stop), range(cols.start, cols.stop))
-        down, across = (slice(int(axis.min()), int(axis.max()) + 1) for axis in taps)
-        return down, across
+        return _under(self, transform, range(rows.start, rows.stop), range(cols.start, cols.stop))
 
     def taps(self, transform: Affine, rows: range, cols: range) -> list[NDArray[np.intp]]:
         """Returns its rows and its columns, each as (tap, pixel), under another file's pixels."""
@@ -141,7 +140,14 @@ class BandLayer:
 FileLayer = BandLayer | MaskLayer
 
 
-@lru_cache(maxsize=128)  # the bands of a tile ask for the same window in turn
+@lru_cache(maxsize=_REMEMBERED_WINDOWS)
+def _under(layer: MaskLayer, transform: Affine, rows: range, cols: range) -> tuple[slice, slice]:
+    taps = layer.taps(transform, rows, cols)
+    down, across = (slice(int(axis.min()), int(axis.max()) + 1) for axis in taps)
+    return down, across
+
+
+@lru_cache(maxsize=_REMEMBERED_WINDOWS)
 def _hidden_bits(
     layer: MaskLayer, transform: Affine, rows: range, cols: range
 ) -> NDArray[np.uint8] | None:

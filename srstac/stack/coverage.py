@@ -22,6 +22,7 @@ from srstac.raster.grid import (
     crs_of,
     extent_of,
     fetch_ahead,
+    focused,
     ground_of,
     phase_on,
     place,
@@ -33,6 +34,7 @@ from srstac.stack.granules import Granule
 _WHOLE_PIXELS = 1024  # a longer side is sampled
 _SAMPLES = 6  # windows along such a side
 _SAMPLE_PIXELS = 128  # the side of each
+_KEPT_MARGIN_PX = 8  # of a file's blocks around the area, as a stack's grid may be a little larger
 _OUTLINE_STEPS = 128  # places along a grid, at most, at which a polygon is tested
 _LEAST_CLEAR_SHARE = 0.01  # of a granule without a mask, whatever cloud cover it reports
 
@@ -69,7 +71,9 @@ class Sample:
         placed: list[Placed] = []
         for layer in layers:
             phase = phase_on(layer.plane.raster, self.grid) or (0, 0)
-            placed += place(layer, self.grid, phase)
+            placed += [
+                focused(x, self.grid, _KEPT_MARGIN_PX) for x in place(layer, self.grid, phase)
+            ]
         for each, window in product(placed, self.windows):
             fetch_ahead(each, *window)
         parts = []

@@ -20,7 +20,7 @@ from srstac.raster.jpeg2000 import Codestream
 from srstac.raster.layers import Plane
 from srstac.raster.spill import Spill
 from srstac.windows import Window
-from testkit.builders import make_item, write_raster
+from testkit.builders import CLEAR, bbox_of, make_item, write_raster
 
 VALUES = np.random.default_rng(0).integers(1, 256, (3, 700, 900), "uint8")
 LOSSLESS = {"driver": "JP2OpenJPEG", "reversible": True, "quality": 100, "ycc": False}
@@ -156,6 +156,21 @@ def test_blocks_that_do_not_fit_into_memory_are_decoded_only_once(tmp_path, monk
     first = red[:, :30].values
     monkeypatch.delattr(blocks.Blocks, "_decode")
     assert np.array_equal(red[:, 10:].values[:, :20], first[:, 10:])
+
+
+def test_choosing_frames_keeps_only_the_areas_part_of_a_masks_block(tmp_path):
+    item = make_item(tmp_path, "a", {"red": VALUES[0], "scl": VALUES[1]})
+    write_raster(item.assets["scl"].href, 0 * VALUES[1] + CLEAR, driver="COG", blocksize=1024)
+    srstac.load([item], "red", bbox=bbox_of(300, 300, 40, 40))
+    masks = [part for key, (part, _) in blocks._cache.parts.items() if "scl" in key[1]]
+    assert [max(part.shape) < 64 for part in masks] == [True]
+
+
+def test_blocks_that_only_just_fit_into_memory_have_the_disk_to_spare():
+    blocks.clear_cache()
+    blocks.grow_cache(blocks.MOST_BYTES - 1)
+    assert blocks._cache.spill.limit_bytes > blocks.MOST_BYTES
+    blocks.clear_cache()
 
 
 @pytest.mark.parametrize(("name", "share"), [("index.jp2", 1 / 12), ("a.png", 1)])
