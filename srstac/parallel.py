@@ -391,9 +391,9 @@ def _local_cluster(count: int, threads_each: int) -> Iterator[Any]:
     class GpuNanny(Nanny):
         """Leaves its worker one of several GPUs, also when it starts that again."""
 
-        def __init__(self, *arguments: Any, name: int, **options: Any) -> None:
+        def __init__(self, scheduler: str, *, name: int, **options: Any) -> None:
             variables = {VISIBLE_GPUS: gpus[name % len(gpus)]} if len(gpus) > 1 else {}
-            super().__init__(*arguments, name=name, env=variables, **options)
+            super().__init__(scheduler, name=name, env=variables, **options)
 
     with _while_running():
         with _while_starting():

@@ -71,9 +71,8 @@ class Sample:
         placed: list[Placed] = []
         for layer in layers:
             phase = phase_on(layer.plane.raster, self.grid) or (0, 0)
-            placed += [
-                focused(x, self.grid, _KEPT_MARGIN_PX) for x in place(layer, self.grid, phase)
-            ]
+            placed += place(layer, self.grid, phase)
+        placed = [focused(each, self.grid, _KEPT_MARGIN_PX) for each in placed]
         for each, window in product(placed, self.windows):
             fetch_ahead(each, *window)
         parts = []
