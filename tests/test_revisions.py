@@ -22,7 +22,7 @@ TOLERANCE = 0.02  # of a fingerprint, which is in units of 1% of the contrast; m
 # By method and revision: the digest of its shipped weights, and the fingerprint of its results.
 PINNED = {
     ("abtv", 4): ("e3b0c442", [19.99, 20.26, 18.39, 17.13]),
-    ("fourier", 5): ("e3b0c442", [18.18, 18.27, 18.72, 17.62]),
+    ("fourier", 6): ("e3b0c442", [17.93, 18.06, 18.72, 17.62]),
     ("magigan", 5): ("a712b7b5", [20.94, 21.5, 19.05, 18.43]),
     ("rbf", 4): ("e3b0c442", [18.56, 18.4, 18.28, 16.78]),
     ("scsr", 4): ("b79dd555", [20.15, 20.5, 14.7, 13.6]),

@@ -18,6 +18,7 @@ from srstac.imaging import Floats, Observations
 from srstac.imaging.lattice.design import Kernel, LatticeDesign
 from srstac.imaging.lattice.finder import find_lattices
 from srstac.imaging.lattice.proof import Module
+from srstac.imaging.lattice.recovery import place_samples
 from srstac.imaging.observations import DELIVERED_WORTH, RawSamples
 from srstac.windows import Tiling, Window
 
@@ -104,8 +105,6 @@ class SampleReader:
         self, frame: int, window: Window, pixels: Floats, shifts_px: Floats, samples: RawSamples
     ) -> None:
         """Overwrites one frame's delivered pixels with its raw samples, block by block."""
-        from srstac.imaging.lattice.recovery import place_samples  # numba takes long to load
-
         around = window.grown((pixels.shape[-1] - window.width) // 2)
         for block, part in self._parts(window):
             inside = part.slices(window)

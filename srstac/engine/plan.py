@@ -25,6 +25,7 @@ from srstac.engine.settings import Job
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan, Preview
 from srstac.imaging import ForwardModel
+from srstac.imaging.compiling import working_on
 from srstac.parallel import one_blas_thread
 from srstac.plugin import Needs, Scene, is_radar
 from srstac.windows import Tiling
@@ -47,11 +48,12 @@ def make_plan(job: Job, store: TileStore, unreadable: Mapping[int, str]) -> Plan
     """
     dropped = dict(unreadable)
     grids: list[GridPlan] = []
-    registered = register_frames(job, dropped)
-    scenes = scenes_of(job, registered, job.method.needs.scales)
-    for scene, group in zip(scenes, registered.groups, strict=True):
-        finest = grids[0] if grids else None
-        grids.append(plan_grid(job, scene, store, finest, registered.filler(job, group)))
+    with working_on(job.sample_count):
+        registered = register_frames(job, dropped)
+        scenes = scenes_of(job, registered, job.method.needs.scales)
+        for scene, group in zip(scenes, registered.groups, strict=True):
+            finest = grids[0] if grids else None
+            grids.append(plan_grid(job, scene, store, finest, registered.filler(job, group)))
     return Plan(job, grids, dropped)
 
 
@@ -117,6 +119,7 @@ def plan_grid(
         is_finest=finest is None,
         aoi=shapely.from_wkt(job.metadata.aoi),
         preview=finest.preview if finest else Preview.of(scene),
+        sample_count=job.sample_count,
         sampler=reader.sampler or checking_sampler(job, group),
         filler=filler,
         series=series,

@@ -122,6 +122,11 @@ class Job:
         return replace(self, method=wide.method, guide=wide.guide, raw_samples=False, inputs={})
 
     @property
+    def sample_count(self) -> int:
+        """The input values of all frames of the bands."""
+        return sum(self.stack[name].size for name in self.bands)
+
+    @property
     def takes_one_frame(self) -> bool:
         return _takes_one_frame(self.method.needs, self.guide)
 

@@ -23,6 +23,7 @@ from srstac.engine.reader import TileReader
 from srstac.engine.store import StoredImage, TileResult, TileStore
 from srstac.errors import SrstacError
 from srstac.imaging import Floats, Mask, block_mean, block_repeat, crop, upsample
+from srstac.imaging.compiling import working_on
 from srstac.parallel import map_on_cores
 from srstac.plugin import Method, Reconstruction, Scene, Tile
 from srstac.quality.consistency import Residuals, support
@@ -79,6 +80,7 @@ class GridPlan:
     is_finest: bool  # only that grid has layers and the checks
     aoi: shapely.Geometry | None
     preview: Preview
+    sample_count: int  # of the whole job
     sampler: SampleReader | None = None  # for the hidden-band check, if that may be possible
     filler: GapFiller | None = None  # of the reference's clouds
     series: JointSeries | None = None  # the dates that are solved together with the scene's
@@ -128,7 +130,8 @@ class GridPlan:
         missing = [plan for plan in plans if plan not in results]
         if missing:
             self._fetch_ahead([task, *upcoming])
-            results |= self._made(missing, task)
+            with working_on(self.sample_count):
+                results |= self._made(missing, task)
         return [(results[plan], plan not in missing) for plan in plans]
 
     def _fetch_ahead(self, tasks: Sequence[Window | str]) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+from array_api_compat import array_namespace
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
@@ -22,6 +23,13 @@ def _is_of_jax(array: Array) -> bool:
     It asks the array itself, because another thread may be halfway through importing JAX.
     """
     return bool(array.__class__.__module__.startswith("jax"))
+
+
+def is_on_device(array: Array) -> bool:
+    """Tells whether an array is CuPy's, or that of a like library which NumPy cannot read."""
+    if isinstance(array, np.ndarray | np.generic) or _is_of_jax(array):
+        return False
+    return hasattr(array, "__cuda_array_interface__") or hasattr(array, "__array_namespace__")
 
 
 def settle(array: Array) -> Array:
@@ -95,7 +103,7 @@ def pad(array: Array, margin: int, mode: str = "constant") -> Array:
     return array.__array_namespace__().pad(array, widths, mode=mode)
 
 
-def block_repeat(array: np.ndarray, size: int) -> np.ndarray:
+def block_repeat(array: Array, size: int) -> Array:
     """Repeats each pixel as a square block.
 
     Args:
@@ -105,10 +113,13 @@ def block_repeat(array: np.ndarray, size: int) -> np.ndarray:
     Returns:
         The larger images, (..., y × size, x × size).
     """
+    if is_on_device(array):
+        xp = array_namespace(array)
+        return xp.repeat(xp.repeat(array, size, axis=-1), size, axis=-2)
     return array.repeat(size, axis=-1).repeat(size, axis=-2)
 
 
-def block_mean(images: Floats, size: int) -> Floats:
+def block_mean(images: Array, size: int) -> Array:
     """Averages each square block of pixels.
 
     Args:
@@ -119,4 +130,6 @@ def block_mean(images: Floats, size: int) -> Floats:
         The means, (..., y, x). A block with a NaN gives NaN.
     """
     blocks = (images[..., i::size, j::size] for i, j in np.ndindex(size, size))
+    if is_on_device(images):
+        return sum(blocks) / size**2
     return np.asarray(sum(blocks) / np.float32(size**2))

@@ -1,11 +1,15 @@
-"""Local filters over the last two axes of float32 arrays."""
+"""Local filters over the last two axes of float32 arrays.
 
-from functools import lru_cache
+`convolve`, `smooth` and `upsample` also take arrays of CuPy, and keep them on their device.
+"""
+
+from functools import cache, lru_cache
 
 import cv2
 import numpy as np
 
-from srstac.imaging.arrays import Floats
+from srstac.imaging.arrays import Array, Floats, is_on_device
+from srstac.imaging.device import transformed
 
 # No measurement is on record for these two.
 GAP_SIGMAS_PX = (4.0, 1.5, 0.6)  # of the local means that fill a gap
@@ -14,7 +18,7 @@ WIDER_GUESS_WEIGHT = 0.01  # where less of a mean's pixels are known, the wider 
 _ONE = np.ones(1, np.float32)
 
 
-def convolve(images: Floats, taps: Floats) -> Floats:
+def convolve(images: Array, taps: Floats) -> Array:
     """Filters both axes with the same taps, mirroring the images at their borders.
 
     Args:
@@ -24,6 +28,9 @@ def convolve(images: Floats, taps: Floats) -> Floats:
     Returns:
         The filtered images, of the same shape, in float32.
     """
+    if is_on_device(images):
+        sides = images.shape[-2:]
+        return transformed(images, *(filter_matrix(taps, n, cv2.BORDER_REFLECT) for n in sides))
     images = np.ascontiguousarray(images, np.float32)
     result = np.empty_like(images)
     for index in np.ndindex(images.shape[:-2]):
@@ -31,7 +38,13 @@ def convolve(images: Floats, taps: Floats) -> Floats:
     return result
 
 
-def smooth(images: Floats, sigma_px: float) -> Floats:
+def filter_matrix(taps: Floats, count: int, border: int = cv2.BORDER_REPLICATE) -> Floats:
+    """Returns the matrix that filters a column of so many pixels."""
+    impulses = np.eye(count, dtype=np.float32)
+    return np.asarray(cv2.sepFilter2D(impulses, -1, _ONE, taps, borderType=border))
+
+
+def smooth(images: Array, sigma_px: float) -> Array:
     """Blurs images with a Gaussian, mirroring them at their borders.
 
     Args:
@@ -129,7 +142,7 @@ def on_grid(frames: Floats, offsets_px: Floats) -> Floats:
     return np.where(np.isfinite(frames), moved, np.nan)
 
 
-def upsample(images: Floats, scale: int) -> Floats:
+def upsample(images: Array, scale: int) -> Array:
     """Interpolates images by cubic splines onto a finer grid with the same corner.
 
     Args:
@@ -139,15 +152,14 @@ def upsample(images: Floats, scale: int) -> Floats:
     Returns:
         The fine images, (..., y × scale, x × scale), in float32.
     """
-    # The interpolating spline's kernel has no end, but past 6 pixels it is below 0.05%.
-    lags = np.arange(-6, 7)
-    prefilter = np.sqrt(3) * (np.sqrt(3) - 2) ** np.abs(lags)
-    kernels = []
-    for phase in (np.arange(scale) + 0.5) / scale - 0.5:
-        distance = np.abs(lags[:, None] - lags - phase)
-        spline = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
-        taps = spline @ prefilter
-        kernels.append((taps / taps.sum()).astype(np.float32))
+    kernels = _spline_kernels(scale)
+    if is_on_device(images):
+
+        def enlarging(count: int) -> Floats:
+            phases = [filter_matrix(taps, count) for taps in kernels]
+            return np.stack(phases, axis=1).reshape(-1, count)
+
+        return transformed(images, *map(enlarging, images.shape[-2:]))
 
     *leading, height, width = images.shape
     result = np.empty((*leading, height, scale, width * scale), np.float32)
@@ -158,6 +170,21 @@ def upsample(images: Floats, scale: int) -> Floats:
         for i, taps in enumerate(kernels):
             result[index][:, i] = _filtered(wide, _ONE, taps)
     return result.reshape(*leading, height * scale, width * scale)
+
+
+@cache
+def _spline_kernels(scale: int) -> list[Floats]:
+    """Returns the taps that interpolate each phase of a finer grid."""
+    # The interpolating spline's kernel has no end, but past 6 pixels it is below 0.05%.
+    lags = np.arange(-6, 7)
+    prefilter = np.sqrt(3) * (np.sqrt(3) - 2) ** np.abs(lags)
+    kernels = []
+    for phase in (np.arange(scale) + 0.5) / scale - 0.5:
+        distance = np.abs(lags[:, None] - lags - phase)
+        spline = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+        taps = spline @ prefilter
+        kernels.append((taps / taps.sum()).astype(np.float32))
+    return kernels
 
 
 def _filtered(plane: Floats, across: Floats, down: Floats) -> Floats:

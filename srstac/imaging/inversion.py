@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from srstac.imaging.arrays import FEW_BANDS, Array, Floats, crop, fold, pad, settle
+from srstac.imaging.arrays import FEW_BANDS, Array, Floats, crop, fold, is_on_device, pad, settle
+from srstac.imaging.device import beside, mixed
 from srstac.imaging.filters import convolve, upsample
 from srstac.imaging.observations import Observations
 from srstac.imaging.operators import (
@@ -331,8 +332,9 @@ class JointBands:
             The anchor's interpolated components, (channel, y × scale, x × scale), then the values
             to fit and their weights, each (frame, band, y, x).
         """
-        channels = np.tensordot(np.linalg.inv(self.mix), frames.anchor / self.noise, 1)
-        return upsample(channels, scale), frames.values / self.noise, frames.weights
+        noise = beside(frames.anchor, self.noise)
+        channels = mixed(np.linalg.inv(self.mix), frames.anchor / noise)
+        return upsample(channels, scale), frames.values / noise, frames.weights
 
     def bands(self, solution: Floats, frames: Observations) -> Floats:
         """Turns solved components back into bands.
@@ -376,7 +378,7 @@ class ImageModel:
         start, values, weights = self.spectral.observed(frames, self.scale)
         mix = self.spectral.mix
         problem = Problem(start, values, weights, frames.offsets_px, taps, mix, strength)
-        return Problem._make(np.asarray(array, np.float32) for array in problem)
+        return Problem._make(x if is_on_device(x) else np.asarray(x, np.float32) for x in problem)
 
     def bands(self, solution: Floats, frames: Observations) -> Floats:
         """Turns the solved ground into the bands that the finer sensor would record.
@@ -538,10 +540,10 @@ def solve(form: Form, problem: Problem, schedule: Schedule, device: str) -> Floa
     """
     import jax
 
-    from srstac.imaging.xla import find_device
+    from srstac.imaging.xla import find_device, put
 
     target = find_device(device)
-    arrays = jax.device_put((problem, schedule), target)
+    arrays = put((problem, schedule), target)
     with _compiling:  # or every thread's first tile would compile it
         program = _program(
             form, isinstance(schedule, HeavyBall), target, jax.tree.map(jax.typeof, arrays)

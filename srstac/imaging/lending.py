@@ -9,29 +9,24 @@ Only detail is compared. A changed field differs most at frequency 0, which samp
 the lattice's own frequency, and which would come out as hatching.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from array_api_compat import array_namespace
 
-from srstac.imaging.arrays import Floats, Mask, block_repeat
+from srstac.imaging.arrays import Array, Floats, Mask, block_repeat
+from srstac.imaging.device import Device, beside, clipped, mixed
 from srstac.imaging.filters import fill_gaps, interpolate, smooth, upsample
 from srstac.imaging.observations import Observations
 from srstac.imaging.operators import SPLINE_VARIANCE
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry, median
-from srstac.imaging.scattered import (
-    FINENESS,
-    FineGrid,
-    chebyshev,
-    from_waves,
-    read_splines,
-    spread_mixed_misfits,
-    to_waves,
-)
+from srstac.imaging.scattered import FINENESS, FineGrid, chebyshev, from_waves, to_waves
+from srstac.imaging.splines import read_splines, samples_at
 
 # All were chosen on the training towns and series, where halving or doubling one costs little.
 DETAIL_SIGMA_PX = 0.7  # detail is a sample less the pixels around it, smoothed by so much
@@ -98,41 +93,56 @@ class DetailPatterns:
 
     psfs: Sequence[Psf]  # of the raw samples of a date's bands and helpers
 
-    def spectra(self, views: Sequence[DateView]) -> Floats:
-        """Returns the spectra of the patterns, as the detail of samples shows them."""
+    def spectra(self, views: Sequence[DateView], device: Device) -> Array:
+        """Returns the spectra of the patterns on a device, as the detail of samples shows them."""
         loadings = [view.mix.loadings for view in views]
         precisions = [1 / (np.maximum(1 - (x**2).sum(axis=1), 0) + OWN_VARIANCE) for x in loadings]
-        weights = [x.weights * p[:, None, None] for x, p in zip(views, precisions, strict=True)]
 
         # Turned so that the samples tell about each pattern on its own.
         flat = np.concatenate(loadings)
         information, axes = np.linalg.eigh(flat.T * np.concatenate(precisions) @ flat)
-        turned = [(x @ axes).astype(np.float32) for x in loadings]
-        amplitude, spline, _ = _filters(self, FineGrid(views[0].detail.shape[1:]))
-        step = 1 / (1 + information[:, None, None] * (amplitude / FINENESS) ** 2)
+        grid = FineGrid(views[0].detail.shape[1:])
+        amplitude, spline, _ = map(device.put, _filters(self, grid))
+        step = 1 / (1 + device.put(information[:, None, None]) * (amplitude / FINENESS) ** 2)
         reading = amplitude / spline
+        xp = array_namespace(step)
 
-        def correction(unknowns: Floats) -> Floats:
+        def misfit_adder(view: DateView, precision: Floats) -> Callable[[Array, Array], None]:
+            samples = samples_at(device.put(view.offsets_px[None]), FINENESS, grid.shape)
+            mix = (view.mix.loadings @ axes).astype(np.float32)
+            values = device.put(view.detail[None])
+            weights = device.put(view.weights[None] * precision[:, None, None])
+            return partial(samples.add_mixed_misfits, mix, values, weights)
+
+        adders = list(map(misfit_adder, views, precisions))
+
+        def correction(unknowns: Array) -> Array:
             splines = from_waves(unknowns * reading)
-            pull = np.zeros_like(splines)
-            for view, mix, worth in zip(views, turned, weights, strict=True):
-                spread_mixed_misfits(splines, mix, view.detail, worth, view.offsets_px, pull)
-            return np.asarray((to_waves(pull) * reading - unknowns) * step)
+            pull = xp.zeros_like(splines)
+            for add_misfits in adders:
+                add_misfits(splines, pull)
+            pull = to_waves(pull)
+            pull *= reading
+            pull -= unknowns
+            pull *= step
+            return pull
 
-        unknowns = chebyshev(correction, np.zeros_like(step), STEPS)
-        return np.asarray(np.tensordot(axes, unknowns, 1) * amplitude)
+        return mixed(axes, chebyshev(correction, xp.zeros_like(step), STEPS)) * amplitude
 
-    def borrowed(self, spectra: Floats, own: Observations, mix: Mix, scale: int) -> Floats:
-        """Returns the fine detail (band or helper, y × scale, x × scale) that a date borrows."""
+    def borrowed(self, spectra: Array, own: Observations, mix: Mix, scale: int) -> Array:
+        """Returns the fine detail (band or helper, y × scale, x × scale) that a date borrows.
+
+        It lies on the device of the spectra.
+        """
+        put = partial(beside, spectra)
         grid = FineGrid(own.anchor.shape[1:])
-        shown = np.tensordot(mix.loadings, spectra, 1)
+        shown = mixed(mix.loadings, spectra)
         view = DateView.of(own, 0, mix, own.trust[0])
-        _, spline, restoring = _filters(self, grid)
-        expected = read_splines(from_waves(shown / spline), view.offsets_px[None], FINENESS)
-        gains = _local_gains(view.detail, expected[0], view.weights)
-        gains *= mix.contrasts[:, None, None]
-        lent = grid.images(from_waves(shown * restoring), scale)
-        return np.asarray(lent * upsample(gains, scale))
+        _, spline, restoring = map(put, _filters(self, grid))
+        expected = read_splines(from_waves(shown / spline), put(view.offsets_px[None]), FINENESS)
+        gains = _local_gains(put(view.detail), expected[0, ...], put(view.weights))
+        gains *= put(mix.contrasts[:, None, None])
+        return grid.images(from_waves(shown * restoring), scale) * upsample(gains, scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,13 +181,16 @@ class Lending:
         lenders = {others[date - 1]: mix for date, mix in zip(like, mixes, strict=True)}
         return cls(DetailPatterns(psfs), own_mix, lenders)
 
-    def __call__(self, frames: Observations, own: Observations, scale: int) -> Floats:
+    def __call__(
+        self, frames: Observations, own: Observations, scale: int, device: Device
+    ) -> Array:
         """Returns the fine detail (band or helper, y × scale, x × scale) that `own` borrows."""
         views = [
             DateView.of(frames, frame, mix, np.minimum(frames.trust[frame] / LEAST_TRUST, 1))
             for frame, mix in self.lenders.items()
         ]
-        return self.patterns.borrowed(self.patterns.spectra(views), own, self.own_mix, scale)
+        spectra = self.patterns.spectra(views, device)
+        return self.patterns.borrowed(spectra, own, self.own_mix, scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,11 +200,14 @@ class SharedLending:
     patterns: DetailPatterns
     own_mix: Mix
 
-    def __call__(self, frames: Observations, own: Observations, scale: int) -> Floats:
+    def __call__(
+        self, frames: Observations, own: Observations, scale: int, device: Device
+    ) -> Array:
         """Returns the fine detail that `own` borrows. A sample window has none."""
         if frames.other_dates is None:
-            return block_repeat(np.zeros_like(own.anchor), scale)
-        return self.patterns.borrowed(frames.other_dates.patterns, own, self.own_mix, scale)
+            return device.put(block_repeat(np.zeros_like(own.anchor), scale))
+        spectra = device.put(frames.other_dates.patterns)
+        return self.patterns.borrowed(spectra, own, self.own_mix, scale)
 
 
 def shared_mixes(dates: Sequence[Sequence[Aligned]]) -> dict[int, Mix]:
@@ -275,12 +291,12 @@ def _detail(frames: Observations, frame: int) -> Floats:
     return np.asarray(frames.samples.values[frame] - read_splines(broad, apart_px[None], 1)[0])
 
 
-def _local_gains(seen: Floats, expected: Floats, weights: Floats) -> Floats:
+def _local_gains(seen: Array, expected: Array, weights: Array) -> Array:
     """Returns the local regression of the reference's detail on what the patterns make of it."""
     power = smooth(weights * expected**2, GAIN_SIGMA_PX)
     shared = smooth(weights * expected * seen, GAIN_SIGMA_PX)
-    stiffness = GAIN_STIFFNESS * smooth(power, 2 * GAIN_SIGMA_PX) + np.float32(1e-6)
-    return np.clip((shared + stiffness) / (power + stiffness), 0, MAX_GAIN)
+    stiffness = GAIN_STIFFNESS * smooth(power, 2 * GAIN_SIGMA_PX) + 1e-6
+    return clipped((shared + stiffness) / (power + stiffness), 0, MAX_GAIN)
 
 
 def _planes(raw: Floats, offsets_px: Floats) -> list[Plane]:

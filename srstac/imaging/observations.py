@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srstac.imaging.arrays import Floats, Mask
+from srstac.imaging.arrays import Array, Floats, Mask
 from srstac.imaging.filters import fill_gaps, interpolate, local_mean, on_grid, smooth
 from srstac.imaging.radiometry import Radiometry, median
 
@@ -44,7 +44,7 @@ class Lead(NamedTuple):
 class OtherDates(NamedTuple):
     """What the dates that are solved together with a frame show of its window."""
 
-    patterns: Floats  # (pattern, row, column): spectra of their shared detail, for `Sampling.lent`
+    patterns: Array  # (pattern, row, column): spectra of their shared detail, for `Sampling.lent`
     views: Floats  # (y, x): the sum of the trust in those dates
 
 

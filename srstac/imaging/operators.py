@@ -15,9 +15,12 @@ from operator import add
 
 import cv2
 import numpy as np
+from array_api_compat import array_namespace
 from numpy.lib.stride_tricks import sliding_window_view
 
-from srstac.imaging.arrays import FEW_BANDS, Array, Floats, crop, pad, settle
+from srstac.imaging.arrays import FEW_BANDS, Array, Floats, crop, is_on_device, pad, settle
+from srstac.imaging.device import transformed
+from srstac.imaging.filters import filter_matrix
 from srstac.imaging.psf import Psf
 
 __all__ = [
@@ -250,9 +253,18 @@ def predict_frames(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats, scale:
     return np.asarray(frames.reshape(len(psfs), -1, *planes.shape[2:]).swapaxes(0, 1))
 
 
-def spline_coefficients(fine: Floats, psfs: Sequence[Psf], scale: int) -> Floats:
+def spline_coefficients(fine: Array, psfs: Sequence[Psf], scale: int) -> Array:
     """Returns the quadratic spline (band, y, x) that is a fine image under each band's blur."""
-    return _blurred(fine, blur_taps(psfs, scale))
+    taps = blur_taps(psfs, scale)
+    if not is_on_device(fine):
+        return _blurred(fine, taps)
+
+    def blurred(band: int, term: Floats) -> Array:
+        down, across = map(filter_matrix, term[..., band].copy(), fine.shape[1:])
+        return transformed(fine[band, ...], down, across)
+
+    bands = [total([blurred(band, term) for term in taps]) for band in range(len(psfs))]
+    return array_namespace(fine).stack(bands)
 
 
 def _blurred(fine: Floats, taps: Floats) -> Floats:

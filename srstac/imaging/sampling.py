@@ -1,12 +1,13 @@
 """What a method needs to solve for a scene from the sensor's raw samples."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
-from srstac.imaging.arrays import Floats
+from srstac.imaging.arrays import Array, Floats
+from srstac.imaging.device import Device, to_host
 from srstac.imaging.injection import GuidePair
 from srstac.imaging.lending import Lending, SharedLending
 from srstac.imaging.observations import Observations, RawSamples
@@ -24,6 +25,18 @@ class Sampling:
     psfs: Sequence[Psf]  # the blur between the result and a raw sample
     radiometry: Radiometry  # of the frames that `shown` returns
     reference: int | None  # as in the scene
+    device: Device = field(default=Device(), kw_only=True)
+
+    def on(self, device: Device) -> Self:
+        """Moves the work to a device, where its arrays then stay from one stage to the next.
+
+        Args:
+            device: Where `lent` computes, and where it and `shown` put what they return.
+
+        Returns:
+            The same sampling on that device.
+        """
+        return replace(self, device=device)
 
     @property
     def covariance(self) -> Floats:
@@ -44,11 +57,14 @@ class Sampling:
 
         Returns:
             Observations whose values, offsets and weights are those of raw samples: of all frames
-            for a composite, and else of the reference alone, with its helper bands.
+            for a composite, and else of the reference alone, with its helper bands. Those three
+            and the anchor lie on the device.
         """
-        return self._shown(frames).as_sampled()
+        shown = self._shown(frames).as_sampled()
+        names = ("values", "offsets_px", "weights", "anchor")
+        return replace(shown, **{name: self.device.put(getattr(shown, name)) for name in names})
 
-    def lent(self, frames: Observations, scale: int) -> Floats | None:
+    def lent(self, frames: Observations, scale: int) -> Array | None:
         """Computes the detail that other dates lend to the reference.
 
         Args:
@@ -76,7 +92,7 @@ class Sampling:
         own = frames.only([self.reference]).as_sampled()
         return replace(pair, coarse=own.values[0], offsets_px=own.offsets_px[0])
 
-    def reconstruct(self, frames: Observations, solve: Callable[[Observations], Floats]) -> Floats:
+    def reconstruct(self, frames: Observations, solve: Callable[[Observations], Array]) -> Floats:
         """Has a method solve for the raw samples of a tile.
 
         Args:
@@ -85,9 +101,9 @@ class Sampling:
                 returns. Detail that other dates lend is taken out before, and put back after.
 
         Returns:
-            The fine image of the scene's bands, (band, y × scale, x × scale).
+            The fine image of the scene's bands in NumPy, (band, y × scale, x × scale).
         """
-        return solve(self.shown(frames))[: len(frames.anchor)]
+        return to_host(solve(self.shown(frames)))[: len(frames.anchor)]
 
     def _shown(self, frames: Observations) -> Observations:
         """Returns all frames of a composite, and else the reference with its helper bands."""
@@ -107,14 +123,15 @@ class BorrowingSampling(Sampling):
     def borrows(self) -> bool:
         return True
 
-    def lent(self, frames: Observations, scale: int) -> Floats:
-        return self.lending(frames, self._shown(frames), scale)
+    def lent(self, frames: Observations, scale: int) -> Array:
+        return self.lending(frames, self._shown(frames), scale, self.device)
 
-    def reconstruct(self, frames: Observations, solve: Callable[[Observations], Floats]) -> Floats:
+    def reconstruct(self, frames: Observations, solve: Callable[[Observations], Array]) -> Floats:
         lent = self.lent(frames, self.scale)
         sampled = self.shown(frames)
         values = sampled.values - predict_samples(lent, self.psfs, sampled.offsets_px)
-        return (solve(replace(sampled, values=values)) + lent)[: len(frames.anchor)]
+        solved = solve(replace(sampled, values=values))
+        return (to_host(solved) + to_host(lent))[: len(frames.anchor)]
 
 
 def with_helpers(first: Observations) -> Observations:

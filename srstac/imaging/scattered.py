@@ -2,7 +2,8 @@
 
 An image is a quadratic spline on a grid twice as fine as the pixels, which holds all that samples
 can show. Its prior is a filter, and is applied in the Fourier transform. That joins opposite
-edges, which harms only the detail in a tile's halo.
+edges, which harms only the detail in a tile's halo. All runs where its arrays lie, in NumPy or
+CuPy.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,20 +12,22 @@ from functools import lru_cache
 
 import cv2
 import numpy as np
+from array_api_compat import array_namespace
 from scipy import fft
 
-from srstac.imaging.arrays import Array, Floats
+from srstac.imaging.arrays import Array, Floats, is_on_device
+from srstac.imaging.device import beside, mixed, transformed
 from srstac.imaging.filters import smooth, upsample
 from srstac.imaging.observations import Observations
 from srstac.imaging.operators import spline_coefficients
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry
+from srstac.imaging.splines import read_splines, samples_at
 
-__all__ = ["FINENESS", "ScatteredFit", "chebyshev", "predict_samples", "spread_samples"]
+__all__ = ["FINENESS", "ScatteredFit", "predict_samples"]
 
 FINENESS = 2  # of the grid on which a fit is solved
 MAX_SCALE = 16  # a plain shift, given as offsets of one pixel, would seem to be of a larger one
-MIN_FINE_PX = 4  # the loops read so many at once
 # Preconditioned as if samples lay everywhere, a frequency and its three aliases add up to this.
 LARGEST_EIGENVALUE = 4.0
 REACH = 12.0  # over the square of the steps, the least eigenvalue whose error falls sixteenfold
@@ -34,7 +37,7 @@ BROAD_SIGMA_PX = 0.8  # broader shapes pass through: solved for, they would only
 STEPS = 10
 
 
-def predict_samples(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats) -> Floats:
+def predict_samples(fine: Array, psfs: Sequence[Psf], offsets_px: Array) -> Array:
     """Predicts the samples that a sensor would take of a fine image.
 
     Args:
@@ -49,77 +52,6 @@ def predict_samples(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats) -> Fl
     if rest or scale > MAX_SCALE:
         raise ValueError("The offsets do not cover the image. Give one for each band and pixel.")
     return read_splines(spline_coefficients(fine, psfs, scale), offsets_px, scale)
-
-
-def read_splines(images: Floats, offsets_px: Floats, scale: int) -> Floats:
-    """Reads splines (image, y, x) at the samples (frame, image, 2, y, x) of coarser pixels."""
-    from srstac.imaging.spline_loops import read  # numba takes long to load
-
-    values = np.empty(offsets_px[:, :, 0].shape, np.float32)
-    _check_shapes(values, offsets_px, images.shape[1:])
-    images = np.ascontiguousarray(images, np.float32)
-    for frame, image in np.ndindex(values.shape[:2]):
-        read(images[image], offsets_px[frame, image], scale, values[frame, image])
-    return values
-
-
-def spread_samples(values: Floats, offsets_px: Floats, scale: int, shape: Sequence[int]) -> Floats:
-    """Spreads samples over a fine grid by a quadratic B-spline, and adds up the frames.
-
-    Args:
-        values: The samples, (frame, band, y, x).
-        offsets_px: Their (dy, dx) from their pixels' centres, (frame, band, 2, y, x).
-        scale: How many fine pixels span one of those.
-        shape: The rows and columns of the fine grid, which covers at least the pixels.
-
-    Returns:
-        The sums, (band, *shape).
-    """
-    from srstac.imaging.spline_loops import spread
-
-    _check_shapes(values, offsets_px, shape)
-    images = np.zeros((values.shape[1], *shape), np.float32)
-    for frame, band in np.ndindex(values.shape[:2]):
-        spread(values[frame, band], offsets_px[frame, band], scale, images[band])
-    return images
-
-
-def spread_misfits(images: Floats, values: Floats, weights: Floats, offsets_px: Floats) -> Floats:
-    """Returns Aᵀ W (values − A images), where A reads the splines at the samples."""
-    from srstac.imaging.spline_loops import spread_misfit
-
-    images = np.ascontiguousarray(images, np.float32)
-    _check_shapes(values, offsets_px, images.shape[1:])
-    weights = np.broadcast_to(weights, values.shape)
-    result = np.zeros_like(images)
-    for frame, image in np.ndindex(values.shape[:2]):
-        at = frame, image
-        spread_misfit(
-            images[image], values[at], weights[at], offsets_px[at], FINENESS, result[image]
-        )
-    return result
-
-
-def spread_mixed_misfits(
-    images: Floats, mix: Floats, values: Floats, weights: Floats, offsets_px: Floats, sums: Floats
-) -> None:
-    """Adds to `sums` what `spread_misfits` gives for one frame.
-
-    The frame's bands are a mix (band, image) of the splines.
-    """
-    from srstac.imaging.spline_loops import spread_mixed_misfit
-
-    _check_shapes(values[None], offsets_px[None], images.shape[1:])
-    spread_mixed_misfit(images, mix, values, weights, offsets_px, FINENESS, sums)
-
-
-def _check_shapes(values: Floats, offsets_px: Floats, fine_shape: Sequence[int]) -> None:
-    """Refuses what would lead the compiled loops beyond an array."""
-    expected = (*values.shape[:2], 2, *values.shape[2:])
-    if offsets_px.shape != expected:
-        raise ValueError(f"The offsets have the shape {offsets_px.shape}. Give {expected}.")
-    if min(fine_shape) < MIN_FINE_PX:
-        raise ValueError(f"The fine image is too small. Give {MIN_FINE_PX} pixels or more a side.")
 
 
 def chebyshev(correction: Callable[[Array], Array], start: Array, steps: int) -> Array:
@@ -193,32 +125,81 @@ class FineGrid:
         at = np.minimum(2 * down, rows - 1), np.minimum(2 * across, cols - 1)
         return np.ascontiguousarray(filters[..., *at], np.float32)
 
-    def padding(self, images: Floats) -> Floats:
-        """Extends images (band, y, x) on the fine grid to its padded size."""
-        missing = np.subtract(self.shape, images.shape[1:])
-        return np.pad(images, [(0, 0), (0, missing[0]), (0, missing[1])], "edge")
+    def padding(self, images: Array) -> Array:
+        """Extends images (band, y, x) on the fine grid to its padded size, by their edge."""
+        xp = array_namespace(images)
+        bands, height, width = images.shape
+        rows, cols = self.shape
+        below = xp.broadcast_to(images[:, -1:, :], (bands, rows - height, width))
+        images = xp.concat([images, below], axis=1)
+        beside_them = xp.broadcast_to(images[..., -1:], (bands, rows, cols - width))
+        return xp.concat([images, beside_them], axis=2)
 
-    def images(self, images: Floats, scale: int) -> Floats:
+    def images(self, images: Array, scale: int) -> Array:
         """Returns images of this grid without padding, `scale` times finer than the pixels."""
-        if scale != FINENESS:
-            spectra = fft.dctn(images, axes=(1, 2), norm="forward")
-            shape = [scale * count for count in self.padded]
-            images = fft.idctn(spectra, s=shape, axes=(1, 2), norm="forward")
-        return np.asarray(images[:, : scale * self.pixels[0], : scale * self.pixels[1]])
+        if scale != FINENESS and is_on_device(images):
+            impulses = (np.eye(count, dtype=np.float32) for count in self.shape)
+            images = transformed(images, *(_resampled(x, scale, [0]) for x in impulses))
+        elif scale != FINENESS:
+            images = _resampled(images, scale, [1, 2])
+        return images[:, : scale * self.pixels[0], : scale * self.pixels[1]]
 
 
-def to_waves(images: Floats) -> Floats:
-    """Overwrites images with their real Fourier transforms, at a third of the cosines' cost."""
-    for image in images:
-        cv2.dft(image, image)
-    return images
+def _resampled(images: Floats, scale: int, axes: Sequence[int]) -> Floats:
+    """Takes some axes of images from the fine grid to a scale, through their cosines."""
+    spectra = fft.dctn(images, axes=axes, norm="forward")
+    shape = [images.shape[axis] // FINENESS * scale for axis in axes]
+    return np.asarray(fft.idctn(spectra, s=shape, axes=axes, norm="forward"))
 
 
-def from_waves(spectra: Floats) -> Floats:
-    """Overwrites such transforms with their images."""
-    for spectrum in spectra:
-        cv2.idft(spectrum, spectrum, cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT)
-    return spectra
+def to_waves(images: Array) -> Array:
+    """Returns the real Fourier transforms of images of even size, which it may overwrite.
+
+    They take a third of the cosines' time. As OpenCV packs them, a row has its mean, then the real
+    and imaginary part of each frequency, and last the highest. The two outer columns, which are
+    real, are packed alike.
+    """
+    if not is_on_device(images):
+        for image in images:
+            cv2.dft(image, image)
+        return images
+    xp = array_namespace(images)
+    rows = xp.fft.rfft(images)
+    inner = _parted(xp.fft.fft(rows[..., 1:-1], axis=-2))
+    columns = xp.fft.rfft(xp.real(rows[..., :: rows.shape[-1] - 1]).mT)
+    parts = [xp.real(columns[..., :1]), _parted(columns[..., 1:-1]), xp.real(columns[..., -1:])]
+    outer = xp.concat(parts, axis=-1).mT
+    return xp.concat([outer[..., :1], inner, outer[..., 1:]], axis=-1)
+
+
+def from_waves(spectra: Array) -> Array:
+    """Returns the images of such transforms, which it may overwrite."""
+    if not is_on_device(spectra):
+        for spectrum in spectra:
+            cv2.idft(spectrum, spectrum, cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT)
+        return spectra
+    xp = array_namespace(spectra)
+
+    def inverse_rows(ends: Array, inner: Array) -> Array:
+        ends = xp.astype(ends, xp.complex64)
+        return xp.fft.irfft(xp.concat([ends[..., :1], inner, ends[..., 1:]], axis=-1))
+
+    outer = spectra[..., :: spectra.shape[-1] - 1].mT
+    columns = inverse_rows(outer[..., :: outer.shape[-1] - 1], _joined(outer[..., 1:-1]))
+    return inverse_rows(columns.mT, xp.fft.ifft(_joined(spectra[..., 1:-1]), axis=-2))
+
+
+def _parted(waves: Array) -> Array:
+    """Puts the real and the imaginary part of each value side by side."""
+    xp = array_namespace(waves)
+    pairs = xp.stack([xp.real(waves), xp.imag(waves)], axis=-1)
+    return xp.reshape(pairs, (*waves.shape[:-1], -1))
+
+
+def _joined(parts: Array) -> Array:
+    """Undoes `_parted`."""
+    xp = array_namespace(parts)
+    return parts[..., ::2] + 1j * xp.astype(parts[..., 1::2], xp.complex64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,7 +217,7 @@ class ScatteredFit:
     scale: int
     steps: int = STEPS
 
-    def __call__(self, frames: Observations) -> Floats:
+    def __call__(self, frames: Observations) -> Array:
         """Fits the fine image to a tile's samples.
 
         Args:
@@ -244,33 +225,34 @@ class ScatteredFit:
                 `Sampling.shown` returns.
 
         Returns:
-            The image, (band, y × scale, x × scale), in band units.
+            The image, (band, y × scale, x × scale), in band units, on the device of the frames.
         """
-        grid = FineGrid(frames.anchor.shape[1:])
-        noise = self.radiometry.noise[:, None, None]
-        mix, blur, amplitude, reading, step = _filters(self, grid)
-        broad = upsample(smooth(frames.anchor / noise, BROAD_SIGMA_PX), FINENESS)
-        level = broad.mean(axis=(1, 2), keepdims=True)  # which would cost the transform digits
+        anchor = frames.anchor
+        xp = array_namespace(anchor)
+        grid = FineGrid(anchor.shape[1:])
+        samples = samples_at(frames.offsets_px, FINENESS, grid.shape)
+        noise = beside(anchor, self.radiometry.noise[:, None, None])
+        mix, *filters = _filters(self, grid)
+        blur, amplitude, reading, step = (beside(anchor, x) for x in filters)
+        broad = upsample(smooth(anchor / noise, BROAD_SIGMA_PX), FINENESS)
+        level = xp.mean(broad, axis=(1, 2), keepdims=True)  # which would cost the transform digits
         broad = grid.padding(broad - level)
         values = frames.values / noise - level
-        values -= read_splines(
-            from_waves(to_waves(broad.copy()) * blur), frames.offsets_px, FINENESS
-        )
+        values -= samples.read(from_waves(to_waves(xp.asarray(broad, copy=True)) * blur))
 
-        def correction(unknowns: Floats) -> Floats:
-            splines = np.tensordot(mix, unknowns, 1)
+        def correction(unknowns: Array) -> Array:
+            splines = mixed(mix, unknowns)
             splines *= reading
-            pull = spread_misfits(from_waves(splines), values, frames.weights, frames.offsets_px)
-            pull = to_waves(pull)
+            pull = to_waves(samples.spread_misfits(from_waves(splines), values, frames.weights))
             pull *= reading
-            pull = np.tensordot(mix.T, pull, 1)
+            pull = mixed(mix.T, pull)
             pull -= unknowns
             pull *= step
             return pull
 
-        unknowns = chebyshev(correction, np.zeros_like(broad), self.steps)
-        fitted = broad + from_waves(amplitude * np.tensordot(mix, unknowns, 1))
-        return np.asarray((grid.images(fitted, self.scale) + level) * noise, np.float32)
+        unknowns = chebyshev(correction, xp.zeros_like(broad), self.steps)
+        fitted = broad + from_waves(amplitude * mixed(mix, unknowns))
+        return (grid.images(fitted, self.scale) + level) * noise
 
 
 @lru_cache(maxsize=4)

@@ -35,17 +35,6 @@ def read(image: Floats, offsets_px: Floats, scale: int, values: Floats) -> None:
 
 
 @compiled_loop
-def spread(values: Floats, offsets_px: Floats, scale: int, image: Floats) -> None:
-    """Adds the samples to `image`, which is the adjoint of `read`."""
-    corners, places = _row_buffers(values.shape[1])
-    for y in range(values.shape[0]):
-        _locate_row(offsets_px, y, scale, image.shape, corners, places)
-        for turn in range(TURNS):
-            for x in range(turn, values.shape[1], TURNS):
-                _add(image, corners[x], _taps(places, x), repeat(values[y, x]))
-
-
-@compiled_loop
 def spread_misfit(
     image: Floats, values: Floats, weights: Floats, offsets_px: Floats, scale: int, sums: Floats
 ) -> None:

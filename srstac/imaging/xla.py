@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from array_api_compat import array_namespace
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from srstac.errors import UsageError
+from srstac.imaging.arrays import Array, is_on_device
 from srstac.imaging.device import GPU_ADVICE
 from srstac.process import gpu_memory_on_demand, log_level, while_methods_run
 
@@ -52,6 +54,27 @@ def find_device(wanted: str) -> Any:
             while_methods_run(_full_precision)
             return gpu
     return jax.devices("cpu")[0]
+
+
+def put(arrays: Any, device: Any) -> Any:
+    """Puts arrays on a JAX device. Those of CuPy get there without leaving the GPU.
+
+    Args:
+        arrays: A tree of arrays of NumPy, CuPy or JAX.
+        device: The JAX device, from `find_device`.
+
+    Returns:
+        The same tree, of JAX's arrays.
+    """
+
+    def shared(array: Array) -> Array:
+        if not is_on_device(array):
+            return array
+        xp = array_namespace(array)
+        flat = xp.reshape(array, (-1,))  # which is contiguous, as JAX needs it
+        return jax.numpy.from_dlpack(xp.reshape(flat, array.shape))
+
+    return jax.device_put(jax.tree.map(shared, arrays), device)
 
 
 def compiled(

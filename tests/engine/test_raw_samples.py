@@ -5,7 +5,6 @@ import pickle
 from functools import cache
 from pathlib import Path
 
-import array_api_strict
 import numpy as np
 import pystac
 import pytest
@@ -18,7 +17,6 @@ import srstac
 from srstac.cli import main
 from srstac.engine import lattices
 from srstac.imaging import Motion
-from srstac.imaging.device import Device
 from srstac.output.reading import find_items, read_record, read_result
 from srstac.plugin import Needs
 from srstac.plugin.profiles import CATALOGS
@@ -26,6 +24,7 @@ from srstac.plugin.registry import create_method
 from srstac.quality.findings import raw_samples_line
 from srstac.validation.scores import RealTruth
 from testkit.builders import CRS, make_item, save_catalog, write_raster
+from testkit.devices import use_second_device
 from testkit.shifted import MTF, cubic, gain_db, pixels_of, record_of, rms, shoot, stack_of
 from tests.methods import Enlarge
 from tests.pushbroom import product, town
@@ -476,13 +475,32 @@ def test_workers_give_the_same_pixels(tmp_path, method):
     assert [x.lattice for x in other.frames] == [x.lattice for x in record.frames]
 
 
-@pytest.mark.parametrize(("count", "reference"), [(1, None), slow(3, 0), slow(3, None)])
-def test_fourier_keeps_host_and_device_apart(monkeypatch, count, reference):
-    expected = pixels_of(sharpened(dates(count), "fourier", reference=reference))
-    second = Device("array_api_strict", array_api_strict.Device("device1"))
-    monkeypatch.setattr(Device, "find", lambda wanted: second)
-    found = pixels_of(sharpened(dates(count), "fourier", reference=reference))
+@pytest.mark.parametrize(
+    ("method", "count", "reference", "scale"),
+    [
+        ("fourier", 1, None, 3),
+        ("magigan", 3, 0, 2),
+        *(slow(method, 3, 0, 2) for method in ("abtv", "fourier", "rbf")),
+        *(slow(method, 3, None, 4) for method in ("fourier", "magigan")),
+    ],
+)
+def test_raw_samples_are_solved_on_the_methods_device(monkeypatch, method, count, reference, scale):
+    settings = {"reference": reference, "scale": scale}
+    expected = pixels_of(sharpened(dates(count), method, **settings))
+    matrices = use_second_device(monkeypatch)
+    monkeypatch.setattr("srstac_magigan.refiner.IS_NUMPY_FASTER", False)
+    found = pixels_of(sharpened(dates(count), method, **settings))
+    assert matrices
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["fourier", "magigan"])
+def test_a_small_job_gives_what_compiled_loops_give(monkeypatch, method):
+    results = []
+    for limit in (0, 10**9):
+        monkeypatch.setattr("srstac.imaging.compiling.FEW_SAMPLES", limit)
+        results.append(pixels_of(sharpened(dates(3), method, reference=0)))
+    assert 0 < np.nanquantile(np.abs(results[0] - results[1]), 0.99) < 2e-5
 
 
 def test_an_item_of_the_first_format_says_nothing_of_lattices():

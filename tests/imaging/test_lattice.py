@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from srstac.catalog.sensors import lattices_for
+from srstac.imaging.compiling import working_on
 from srstac.imaging.lattice import recovery
+from srstac.imaging.lattice import regridding_loops as loops
 from srstac.imaging.lattice.design import LatticeDesign
 from srstac.imaging.lattice.finder import find_lattices
 from srstac.imaging.lattice.module_borders import place_border
@@ -240,6 +242,19 @@ def test_any_window_has_the_samples_of_the_whole(window, shift_px):
     assert np.abs(part.values - whole.values[inside])[is_same].max(initial=0) < 0.1 * pixels.std()
 
 
+@pytest.mark.parametrize("sensor", ["sentinel-2", "landsat"])
+def test_array_operations_place_the_samples_that_the_loops_do(sensor):
+    known = made(sensor, relief_px=0.3)
+    arguments = true_module(known, sensor), known.pixels[0], Window(21, 38, 70, 55), (1.3, -0.4)
+    expected = placed(*arguments)
+    with working_on(sample_count=1):
+        found = placed(*arguments)
+    is_same = np.abs(found.offsets_px - expected.offsets_px).max(axis=0) < 1e-3
+    assert (~is_same).sum() <= 2  # one on a pixel's edge may go either way
+    assert (found.worth == 1).mean() > 0.8
+    assert np.abs(found.values - expected.values)[is_same].max() < 1e-3 * known.pixels.std()
+
+
 @pytest.mark.parametrize("fault", [np.nan, np.inf])
 def test_a_faulty_pixel_spoils_no_sample(fault):
     pixels = made().pixels[0].copy()
@@ -260,7 +275,7 @@ def test_the_loops_stay_inside_their_arrays_even_for_a_torn_lattice(window, tear
     pixels = made().pixels[0]
     (module,) = find_lattices(pixels[None], DESIGNS)[0]
     tears = np.random.default_rng(0).normal(0, tear_samples, module.bend.shape).astype("float32")
-    spread_misfit, refine, read = recovery.spread_misfit, recovery.refine, recovery.read_bilinearly
+    spread_misfit, refine, read = loops._spread_misfit, loops.refine, loops.read_bilinearly
 
     def checked_misfit(pixels, index, polynomials, coefficients, spread):
         assert index.min() >= 1
@@ -278,8 +293,8 @@ def test_the_loops_stay_inside_their_arrays_even_for_a_torn_lattice(window, tear
         return read(image, places)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(recovery, "spread_misfit", checked_misfit)
-        patch.setattr(recovery, "refine", checked_refine)
-        patch.setattr(recovery, "read_bilinearly", checked_read)
+        patch.setattr(loops, "_spread_misfit", checked_misfit)
+        patch.setattr(loops, "refine", checked_refine)
+        patch.setattr(loops, "read_bilinearly", checked_read)
         found = placed(replace(module, bend=module.bend + tears), pixels, window)
     assert np.abs(found.offsets_px).max() <= 0.5

@@ -7,14 +7,10 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage
 
 from srstac.imaging import Observations, Psf, Radiometry, spline_loops
-from srstac.imaging.scattered import (
-    ScatteredFit,
-    chebyshev,
-    predict_samples,
-    read_splines,
-    spread_misfits,
-    spread_samples,
-)
+from srstac.imaging.device import to_host
+from srstac.imaging.scattered import ScatteredFit, chebyshev, from_waves, predict_samples, to_waves
+from srstac.imaging.splines import LoopSamples, MatrixSamples, read_splines
+from testkit.devices import SECOND
 from testkit.shifted import MTF, ground, rms, shoot
 
 quick = settings(max_examples=60, deadline=None, derandomize=True)
@@ -52,23 +48,33 @@ def test_reading_is_scipys_quadratic_spline(shape, scale):
 
 @quick
 @given(SHAPES, SCALES)
-def test_spreading_is_the_adjoint_of_reading_and_loses_nothing(shape, scale):
+def test_misfits_are_spread_by_the_adjoint_of_reading(shape, scale):
     image, values, offsets_px = drawn(shape, scale)
-    spread = spread_samples(values, offsets_px, scale, image.shape[1:])
-    read = read_splines(image, offsets_px, scale)
-    assert np.vdot(spread, image) == pytest.approx(np.vdot(read, values), abs=1e-3)
-    assert spread.sum() == pytest.approx(values.sum(), abs=1e-3)
+    samples, weights, probe = LoopSamples(offsets_px, scale), np.abs(values[..., ::-1]), image**2
+    misfits = weights * (values - samples.read(image))
+    spread = samples.spread_misfits(image, values, weights)
+    assert np.vdot(spread, probe) == pytest.approx(np.vdot(samples.read(probe), misfits), abs=1e-2)
+    assert spread.sum() == pytest.approx(misfits.sum(), abs=1e-3)
+
+
+@quick
+@given(SHAPES, SCALES, st.sampled_from([0.5, 50]))
+def test_the_matrix_does_what_the_loops_do(shape, scale, reach_px):
+    image, values, offsets_px = drawn(shape, scale, reach_px)
+    loops = LoopSamples(offsets_px, scale)
+    matrix = MatrixSamples.of(offsets_px, scale, image.shape[1:])
+    np.testing.assert_allclose(matrix.read(image), loops.read(image), atol=1e-4)
+    spread = [x.spread_misfits(image, values, np.abs(values)) for x in (matrix, loops)]
+    np.testing.assert_allclose(*spread, atol=1e-3)
 
 
 @quick
 @given(SHAPES)
-def test_the_fused_loop_reads_subtracts_and_spreads(shape):
-    image, values, offsets_px = drawn(shape, 2)
-    weights = np.abs(values[..., ::-1])
-    misfits = weights * (values - read_splines(image, offsets_px, 2))
-    expected = spread_samples(misfits, offsets_px, 2, image.shape[1:])
-    found = spread_misfits(image, values, weights, offsets_px)
-    np.testing.assert_allclose(found, expected, atol=1e-4)
+def test_another_device_packs_its_waves_as_opencv_does(shape):
+    image = drawn(shape, 2)[0]
+    waves = to_waves(SECOND.put(image))
+    np.testing.assert_allclose(to_host(waves), to_waves(image.copy()), atol=1e-3)
+    np.testing.assert_allclose(to_host(from_waves(waves)), image, atol=1e-5)
 
 
 def assert_stays_inside(shape, scale, reach_px):
@@ -79,7 +85,8 @@ def assert_stays_inside(shape, scale, reach_px):
     guarded[:] = image
     assert np.isfinite(read_splines(guarded, offsets_px, scale)).all()
     memory[:] = 0
-    spline_loops.spread(values[0, 0] * np.nan, offsets_px[0, 0], scale, guarded[0])
+    faulty = values[0, 0] * np.nan
+    spline_loops.spread_misfit(image[0], faulty, faulty, offsets_px[0, 0], scale, guarded[0])
     assert not memory[:GUARD].any()
     assert not memory[-GUARD:].any()
 
@@ -120,7 +127,7 @@ def test_offsets_that_do_not_cover_the_image_are_refused(shape):
 def test_offsets_of_another_shape_than_the_samples_are_refused():
     image, values, offsets_px = drawn((6, 8), 2)
     with pytest.raises(ValueError, match=r"Give \(1, 1, 2, 6, 8\)"):
-        spread_samples(values, offsets_px[..., :-1], 2, image.shape[1:])
+        LoopSamples(offsets_px[..., :-1], 2).spread_misfits(image, values, values)
 
 
 @pytest.mark.parametrize("steps", [5, 10, 30])

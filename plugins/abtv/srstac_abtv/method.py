@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from srstac.imaging import Floats, Observations, Sampling
+from srstac.imaging.device import Device
 from srstac.imaging.inversion import (
     Form,
     HeavyBall,
@@ -86,7 +87,10 @@ class Abtv(Method[AbtvOptions, AbtvState]):
         else:
             problem = model.problem(_middle_sample(scene), options.strength)
             schedule = adaptive_schedule(form, problem, options.step, iterations)
-        return AbtvState(model, form, schedule, find_device(scene.device).platform, sampling)
+        platform = find_device(scene.device).platform
+        if sampling:
+            sampling = sampling.on(Device.shared_with(platform))
+        return AbtvState(model, form, schedule, platform, sampling)
 
     def reconstruct(self, tile: Tile, state: AbtvState) -> Reconstruction:
         def solved(frames: Observations) -> Floats:

@@ -53,7 +53,7 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
 
     name = "fourier"
     options_model = FourierOptions
-    revision = 5
+    revision = 6
 
     @property
     def needs(self) -> Needs:
@@ -74,7 +74,9 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
             unused = ["refills", "incidence_deg", "unsolved"]
             scene.warnings.extend(options.unused(unused, "on raw samples"))
             is_joint = options.spectral == "joint"
-            return LatticeFusion(scene.sampling, scene.scale, options.strength, is_joint, device)
+            return LatticeFusion.of(
+                scene.sampling.on(device), scene.scale, options.strength, is_joint
+            )
         tiles = scene.samples(SAMPLE_WINDOWS)
         observed = [tile.observations for tile in tiles]
         radiometry = scene.radiometry
@@ -112,7 +114,7 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
 
     def reconstruct(self, tile: Tile, state: FourierState | LatticeFusion) -> Reconstruction:
         if isinstance(state, LatticeFusion):
-            return Reconstruction(state.sampling.reconstruct(tile.observations, state))
+            return Reconstruction(state(tile.observations))
 
         def fuse(solve: Callable[[SteadyFrames], Floats], frames: Observations) -> Floats:
             return state.windows.map(solve, frames, tile.origin, tile.scale, HALO_PX)
@@ -138,7 +140,7 @@ class Fourier(Method[FourierOptions, FourierState | LatticeFusion]):
 
     def describe(self, state: FourierState | LatticeFusion) -> dict[str, Any]:
         if isinstance(state, LatticeFusion):
-            return {"device": state.device.kind}
+            return {"device": state.sampling.device.kind}
         return state.facts
 
     def _looks(self, tile: Tile, state: FourierState, speckle: Speckle) -> dict[str, Any]:

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from srstac.imaging import Array
+from srstac.imaging import Array, Floats
+from srstac.imaging.compiling import takes_loops
 from srstac.plugin import UsageError
 
 T = TypeVar("T")
@@ -64,6 +66,8 @@ class Conv:
             return y
         is_numpy = isinstance(x, np.ndarray) and isinstance(self.kernel, np.ndarray)
         if is_numpy and (self.size, self.stride) == (3, 1):
+            if not takes_loops(x):
+                return _convolved_by_rows(x, self.kernel, bias)
             from srstac_magigan.winograd import convolve  # numba takes long to load
 
             return convolve(x, self.kernel, bias)
@@ -78,6 +82,17 @@ class Conv:
     def _normalisation(self, y: Array) -> tuple[Array, Array]:
         """Returns the factor and the mean by which each channel of this batch is normalised."""
         return self.gain / (y.var(axis=(0, 1, 2)) + 1e-5) ** 0.5, y.mean(axis=(0, 1, 2))
+
+
+def _convolved_by_rows(images: Floats, kernel: Floats, bias: Array) -> Floats:
+    """Does a 3 × 3 convolution as one matrix product for each row, which stays in the cache."""
+    padded = np.pad(images, [(0, 0), (1, 1), (1, 1), (0, 0)])
+    patches = np.moveaxis(sliding_window_view(padded, (3, 3), axis=(1, 2)), 3, -1)
+    result = np.empty((*images.shape[:3], kernel.shape[1]), np.float32)
+    for row in np.ndindex(images.shape[:2]):
+        np.matmul(patches[row].reshape(-1, len(kernel)), kernel, out=result[row])
+    result += bias
+    return result
 
 
 def relu(x: Array) -> Array:

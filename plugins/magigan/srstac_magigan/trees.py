@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.tree_util import register_dataclass
 
-from srstac.imaging.xla import compiled, find_device
+from srstac.imaging.xla import compiled, find_device, put
 from srstac_magigan.generator import FramePool, Generator, ResidualBlock, Trunk
 from srstac_magigan.layers import Conv, stored_array
 from srstac_magigan.on_samples.network import SampleCheck, SampleNetwork
@@ -31,7 +31,7 @@ for _part in (Conv, FramePool, ResidualBlock, Trunk, Generator, SampleCheck, Sam
 def run_compiled(function: Callable[..., Any], device: str, *inputs: Any) -> Any:
     """Calls a function on the device, where it is compiled once, and waits for the result."""
     target = find_device(device)
-    inputs = jax.device_put(inputs, target)
+    inputs = put(inputs, target)
     with _compiling:  # or every thread's first tile would compile it; the call is asynchronous
         result = _program(function, target)(*inputs)
     return jax.block_until_ready(result)  # or the inputs of many calls would wait in memory

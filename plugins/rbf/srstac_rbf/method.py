@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from srstac.imaging import Radiometry, Sampling
+from srstac.imaging.device import Device
 from srstac.imaging.steady import SteadyWindows
 from srstac.plugin import Method, Needs, Reconstruction, Scene, Tile
 from srstac_rbf.design import design, scattered_design
@@ -61,7 +62,8 @@ class Rbf(Method[RbfOptions, State]):
             return Iteration(options.algorithm, scene.scale, psfs, options.iterations)
         if scene.sampling:
             scene.warnings.extend(options.unused(["neighbours", "refills"], "on raw samples"))
-            return Sampled(scene.sampling, scattered_design(scene, options))
+            sampling = scene.sampling.on(Device.find(scene.device))
+            return Sampled(sampling, scattered_design(scene, options))
         striped = striped_reference(scene)
         if striped is not None:
             scene.warnings.append("Landsat 7's stripes and other narrow gaps show the other dates.")
@@ -87,7 +89,9 @@ class Rbf(Method[RbfOptions, State]):
         return Reconstruction(pixels, observations=frames)
 
     def describe(self, state: State) -> dict[str, Any]:
-        if not isinstance(state, Windowed):
+        if isinstance(state, Sampled):
+            return {"device": state.sampling.device.kind}
+        if isinstance(state, Iteration):
             return {"device": "cpu"}
         return {
             "neighbours": state.interpolation.neighbours,

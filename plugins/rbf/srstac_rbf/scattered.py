@@ -1,6 +1,6 @@
 """Interpolation of samples that follow no pattern: a sensor's raw ones, or a rotated grid's.
 
-The same Gaussian basis, solved on the CPU for a whole tile: the fine image F minimises
+The same Gaussian basis, solved for a whole tile: the fine image F minimises
 Σ w (F(sample's place) − sample)² + λ Fᵀ Φ⁻¹ F, where Φ⁻¹ is a filter. Each band has its own places.
 """
 
@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from array_api_compat import array_namespace
 
-from srstac.imaging import Floats, Observations, Psf, Radiometry
+from srstac.imaging import Array, Floats, Observations, Psf, Radiometry
 from srstac.imaging.scattered import ScatteredFit
 from srstac_rbf.wiener import deblur
 
@@ -37,12 +38,13 @@ class Scattered:
         basis = partial(_gaussian_spectrum, width_px)
         return cls(ScatteredFit(light, covariance, basis, None, scale), psfs, damping)
 
-    def __call__(self, frames: Observations) -> Floats:
+    def __call__(self, frames: Observations) -> Array:
         """Returns the fine image (band, y, x) of frames with an offset for each band and pixel."""
-        means = frames.anchor.mean(axis=(1, 2), keepdims=True)
-        bands = zip(self.fit(frames) - means, self.psfs, self.damping, strict=True)
+        xp = array_namespace(frames.anchor)
+        means = xp.mean(frames.anchor, axis=(1, 2), keepdims=True)
+        bands = zip(xp.unstack(self.fit(frames) - means), self.psfs, self.damping, strict=True)
         sharp = [deblur(band, psf, self.fit.scale, damping) for band, psf, damping in bands]
-        return np.asarray(sharp + means)
+        return xp.stack(sharp) + means
 
 
 def as_in_files(frames: Observations, samples: tuple[Floats, Floats], gain: Floats) -> Observations:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from srstac.engine.reader import TileReader
-from srstac.imaging import Floats, Mask, crop
+from srstac.imaging import Array, Floats, Mask, crop
+from srstac.imaging.device import Device
 from srstac.imaging.lending import DateView, DetailPatterns, Mix, agreements
 from srstac.imaging.observations import DELIVERED_WORTH, OtherDates
 from srstac.imaging.sampling import with_helpers
@@ -34,6 +35,7 @@ class JointSeries:
     readers: Mapping[int, TileReader]
     mixes: Mapping[int, Mix]  # of those that lend and borrow
     patterns: DetailPatterns
+    device: Device  # on which they are solved
 
     @property
     def plane_count(self) -> int:
@@ -66,7 +68,7 @@ class JointSeries:
 
         def lent_to(group: int) -> Loan:
             dates = [date for date in range(len(frames)) if date % count != group]
-            spectra = self.patterns.spectra([views[date] for date in dates])
+            spectra = self.patterns.spectra([views[date] for date in dates], self.device)
             return Loan(spectra, {frames[date]: trust[frames[date]] for date in dates})
 
         loans = map_on_cores(lent_to, range(count))
@@ -76,7 +78,7 @@ class JointSeries:
 class Loan(NamedTuple):
     """What some dates lend to the others in a window."""
 
-    spectra: Floats  # of the patterns
+    spectra: Array  # of the patterns
     trust: Mapping[int, Floats]  # (y, x): how far each lends, by frame of the stack
 
 

@@ -15,6 +15,7 @@ from srstac.engine.settings import Job
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan
 from srstac.imaging import Motion
+from srstac.imaging.device import Device
 from srstac.imaging.lattice.design import Kernel
 from srstac.imaging.lending import DetailPatterns, SharedLending, shared_mixes
 from srstac.parallel import map_on_cores, one_blas_thread
@@ -45,7 +46,7 @@ def plan_together(
         return {}
     dates = _dates(registered)
     scenes = _scenes(job, dates, registered.groups[0], kernels[0])
-    series = _series(scenes, registered.windows)
+    series = _series(job, scenes, registered.windows)
     # A date that is like no other may be registered wrongly.
     dropped |= {frame: UNPLACED for frame in alignment.frames if frame not in series.mixes}
     dates = {frame: dates[frame] for frame in series.mixes}
@@ -62,7 +63,7 @@ def plan_together(
     for group, kernel in zip(registered.groups, kernels, strict=True):
         if group is not registered.groups[0]:
             scenes = _scenes(job, dates, group, kernel)
-            series = _series(scenes, registered.on(group)[2])
+            series = _series(job, scenes, registered.on(group)[2])
         for frame, own in grids.items():
             scene = _borrowing_scene(scenes[frame], series, frame)
             finest = own[0] if own else None
@@ -99,17 +100,19 @@ def _scenes(
         return dict(zip(dates, map_on_cores(scene, dates), strict=True))
 
 
-def _series(scenes: Mapping[int, Scene], windows: Sequence[Window]) -> JointSeries:
+def _series(job: Job, scenes: Mapping[int, Scene], windows: Sequence[Window]) -> JointSeries:
     """Measures in sample windows which dates share their detail, and in what mix."""
     readers = {frame: cast(TileReader, scene.read) for frame, scene in scenes.items()}
     sampling = next(iter(scenes.values())).sampling
     if sampling is None or len(scenes) == 1:
-        return JointSeries(readers, {}, DetailPatterns([]))
+        return JointSeries(readers, {}, DetailPatterns([]), Device())
     windows = lending_windows(windows)
     dates = [[reference_with_helpers(x, window) for window in windows] for x in readers.values()]
     frames = list(readers)
     mixes = {frames[date]: mix for date, mix in shared_mixes(dates).items()}
-    return JointSeries(readers, mixes, DetailPatterns(sampling.psfs))
+    takes_gpu = job.method.needs.gpu and job.device != "cpu"
+    device = Device.find("auto" if takes_gpu else "cpu")
+    return JointSeries(readers, mixes, DetailPatterns(sampling.psfs), device)
 
 
 def _borrowing_scene(scene: Scene, series: JointSeries, frame: int) -> Scene:

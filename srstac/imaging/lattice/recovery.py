@@ -1,4 +1,4 @@
-"""Gets the raw samples of a known lattice back from the delivered pixels. Imports numba.
+"""Gets the raw samples of a known lattice back from the delivered pixels.
 
 They are the samples that, regridded as the provider did it, give the pixels. A fixed number of
 steps solves for them, so that a sample depends only on the pixels near it. Samples are kept as
@@ -7,14 +7,16 @@ steps solves for them, so that a sample depends only on the pixels near it. Samp
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
 
 from srstac.imaging.arrays import Floats, Mask
+from srstac.imaging.compiling import takes_loops
 from srstac.imaging.filters import convolve, filled_by
+from srstac.imaging.lattice import regridding_arrays
 from srstac.imaging.lattice.proof import Module
-from srstac.imaging.lattice.regridding import bin_samples, read_bilinearly, refine, spread_misfit
 from srstac.imaging.lattice.spectrum import CELL_PX
 from srstac.imaging.observations import RawSamples
 from srstac.windows import Window
@@ -98,7 +100,8 @@ def place_samples(
     samples, places_px = recover(pixels, source, module)
     places_px += np.subtract(source.origin, window.origin, dtype=np.float32)[:, None, None]
     np.copyto(target.worth, 0, where=is_claimed)
-    bin_samples(samples, places_px, np.ascontiguousarray(shift_px), is_claimed, *target)
+    shift_px = np.ascontiguousarray(shift_px)
+    _steps_for(pixels).bin_samples(samples, places_px, shift_px, is_claimed, *target)
 
 
 def recover(pixels: Floats, window: Window, module: Module) -> tuple[Floats, Floats]:
@@ -124,16 +127,26 @@ def recover(pixels: Floats, window: Window, module: Module) -> tuple[Floats, Flo
     pixels = filled_by(np.where(np.isinf(pixels), np.nan, pixels), FILL_SIGMAS_PX)
     side = undoing.sharpening
     sharpened = convolve(pixels, np.array([-side, 1 + 2 * side, -side], np.float32))
-    coefficients = read_bilinearly(sharpened, places_px)
+    steps = _steps_for(pixels)
+    coefficients = steps.read_bilinearly(sharpened, places_px)
+    spread_misfit = steps.misfit_spreader(pixels, index, undoing.polynomials, coefficients.shape)
     for step in undoing.steps:
-        spread = np.zeros_like(coefficients)
-        spread_misfit(pixels, index, undoing.polynomials, coefficients, spread)
+        spread = spread_misfit(coefficients)
         if undoing.is_prefiltered:
             spread = convolve(spread, _PREFILTER_TWICE)
         cv2.scaleAdd(spread, step, coefficients, coefficients)
     if undoing.is_prefiltered:
         return convolve(coefficients, _SPLINE_AT_SAMPLES), places_px
     return coefficients, places_px
+
+
+def _steps_for(array: Floats) -> Any:
+    """Returns the module of compiled loops, or the one of array operations that do the same."""
+    if not takes_loops(array):
+        return regridding_arrays
+    from srstac.imaging.lattice import regridding_loops
+
+    return regridding_loops
 
 
 def _claimed(module: Module, window: Window) -> Mask:
@@ -170,6 +183,7 @@ def _places(nodes: Floats, vectors: Floats, corner: Sequence[int], shape: Sequen
     bend_cells = np.tensordot(inverse / CELL_PX, bend, 1)
     straight = _linear(inverse, [count // CELL_PX + 2 for count in shape])
     cells = straight - bend_cells.mean(axis=(1, 2), keepdims=True)
+    read_bilinearly = _steps_for(nodes).read_bilinearly
     for _ in range(INVERSION_STEPS):
         cells = straight - np.array([read_bilinearly(plane, cells) for plane in bend_cells])
     corner_px = np.array(corner, np.float32)[:, None, None]
@@ -186,5 +200,5 @@ def _linear(matrix: Floats, shape: Sequence[int]) -> Floats:
 def _between_nodes(nodes: Floats, corner: Sequence[int], shape: Sequence[int]) -> Floats:
     """Interpolates planes bilinearly, four times finer, from so far past their first node."""
     planes = np.empty((len(nodes), *shape), np.float32)
-    refine(np.ascontiguousarray(nodes), corner[0], corner[1], planes)
+    _steps_for(nodes).refine(np.ascontiguousarray(nodes), corner[0], corner[1], planes)
     return planes

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from array_api_compat import array_namespace, device
 
 from srstac.imaging import (
     Array,
@@ -23,6 +24,7 @@ from srstac.imaging import (
     smooth,
     upsample,
 )
+from srstac.imaging.device import clipped, mixed, to_host
 from srstac.imaging.injection import GuidePair
 from srstac.imaging.scattered import FINENESS, ScatteredFit, predict_samples
 from srstac.plugin import Guide, Scene
@@ -135,32 +137,35 @@ class Drafting:
 
     def __call__(self, frames: Observations, guide: GuideDetail | None) -> SampleDraft:
         """Fits a window's samples, and gathers what the network is shown of the fit."""
+        put = self.sampling.device.put
         sampled = self.sampling.shown(frames)
         lent = self.sampling.lent(frames, FINENESS)
+        if guide:
+            guide = GuideDetail(put(guide.bands), guide.shares, put(guide.own))
         fitted = self._fitted(sampled, lent, guide)
+        xp = array_namespace(fitted)
 
         detail = self._components(fitted)
         detail -= upsample(smooth(block_mean(detail, FINENESS), BROAD_SIGMA_PX), FINENESS)
-        power = block_mean((detail**2).sum(axis=0), FINENESS)
-        contrast = np.sqrt(smooth(power, CONTRAST_SIGMA_PX) + LEAST_CONTRAST**2)
+        power = block_mean(xp.sum(detail**2, axis=0), FINENESS)
+        contrast = xp.sqrt(smooth(power, CONTRAST_SIGMA_PX) + LEAST_CONTRAST**2)
 
-        fine = np.zeros((FINE_PLANES, *detail.shape[1:]), np.float32)
+        fine = _zeros((FINE_PLANES, *detail.shape[1:]), beside=detail)
         per_contrast = block_repeat(1 / contrast, FINENESS)
-        fine[:COMPONENTS] = 2 * detail * per_contrast
+        fine[:COMPONENTS, ...] = 2 * detail * per_contrast
         if lent is not None:
-            fine[COMPONENTS : 2 * COMPONENTS] = 3 * self._components(lent) * per_contrast
+            fine[COMPONENTS : 2 * COMPONENTS, ...] = 3 * self._components(lent) * per_contrast
         if guide:
-            fine[2 * COMPONENTS : 3 * COMPONENTS] = 3 * self._components(guide.bands) * per_contrast
-            fine[3 * COMPONENTS :] = guide.own
-        fine.clip(-LIMIT, LIMIT, out=fine)
+            guided = 3 * self._components(guide.bands) * per_contrast
+            fine[2 * COMPONENTS : 3 * COMPONENTS, ...] = guided
+            fine[3 * COMPONENTS :, ...] = guide.own
 
         coarse = self._coarse_planes(frames, sampled, contrast, guide)
         samples = self._samples(sampled, fitted, contrast)
+        shown = Shown(clipped(fine, -LIMIT, LIMIT), coarse, samples, self.mix, contrast)
         count = len(frames.anchor)
         to_bands = (self.contrasts[:, None] * self.mix)[:count]
-        return SampleDraft(
-            fitted[:count], to_bands, Shown(fine, coarse, samples, self.mix, contrast)
-        )
+        return SampleDraft(to_host(fitted)[:count], to_bands, shown)
 
     def paired(self, guide: Guide, frames: Observations) -> GuidePair:
         """Returns a guide on the grid of the fit, beside the samples that it has to explain."""
@@ -174,12 +179,12 @@ class Drafting:
         return GuideDetail(detail, shares, guidance.components(pair))
 
     def _fitted(
-        self, sampled: Observations, lent: Floats | None, guide: GuideDetail | None
-    ) -> Floats:
+        self, sampled: Observations, lent: Array | None, guide: GuideDetail | None
+    ) -> Array:
         """Returns the image nearest to the lent and guided detail that gives back the samples."""
         start = lent
         if guide:
-            guided = guide.bands * guide.shares[:, None, None]
+            guided = guide.bands * self.sampling.device.put(guide.shares[:, None, None])
             start = guided if lent is None else guided + lent
         if start is None:
             return self.fit(sampled)
@@ -187,46 +192,51 @@ class Drafting:
         anchor = sampled.anchor - block_mean(start, FINENESS)
         return start + self.fit(replace(sampled, values=values, anchor=anchor))
 
-    def _components(self, bands: Floats) -> Floats:
+    def _components(self, bands: Array) -> Array:
         """Converts images (band or helper, y, x) to their principal components."""
         unmix = np.linalg.pinv(self.mix) / self.contrasts
-        return np.tensordot(unmix, bands, 1)
+        return mixed(unmix, bands)
 
     def _coarse_planes(
         self,
         frames: Observations,
         sampled: Observations,
-        contrast: Floats,
+        contrast: Array,
         guide: GuideDetail | None,
-    ) -> Floats:
+    ) -> Array:
         """Returns the circumstances of each input pixel: (COARSE_PLANES, y, x)."""
+        xp = array_namespace(contrast)
         views = frames.trust.mean(axis=1).sum(axis=0)
         if frames.other_dates:
             views += frames.other_dates.views
         guide_share = guide.shares.mean() if guide else 0
         planes = [
-            np.log(contrast) + 0.5,
-            np.log(views + 0.5) - 0.5,
-            np.log(sampled.weights.mean(axis=1).sum(axis=0) + 0.5),
-            2 * guide_share,
-            *self.circumstances,
+            xp.log(contrast) + 0.5,
+            xp.log(self.sampling.device.put(views) + 0.5) - 0.5,
+            xp.log(xp.sum(xp.mean(sampled.weights, axis=1), axis=0) + 0.5),
+            *(xp.full_like(contrast, float(x)) for x in (2 * guide_share, *self.circumstances)),
         ]
-        return np.stack(np.broadcast_arrays(*planes), dtype=np.float32)
+        return xp.stack(planes)
 
-    def _samples(self, sampled: Observations, fitted: Floats, contrast: Floats) -> Floats:
+    def _samples(self, sampled: Observations, fitted: Array, contrast: Array) -> Array:
         """Returns each sample's misfit, weight and place (band, 4, y, x), or 0 for a composite.
 
         The samples of a composite are too many to show, and leave the fit little doubt.
         """
-        samples = np.zeros((len(fitted), 4, *contrast.shape), np.float32)
+        samples = _zeros((fitted.shape[0], 4, *contrast.shape), beside=contrast)
         if self.sampling.reference is None:
             return samples
         misfits = sampled.values - predict_samples(fitted, self.psfs, sampled.offsets_px)
-        misfits *= MISFIT_GAIN / self.contrasts[:, None, None]
-        samples[:, MISFIT] = np.clip(misfits[0] / contrast, -LIMIT, LIMIT)
-        samples[:, WEIGHT] = sampled.weights[0]
-        samples[:, DY:] = sampled.offsets_px[0]
+        misfits *= self.sampling.device.put(MISFIT_GAIN / self.contrasts[:, None, None])
+        samples[:, MISFIT, ...] = clipped(misfits[0, ...] / contrast, -LIMIT, LIMIT)
+        samples[:, WEIGHT, ...] = sampled.weights[0, ...]
+        samples[:, DY:, ...] = sampled.offsets_px[0, ...]
         return samples
+
+
+def _zeros(shape: tuple[int, ...], beside: Array) -> Array:
+    xp = array_namespace(beside)
+    return xp.zeros(shape, dtype=xp.float32, device=device(beside))
 
 
 def reduced(finest: Floats, scale: int) -> Floats:

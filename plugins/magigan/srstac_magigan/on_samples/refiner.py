@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from srstac.imaging import Array, Motion, Sampling, crop
+from srstac.imaging.device import Device
 from srstac.imaging.scattered import FINENESS
 from srstac.plugin import Reconstruction, Scene, StoredModel, Tile, UsageError
 from srstac_magigan import weights
@@ -53,7 +54,7 @@ class SampleRefiner:
         network = _load_network(model, str(path), scene.scale)
 
         fit = FitSettings(*model.facts.get("fit", UNSTATED_FIT))
-        drafting = Drafting.of(scene, sampling, fit)
+        drafting = Drafting.of(scene, sampling.on(Device.shared_with(device)), fit)
         guidance = None
         if scene.read(0, 0, 1, 1).guide:
             tiles = scene.samples(GUIDED_WINDOWS)

@@ -1,5 +1,7 @@
 """The loops over a tilted lattice. Imports numba."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from srstac.imaging.arrays import Floats, Mask
@@ -31,19 +33,30 @@ def refine(nodes: Floats, top: int, left: int, planes: Floats) -> None:
                 line[x] = above[x] + share * (below[x] - above[x])
 
 
-@compiled_loop
-def spread_misfit(
-    pixels: Floats, index: Floats, polynomials: Floats, coefficients: Floats, spread: Floats
-) -> None:
-    """Regrids a lattice's coefficients, and spreads what that misses of the pixels back over it.
+def misfit_spreader(
+    pixels: Floats, index: Floats, polynomials: Floats, shape: tuple[int, ...]
+) -> Callable[[Floats], Floats]:
+    """Returns a function that regrids coefficients, and spreads their misfit back over the lattice.
 
     Args:
         pixels: The product, (y, x).
         index: Each pixel's place in the lattice, (2, y, x), at least 1 from its edges.
         polynomials: The kernel's four taps as cubics of the place's fraction, (power, tap).
-        coefficients: What the kernel weights, (v, u).
-        spread: Gains the weighted misfits, (v, u).
+        shape: That of the coefficients which the kernel weights, (v, u).
     """
+
+    def spread(coefficients: Floats) -> Floats:
+        sums = np.zeros(shape, f32)
+        _spread_misfit(pixels, index, polynomials, coefficients, sums)
+        return sums
+
+    return spread
+
+
+@compiled_loop
+def _spread_misfit(
+    pixels: Floats, index: Floats, polynomials: Floats, coefficients: Floats, spread: Floats
+) -> None:
     width, stride = pixels.shape[1], coefficients.shape[1]
     p0, p1 = load(polynomials, 0), load(polynomials, 4)
     p2, p3 = load(polynomials, 8), load(polynomials, 12)
