@@ -11,7 +11,11 @@ from itertools import pairwise
 import numpy as np
 
 from srstac.imaging import Floats, block_mean, map_on_cores, pad
+from srstac.imaging.compiling import takes_loops
 from srstac_scsr.patches import (
+    FAMILY,
+    PATCH_PX,
+    VALUES,
     as_rows,
     centred,
     gradients,
@@ -20,11 +24,7 @@ from srstac_scsr.patches import (
     turns,
 )
 
-FAMILY = 8  # the rotations and reflections of a square
-
 # The shipped dictionaries were learned with these. No measurement is on record.
-PATCH_PX = 5  # coarse pixels
-VALUES = PATCH_PX**2
 FOCUS_PX = 1.2  # the width of the Gaussian that weights a patch's gradients
 FAINT = 12.0  # the length of features, in units of the noise, that counts half as faint
 
@@ -115,6 +115,10 @@ def regressor_inputs(patches: Floats) -> Floats:
 def nearest_atoms(atoms: Floats, patches: Floats) -> np.ndarray:
     """Returns the atom that each patch correlates with most, as family × `FAMILY` + turn."""
     probes = reduction() @ atoms[:, turns(PATCH_PX)].reshape(-1, VALUES).T
+    if takes_loops(patches):
+        from srstac_scsr.atom_search import nearest_probes  # numba takes long to load
+
+        return nearest_probes(probes.T, patches)
     nearest = np.empty(len(patches), np.uint16)
     for start in range(0, len(patches), BATCH):
         correlations = patches[start : start + BATCH] @ probes

@@ -5,9 +5,6 @@ import numpy as np
 from srstac.imaging import Floats, pad
 from srstac.imaging.forward import BackProjection
 from srstac_scsr.anchored import (
-    FAMILY,
-    PATCH_PX,
-    VALUES,
     Anchored,
     block_px,
     by_atom,
@@ -18,7 +15,7 @@ from srstac_scsr.anchored import (
     turn_orders,
 )
 from srstac_scsr.examples import TrainingPair, measure_light
-from srstac_scsr.patches import as_rows, lengths, patches_of, turns, unit
+from srstac_scsr.patches import FAMILY, PATCH_PX, VALUES, as_rows, lengths, patches_of, turns, unit
 
 # No measurement is on record for these.
 PRIOR_PATCHES = 300  # a family follows its prior as if that had been learned from so many

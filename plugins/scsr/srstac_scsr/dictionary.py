@@ -7,8 +7,9 @@ import numpy as np
 
 from srstac.imaging import Floats
 from srstac.plugin import Model, StoredModel, UsageError, load_model
-from srstac_scsr.anchored import FAMILY, VALUES, Anchored, block_px
+from srstac_scsr.anchored import Anchored, block_px
 from srstac_scsr.coupled import FILTERS, Coupled
+from srstac_scsr.patches import FAMILY, VALUES
 
 # Stored arrays only fit the features they were learned on. To change those in `anchored` or
 # `coupled`, raise this, and keep the old ones for old files. Layout 1 has the same arrays as 2, but

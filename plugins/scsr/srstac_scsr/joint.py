@@ -21,10 +21,10 @@ from srstac.imaging.forward import BackProjection
 from srstac.imaging.injection import GuidePair, Injection
 from srstac.plugin import Scene, Tile
 from srstac_scsr import anchored_learning
-from srstac_scsr.anchored import FAMILY, Anchored
+from srstac_scsr.anchored import Anchored
 from srstac_scsr.examples import collect, guide_examples, measure_light
 from srstac_scsr.guided import GuidedBand
-from srstac_scsr.patches import data_box
+from srstac_scsr.patches import FAMILY, data_box
 
 # No measurement is on record for these.
 GUIDE_PATCHES = 100_000

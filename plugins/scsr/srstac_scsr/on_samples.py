@@ -10,9 +10,9 @@ from srstac.imaging import Floats, Observations, Sampling, block_mean
 from srstac.imaging.injection import Injection
 from srstac.imaging.scattered import ScatteredFit, predict_samples
 from srstac.plugin import Scene, Tile
-from srstac_scsr.anchored import FAMILY, Anchored
+from srstac_scsr.anchored import Anchored
 from srstac_scsr.joint import guide_pair, learn_guide
-from srstac_scsr.patches import data_box
+from srstac_scsr.patches import FAMILY, data_box
 
 # All were chosen on the training scenes. Frequencies are in cycles per input pixel.
 POWER = 0.04  # of the ground at the frequency 1, over the variance between neighbours

@@ -6,6 +6,10 @@ from scipy import ndimage
 
 from srstac.imaging import Floats, Mask
 
+FAMILY = 8  # the rotations and reflections of a square
+PATCH_PX = 5  # coarse pixels of anchored regression, as its shipped dictionaries were learned
+VALUES = PATCH_PX**2
+
 TINY = np.float32(1e-30)
 MARGIN_PX = 3  # input pixels around the data whose patches still matter; not measured
 # The first and second differences, by their reach in pixels. Those of 2 are the paper's.

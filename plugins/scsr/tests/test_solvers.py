@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso, orthogonal_mp
 
+from srstac.imaging.compiling import working_on
 from srstac_scsr import learning
+from srstac_scsr.anchored import nearest_atoms
 from srstac_scsr.patches import unit
 from srstac_scsr.solvers import Coder
 
@@ -93,3 +95,12 @@ def test_learning_recovers_a_planted_dictionary(improve):
     for _ in range(50):
         atoms = improve(signals, atoms)
     assert recovered() >= 45
+
+
+def test_the_search_by_mirrors_finds_the_atom_that_correlates_most():
+    rng = np.random.default_rng(0)
+    atoms, patches = (rng.normal(size=(count, 25)).astype("float32") for count in (16, 700))
+    with working_on(sample_count=1):
+        expected = nearest_atoms(atoms, patches)
+    assert len(set(expected % 8)) == 8
+    np.testing.assert_array_equal(nearest_atoms(atoms, patches), expected)
