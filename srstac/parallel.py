@@ -13,6 +13,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib import import_module
@@ -50,8 +51,9 @@ _READER_THREADS = 8
 _RECOUNT_EVERY_TASKS = 32  # how often the threads are counted, as workers come and go
 _KEPT_FREE_BYTES = 2**29  # that the heap may hold before it shrinks
 _LEAST_MAPPED_BYTES = 2**25  # a smaller array comes from the heap
+_THREAD_HEAP_BYTES = 2**26  # glibc's; with less to spare, it unmaps each one that falls empty
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from malloc.h
 
 _first_turns = itertools.count()  # so that jobs start at different seats
 
@@ -76,7 +78,9 @@ def map_on_cores(function: Callable[[T], R], arguments: Iterable[T]) -> list[R]:
     """
     if threading.current_thread().name.startswith("srstac-core"):  # it would wait for itself
         return list(map(function, arguments))
-    return list(_lasting_threads("srstac-core", core_count(), os.getpid()).map(function, arguments))
+    context = copy_context()
+    pool = _lasting_threads("srstac-core", core_count(), os.getpid())
+    return list(pool.map(lambda argument: context.copy().run(function, argument), arguments))
 
 
 def reader_threads(count: int = _READER_THREADS, job: str = "read") -> ThreadPoolExecutor:
@@ -481,11 +485,13 @@ def _in_order(
 
 @cache
 def keep_freed_memory() -> None:
-    """Stops Dask's returning of each freed array to the system, which triples a tile's time.
+    """Keeps freed arrays for the next tile, as fetching their pages anew takes a tenth of its time.
 
+    A Dask worker would return every one of them to the system, which triples that time.
     It cannot be undone, so it is not for a caller's process.
     """
     _call("mallopt", M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
+    _call("mallopt", M_TOP_PAD, _THREAD_HEAP_BYTES)
     _call("mallopt", M_MMAP_THRESHOLD, _LEAST_MAPPED_BYTES)
 
 

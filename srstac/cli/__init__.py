@@ -14,6 +14,7 @@ import click
 from srstac.cli import assess, catalogs, plugins, produce, series, train
 from srstac.cli.console import forgiving_streams, messages, stopping_cleanly
 from srstac.errors import SrstacError, UsageError
+from srstac.parallel import keep_freed_memory
 from srstac.process import gpu_memory_on_demand, running_methods, shared
 from srstac.progress import printable
 
@@ -46,6 +47,7 @@ class _Commands(click.Group):
             if self.owns_process:
                 stack.enter_context(_rare_collections())
                 atexit.register(gc.freeze)
+                keep_freed_memory()
             return super().main(*args, **options)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:

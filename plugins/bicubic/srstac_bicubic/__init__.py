@@ -8,9 +8,7 @@ class Bicubic(Method[Options, None]):
     """Cubic spline interpolation of one frame: the baseline, which adds no detail."""
 
     name = "bicubic"
-    needs = Needs(
-        scales=tuple(range(2, 13)), single_frame=True, halo_px=8, tile_px=512, restraint=False
-    )
+    needs = Needs(scales=tuple(range(2, 13)), single_frame=True, halo_px=8, restraint=False)
 
     def reconstruct(self, tile: Tile, state: None) -> Reconstruction:
         return Reconstruction(upsample(tile.observations.anchor, tile.scale))
