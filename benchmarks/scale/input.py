@@ -1,6 +1,7 @@
 """A large stack for the scale benchmarks, and the cost of a run on it.
 
-The stack has dates of 4 bands with 10% cloud, as COGs. Its ground is real, mirrored to any size.
+The stack has dates of 4 bands with 10% cloud, as COGs. Its ground is real, mirrored to any size,
+and is sampled on tilted lattices over hills, as Sentinel-2 does it.
 With SRSTAC_BENCH_CACHE set to a folder, it is made only once.
 """
 
@@ -16,6 +17,9 @@ from typing import NamedTuple
 
 COMMAND = Path(sys.executable).with_name("srstac")
 BANDS = ("blue", "green", "red", "nir")
+PERIOD_PX = 600  # after which the ground and its lattices repeat
+RELIEF_SAMPLES = 0.3
+NOISE = 0.0005
 
 
 class Cost(NamedTuple):
@@ -25,14 +29,14 @@ class Cost(NamedTuple):
 
 
 @contextmanager
-def catalog_of(size_px, block_px=512, dates=8):
+def catalog_of(size_px, block_px=512, dates=8, *, lattice=True):
+    """Without `lattice` the frames are mirrored, which tilts theirs where none is looked for."""
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(
-            os.environ.get("SRSTAC_BENCH_CACHE", scratch), f"{size_px}-{block_px}-{dates}"
-        )
+        name = f"{size_px}-{block_px}-{dates}-{'lattice' if lattice else 'plain'}"
+        folder = Path(os.environ.get("SRSTAC_BENCH_CACHE", scratch), name)
         if not (folder / "catalog.json").exists():
             with ProcessPoolExecutor(1) as pool:  # a child's peak memory starts at its parent's
-                pool.submit(_write, folder, size_px, block_px, dates).result()
+                pool.submit(_write, folder, size_px, block_px, dates, lattice).result()
         yield folder / "catalog.json"
 
 
@@ -61,21 +65,42 @@ def process_cost(command, **how):
     )
 
 
-def _write(folder, size_px, block_px, dates):
+def _periods(dates, rng):
+    """Yields one period (band, y, x) of each date."""
+    import numpy as np
+
+    from benchmarks.imagery import DATA, read
+    from srstac.validation import optics, pushbroom
+    from testkit.shifted import MTF
+
+    real = read(DATA / "sentinel2/virginia_10m.tif")[:, :PERIOD_PX, :PERIOD_PX] / 1e4
+    ground = np.pad(real, [(0, 0), (0, PERIOD_PX), (0, PERIOD_PX)], "symmetric")
+    shape, design = (PERIOD_PX, PERIOD_PX), pushbroom.DESIGNS["sentinel-2"]
+    orbit = pushbroom.Orbit.random(design, shape, 1, rng)
+    bend = RELIEF_SAMPLES * pushbroom.hills(shape, rng)
+
+    def scanned(band, lattice, shift_px):
+        (module,) = lattice.modules
+        module.k = (np.round(np.multiply(module.k, PERIOD_PX)) / PERIOD_PX).tolist()
+        seen_at = optics.blurred_ground(np.pad(band, 16, "wrap"), MTF, 2, shift_px + 8)
+        return pushbroom.Scan(lattice, shape, bend, design.kernel).product(seen_at, NOISE, rng)
+
+    for shift_px in rng.uniform(-0.5, 0.5, (dates, 2)):
+        lattices = orbit.random_pass(len(BANDS), rng)
+        yield np.array([scanned(*pair, shift_px) for pair in zip(ground, lattices, strict=True)])
+
+
+def _write(folder, size_px, block_px, dates, lattice):
     import numpy as np
     from scipy import ndimage
 
-    from benchmarks.imagery import DATA, read
+    from benchmarks.imagery import read
     from testkit.builders import CLEAR, CLOUD, bbox_of, make_item, save_catalog, write_raster
-    from testkit.shifted import frames_of
 
     rng = np.random.default_rng(0)
-    real = read(DATA / "sentinel2/virginia_10m.tif")[:, :600, :600] / 1e4
-    period = np.pad(real, [(0, 0), (0, 600), (0, 600)], "symmetric")
-    shifts = rng.uniform(-0.5, 0.5, (dates, 2))
-    frames = frames_of(np.pad(period, [(0, 0), (16, 16), (16, 16)], "wrap"), 2, shifts, 0.001)
     items = []
-    for index, frame in enumerate(frames[..., 8:-8, 8:-8]):
+    for index, period in enumerate(_periods(dates, rng)):
+        frame = period if lattice else period[..., ::-1]
         haze = ndimage.gaussian_filter(rng.standard_normal((300, 300)), 10, mode="wrap")
         classes = np.where((haze > np.quantile(haze, 0.9)) & (index > 0), CLOUD, CLEAR)
         bands = dict(zip(BANDS, frame, strict=True)) | {"scl": (classes.astype("uint8"), 20)}

@@ -1,7 +1,7 @@
 """Array types and shapes, and what lets one piece of numerics run on NumPy and on JAX."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -103,7 +103,7 @@ def pad(array: Array, margin: int, mode: str = "constant") -> Array:
     return array.__array_namespace__().pad(array, widths, mode=mode)
 
 
-def block_repeat(array: Array, size: int) -> Array:
+def block_repeat(array: np.ndarray, size: int) -> np.ndarray:
     """Repeats each pixel as a square block.
 
     Args:
@@ -115,11 +115,11 @@ def block_repeat(array: Array, size: int) -> Array:
     """
     if is_on_device(array):
         xp = array_namespace(array)
-        return xp.repeat(xp.repeat(array, size, axis=-1), size, axis=-2)
+        return cast(np.ndarray, xp.repeat(xp.repeat(array, size, axis=-1), size, axis=-2))
     return array.repeat(size, axis=-1).repeat(size, axis=-2)
 
 
-def block_mean(images: Array, size: int) -> Array:
+def block_mean(images: Floats, size: int) -> Floats:
     """Averages each square block of pixels.
 
     Args:
@@ -131,5 +131,5 @@ def block_mean(images: Array, size: int) -> Array:
     """
     blocks = (images[..., i::size, j::size] for i, j in np.ndindex(size, size))
     if is_on_device(images):
-        return sum(blocks) / size**2
+        return cast(Floats, sum(blocks) / size**2)
     return np.asarray(sum(blocks) / np.float32(size**2))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from array_api_compat import array_namespace, device, is_cupy_array
@@ -123,9 +123,9 @@ def clipped(array: Array, low: float, high: float) -> Array:
     return array.clip(low, high)
 
 
-def transformed(images: Array, down: Floats, across: Floats) -> Array:
+def transformed(images: Array, down: Floats, across: Floats) -> Floats:
     """Applies NumPy matrices to the columns and the rows of images, as suits a GPU."""
-    return beside(images, down) @ images @ beside(images, across.T)
+    return cast(Floats, beside(images, down) @ images @ beside(images, across.T))
 
 
 def to_host(array: Array) -> Floats:

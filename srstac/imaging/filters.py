@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 import cv2
 import numpy as np
 
-from srstac.imaging.arrays import Array, Floats, is_on_device
+from srstac.imaging.arrays import Floats, is_on_device
 from srstac.imaging.device import transformed
 
 # No measurement is on record for these two.
@@ -18,7 +18,7 @@ WIDER_GUESS_WEIGHT = 0.01  # where less of a mean's pixels are known, the wider 
 _ONE = np.ones(1, np.float32)
 
 
-def convolve(images: Array, taps: Floats) -> Array:
+def convolve(images: Floats, taps: Floats) -> Floats:
     """Filters both axes with the same taps, mirroring the images at their borders.
 
     Args:
@@ -44,7 +44,7 @@ def filter_matrix(taps: Floats, count: int, border: int = cv2.BORDER_REPLICATE) 
     return np.asarray(cv2.sepFilter2D(impulses, -1, _ONE, taps, borderType=border))
 
 
-def smooth(images: Array, sigma_px: float) -> Array:
+def smooth(images: Floats, sigma_px: float) -> Floats:
     """Blurs images with a Gaussian, mirroring them at their borders.
 
     Args:
@@ -142,7 +142,7 @@ def on_grid(frames: Floats, offsets_px: Floats) -> Floats:
     return np.where(np.isfinite(frames), moved, np.nan)
 
 
-def upsample(images: Array, scale: int) -> Array:
+def upsample(images: Floats, scale: int) -> Floats:
     """Interpolates images by cubic splines onto a finer grid with the same corner.
 
     Args:

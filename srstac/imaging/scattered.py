@@ -9,6 +9,7 @@ CuPy.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import cast
 
 import cv2
 import numpy as np
@@ -37,7 +38,7 @@ BROAD_SIGMA_PX = 0.8  # broader shapes pass through: solved for, they would only
 STEPS = 10
 
 
-def predict_samples(fine: Array, psfs: Sequence[Psf], offsets_px: Array) -> Array:
+def predict_samples(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats) -> Floats:
     """Predicts the samples that a sensor would take of a fine image.
 
     Args:
@@ -51,7 +52,7 @@ def predict_samples(fine: Array, psfs: Sequence[Psf], offsets_px: Array) -> Arra
     scale, rest = divmod(fine.shape[-1], offsets_px.shape[-1])
     if rest or scale > MAX_SCALE:
         raise ValueError("The offsets do not cover the image. Give one for each band and pixel.")
-    return read_splines(spline_coefficients(fine, psfs, scale), offsets_px, scale)
+    return cast(Floats, read_splines(spline_coefficients(fine, psfs, scale), offsets_px, scale))
 
 
 def chebyshev(correction: Callable[[Array], Array], start: Array, steps: int) -> Array:
@@ -217,7 +218,7 @@ class ScatteredFit:
     scale: int
     steps: int = STEPS
 
-    def __call__(self, frames: Observations) -> Array:
+    def __call__(self, frames: Observations) -> Floats:
         """Fits the fine image to a tile's samples.
 
         Args:
@@ -252,7 +253,7 @@ class ScatteredFit:
 
         unknowns = chebyshev(correction, xp.zeros_like(broad), self.steps)
         fitted = broad + from_waves(amplitude * mixed(mix, unknowns))
-        return (grid.images(fitted, self.scale) + level) * noise
+        return cast(Floats, (grid.images(fitted, self.scale) + level) * noise)
 
 
 @lru_cache(maxsize=4)
