@@ -127,7 +127,7 @@ def test_a_run_on_local_files_leaves_boto3_until_rasterio_needs_it(tmp_path):
 import sys
 from srstac.cli import main
 main({arguments!r}, standalone_mode=False)
-print({{"boto3", "botocore", "rich.progress", "jax", "numba", "zarr"}} & set(sys.modules))
+print({{"boto3", "scipy.interpolate", "rich.progress", "jax", "numba", "zarr"}} & set(sys.modules))
 from rasterio.session import AWSSession
 print(AWSSession(aws_access_key_id="id", aws_secret_access_key="secret").credentials)
 """

@@ -9,7 +9,6 @@ import cv2
 import numpy as np
 import xarray as xr
 from PIL import Image
-from scipy.interpolate import PchipInterpolator
 
 from srstac.imaging import Floats
 from srstac.output.picture import GAMMA, ColourScale, black_and_white, for_the_eye, painted
@@ -123,9 +122,8 @@ def _tables(stretch: Json) -> np.ndarray:
     """Returns the shades from 1 to 255 of a band's levels: one row, or three for colours."""
     share = np.linspace(0, 1, _LEVELS)
     reflectance = np.linspace(min(NATURAL_SHADES), max(NATURAL_SHADES), _LEVELS)
-    natural = PchipInterpolator(list(NATURAL_SHADES), list(NATURAL_SHADES.values()))
     curves = {
-        "natural": natural(reflectance),
+        "natural": natural_shades(reflectance),
         "reflectance": (1 - np.exp(-share / MID_REFLECTANCE)) ** REFLECTANCE_GAMMA,
         "gamma": share**GAMMA,
     }
@@ -133,6 +131,27 @@ def _tables(stretch: Json) -> np.ndarray:
     if "colours" in stretch:
         shades = painted(shades[0], stretch["colours"])
     return np.asarray(np.rint(shades * 255).clip(1), np.uint8)
+
+
+def natural_shades(reflectance: np.ndarray) -> np.ndarray:
+    """Evaluates the rising cubic through `NATURAL_SHADES`, within their range.
+
+    It is SciPy's `PchipInterpolator`, whose import would take a small run a tenth of a second.
+    """
+    knots, shades = np.array(list(NATURAL_SHADES.items())).T
+    steps = np.diff(knots)
+    secants = np.diff(shades) / steps
+    before, after = 2 * steps[1:] + steps[:-1], steps[1:] + 2 * steps[:-1]
+    inner = (before + after) / (before / secants[:-1] + after / secants[1:])
+    end, beside = [0, -1], [1, -2]
+    bends = (secants[end] - secants[beside]) * steps[end] / (steps[end] + steps[beside])
+    first, last = np.maximum(secants[end] + bends, 0)
+    slopes = np.array([first, *inner, last])
+
+    i = np.searchsorted(knots[1:-1], reflectance)
+    t = (reflectance - knots[i]) / steps[i]
+    bow = (1 - t) * (slopes[i] - secants[i]) - t * (slopes[i + 1] - secants[i])
+    return np.asarray(shades[i] + steps[i] * t * (secants[i] + (1 - t) * bow))
 
 
 def _shades(band: xr.Variable, stretch: Json, table: np.ndarray, window: Window) -> np.ndarray:

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import rasterio
 from PIL import Image
+from scipy.interpolate import PchipInterpolator
 
 import srstac
-from srstac.output.visual import stretched
+from srstac.output.visual import NATURAL_SHADES, natural_shades, stretched
 from testkit.builders import make_item
 from tests.pages import RGB, seasons
 
@@ -63,3 +64,9 @@ def test_the_thumbnails_of_a_collection_look_as_its_pictures_do(tmp_path):
         thumbnail = np.asarray(Image.open(done.item.assets["thumbnail"].href))
         with rasterio.open(done.item.assets["visual"].href) as file:
             np.testing.assert_array_equal(thumbnail[..., :3], file.read().transpose(1, 2, 0))
+
+
+def test_the_natural_curve_is_scipys_monotone_cubic():
+    reflectance = np.linspace(min(NATURAL_SHADES), max(NATURAL_SHADES), 2048)
+    curve = PchipInterpolator(list(NATURAL_SHADES), list(NATURAL_SHADES.values()))
+    assert natural_shades(reflectance) == pytest.approx(curve(reflectance), abs=1e-12)
