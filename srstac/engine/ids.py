@@ -7,7 +7,7 @@ release added counts only where it departs from its default.
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from importlib.metadata import entry_points, version
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from srstac.engine.settings import FileFormat, Job, Settings
 from srstac.imaging import Psf
 from srstac.io.hrefs import picking_query, redact
 from srstac.plugin import Method, Scene
+from srstac.plugin.registry import installed_entries
 from srstac.schema import CONVERTED_FROM, Json, digest_of
 from srstac.source import Source
 from srstac.stack.model import grid_of
@@ -202,5 +203,5 @@ def _file_digest(path: Path) -> str | None:
 def _versions(module: str) -> Sequence[str]:
     """Lists the versions of srstac and of the plugin that has this module."""
     package = module.partition(".")[0]
-    entries = [e for e in entry_points(group="srstac") if e.module.partition(".")[0] == package]
+    entries = [e for e, _ in installed_entries() if e.module.partition(".")[0] == package]
     return [version("srstac"), *(entry.dist.version for entry in entries if entry.dist)]

@@ -22,6 +22,8 @@ _IN_WHEEL = _PACKAGE / "_catalogs"
 
 CATALOGS = _IN_WHEEL if _IN_WHEEL.is_dir() else _PACKAGE.parent / "catalogs"
 
+_parsed = cache(tomllib.loads)  # as every file is read for each kind of profile
+
 
 class Profile(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -92,7 +94,7 @@ def _files(search_path: str) -> Iterator[tuple[Path, str | None]]:
 
 def _tables(path: Path) -> dict[str, Any]:
     """Reads a file's tables by kind, and refuses an unknown format or kind."""
-    tables = tomllib.loads(path.read_text("utf-8-sig"))
+    tables = dict(_parsed(path.read_text("utf-8-sig")))
     if tables.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise ValueError("its format_version is not the number 1, or needs a newer srstac")
     if unknown := set(tables) - _KINDS:
