@@ -15,7 +15,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from importlib import import_module
 from itertools import chain, zip_longest
 from operator import call
@@ -23,7 +23,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 from weakref import WeakSet
 
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from srstac.errors import SrstacError, UsageError
 from srstac.gpus import VISIBLE_GPUS, gpus_can_be_shared, visible_gpus
@@ -106,7 +106,9 @@ def one_blas_thread() -> Iterator[None]:
     """
     with _blas_limits() as undo:
         reader_threads(1, "blas").submit(_limit_blas, undo).result()
-        with threadpool_limits(1):  # for what each thread sets for itself, such as MKL
+        with _thread_pools(len(sys.modules)).limit(
+            limits=1
+        ):  # for what each thread sets for itself, such as MKL
             yield
 
 
@@ -123,11 +125,18 @@ def _blas_limits() -> Iterator[ExitStack]:
 
 def _limit_blas(undo: ExitStack) -> None:
     """Limits the libraries that are loaded by now. A limit without effect is not kept."""
-    earlier = threadpool_info()
+    pools = _thread_pools(len(sys.modules))
+    earlier = pools.info()
     with ExitStack() as limit:
-        limit.enter_context(threadpool_limits(1, "blas"))
-        if threadpool_info() != earlier:
+        limit.enter_context(pools.limit(limits=1, user_api="blas"))
+        if pools.info() != earlier:
             undo.push(limit.pop_all())
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(module_count: int) -> ThreadpoolController:
+    """Finds the loaded libraries that have threads. That is slow, and only an import adds one."""
+    return ThreadpoolController()
 
 
 class Workers(ABC):

@@ -98,7 +98,7 @@ def test_each_step_and_a_small_cache_while_writing(source, tmp_path, monkeypatch
 def test_no_module_restores_what_another_thread_may_have_changed():
     root = Path(__file__).parents[1]
     paths = [*root.glob("srstac/**/*.py"), *root.glob("plugins/*/srstac_*/**/*.py")]
-    unsafe = ("catch_warnings(", "threadpool_limits(", "setLevel(")
+    unsafe = ("catch_warnings(", "threadpool_limits(", "ThreadpoolController(", "setLevel(")
     found = [path.name for path in paths if any(call in path.read_text() for call in unsafe)]
     assert sorted(found) == ["parallel.py", "process.py"]
 
