@@ -18,7 +18,7 @@ from srstac.imaging import Floats, Observations
 from srstac.imaging.lattice.design import Kernel, LatticeDesign
 from srstac.imaging.lattice.finder import find_lattices
 from srstac.imaging.lattice.proof import Module
-from srstac.imaging.lattice.recovery import place_samples
+from srstac.imaging.lattice.recovery import delivered_bands, place_samples
 from srstac.imaging.observations import DELIVERED_WORTH, RawSamples
 from srstac.windows import Tiling, Window
 
@@ -106,6 +106,7 @@ class SampleReader:
     ) -> None:
         """Overwrites one frame's delivered pixels with its raw samples, block by block."""
         around = window.grown((pixels.shape[-1] - window.width) // 2)
+        bands = delivered_bands(pixels)
         for block, part in self._parts(window):
             inside = part.slices(window)
             if np.isnan(samples.values[:, *inside]).all():
@@ -119,7 +120,7 @@ class SampleReader:
                 for module in modules:
                     place_samples(
                         module,
-                        pixels[band],
+                        bands[band],
                         around.moved(-searched.top, -searched.left),
                         own_shifts_px[band % len(own_shifts_px)],
                         part.moved(-searched.top, -searched.left),

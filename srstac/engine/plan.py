@@ -31,6 +31,7 @@ from srstac.plugin import Needs, Scene, is_radar
 from srstac.windows import Tiling
 
 MAX_TILE_SAMPLES = 4_000_000  # 12 frames of 4 bands in the usual tile; 32 then stay under 1.5 GB
+MAX_LENT_SAMPLES = 6_000_000  # the same where a method solves only the reference's raw samples
 LEAST_TILE_PX = 64  # not measured
 
 
@@ -94,7 +95,7 @@ def plan_grid(
         tile_px = job.tile_size or tile_px * 2 // max(enlargement, 2)  # for the same memory
     halo_px = _halo_px(job.method.needs, scene)
     plane_count = series.plane_count if series else len(scene.frames) * len(scene.bands)
-    tile_px = job.tile_size or min(tile_px, _affordable_px(plane_count, halo_px))
+    tile_px = job.tile_size or min(tile_px, _affordable_px(scene, plane_count, halo_px))
     seam_correction = _seam_correction(job, reader)
     departures: list[Any] = []
     if tile_px != usual_px:
@@ -133,9 +134,10 @@ def _halo_px(needs: Needs, scene: Scene) -> int:
     return math.ceil(needs.halo_px * scene.bands[0].sample_px)
 
 
-def _affordable_px(plane_count: int, halo_px: int) -> int:
+def _affordable_px(scene: Scene, plane_count: int, halo_px: int) -> int:
     """Returns a tile's largest side, which many frames and bands lower to save memory."""
-    side = math.sqrt(MAX_TILE_SAMPLES / plane_count) - 2 * halo_px
+    limit = MAX_LENT_SAMPLES if scene.sampling and scene.reference is not None else MAX_TILE_SAMPLES
+    side = math.sqrt(limit / plane_count) - 2 * halo_px
     return max(int(side) // 8 * 8, LEAST_TILE_PX)
 
 

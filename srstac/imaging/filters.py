@@ -87,18 +87,23 @@ def fill_gaps(images: Floats) -> Floats:
 def filled_by(images: Floats, sigmas_px: tuple[float, ...]) -> Floats:
     """Fills the NaNs with local means of these widths, the widest first."""
     filled = np.array(images, np.float32)
+    known_gaps, shares = np.empty(0), []
     for index in np.ndindex(filled.shape[:-2]):
         plane = filled[index]
-        gaps = np.isnan(plane)
-        if not gaps.any():
+        gaps = np.flatnonzero(np.isnan(plane))
+        if not len(gaps):
             continue
-        plane[gaps] = 0
-        seen = (~gaps).astype(np.float32)
-        guess = np.asarray(plane.sum() / max(seen.sum(), 1), np.float32)
-        for sigma_px in sigmas_px:  # each finer guess takes over where it has pixels
-            sums = smooth(plane, sigma_px) + WIDER_GUESS_WEIGHT * guess
-            guess = sums / (smooth(seen, sigma_px) + WIDER_GUESS_WEIGHT)
-        np.copyto(plane, guess, where=gaps)
+        if not np.array_equal(gaps, known_gaps):  # bands mostly share their clouds
+            seen = np.ones_like(plane)
+            seen.put(gaps, 0)
+            known_gaps = gaps
+            shares = [smooth(seen, sigma).take(gaps) + WIDER_GUESS_WEIGHT for sigma in sigmas_px]
+        plane.put(gaps, 0)
+        guess = plane.sum() / max(plane.size - len(gaps), 1)
+        for sigma_px, share in zip(sigmas_px, shares, strict=True):
+            # Each finer guess takes over where it has pixels.
+            guess = (smooth(plane, sigma_px).take(gaps) + WIDER_GUESS_WEIGHT * guess) / share
+        plane.put(gaps, guess)
     return filled
 
 

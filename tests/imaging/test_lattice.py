@@ -223,7 +223,8 @@ def placed(module, pixels, window, shift_px=(0, 0)):
         np.zeros(shape, "float32"), np.zeros((2, *shape), "float32"), np.full(shape, 0.5, "float32")
     )
     shift_px = np.reshape(shift_px, (2, 1, 1)).astype("float32")
-    recovery.place_samples(module, pixels, Window(0, 0, *pixels.shape), shift_px, window, target)
+    (band,) = recovery.delivered_bands(pixels[None])
+    recovery.place_samples(module, band, Window(0, 0, *pixels.shape), shift_px, window, target)
     return target
 
 

@@ -7,7 +7,7 @@ steps solves for them, so that a sample depends only on the pixels near it. Samp
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -61,9 +61,26 @@ _SPLINE_AT_SAMPLES = np.array([1, 4, 1], np.float32) / 6
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
 
+class DeliveredBand(NamedTuple):
+    """The pixels of one band, ready for all the modules and blocks that they touch."""
+
+    filled: Floats  # (y, x), without gaps
+    is_sound: Mask  # beside a gap, a sample lacks some of the pixels that it went into
+
+
+def delivered_bands(pixels: Floats) -> list[DeliveredBand]:
+    """Prepares the bands (band, y, x) of a frame, which are NaN in gaps."""
+    is_clear = np.isfinite(pixels)
+    if np.isinf(pixels).any():
+        pixels = np.where(is_clear, pixels, np.nan)
+    filled = filled_by(pixels, FILL_SIGMAS_PX)
+    is_sound = [cv2.erode(band.view(np.uint8), _NEIGHBOURS).view(bool) for band in is_clear]
+    return list(map(DeliveredBand, filled, is_sound))
+
+
 def place_samples(
     module: Module,
-    pixels: Floats,
+    band: DeliveredBand,
     extent: Window,
     shift_px: Floats,
     window: Window,
@@ -73,7 +90,7 @@ def place_samples(
 
     Args:
         module: The lattice.
-        pixels: The delivered pixels of its band, (y, x), NaN in gaps.
+        band: The delivered pixels of its band.
         extent: Where they lie in the module's block.
         shift_px: The frame's motion over `window`, (2, y or 1, x or 1).
         window: The ground that is wanted, in the same block.
@@ -84,19 +101,16 @@ def place_samples(
     source = window.moved(-down, -across).grown(REACH_PX).overlap(extent).overlap(block)
     if min(source.shape) < REACH_PX:
         return
-    pixels = pixels[source.slices(extent)]
-
-    # Beside a gap or an edge, a sample lacks some of the pixels that it went into.
-    is_clear = cv2.erode(np.isfinite(pixels).view(np.uint8), _NEIGHBOURS, borderValue=0)
-    is_sound = is_clear.view(bool) & _claimed(module, source)
+    is_sound = band.is_sound[source.slices(extent)] & _claimed(module, source)
     seen = source.moved(down, across)
-    shared = seen.overlap(window)
+    shared = seen.grown(-1).overlap(window)  # an edge is like a gap
     is_claimed = np.zeros(window.shape, bool)
     is_claimed[shared.slices(window)] = is_sound[shared.slices(seen)]
     is_claimed &= np.isfinite(target.values)
     if not is_claimed.any():
         return
 
+    pixels = np.ascontiguousarray(band.filled[source.slices(extent)])
     samples, places_px = recover(pixels, source, module)
     places_px += np.subtract(source.origin, window.origin, dtype=np.float32)[:, None, None]
     np.copyto(target.worth, 0, where=is_claimed)
@@ -108,26 +122,33 @@ def recover(pixels: Floats, window: Window, module: Module) -> tuple[Floats, Flo
     """Solves for the raw samples under a window of a module's block.
 
     Args:
-        pixels: The delivered pixels of the window, (y, x), NaN in gaps.
+        pixels: The delivered pixels of the window, (y, x), contiguous and without gaps.
         window: Where they lie in the block.
         module: Their lattice.
 
     Returns:
         The samples (v, u), and their places (2, v, u) in the window, in pixels. Those beyond the
-        window or in its gaps mean nothing.
+        window mean nothing.
     """
-    nodes = _index_nodes(module, window)[::-1]
-    nodes -= np.floor(nodes.min(axis=(1, 2), keepdims=True)) - RIM_SAMPLES
-    shape = nodes.max(axis=(1, 2)).astype(int) + RIM_SAMPLES + 1
+    steps = _steps_for(pixels)
     corner = (window.top % CELL_PX, window.left % CELL_PX)
+    vectors = module.vectors[::-1]
+    fractions = vectors @ np.subtract(window.origin, corner) % 1
+    bend = _cells_under(module.bend, window)[::-1] + fractions.astype(np.float32)[:, None, None]
+    nodes = steps.on_plane(bend, CELL_PX * vectors)
+    origin = np.floor(nodes.min(axis=(1, 2), keepdims=True)) - RIM_SAMPLES
+    nodes -= origin
+    bend -= origin
+    shape = nodes.max(axis=(1, 2)).astype(int) + RIM_SAMPLES + 1
     index = _between_nodes(nodes, corner, pixels.shape)
-    places_px = _places(nodes, module.vectors[::-1], corner, shape)
+    rows, cols = (shape // CELL_PX + 2).tolist()
+    cells = steps.invert(bend, np.linalg.inv(vectors), rows, cols, INVERSION_STEPS)
+    corner_px = np.array(corner, np.float32)[:, None, None]
+    places_px = _between_nodes(CELL_PX * cells - corner_px, (0, 0), shape)
 
     undoing = _UNDOINGS[module.kernel]
-    pixels = filled_by(np.where(np.isinf(pixels), np.nan, pixels), FILL_SIGMAS_PX)
     side = undoing.sharpening
     sharpened = convolve(pixels, np.array([-side, 1 + 2 * side, -side], np.float32))
-    steps = _steps_for(pixels)
     coefficients = steps.read_bilinearly(sharpened, places_px)
     spread_misfit = steps.misfit_spreader(pixels, index, undoing.polynomials, coefficients.shape)
     for step in undoing.steps:
@@ -161,40 +182,13 @@ def _claimed(module: Module, window: Window) -> Mask:
 def _cells_under(cells: Floats, window: Window) -> Floats:
     """Cuts out the cells between which a window's pixels lie, repeating the outermost."""
     rows, cols = (
-        np.arange(start // CELL_PX, (start + size - 1) // CELL_PX + 2)
+        slice(start // CELL_PX, (start + size - 1) // CELL_PX + 2)
         for start, size in zip(window.origin, window.shape, strict=True)
     )
-    return cells.take(rows, 1, mode="clip").take(cols, 2, mode="clip")
-
-
-def _index_nodes(module: Module, window: Window) -> Floats:
-    """Returns the whole index (vector, row, column) on the cells under a window."""
-    bend = _cells_under(module.bend, window)
-    first_px = np.array(window.origin) // CELL_PX * CELL_PX
-    fraction = (module.vectors @ first_px % 1).astype(np.float32)
-    straight = _linear(CELL_PX * module.vectors, bend.shape[1:])
-    return np.asarray(straight + bend + fraction[:, None, None])
-
-
-def _places(nodes: Floats, vectors: Floats, corner: Sequence[int], shape: Sequence[int]) -> Floats:
-    """Inverts the index: returns the place in the window, in pixels, of each raw sample."""
-    inverse = np.linalg.inv(vectors).astype(np.float32)
-    bend = nodes - _linear(CELL_PX * vectors, nodes.shape[1:])
-    bend_cells = np.tensordot(inverse / CELL_PX, bend, 1)
-    straight = _linear(inverse, [count // CELL_PX + 2 for count in shape])
-    cells = straight - bend_cells.mean(axis=(1, 2), keepdims=True)
-    read_bilinearly = _steps_for(nodes).read_bilinearly
-    for _ in range(INVERSION_STEPS):
-        cells = straight - np.array([read_bilinearly(plane, cells) for plane in bend_cells])
-    corner_px = np.array(corner, np.float32)[:, None, None]
-    return _between_nodes(CELL_PX * cells - corner_px, (0, 0), shape)
-
-
-def _linear(matrix: Floats, shape: Sequence[int]) -> Floats:
-    """Returns `matrix @ (row, column)` for every place of a grid."""
-    rows, cols = (np.arange(count, dtype=np.float32) for count in shape)
-    factors = matrix.astype(np.float32)[..., None, None]
-    return np.asarray(factors[:, 0] * rows[:, None] + factors[:, 1] * cols)
+    missing = max(rows.stop - cells.shape[1], 0), max(cols.stop - cells.shape[2], 0)
+    if any(missing):
+        cells = np.pad(cells, [(0, 0), (0, missing[0]), (0, missing[1])], "edge")
+    return cells[:, rows, cols]
 
 
 def _between_nodes(nodes: Floats, corner: Sequence[int], shape: Sequence[int]) -> Floats:

@@ -14,6 +14,20 @@ from srstac.imaging.lattice.spectrum import CELL_PX
 from srstac.imaging.splines import reading_matrix
 
 
+def on_plane(heights: Floats, matrix: Floats) -> Floats:
+    plane = np.tensordot(matrix, np.indices(heights.shape[1:]), 1)
+    return np.asarray(heights + plane, np.float32)
+
+
+def invert(bend: Floats, inverse: Floats, rows: int, cols: int, steps: int) -> Floats:
+    straight = on_plane(np.zeros((2, rows, cols)), inverse)
+    bend_cells = np.tensordot(inverse / CELL_PX, bend, 1).astype(np.float32)
+    cells = straight - bend_cells.mean(axis=(1, 2), keepdims=True)
+    for _ in range(steps):
+        cells = straight - np.array([read_bilinearly(plane, cells) for plane in bend_cells])
+    return np.asarray(cells)
+
+
 def refine(nodes: Floats, top: int, left: int, planes: Floats) -> None:
     def tents(start: int, axis: int) -> Floats:
         cells = (start + np.arange(planes.shape[axis])) / CELL_PX

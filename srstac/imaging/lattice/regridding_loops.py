@@ -16,6 +16,49 @@ TURNS = 6
 
 
 @compiled_loop
+def on_plane(heights: Floats, matrix: Floats) -> Floats:
+    """Returns heights (2, row, column) plus `matrix @ (row, column)`."""
+    sums: Floats = np.empty(heights.shape, f32)
+    for plane in range(2):
+        down, across = f32(matrix[plane, 0]), f32(matrix[plane, 1])
+        for row in range(sums.shape[1]):
+            start = down * f32(row)
+            for col in range(sums.shape[2]):
+                sums[plane, row, col] = heights[plane, row, col] + start + across * f32(col)
+    return sums
+
+
+@compiled_loop
+def invert(bend: Floats, inverse: Floats, rows: int, cols: int, steps: int) -> Floats:
+    """Finds where every fourth raw sample lies among the cells.
+
+    Args:
+        bend: The index less `vectors @ place` on the cells, (2, row, column).
+        inverse: The inverse of those vectors.
+        rows: For how many lines of samples.
+        cols: For how many detectors.
+        steps: How often the bend is read anew, at the places found so far.
+
+    Returns:
+        The places, (2, rows, cols), in cells.
+    """
+    straight = on_plane(np.zeros((2, rows, cols), f32), inverse)
+    cells: Floats = np.empty_like(straight)
+    first = np.full((rows, cols), bend[0].mean(), f32)
+    second = np.full((rows, cols), bend[1].mean(), f32)
+    for step in range(steps + 1):
+        if step:
+            first, second = read_bilinearly(bend[0], cells), read_bilinearly(bend[1], cells)
+        for axis in range(2):
+            one, other = f32(inverse[axis, 0] / CELL_PX), f32(inverse[axis, 1] / CELL_PX)
+            for i in range(rows):
+                for j in range(cols):
+                    bent = one * first[i, j] + other * second[i, j]
+                    cells[axis, i, j] = straight[axis, i, j] - bent
+    return cells
+
+
+@compiled_loop
 def refine(nodes: Floats, top: int, left: int, planes: Floats) -> None:
     """Fills planes bilinearly from nodes on every fourth pixel, starting at (top, left)."""
     wide = np.empty((nodes.shape[1], planes.shape[2]), f32)
