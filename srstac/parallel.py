@@ -106,9 +106,8 @@ def one_blas_thread() -> Iterator[None]:
     """
     with _blas_limits() as undo:
         reader_threads(1, "blas").submit(_limit_blas, undo).result()
-        with _thread_pools(len(sys.modules)).limit(
-            limits=1
-        ):  # for what each thread sets for itself, such as MKL
+        pools = _thread_pools(len(sys.modules))
+        with pools.limit(limits=1):  # for what each thread sets for itself, such as MKL
             yield
 
 
