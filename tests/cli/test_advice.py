@@ -47,7 +47,7 @@ EXEMPT = {
     "srstac.output.request:_FLAGS": "It is no message. tests/output/test_request.py runs it.",
     "srstac.output.request:_flags": "The same.",
     "srstac.output.request:command_of": "The same.",
-    "srstac.parallel:Cluster.map": "It takes workers that are killed for lack of memory.",
+    "srstac.parallel:Cluster._explaining": "It takes workers that are killed for lack of memory.",
     "srstac.validation.truth:_in_our_flags": "It is no message, but renames the flags in others.",
 }
 
