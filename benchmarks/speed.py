@@ -26,6 +26,7 @@ from testkit.builders import make_item, save_catalog
 METHODS = ("bicubic", "fourier", "rbf", "scsr", "abtv", "magigan")
 SERIES_PX, DATE_PX, FIRST_PX = 1536, 1024, 256
 REPEATS = 3
+CACHE_VARIABLES = ("XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR", "NUMBA_CACHE_DIR")
 
 
 def read_and_enlarge(source):
@@ -56,11 +57,13 @@ def series_row(source, method):
 
 
 @contextmanager
-def real_date(size_px, nir_shift_px=0):
-    """Real pixels, mirrored to the size."""
+def real_date(size_px, nir_shift_px=0, *, lattice=True):
+    """Real pixels, mirrored to the size. Without `lattice` they are mirrored as a whole too."""
     pixels = middle(read(DATA / "sentinel2/virginia_10m.tif"), size_px) / 1e4
     pixels = np.pad(pixels, [(0, 0), *((0, size_px - n) for n in pixels.shape[1:])], "symmetric")
     pixels[-1] = ndimage.shift(pixels[-1], nir_shift_px, mode="nearest")
+    if not lattice:
+        pixels = pixels[..., ::-1]
     with tempfile.TemporaryDirectory() as folder:
         save_catalog(folder, [make_item(folder, "frame-0", dict(zip(BANDS, pixels, strict=True)))])
         yield Path(folder, "catalog.json")
@@ -69,18 +72,18 @@ def real_date(size_px, nir_shift_px=0):
 def cpu_seconds_per_mpx(method):
     with real_date(DATE_PX) as source:
         runs = [cost(source, method, "--scale", "4") for _ in range(REPEATS)]
-    return f"{median(run.cpu_seconds for run in runs) / DATE_PX**2 * 1e6:.0f}"
+    return f"{median(run.cpu_seconds for run in runs) / DATE_PX**2 * 1e6:.1f}"
 
 
-def first_run_seconds(method, nir_shift_px=0):
+def first_run_seconds(method, nir_shift_px=0, *, lattice=True):
     def seconds(source):
         with (
             tempfile.TemporaryDirectory() as empty,
-            patch.dict(os.environ, XDG_CACHE_HOME=empty, JAX_COMPILATION_CACHE_DIR=empty),
+            patch.dict(os.environ, dict.fromkeys(CACHE_VARIABLES, empty)),
         ):
             return cost(source, method).seconds
 
-    with real_date(FIRST_PX, nir_shift_px) as source:
+    with real_date(FIRST_PX, nir_shift_px, lattice=lattice) as source:
         return f"{median(seconds(source) for _ in range(REPEATS)):.1f}"
 
 
@@ -89,6 +92,7 @@ def print_one_date():
         "CPU seconds for a million input pixels at ×4, files included": cpu_seconds_per_mpx,
         f"Seconds for {FIRST_PX}² pixels at ×2, with nothing compiled yet": first_run_seconds,
         "The same where a band lies apart": partial(first_run_seconds, nir_shift_px=0.5),
+        "The same without a lattice": partial(first_run_seconds, nir_shift_px=0.5, lattice=False),
     }
     rows = [(name, measure("bicubic"), measure("auto")) for name, measure in measures.items()]
     print_table(("One real date of 4 bands", "`bicubic`", "`auto`"), rows)
