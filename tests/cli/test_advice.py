@@ -48,6 +48,8 @@ EXEMPT = {
     "srstac.output.request:_flags": "The same.",
     "srstac.output.request:command_of": "The same.",
     "srstac.parallel:Cluster._explaining": "It takes workers that are killed for lack of memory.",
+    "srstac.gpus:_installed": "The flag is one of nvidia-smi, and in no message.",
+    "srstac.gpus:gpus_can_be_shared": "The flags are those of nvidia-smi, and in no message.",
     "srstac.validation.truth:_in_our_flags": "It is no message, but renames the flags in others.",
 }
 
