@@ -2,6 +2,7 @@
 
 import json
 import threading
+from collections import Counter
 
 import numpy as np
 import pystac
@@ -15,6 +16,8 @@ import srstac
 from srstac.engine.execute import execute
 from srstac.errors import WriteError
 from srstac.parallel import Cluster
+from srstac.raster.mosaic import BandReader
+from srstac.stack.partition import STEPS_PER_SIDE
 from testkit.builders import CRS, make_item
 from testkit.shifted import MTF, cubic, ground, rms, rotated_items, shoot
 
@@ -85,6 +88,20 @@ def test_cells_meet_in_light_and_place_though_one_has_only_a_sliver_of_some_date
 def test_the_border_column_is_as_good_as_any(region):
     errors = fit(np.hstack(region[1]), slice(4 * SIDE_PX - 12, 4 * SIDE_PX + 12))[2]
     assert rms(errors[:, 11:13]) < 1.15 * rms(errors)
+
+
+def test_a_cell_reads_the_ground_around_each_tie_point_once(items, tmp_path, monkeypatch):
+    read, centres = BandReader.window, Counter()
+
+    def counted(reader, frames, window):
+        centre = window.left + window.width // 2, window.top + window.height // 2
+        centres[id(reader), reader.grid.transform @ centre] += 1
+        return read(reader, frames, window)
+
+    monkeypatch.setattr(BandReader, "window", counted)
+    run(items, tmp_path, count=2)
+    on_border = [count for (_, (x, _)), count in centres.items() if x == WEST + 10 * SIDE_PX]
+    assert on_border == [1] * 2 * (STEPS_PER_SIDE + 1)
 
 
 @pytest.mark.slow

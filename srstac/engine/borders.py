@@ -15,6 +15,7 @@ from srstac.imaging import Floats, Motion, Radiometry, measure_radiometry
 from srstac.imaging.motion import MAX_NODES, NEGLIGIBLE_PX
 from srstac.imaging.observations import median_frame
 from srstac.imaging.radiometry import median
+from srstac.plugin import is_radar
 from srstac.windows import Window
 
 # No measurement of these is on record.
@@ -57,7 +58,31 @@ class Borders:
             field = _resized(field, nodes.shape[-2:])
         return replace(alignment, motion=Motion(nodes - field, group.shape))
 
-    def calibrate_partial_frames(
+    def fit_light(
+        self, alignment: Alignment, light: Radiometry, windows: Sequence[Window]
+    ) -> tuple[Radiometry, "SeamCorrection | None"]:
+        """Completes the `light` from the cell's own `windows`, and fits its seam correction."""
+        group = self.group
+        if is_radar(group.bands[0].units):  # it keeps its power
+            return self._calibrate_partial_frames(alignment, light, windows), None
+        if any(files and files.reader.resamples for files in group.files):
+            # A resampled pixel's last digits depend on the window in which it is read.
+            calibrating, correcting = self, replace(self, group=replace(group, kept={}))
+        else:
+            calibrating = correcting = self._in_memory(alignment, windows[0].shape)
+        light = calibrating._calibrate_partial_frames(alignment, light, windows)
+        return light, correcting._seam_correction(alignment, light)
+
+    def _in_memory(self, alignment: Alignment, shape: Sequence[int]) -> "Borders":
+        """Keeps what aligned windows of `shape` and of the usual side need at each tie point."""
+        kept = dict(self.group.kept)
+        for pair in zip(self.windows(), self.windows(shape), strict=True):
+            needed = Window.hull(*(window.grown(alignment.over(window)[1]) for window in pair))
+            if not any(around.overlap(needed) == needed for around in kept):
+                kept[needed] = dict(zip(self.group.frames, self.group.read(needed), strict=True))
+        return replace(self, group=replace(self.group, kept=kept))
+
+    def _calibrate_partial_frames(
         self, alignment: Alignment, light: Radiometry, windows: Sequence[Window]
     ) -> Radiometry:
         """Matches a frame that the cell's own `windows` hardly show to the frames that they do."""
@@ -79,7 +104,7 @@ class Borders:
         gain[thin], bias[thin] = matched.gain[1:], matched.bias[1:]
         return replace(light, gain=gain, bias=bias)
 
-    def seam_correction(self, alignment: Alignment, light: Radiometry) -> "SeamCorrection | None":
+    def _seam_correction(self, alignment: Alignment, light: Radiometry) -> "SeamCorrection | None":
         """Fits what gives the borders the plain median's light. None if they show no ground."""
 
         def gain_and_bias(window: Window) -> Floats | None:

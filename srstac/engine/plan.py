@@ -9,7 +9,6 @@ from typing import Any, cast
 import shapely
 
 from srstac.engine.blur import STATED
-from srstac.engine.borders import Borders, SeamCorrection
 from srstac.engine.dates.filling import GapFiller
 from srstac.engine.dates.joint import JointSeries
 from srstac.engine.detail import DetailTransfer
@@ -20,7 +19,7 @@ from srstac.engine.raw_samples import (
     checking_sampler,
 )
 from srstac.engine.reader import TileReader
-from srstac.engine.scenes import meets_neighbours, register_frames, scenes_of, sharpened_guide
+from srstac.engine.scenes import register_frames, scenes_of, sharpened_guide
 from srstac.engine.settings import Job
 from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan, Preview
@@ -96,7 +95,7 @@ def plan_grid(
     halo_px = _halo_px(job.method.needs, scene)
     plane_count = series.plane_count if series else len(scene.frames) * len(scene.bands)
     tile_px = job.tile_size or min(tile_px, _affordable_px(scene, plane_count, halo_px))
-    seam_correction = _seam_correction(job, reader)
+    seam_correction = reader.seam_correction
     departures: list[Any] = []
     if tile_px != usual_px:
         departures.append(tile_px)
@@ -139,13 +138,6 @@ def _affordable_px(scene: Scene, plane_count: int, halo_px: int) -> int:
     limit = MAX_LENT_SAMPLES if scene.sampling and scene.reference is not None else MAX_TILE_SAMPLES
     side = math.sqrt(limit / plane_count) - 2 * halo_px
     return max(int(side) // 8 * 8, LEAST_TILE_PX)
-
-
-def _seam_correction(job: Job, reader: TileReader) -> SeamCorrection | None:
-    group, alignment = reader.group, reader.alignment
-    if not meets_neighbours(job, alignment) or is_radar(group.bands[0].units):
-        return None  # radar keeps its power
-    return Borders(group, job.metadata.tie_points).seam_correction(alignment, reader.radiometry)
 
 
 def _suppresses_artefacts(job: Job, group: BandGroup, is_guided: bool) -> bool:

@@ -7,6 +7,7 @@ from math import ceil
 import numpy as np
 
 from srstac.engine.alignment import Alignment, calibrate, read_aligned
+from srstac.engine.borders import SeamCorrection
 from srstac.engine.groups import BandGroup
 from srstac.engine.guides.mixed import NestedGuide
 from srstac.engine.lattices import SampleReader
@@ -97,6 +98,7 @@ class TileReader:
     sampler: SampleReader | None = None
     helpers: "TileReader | None" = None  # of the reference's bands that only help
     parallax: ParallaxMap | None = None  # of a composite that follows no view throughout
+    seam_correction: SeamCorrection | None = None  # of a result, by which it meets its neighbours
 
     def __call__(self, top: int, left: int, height: int, width: int) -> Tile:
         window = Window(top, left, height, width)

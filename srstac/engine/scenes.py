@@ -177,12 +177,12 @@ def prepare_scene(
     with one_blas_thread():
         guide = own_guide(job, group, alignment, windows)
     scale = _method_scale(job, finest, group, guide.ratio if guide else None, scales)
-    sampling = None
+    sampling = seam_correction = None
     with one_blas_thread():
         radiometry = calibrate(group, alignment, windows)
         if meets_neighbours(job, alignment):
             borders = Borders(group, job.metadata.tie_points)
-            radiometry = borders.calibrate_partial_frames(alignment, radiometry, windows)
+            radiometry, seam_correction = borders.fit_light(alignment, radiometry, windows)
         auxiliary = _auxiliary(job, group)
         with_file_samples = job.method.needs.file_samples and _has_file_samples(group, windows)
         reader = TileReader(
@@ -191,7 +191,7 @@ def prepare_scene(
         if kernel:
             reader, sampling = with_raw_samples(job, reader, windows, kernel)
     group = replace(group, kept={})  # or they would travel to every worker
-    reader = replace(reader, group=group)
+    reader = replace(reader, group=group, seam_correction=seam_correction)
     if alignment.is_median and not sampling:
         reader = replace(reader, parallax=ParallaxMap.of(job, group, alignment))
 
