@@ -108,7 +108,8 @@ def run(
         align: Whether the items of a series are laid on each other, or keep their own position.
         fill_clouds: Fills a date's clouds from the dates before and after, and marks that in the
             layer `filled`. It needs a reference, or a series of every acquisition.
-        workers: Processes on this machine, in place of a thread for each core.
+        workers: Processes on this machine, in place of a thread for each core. They take the
+            visible GPUs in turn.
         client: A `distributed.Client` or a scheduler's address, whose workers can reach `out`.
         overwrite: Makes finished items again, and replaces them.
         compress: "deflate" is slower, and older software reads it.
