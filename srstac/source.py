@@ -14,7 +14,8 @@ from typing import Any, TypedDict
 import pystac
 import xarray as xr
 
-from srstac.catalog.area import BboxLike, area_from, bbox_around
+from srstac.catalog.aoi import area_from
+from srstac.catalog.area import BboxLike, bbox_around
 from srstac.catalog.bands import all_bands
 from srstac.catalog.indices import may_be_index, name_and_formula, operands
 from srstac.catalog.items import period_of

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any
 import pystac
 import shapely
 
-from srstac.catalog.area import BboxLike, area_from, bbox_around
+from srstac.catalog.aoi import area_from
+from srstac.catalog.area import BboxLike, bbox_around
 from srstac.catalog.items import Query, cloud_percent, footprint, period_of, swapped
 from srstac.catalog.period import Period, PeriodLike
 from srstac.catalog.static import links_of, walk

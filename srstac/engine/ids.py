@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from srstac.catalog.area import area_from
+from srstac.catalog.aoi import area_from
 from srstac.catalog.search import names
 from srstac.catalog.sensors import lattices_for
 from srstac.engine.blur import STATED

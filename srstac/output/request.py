@@ -13,7 +13,8 @@ from typing import Any
 import pystac
 from pydantic import BaseModel, ValidationError
 
-from srstac.catalog.area import Area, path_of, read_aoi
+from srstac.catalog.aoi import path_of, read_aoi
+from srstac.catalog.area import Area
 from srstac.catalog.indices import common_index
 from srstac.catalog.period import Period
 from srstac.catalog.search import names

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from srstac.catalog.area import path_of
+from srstac.catalog.aoi import path_of
 from srstac.errors import UsageError
 from srstac.parallel import map_on_cores
 from srstac.progress import counted

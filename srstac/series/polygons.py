@@ -9,16 +9,8 @@ import numpy as np
 import shapely
 from odc.geo.geobox import GeoBox
 
-from srstac.catalog.area import (
-    LONLAT,
-    Area,
-    Attributes,
-    is_in_degrees,
-    polygons_of,
-    read_features,
-    transformer,
-    wrap,
-)
+from srstac.catalog.aoi import Attributes, read_features
+from srstac.catalog.area import LONLAT, Area, is_in_degrees, polygons_of, transformer, wrap
 from srstac.process import ignoring
 
 NO_POLYGON = "no polygon"

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from rasterio.warp import transform_geom
 
 from srstac import UsageError
-from srstac.catalog.area import Area, bbox_around, read_aoi, wrap
+from srstac.catalog.aoi import read_aoi
+from srstac.catalog.area import Area, bbox_around, wrap
 
 FIELD = shapely.Polygon([(-76.1, 37.6), (-76.09, 37.6), (-76.095, 37.61)])
 GEOMETRY = shapely.geometry.mapping(FIELD)
