@@ -179,7 +179,8 @@ def _write_tile(source, path):
 
 if __name__ == "__main__":
     cases = [small, large, series, dates, jpeg2000]
-    with catalog_of(SIZE_PX, BLOCK_PX) as source, slow_server(source.parent) as slow:
+    plain = catalog_of(SIZE_PX, BLOCK_PX, lattice=False)  # or computing would hide waits
+    with plain as source, slow_server(source.parent) as slow:
         chosen = [case for case in cases if case.__name__ in sys.argv or not sys.argv[1:]]
         rows = [row for case in chosen for row in case(slow, source)]
     print_table(("Work", "Measured", "At most"), [(a, f"{b:.2f}", c) for a, b, c in rows])

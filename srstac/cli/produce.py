@@ -57,7 +57,8 @@ class _Incomplete(click.ClickException):
 )  # fmt: skip
 @click.option(
     "--workers", type=click.IntRange(1), metavar="N",
-    help="Processes on this machine. [default: one, with a thread for each core]",
+    help="Processes on this machine. [default: one with a thread for each core, or one "
+    "for each GPU]",
 )  # fmt: skip
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
 @click.option(

@@ -87,7 +87,7 @@ def fill_gaps(images: Floats) -> Floats:
 def filled_by(images: Floats, sigmas_px: tuple[float, ...]) -> Floats:
     """Fills the NaNs with local means of these widths, the widest first."""
     filled = np.array(images, np.float32)
-    known_gaps, shares = np.empty(0), []
+    known_gaps, shares = np.empty(0, np.intp), []
     for index in np.ndindex(filled.shape[:-2]):
         plane = filled[index]
         gaps = np.flatnonzero(np.isnan(plane))
