@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pystac
@@ -126,7 +127,8 @@ def test_a_run_that_is_killed_again_and_again_finishes(start, expected, tmp_path
     ("sent", "more"), [(signal.SIGTERM, ()), (signal.SIGINT, ("--workers", "2"))]
 )
 def test_a_signal_stops_cleanly(start, expected, tmp_path, sent, more):
-    process = start(tmp_path, *more, start_new_session=True)
+    heeding = partial(signal.signal, sent, signal.SIG_DFL)  # a background job ignores SIGINT
+    process = start(tmp_path, *more, start_new_session=True, preexec_fn=heeding)
     wait_until(lambda: tiles(tmp_path) >= 10, process)
     os.killpg(process.pid, sent)  # as a terminal does
     assert f"Stopped by {sent.name}" in finish(process, 128 + sent)
