@@ -43,8 +43,6 @@ FLAG = re.compile(r"(?<![\w-])(?:--[a-z]+(?:-[a-z]+)*|-[co]\b)")
 
 EXEMPT = {
     "srstac.cli.plugins:new_plugin": "It takes pip. tests/plugin/test_scaffold.py runs the plugin.",
-    "srstac.gpus:_installed": "It is no message, but calls nvidia-smi.",
-    "srstac.gpus:gpus_can_be_shared": "The same.",
     "srstac.output.batch:_check_workers_see": "It takes workers with a file system of their own.",
     "srstac.output.request:_FLAGS": "It is no message. tests/output/test_request.py runs it.",
     "srstac.output.request:_flags": "The same.",
