@@ -51,9 +51,8 @@ _READER_THREADS = 8
 _RECOUNT_EVERY_TASKS = 32  # how often the threads are counted, as workers come and go
 _KEPT_FREE_BYTES = 2**29  # that the heap may hold before it shrinks
 _LEAST_MAPPED_BYTES = 2**25  # a smaller array comes from the heap
-_THREAD_HEAP_BYTES = 2**26  # glibc's; with less to spare, it unmaps each one that falls empty
 
-M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from malloc.h
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # from malloc.h
 
 _first_turns = itertools.count()  # so that jobs start at different seats
 
@@ -499,7 +498,7 @@ def keep_freed_memory() -> None:
     It cannot be undone, so it is not for a caller's process.
     """
     _call("mallopt", M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
-    _call("mallopt", M_TOP_PAD, _THREAD_HEAP_BYTES)
+    _call("mallopt", M_ARENA_MAX, 1)  # so that any thread can use what another has freed
     _call("mallopt", M_MMAP_THRESHOLD, _LEAST_MAPPED_BYTES)
 
 
