@@ -18,6 +18,7 @@ from srstac.plugin.registry import default_needs, discover
 from srstac.process import running_methods
 from testkit.graphs import network
 from testkit.shifted import frames_of, ground, pixels_of, record_of, stack_of
+from tests.pushbroom import product, town
 
 ROOT = Path(__file__).parents[1]
 GPU_METHODS = ["abtv", "fourier", "magigan", "rbf"]
@@ -119,7 +120,7 @@ def test_the_gpu_agrees_with_the_cpu(gpu, method, preset):
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("method", ["abtv", "fourier", "magigan"])
+@pytest.mark.parametrize("method", GPU_METHODS)
 def test_the_gpu_agrees_with_the_cpu_on_raw_samples(gpu, method):
     bands = []
     for name in ("rededge3", "nir08"):
@@ -129,6 +130,16 @@ def test_the_gpu_agrees_with_the_cpu_on_raw_samples(gpu, method):
     on_cpu, on_gpu = (super_resolve(stack, method, device=device) for device in ("cpu", "gpu"))
     assert record_of(on_gpu)["facts"]["device"] == "gpu"
     assert record_of(on_gpu)["frames"][0]["lattice"]["share"] > 0.8
+    np.testing.assert_allclose(pixels_of(on_gpu), pixels_of(on_cpu), atol=1e-4)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("method", GPU_METHODS)
+def test_the_gpu_agrees_with_the_cpu_on_what_other_dates_lend(gpu, method):
+    truth = town((96, 96), bands=2)
+    stack = stack_of(np.array([product(truth, seed=seed).pixels for seed in range(3)]))
+    on_cpu, on_gpu = (super_resolve(stack, method, reference=0, device=x) for x in ("cpu", "gpu"))
+    assert all(frame["lattice"]["share"] > 0.8 for frame in record_of(on_gpu)["frames"])
     np.testing.assert_allclose(pixels_of(on_gpu), pixels_of(on_cpu), atol=1e-4)
 
 

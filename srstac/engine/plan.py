@@ -94,7 +94,9 @@ def plan_grid(
         tile_px = job.tile_size or tile_px * 2 // max(enlargement, 2)  # for the same memory
     halo_px = _halo_px(job.method.needs, scene)
     plane_count = series.plane_count if series else len(scene.frames) * len(scene.bands)
-    tile_px = job.tile_size or min(tile_px, _affordable_px(scene, plane_count, halo_px))
+    solves_one_date = scene.sampling and scene.reference is not None and not series
+    limit = MAX_LENT_SAMPLES if solves_one_date else MAX_TILE_SAMPLES
+    tile_px = job.tile_size or min(tile_px, _affordable_px(limit, plane_count, halo_px))
     seam_correction = reader.seam_correction
     departures: list[Any] = []
     if tile_px != usual_px:
@@ -133,10 +135,9 @@ def _halo_px(needs: Needs, scene: Scene) -> int:
     return math.ceil(needs.halo_px * scene.bands[0].sample_px)
 
 
-def _affordable_px(scene: Scene, plane_count: int, halo_px: int) -> int:
+def _affordable_px(sample_limit: int, plane_count: int, halo_px: int) -> int:
     """Returns a tile's largest side, which many frames and bands lower to save memory."""
-    limit = MAX_LENT_SAMPLES if scene.sampling and scene.reference is not None else MAX_TILE_SAMPLES
-    side = math.sqrt(limit / plane_count) - 2 * halo_px
+    side = math.sqrt(sample_limit / plane_count) - 2 * halo_px
     return max(int(side) // 8 * 8, LEAST_TILE_PX)
 
 

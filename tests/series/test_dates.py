@@ -17,6 +17,7 @@ from srstac.errors import ReadError, UsageError
 from srstac.imaging import Motion, registration
 from srstac.output.reading import find_items, read_record
 from testkit.builders import CORNER, START, bbox_of, make_item, save_catalog
+from testkit.devices import use_second_device
 from testkit.shifted import MTF, gain_db, ground, rms, shoot
 from tests.methods import Mean
 from tests.pushbroom import product, town
@@ -93,6 +94,14 @@ def test_tiles_do_not_show(together, tmp_path):
 @pytest.mark.slow
 def test_workers_give_what_threads_do(together, tmp_path):
     series(together[0], tmp_path, workers=2)
+    np.testing.assert_allclose(pixels(tmp_path), together[2], atol=2e-4)
+
+
+@pytest.mark.slow
+def test_the_dates_are_solved_together_on_the_methods_device(together, tmp_path, monkeypatch):
+    matrices = use_second_device(monkeypatch)
+    series(together[0], tmp_path)
+    assert matrices
     np.testing.assert_allclose(pixels(tmp_path), together[2], atol=2e-4)
 
 

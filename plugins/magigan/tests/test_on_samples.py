@@ -24,6 +24,7 @@ from srstac_magigan.learning.sample_patches import PATCH_PX, Patches, patches_of
 from srstac_magigan.method import Magigan
 from srstac_magigan.on_samples import draft
 from srstac_magigan.on_samples.refiner import _load_network
+from testkit.devices import use_second_device
 from testkit.shifted import MTF, frames_of, gain_db, ground, pixels_of, record_of, rms, stack_of
 from tests.pushbroom import product, town
 
@@ -235,3 +236,12 @@ def test_a_finer_band_that_is_no_truth_is_learnt_as_a_guide(monkeypatch):
     patches = next(sample_patches.real_patches(scene, rng))
     assert patches.shown.fine[:, 3 * draft.COMPONENTS :].any()
     assert real.RealPairs([scene], 2, 0.17, 2, {}, None, are_given=False)(rng).guide.any()
+
+
+@pytest.mark.slow
+def test_a_guide_joins_the_draft_on_its_device(monkeypatch):
+    expected_db = real_gain_db("magigan", guide=["red"])
+    matrices = use_second_device(monkeypatch)
+    monkeypatch.setattr("srstac_magigan.refiner.IS_NUMPY_FASTER", False)
+    assert real_gain_db("magigan", guide=["red"]) == pytest.approx(expected_db, abs=0.005)
+    assert matrices
