@@ -4,7 +4,7 @@ READY := .venv/ready
 SMOKE := tests/test_all_bands.py tests/importer/test_products.py tests/stack/test_missing.py \
 	tests/stack/test_loading.py tests/test_run.py
 
-.PHONY: demo test test-slow test-services test-live test-wheel test-lowest test-newest-rasterio test-container lint docs bench install lock
+.PHONY: demo test test-slow test-services test-live test-wheel test-lowest test-newest-rasterio test-container coverage lint docs bench install lock
 
 demo: $(READY)
 	$(BIN)/srstac demo --out demo
@@ -15,6 +15,11 @@ test: $(READY)
 # Clusters, killed runs, training, advice, and the report in Chromium, which .ci/services installs.
 test-slow: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m 'slow and not services' $(PYTEST_FLAGS)
+
+# Prints the lines that no test runs. Tracing them makes the tests much slower.
+coverage:
+	$(MAKE) test PYTEST_FLAGS="--cov --cov-report="
+	$(MAKE) test-slow PYTEST_FLAGS="--cov --cov-append"
 
 # Needs PostgreSQL with PostGIS, which .ci/services installs.
 test-services: $(READY) .venv/stac-api/ready

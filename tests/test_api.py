@@ -31,6 +31,7 @@ VALUES = {
 
 @pytest.mark.usefixtures("stored")
 @pytest.mark.parametrize("subject", [*FUNCTIONS.values(), Accessor], ids=lambda x: x.__name__)
+@pytest.mark.slow
 def test_the_example_in_a_docstring_runs(subject, tmp_path, monkeypatch, server):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

@@ -120,6 +120,7 @@ def test_listing_imports_nothing_heavy(command, heavy):
     assert subprocess.run([sys.executable, "-c", f"{code}; {check}"]).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_run_on_local_files_leaves_boto3_until_rasterio_needs_it(tmp_path):
     source = write_catalog(tmp_path / "in", [{"red": ground((48, 48))[0]}])
     arguments = ["run", str(source), "--method", "bicubic", "--out", str(tmp_path / "out")]

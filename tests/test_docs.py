@@ -60,6 +60,7 @@ def module_of(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "code", examples("README.md") + examples("docs/python.md"), ids=lambda code: str(len(code))
 )
+@pytest.mark.slow
 def test_a_python_example_runs(code):
     exec(code, names := {})
     assert names["result"]["support"].min() == 1
@@ -67,6 +68,7 @@ def test_a_python_example_runs(code):
 
 @pytest.mark.usefixtures("_beside_the_sample")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "sh offline")])
+@pytest.mark.slow
 def test_the_offline_commands_of_a_page_run(page):
     script = "".join(examples(page, "sh offline")).replace("\\\n", " ")
     commands = [words for line in script.splitlines() if (words := shlex.split(line, True))]

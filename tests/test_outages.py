@@ -93,6 +93,7 @@ def test_an_item_whose_link_states_no_subject_gives_way_too(run, tmp_path):
 
 
 @pytest.mark.parametrize("every", [None, "month", "acquisition"])
+@pytest.mark.slow
 def test_a_run_downloads_each_byte_once_as_its_dry_run_says(run, server, tmp_path, caplog, every):
     caplog.set_level(logging.INFO, "srstac")
     size = sum(path.stat().st_size for path in tmp_path.glob("d?/red.tif"))

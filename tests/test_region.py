@@ -90,6 +90,7 @@ def test_the_border_column_is_as_good_as_any(region):
     assert rms(errors[:, 11:13]) < 1.15 * rms(errors)
 
 
+@pytest.mark.slow
 def test_a_cell_reads_the_ground_around_each_tie_point_once(items, tmp_path, monkeypatch):
     read, centres = BandReader.window, Counter()
 

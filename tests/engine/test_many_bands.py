@@ -138,6 +138,7 @@ def unread(frames, bands):
         (61, 40, r"61 frames of 40 bands.*at most 60 frames \(--max-frames\)"),
     ],
 )
+@pytest.mark.slow
 def test_a_stack_beyond_a_limit_is_refused_unread(frames, bands, message):
     with pytest.raises(srstac.UsageError, match=message):
         srstac.super_resolve(unread(frames, bands))
@@ -146,6 +147,7 @@ def test_a_stack_beyond_a_limit_is_refused_unread(frames, bands, message):
 @pytest.mark.parametrize(
     ("frames", "bands", "method"), [(8, 300, "fourier"), (200, 13, "fourier"), (61, 40, "bicubic")]
 )
+@pytest.mark.slow
 def test_a_stack_within_the_limits_is_taken(frames, bands, method):
     stack = stack_of(np.ones((frames, bands, 8, 8)), [f"layer{n}" for n in range(bands)])
     assert len(Settings(method=method).job(stack).bands) == bands

@@ -495,6 +495,7 @@ def test_raw_samples_are_solved_on_the_methods_device(monkeypatch, method, count
 
 
 @pytest.mark.parametrize("method", ["fourier", "magigan"])
+@pytest.mark.slow
 def test_a_small_job_gives_what_compiled_loops_give(monkeypatch, method):
     results = []
     for limit in (0, 10**9):

@@ -120,6 +120,7 @@ def test_headers_go_to_the_first_catalogs_host_alone():
     assert (first._access.headers, second._access.headers) == ({"X-Key": "k"}, {})
 
 
+@pytest.mark.slow
 def test_a_series_guides_each_landsat_date_from_beyond_its_window(tmp_path):
     items = [sentinel(tmp_path, 0), landsat(tmp_path), landsat(tmp_path, day=26)]
     items.append(sentinel(tmp_path, 30))

@@ -231,6 +231,7 @@ def test_a_series_is_one_scene_under_one_stretch(tmp_path, out):
     assert ("../mosaic.vrt" if out == "out" else f"{out} The cube of") in page.text
 
 
+@pytest.mark.slow
 def test_a_long_series_keeps_every_date_and_gives_up_ground(tmp_path, monkeypatch):
     for name, most in {"PIXELS": 10 * 20**2, "EXACT_PIXELS": 0, "VALUES": 6000}.items():
         monkeypatch.setattr(f"srstac.output.html.series.MOST_{name}", most)

@@ -158,6 +158,7 @@ def test_a_change_stays_on_its_dates_and_clouds_stay_gaps(together, tmp_path):
     assert np.isfinite(images[1:][INNER]).all()
 
 
+@pytest.mark.slow
 def test_a_killed_series_resumes_with_its_tiles(together, tmp_path, monkeypatch):
     made = []
     make = tile.GridPlan._tile

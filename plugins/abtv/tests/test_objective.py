@@ -79,6 +79,7 @@ def test_the_heavy_ball_follows_its_polynomial():
 
 
 @pytest.mark.parametrize("schedule", [accelerated_schedule(5), HeavyBall.of(5)])
+@pytest.mark.slow
 def test_the_compiled_program_matches_numpy_and_lowers_for_cuda(schedule):
     problem = Problem(*(np.asarray(array, np.float32) for array in make_problem()))
     form = Form(2, NeighbourPrior.of("abtv", 0.4, 1, 0.5))

@@ -160,6 +160,7 @@ def test_places_turn_with_their_patch():
             np.testing.assert_allclose(offsets_px, np.gradient(turned.wanted), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_hidden_band_asks_for_what_the_fit_misses_of_the_ground():
     frames = product(TRUTH[[0, 1, 0]], seed=0).pixels[None]
     jobs = (Settings(method="magigan", mtf=MTF).job(stack_of(x)) for x in np.split(frames, [2], 1))

@@ -66,6 +66,7 @@ def test_training_lowers_the_loss_and_resumes_to_the_same_model(train, monkeypat
     assert (tmp_path / "again").read_bytes() == (tmp_path / "model").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_trains_on_simulated_frames(train, monkeypatch):
     paper = MagiganTrainingOptions(preset="paper")
     assert (paper.features, paper.blocks, len(critic.PAPER), critic.PAPER[-1]) == (64, 16, 8, 512)

@@ -82,6 +82,7 @@ def test_the_id_follows_the_bytes_of_the_graph_its_weights_and_its_item(tmp_path
         load(folder, checksum=first.item.properties["srstac:facts"]["checksum"])
 
 
+@pytest.mark.slow
 def test_compare_ranks_two_networks(tmp_path):
     options = {f"onnx:{n}.model": network(tmp_path / f"{n}.onnx", 1, seed=n) for n in (1, 2)}
     labels = ["onnx:1", "onnx:2", "bicubic"]
