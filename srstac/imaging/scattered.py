@@ -25,7 +25,7 @@ from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry
 from srstac.imaging.splines import read_splines, samples_at
 
-__all__ = ["FINENESS", "ScatteredFit", "predict_samples"]
+__all__ = ["FINENESS", "ScatteredFit", "ground_spectrum", "predict_samples"]
 
 FINENESS = 2  # of the grid on which a fit is solved
 MAX_SCALE = 16  # a plain shift, given as offsets of one pixel, would seem to be of a larger one
@@ -36,6 +36,26 @@ REACH = 12.0  # over the square of the steps, the least eigenvalue whose error f
 # No measurement is on record for these two.
 BROAD_SIGMA_PX = 0.8  # broader shapes pass through: solved for, they would only slow the steps
 STEPS = 10
+
+# The shape of the ground's power, chosen on the training scenes.
+GROUND_SLOPE = 2.5
+GROUND_KNEE_CYCLES_PER_PX = 0.12  # below it, the power is flat
+
+
+def ground_spectrum(frequency: Floats, *, trusted_up_to: float, fading: float = 8) -> Floats:
+    """Gives the shape of the ground's power, as the prior of a `ScatteredFit`.
+
+    Args:
+        frequency: The frequencies, in cycles per input pixel.
+        trusted_up_to: The frequency at which the power is halved, so that a fit leaves finer
+            detail alone.
+        fading: By how much the slope is steeper beyond that frequency.
+
+    Returns:
+        The power at each frequency. Without the fading it is about 1 at the frequency 1.
+    """
+    power = np.hypot(frequency, GROUND_KNEE_CYCLES_PER_PX) ** -GROUND_SLOPE
+    return np.asarray(power / (1 + (frequency / trusted_up_to) ** fading))
 
 
 def predict_samples(fine: Floats, psfs: Sequence[Psf], offsets_px: Floats) -> Floats:

@@ -9,16 +9,16 @@ a square grid. The core's `ScatteredFit` solves for the whole spectrum by iterat
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from srstac.imaging import Floats, Observations, Sampling
-from srstac.imaging.scattered import ScatteredFit
+from srstac.imaging.scattered import ScatteredFit, ground_spectrum
 
 # Chosen on the training scenes. Frequencies are in cycles per input pixel.
 POWER = 0.055  # of the ground at the frequency 1, over the variance between neighbours
-SLOPE, KNEE = 2.5, 0.12
-TOP, TOP_SLOPE = 0.9, 16  # beyond the first, the slope is steeper by the second
+SPECTRUM = partial(ground_spectrum, trusted_up_to=0.9, fading=16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +34,9 @@ class LatticeFusion:
         covariance = sampling.covariance * POWER / strength
         if not joint:
             covariance = np.diag(covariance.diagonal())
-        fit = ScatteredFit(sampling.radiometry, covariance, _spectrum, sampling.psfs, scale)
+        fit = ScatteredFit(sampling.radiometry, covariance, SPECTRUM, sampling.psfs, scale)
         return cls(sampling, fit)
 
     def __call__(self, frames: Observations) -> Floats:
         """Returns the fine image (band, y, x) of frames that hold raw samples."""
         return self.sampling.reconstruct(frames, self.fit)
-
-
-def _spectrum(frequency: Floats) -> Floats:
-    """Returns the shape of the ground's power."""
-    return np.asarray(np.hypot(frequency, KNEE) ** -SLOPE / (1 + (frequency / TOP) ** TOP_SLOPE))

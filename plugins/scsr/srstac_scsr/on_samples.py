@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from srstac.imaging import Floats, Observations, Sampling, block_mean
 from srstac.imaging.injection import Injection
-from srstac.imaging.scattered import ScatteredFit, predict_samples
+from srstac.imaging.scattered import ScatteredFit, ground_spectrum, predict_samples
 from srstac.plugin import Scene, Tile
 from srstac_scsr.anchored import Anchored
 from srstac_scsr.joint import guide_pair, learn_guide
@@ -16,8 +17,7 @@ from srstac_scsr.patches import FAMILY, data_box
 
 # All were chosen on the training scenes. Frequencies are in cycles per input pixel.
 POWER = 0.04  # of the ground at the frequency 1, over the variance between neighbours
-SLOPE, KNEE = 2.5, 0.12
-TRUSTED_UP_TO = 0.8  # beyond it, a difference in colour would pass for hatching
+SPECTRUM = partial(ground_spectrum, trusted_up_to=0.8)  # finer colour would pass for hatching
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +36,7 @@ class OnSamples:
     ) -> "OnSamples":
         """Prepares the variant. `guided` holds sample windows if there is a guide."""
         light = sampling.radiometry
-        fit = ScatteredFit(
-            light, POWER * sampling.covariance, _spectrum, sampling.psfs, scene.scale
-        )
+        fit = ScatteredFit(light, POWER * sampling.covariance, SPECTRUM, sampling.psfs, scene.scale)
         facts: dict[str, Any] = {"atoms": FAMILY * len(dictionary.atoms)}
         injection = None
         if guided:
@@ -72,8 +70,3 @@ class OnSamples:
         """Returns the share of the guide's detail that each band takes: (band, y, x)."""
         shares = injection.shares(self.sampling.borrows)
         return injection.detail(guide_pair(tile)) * shares[:, None, None]
-
-
-def _spectrum(frequency: Floats) -> Floats:
-    """Returns the shape of the ground's power, at frequencies in cycles per input pixel."""
-    return np.asarray(np.hypot(frequency, KNEE) ** -SLOPE / (1 + (frequency / TRUSTED_UP_TO) ** 8))

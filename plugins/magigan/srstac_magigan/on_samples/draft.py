@@ -6,6 +6,7 @@ All that it sees is divided by the local contrast, so it serves any units and an
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import cv2
@@ -26,7 +27,7 @@ from srstac.imaging import (
 )
 from srstac.imaging.device import clipped, mixed, to_host
 from srstac.imaging.injection import GuidePair
-from srstac.imaging.scattered import FINENESS, ScatteredFit, predict_samples
+from srstac.imaging.scattered import FINENESS, ScatteredFit, ground_spectrum, predict_samples
 from srstac.plugin import Guide, Scene
 from srstac_magigan.evidence import LIMIT
 from srstac_magigan.guidance import COMPONENTS as GUIDE_COMPONENTS
@@ -38,7 +39,7 @@ FINEST_SCALE = 4  # of the network's image, from which the other scales are redu
 PIXEL_SIGMA_PX = 0.45  # Sentinel-2's raw blur, which a result has in its own pixels
 COMPONENTS = 4  # any further ones stay as they were fitted
 FAINTEST_COMPONENT = 0.02  # as a share of the first one's variance; fainter ones are not enlarged
-SLOPE, KNEE, TRUSTED_UP_TO = 2.5, 0.12, 1.0  # the last two in cycles per input pixel
+SPECTRUM = partial(ground_spectrum, trusted_up_to=1.0)  # in cycles per input pixel
 BROAD_SIGMA_PX = 1.5  # what is broader is no detail
 CONTRAST_SIGMA_PX = 2.0
 LEAST_CONTRAST = 0.03  # of the scene's
@@ -117,7 +118,7 @@ class Drafting:
         fit = ScatteredFit(
             sampling.radiometry,
             settings.power * covariance,
-            _spectrum,
+            SPECTRUM,
             psfs,
             FINENESS,
             settings.steps,
@@ -260,11 +261,6 @@ def _at_finest(psf: Psf, scale: int) -> Psf:
     sigma = reduction_sigma_px(scale) * psf.oversampling
     values = np.pad(psf.values.astype(np.float32), int(np.ceil(3 * sigma)))
     return Psf(smooth(values, sigma), psf.oversampling)
-
-
-def _spectrum(frequency: Floats) -> Floats:
-    """Returns the shape of the ground's power, at frequencies in cycles per input pixel."""
-    return np.asarray(np.hypot(frequency, KNEE) ** -SLOPE / (1 + (frequency / TRUSTED_UP_TO) ** 8))
 
 
 def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
