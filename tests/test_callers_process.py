@@ -23,7 +23,7 @@ from rasterio.env import get_gdal_config, set_gdal_config
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import srstac
-from srstac import parallel
+from srstac import cores, parallel
 from srstac.cli import main
 from srstac.cli.console import Stopped, messages
 from srstac.imaging.xla import compiled, find_device
@@ -100,7 +100,7 @@ def test_no_module_restores_what_another_thread_may_have_changed():
     paths = [*root.glob("srstac/**/*.py"), *root.glob("plugins/*/srstac_*/**/*.py")]
     unsafe = ("catch_warnings(", "threadpool_limits(", "ThreadpoolController(", "setLevel(")
     found = [path.name for path in paths if any(call in path.read_text() for call in unsafe)]
-    assert sorted(found) == ["parallel.py", "process.py"]
+    assert sorted(found) == ["cores.py", "process.py"]
 
 
 def test_a_write_that_fails(source, tmp_path, monkeypatch):
@@ -131,7 +131,7 @@ def test_a_change_holds_until_the_last_of_overlapping_blocks_ends(change, monkey
 
 
 def test_blas_gets_its_threads_back_from_another_thread_than_took_them():
-    first, second = parallel.one_blas_thread(), parallel.one_blas_thread()
+    first, second = cores.one_blas_thread(), cores.one_blas_thread()
     with unchanged(), ThreadPoolExecutor(1) as other:
         with first:
             other.submit(second.__enter__).result()

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from srstac.parallel import TASKS_PER_THREAD, Threads, batches, core_count, map_on_cores
+from srstac.cores import core_count, map_on_cores
+from srstac.parallel import TASKS_PER_THREAD, Threads, batches
 
 
 def test_results_come_in_order_and_few_tasks_are_ever_in_flight():

@@ -81,22 +81,22 @@ def test_without_a_driver_there_is_no_gpu(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("program", "mode", "variable", "tasks", "started"),
+    ("is_ours", "mode", "variable", "tasks", "started"),
     [
-        ("bin/srstac", "Default", "0,1", 2 * LEAST_TASKS_PER_GPU, [2]),
-        ("bin/srstac", "Default", "0,1", 2 * LEAST_TASKS_PER_GPU - 1, []),
-        ("bin/srstac", "Default", "1", 1000, []),
-        ("bin/srstac", "Exclusive_Process", "0,1", 1000, []),
-        ("script.py", "Default", "0,1", 1000, []),
+        (True, "Default", "0,1", 2 * LEAST_TASKS_PER_GPU, [2]),
+        (True, "Default", "0,1", 2 * LEAST_TASKS_PER_GPU - 1, []),
+        (True, "Default", "1", 1000, []),
+        (True, "Exclusive_Process", "0,1", 1000, []),
+        (False, "Default", "0,1", 1000, []),
     ],
 )
 def test_workers_start_unasked_only_where_they_help_and_do_no_harm(
-    driver, monkeypatch, program, mode, variable, tasks, started
+    driver, monkeypatch, is_ours, mode, variable, tasks, started
 ):
     driver(mode)
     counts = []
     monkeypatch.setenv(VISIBLE_GPUS, variable)
-    monkeypatch.setattr(sys, "argv", [program])
+    monkeypatch.setattr(parallel, "is_our_process", lambda: is_ours)
     monkeypatch.setattr(
         parallel, "_local_workers", lambda count, threads: counts.append(count) or nullcontext()
     )

@@ -23,12 +23,12 @@ from benchmarks.imagery import DATA, read
 from benchmarks.measures import cpu_timed
 from benchmarks.scale.input import BANDS, COMMAND
 from benchmarks.tables import rewrite_table, table
+from srstac.cores import keep_freed_memory
 from srstac.engine.groups import group_bands
 from srstac.engine.lattices import BLOCK_PX, SampleReader
 from srstac.engine.settings import Settings
 from srstac.imaging import Observations
 from srstac.imaging.observations import DELIVERED_WORTH
-from srstac.parallel import keep_freed_memory
 from srstac.windows import Tiling
 from testkit.builders import SENTINEL2, write_catalog
 

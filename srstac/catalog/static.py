@@ -9,12 +9,12 @@ from typing import Any
 import pystac
 
 from srstac.catalog.items import parse_item
+from srstac.cores import reader_threads
 from srstac.errors import ReadError, UsageError
 from srstac.io import limits
 from srstac.io.access import Location
 from srstac.io.documents import read_json
 from srstac.io.hrefs import absolute, is_remote, redact
-from srstac.parallel import reader_threads
 
 logger = logging.getLogger(__name__)
 

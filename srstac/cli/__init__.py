@@ -13,8 +13,8 @@ import click
 
 from srstac.cli import assess, catalogs, plugins, produce, series, train
 from srstac.cli.console import forgiving_streams, messages, stopping_cleanly
+from srstac.cores import claim_process
 from srstac.errors import SrstacError, UsageError
-from srstac.parallel import keep_freed_memory
 from srstac.process import gpu_memory_on_demand, running_methods, shared
 from srstac.progress import printable
 
@@ -47,7 +47,7 @@ class _Commands(click.Group):
             if self.owns_process:
                 stack.enter_context(_rare_collections())
                 atexit.register(gc.freeze)
-                keep_freed_memory()
+                claim_process()
             return super().main(*args, **options)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:

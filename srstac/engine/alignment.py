@@ -6,13 +6,13 @@ from math import ceil
 
 import numpy as np
 
+from srstac.cores import map_on_cores
 from srstac.engine.groups import BandGroup, red_band, red_motion_index
 from srstac.imaging import Floats, Motion, Radiometry, interpolate
 from srstac.imaging.filters import fill_gaps
 from srstac.imaging.parallax import displaced_share
 from srstac.imaging.radiometry import measure_radiometry
 from srstac.imaging.registration import Estimator, Samples, register, whole_pixel_align
-from srstac.parallel import map_on_cores
 from srstac.plugin import is_radar
 from srstac.windows import Window
 

@@ -11,10 +11,11 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
+from srstac.cores import keep_freed_memory
 from srstac.engine.plan import Plan
 from srstac.engine.store import TileResult
 from srstac.engine.tile import GridPlan
-from srstac.parallel import Sealed, keep_freed_memory
+from srstac.parallel import Sealed
 from srstac.process import running_methods
 from srstac.stack.indices import with_indices
 from srstac.stack.lazy import PlaneReader, Repeated, lazy_planes

@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 from odc.geo.geobox import GeoBox
 
+from srstac.cores import map_on_cores
 from srstac.errors import ReadError, UsageError
 from srstac.imaging import Floats, Psf, crop
 from srstac.imaging.registration import Samples
-from srstac.parallel import map_on_cores
 from srstac.plugin import Band
 from srstac.stack.band_files import BandFiles
 from srstac.stack.model import grid_of, read_window, refine

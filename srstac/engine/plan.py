@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import shapely
 
+from srstac.cores import one_blas_thread
 from srstac.engine.blur import STATED
 from srstac.engine.dates.filling import GapFiller
 from srstac.engine.dates.joint import JointSeries
@@ -25,7 +26,6 @@ from srstac.engine.store import TileStore
 from srstac.engine.tile import GridPlan, Preview
 from srstac.imaging import ForwardModel
 from srstac.imaging.compiling import working_on
-from srstac.parallel import one_blas_thread
 from srstac.plugin import Needs, Scene, is_radar
 from srstac.windows import Tiling
 

@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from srstac.cores import one_blas_thread
 from srstac.engine.alignment import Alignment, align, calibrate
 from srstac.engine.borders import Borders
 from srstac.engine.dates.filling import GapFiller
@@ -22,7 +23,6 @@ from srstac.engine.reader import FrameGuide, TileReader
 from srstac.engine.settings import Job
 from srstac.errors import NoFramesError, UsageError
 from srstac.imaging.lattice.design import Kernel
-from srstac.parallel import one_blas_thread
 from srstac.plugin import Frame, InputGrid, Scene
 from srstac.progress import MAX_NAMED, first_few
 from srstac.stack.model import FrameSource

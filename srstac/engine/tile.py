@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 from rasterio.features import geometry_mask
 
+from srstac.cores import map_on_cores
 from srstac.engine.artefacts import without_fringes, without_halos, without_negatives
 from srstac.engine.borders import SeamCorrection
 from srstac.engine.checks.held_out import HeldOutCheck, as_tile, check_regions
@@ -24,7 +25,6 @@ from srstac.engine.store import StoredImage, TileResult, TileStore
 from srstac.errors import SrstacError
 from srstac.imaging import Floats, Mask, block_mean, block_repeat, crop, upsample
 from srstac.imaging.compiling import working_on
-from srstac.parallel import map_on_cores
 from srstac.plugin import Method, Reconstruction, Scene, Tile
 from srstac.quality.consistency import Residuals, support
 from srstac.quality.summary import measure_tile

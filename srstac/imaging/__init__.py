@@ -4,6 +4,7 @@ The names listed here are kept from release to release, as are the modules that 
 plugins lists.
 """
 
+from srstac.cores import map_on_cores, one_blas_thread
 from srstac.imaging.arrays import (
     Array,
     Floats,
@@ -24,7 +25,6 @@ from srstac.imaging.observations import Lead, Observations, RawSamples, observe
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry, measure_radiometry
 from srstac.imaging.sampling import Sampling
-from srstac.parallel import map_on_cores, one_blas_thread
 
 __all__ = [
     "Array",

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from srstac.cores import map_on_cores
 from srstac.imaging.arrays import Floats
 from srstac.imaging.blocks import WindowPair, frozen
 from srstac.imaging.filters import interpolate, smooth
 from srstac.imaging.matching import estimate_motion, match
 from srstac.imaging.motion import Motion
-from srstac.parallel import map_on_cores
 
 Estimator = Callable[[Sequence[WindowPair], tuple[int, int]], Motion | None]
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from srstac.cores import reader_threads
 from srstac.errors import ReadError, TransientError
 from srstac.io import http, range_cache, tokens
 from srstac.io.access import Location, connections_to
 from srstac.io.range_cache import Extent
 from srstac.io.response import Response
-from srstac.parallel import reader_threads
 from srstac.progress import downloads
 
 Span = tuple[int, int]  # start and stop, in bytes

@@ -10,10 +10,10 @@ from affine import Affine
 from odc.geo.geobox import GeoBox, geobox_union_conservative
 from rasterio.dtypes import dtype_rev, typename_fwd
 
+from srstac.cores import reader_threads
 from srstac.io.folder import Folder
 from srstac.output.catalog import OutputCatalog
 from srstac.output.item import item_path
-from srstac.parallel import reader_threads
 from srstac.raster.grid import covering, crs_of, extent_of
 from srstac.schema import Json
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from srstac.cores import reader_threads
 from srstac.engine.settings import Job, Settings
 from srstac.errors import NoFramesError, ReadError
 from srstac.io.hrefs import is_remote
-from srstac.parallel import reader_threads
 from srstac.progress import quietly
 from srstac.raster.layers import Plane
 from srstac.raster.mosaic import BandReader

@@ -13,6 +13,7 @@ import numpy as np
 import pystac
 import xarray as xr
 
+from srstac.cores import core_count
 from srstac.engine.ids import job_digest, written_digest
 from srstac.engine.settings import FileFormat, Job
 from srstac.errors import ReadError, WriteError
@@ -24,7 +25,7 @@ from srstac.output.item import KEPT_ATTRIBUTES, Finished, item_path
 from srstac.output.reading import read_item
 from srstac.output.single_file import FileEntry, OutputFile
 from srstac.output.versions import Inputs, Versions
-from srstac.parallel import Threads, Workers, core_count
+from srstac.parallel import Threads, Workers
 from srstac.progress import Report, unreported
 from srstac.schema import Record, digest_of
 from srstac.stack.results import checked_record, record_of, with_layers

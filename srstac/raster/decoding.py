@@ -25,12 +25,12 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.session import DummySession
 
+from srstac.cores import reader_threads
 from srstac.errors import ReadError
 from srstac.io.access import Location
 from srstac.io.hrefs import is_remote
 from srstac.io.rasterio_private import GdalError, UnparsedPath, register_opener
 from srstac.io.remote import HEADER_BYTES, RemoteFile
-from srstac.parallel import reader_threads
 from srstac.process import ignoring
 from srstac.raster import formats
 

@@ -11,8 +11,8 @@ import numpy as np
 import shapely
 
 from srstac.catalog.aoi import path_of
+from srstac.cores import map_on_cores
 from srstac.errors import UsageError
-from srstac.parallel import map_on_cores
 from srstac.progress import counted
 from srstac.series.cover import SUMS, Cover, pixels_around
 from srstac.series.dates import DatedResults, new_file

@@ -13,9 +13,9 @@ import shapely
 from srstac.catalog.area import Area, polygons_of
 from srstac.catalog.items import cloud_percent, swapped, touches
 from srstac.catalog.missing import Flags
+from srstac.cores import reader_threads
 from srstac.errors import NoFramesError, ReadError, of_frame
 from srstac.io.access import connections_to, provider_of
-from srstac.parallel import reader_threads
 from srstac.raster.grid import crs_of, extent_of, pixel_size_ratio
 from srstac.stack.coverage import (
     ClearFraction,

@@ -19,8 +19,8 @@ from srstac.catalog.period import AmbiguousDateError, Period
 from srstac.catalog.sensors import (
     VIEW_FIELDS,
 )
+from srstac.cores import reader_threads
 from srstac.errors import NoFramesError, ReadError, UsageError
-from srstac.parallel import reader_threads
 from srstac.raster.grid import crs_of, extent_of
 from srstac.stack.granules import Granule, NotAmongItemsError
 

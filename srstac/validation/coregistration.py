@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from srstac.cores import map_on_cores
 from srstac.errors import UsageError
 from srstac.imaging import Floats, Mask, WindowPair, estimate_motion
-from srstac.parallel import map_on_cores
 from srstac.stack.model import grid_of
 from srstac.stack.results import band_names, read_bands
 from srstac.validation.truth import NOTES, Overlay

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage, optimize
 
+from srstac.cores import map_on_cores
 from srstac.errors import UsageError
 from srstac.imaging import (
     Floats,
@@ -21,7 +22,6 @@ from srstac.imaging import (
     upsample,
 )
 from srstac.imaging.pairs import MIN_COMPARED_PX, shift_onto
-from srstac.parallel import map_on_cores
 from srstac.quality.metrics import (
     HALO_PX,
     correctness_shares,

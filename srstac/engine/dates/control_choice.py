@@ -9,11 +9,11 @@ import numpy as np
 import pystac
 
 from srstac.catalog.items import cloud_percent
+from srstac.cores import one_blas_thread
 from srstac.engine.dates.control import CONTROL_FRAMES, Control, median_shifts_px
 from srstac.engine.groups import BandGroup, group_bands
 from srstac.errors import NoFramesError, ReadError, UsageError
 from srstac.imaging import Psf
-from srstac.parallel import one_blas_thread
 from srstac.progress import quietly
 from srstac.schema import ControlFrame
 from srstac.source import Source

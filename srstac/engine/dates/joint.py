@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from srstac.cores import map_on_cores
 from srstac.engine.reader import TileReader
 from srstac.imaging import Array, Floats, Mask, crop
 from srstac.imaging.device import Device
 from srstac.imaging.lending import DateView, DetailPatterns, Mix, agreements
 from srstac.imaging.observations import DELIVERED_WORTH, OtherDates
 from srstac.imaging.sampling import with_helpers
-from srstac.parallel import map_on_cores
 from srstac.plugin import Tile
 from srstac.quality.consistency import MIN_TRUST
 from srstac.quality.metrics import Sums

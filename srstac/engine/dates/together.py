@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
+from srstac.cores import map_on_cores, one_blas_thread
 from srstac.engine.dates.control import without_bends
 from srstac.engine.dates.joint import JointSeries
 from srstac.engine.groups import BandGroup, clear_windows
@@ -18,7 +19,6 @@ from srstac.imaging import Motion
 from srstac.imaging.device import Device
 from srstac.imaging.lattice.design import Kernel
 from srstac.imaging.lending import DetailPatterns, SharedLending, shared_mixes
-from srstac.parallel import map_on_cores, one_blas_thread
 from srstac.plugin import Scene
 from srstac.windows import Window
 

@@ -17,6 +17,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from srstac.catalog.search import names
+from srstac.cores import reader_threads
 from srstac.errors import ReadError, UsageError
 from srstac.io import file_at
 from srstac.io.folder import Folder
@@ -27,7 +28,6 @@ from srstac.output.html.scenes import SceneView, make_scene
 from srstac.output.html.series import make_series
 from srstac.output.html.views import Group, ResultView, group
 from srstac.output.reading import entry_of, find_items, read_record
-from srstac.parallel import reader_threads
 from srstac.progress import counted
 from srstac.quality.findings import findings
 from srstac.schema import Comparison, Finding
