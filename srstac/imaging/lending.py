@@ -25,7 +25,14 @@ from srstac.imaging.observations import Observations
 from srstac.imaging.operators import SPLINE_VARIANCE
 from srstac.imaging.psf import Psf
 from srstac.imaging.radiometry import Radiometry, median
-from srstac.imaging.scattered import FINENESS, FineGrid, chebyshev, from_waves, to_waves
+from srstac.imaging.scattered import (
+    FINENESS,
+    FineGrid,
+    chebyshev,
+    from_waves,
+    ground_spectrum,
+    to_waves,
+)
 from srstac.imaging.splines import read_splines, samples_at
 
 # All were chosen on the training towns and series, where halving or doubling one costs little.
@@ -39,9 +46,7 @@ OWN_VARIANCE = 0.08  # the share of a band's detail that no pattern explains, at
 LEAST_LIKENESS = 0.3  # a date that correlates less may be registered wrongly
 LEAST_SHARED_PX = 200  # two bands with fewer clear pixels in common count as unrelated
 
-SLOPE = 2.5  # the ground's power falls as this power of the frequency
-KNEE = 0.12  # in cycles per input pixel, as are the next two
-LENT_FROM, TRUSTED_UP_TO = 0.25, 0.75
+LENT_FROM, TRUSTED_UP_TO = 0.25, 0.75  # in cycles per input pixel
 STEPS = 5  # of the solver for the patterns
 
 GAIN_SIGMA_PX = 1.5  # of the neighbourhood in which the reference bears the patterns out
@@ -275,7 +280,7 @@ def _filters(patterns: DetailPatterns, grid: FineGrid) -> tuple[Floats, ...]:
     # Samples show a frequency beyond their Nyquist limit at its distance from 1.
     folded = np.where(radii < 0.5, radii, np.maximum(np.abs(1 - radii), _LEAST_FOLDED))
     kept = 1 - np.exp(-2 * (np.pi * DETAIL_SIGMA_PX * folded) ** 2)
-    ground = np.hypot(radii, KNEE) ** (-SLOPE / 2) / np.sqrt(1 + (radii / TRUSTED_UP_TO) ** 8)
+    ground = np.sqrt(ground_spectrum(radii, trusted_up_to=TRUSTED_UP_TO))
     amplitude = kept * transfers.mean(axis=0) * ground
     amplitude /= np.sqrt(np.mean(amplitude**2))
     lent = 1 - np.exp(-((radii / LENT_FROM) ** 4))
