@@ -1,5 +1,7 @@
 """Holds any method's result to what real pixels support: no fringes, halos or negative light."""
 
+from itertools import combinations_with_replacement
+
 import cv2
 import numpy as np
 
@@ -16,7 +18,7 @@ RESOLVED_DEPTH = 0.1  # of the range nearby: raw samples resolve shadows that th
 DARKEST_SHARE = 0.5  # of the darkest input pixel nearby
 NEGATIVE_DEPTH = 2  # a negative pixel of the input may get this many times as deep
 
-SOLVED_ROWS = 16  # at a time, which bounds the solver's copies in double precision
+SOLVED_ROWS = 16  # at a time, so that the solver's copies stay in the processor's cache
 MIN_POWER = 1e-6  # -60 dB, far under any radar's noise
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
@@ -53,14 +55,31 @@ def _kept_colours(bands: Floats) -> Floats:
     """Returns the factor (band, band, y, x) of `without_fringes`, for bands at unit contrast."""
     down, across = np.array(np.gradient(bands, axis=(1, 2)))
     matrices = np.empty((len(bands), *bands.shape), np.float32)
-    for band, products in enumerate(matrices):
-        products[:] = smooth(down[band] * down + across[band] * across, COLOUR_SIGMA_PX)
+    for band, other in combinations_with_replacement(range(len(bands)), 2):
+        product = down[band] * down[other] + across[band] * across[other]
+        matrices[band, other] = matrices[other, band] = smooth(product, COLOUR_SIGMA_PX)
     matrices /= np.trace(matrices) + 1e-12
-    floor = REAL_SHARE**2 * np.eye(len(bands), dtype=np.float32)
+    identity = np.eye(len(bands), dtype=np.float32)[:, :, None, None]
+    floor = REAL_SHARE**2 * identity
     for top in range(0, bands.shape[1], SOLVED_ROWS):  # each C gives way to its factor
-        strip = np.moveaxis(matrices[:, :, top : top + SOLVED_ROWS], (0, 1), (2, 3))
-        squared = strip @ strip
-        strip[:] = (1 + REAL_SHARE**2) * np.linalg.solve(squared + floor, squared)
+        strip = matrices[:, :, top : top + SOLVED_ROWS]
+        inverse = _inverted(np.einsum("ijyx,jkyx->ikyx", strip, strip) + floor)
+        strip[:] = (1 + REAL_SHARE**2) * (identity - REAL_SHARE**2 * inverse)
+    return matrices
+
+
+def _inverted(matrices: Floats) -> Floats:
+    """Inverts positive definite matrices (row, column, y, x) in place, by Gauss and Jordan.
+
+    On whole planes that is several times faster than a call of LAPACK for each pixel.
+    """
+    for pivot in range(len(matrices)):
+        column = matrices[:, pivot].copy()
+        matrices[:, pivot] = 0
+        matrices[pivot, pivot] = 1
+        row = matrices[pivot] / column[pivot]
+        matrices -= column[:, None] * row
+        matrices[pivot] = row
     return matrices
 
 

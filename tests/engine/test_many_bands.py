@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 import srstac
-from srstac.engine.artefacts import without_fringes
+from srstac.engine.artefacts import _inverted, without_fringes
 from srstac.engine.settings import Settings
 from srstac.imaging import (
     ForwardModel,
@@ -73,6 +73,15 @@ def allocated(step):
 @pytest.mark.parametrize("step", [fringes_step, projection_step, guide_step])
 def test_twice_the_bands_take_no_more_than_twice_the_arrays(step):
     assert allocated(step(52)) < 2.3 * allocated(step(26))
+
+
+@pytest.mark.parametrize("count", [2, 4, 13])
+def test_planes_of_matrices_are_inverted_as_by_lapack(count):
+    roots = np.random.default_rng(0).normal(size=(5, 7, count, count))
+    matrices = roots @ roots.mT + np.eye(count)
+    planes = np.moveaxis(matrices, (2, 3), (0, 1)).astype("float32")
+    inverses = np.moveaxis(_inverted(planes), (0, 1), (2, 3))
+    np.testing.assert_allclose(inverses, np.linalg.inv(matrices), atol=1e-5)
 
 
 def test_many_bands_lose_their_fringes_and_keep_the_colour_of_their_edges():
