@@ -3,10 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from math import ceil
+from math import ceil, prod
 from typing import NamedTuple
 
 TILE_PX = 512  # the default side in `tiles_of`; no measurement is on record
+# Tiles run in strips so wide. With their halos they touch four of Sentinel-2's blocks of 1024 px,
+# and a whole tile then decodes each 1.5 times. Wider strips save little more.
+STRIP_PX = 2304
 
 
 class Window(NamedTuple):
@@ -91,14 +94,30 @@ class Tiling:
         return self.touching(Window(0, 0, *self.shape))
 
     def by_neighbourhood(self) -> list[Window]:
-        """Lists the tiles in Z-order, so that a small cache keeps a block for all that share it."""
+        """Lists the tiles row by row within strips, which run down and up in turn.
 
-        def interleaved_bits(tile: Window) -> int:
-            row, col = tile.top // tile.height, tile.left // tile.width
-            # Binary digits that are read in base 4 get a zero bit between each two.
-            return 2 * int(f"{row:b}", 4) + int(f"{col:b}", 4)
+        A cache that holds two rows of a strip then keeps a block for all tiles that share it.
+        """
+        strip_tiles = max(STRIP_PX // self.tile_shape[1], 1)
 
-        return sorted(self, key=interleaved_bits)
+        def turn(tile: Window) -> tuple[int, int, int]:
+            strip = tile.left // tile.width // strip_tiles
+            return strip, -tile.top if strip % 2 else tile.top, tile.left
+
+        return sorted(self, key=turn)
+
+    def working_pixels(self, reach_px: int, part_shape: tuple[int, int]) -> int:
+        """Counts the pixels of those of these tiles that a strip's reader keeps returning to.
+
+        Args:
+            reach_px: How many rows it reads at about the same time.
+            part_shape: That of the part of the grid which it reads at all.
+        """
+        spans_px = (reach_px, STRIP_PX + reach_px)
+        return prod(
+            min((ceil(span_px / side) + 1) * side, size)
+            for span_px, side, size in zip(spans_px, self.tile_shape, part_shape, strict=True)
+        )
 
     def touching(self, window: Window) -> Iterator[Window]:
         """Yields the whole tiles that overlap a window, row by row."""

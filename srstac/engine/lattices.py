@@ -1,13 +1,13 @@
 """Reads the sensor's raw samples in any window of a scene.
 
 Lattices are found in blocks that lie on the scene, so they are the same for any tiles. Each process
-keeps those of the blocks that it has used last.
+keeps those of the blocks that it has used last, in memory and beyond that on disk.
 """
 
+import os
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from threading import Lock
+from functools import cache
 
 import numpy as np
 
@@ -17,25 +17,25 @@ from srstac.engine.settings import Job
 from srstac.imaging import Floats, Observations
 from srstac.imaging.lattice.design import Kernel, LatticeDesign
 from srstac.imaging.lattice.finder import find_lattices
-from srstac.imaging.lattice.proof import Module
+from srstac.imaging.lattice.proof import Module, from_records, to_records
 from srstac.imaging.lattice.recovery import delivered_bands, place_samples
+from srstac.imaging.lattice.spectrum import CELL_PX
 from srstac.imaging.observations import DELIVERED_WORTH, RawSamples
+from srstac.raster.spill import SpillingCache
 from srstac.windows import Tiling, Window
 
 BLOCK_PX = 336  # with its margins 384, which transforms fast
 BLOCK_MARGIN_PX = 24  # blocks overlap, so that no phase is taken from an edge
-KEPT_BYTES = 96 * 2**20  # 27 blocks of 8 frames with 4 bands
-TOUCHED_BLOCKS = 4  # by one tile; so many are kept of all frames, however many their bands
+KEPT_BYTES = 64 * 2**20  # in memory: two rows of a strip, for 8 frames of 4 bands
+MODULE_BYTES_PER_PX = 3 * 4 / CELL_PX**2  # its bend and its claim, in single precision
 
 # No measurement of these is on record.
 PROBED_FRAMES = 3
 PROBED_BLOCKS = 3
 LEAST_PROVEN_SHARE = 0.1  # of a block
+ROOM_FOR_BORDERS = 1.5  # as a block with a border has two modules
 
 Lattices = list[list[Module]]  # of one frame in one block, by band
-
-_kept: dict[tuple[str, int, Window], tuple[Future[Lattices], int]] = {}  # the last used last
-_keeping = Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,24 +130,21 @@ class SampleReader:
     def lattices(self, frame: int, block: Window) -> Lattices:
         """Finds a frame's lattices in a block, unless a thread of this process already has."""
         key = (self.group.key, frame, block)
-        searched = self._searched(block)
-        pixel_count = len(self.group.bands) * searched.height * searched.width
-        size_bytes = pixel_count * 3 // 4
-        limit_bytes = max(KEPT_BYTES, TOUCHED_BLOCKS * len(self.group.frames) * size_bytes)
-        with _keeping:
-            is_new = key not in _kept
-            _kept[key] = _kept.pop(key, (Future(), size_bytes))  # which moves it to the end
-            found, _ = _kept[key]
-            while is_new and sum(size for _, size in _kept.values()) > limit_bytes:
-                del _kept[next(iter(_kept))]
-        if is_new:
-            try:
-                found.set_result(self._find(frame, block))
-            except BaseException as error:
-                with _keeping:
-                    _kept.pop(key, None)
-                found.set_exception(error)
-        return found.result()
+        kept = _kept_lattices(os.getpid())
+        with kept.turn(key):
+            if (records := kept.get(key)) is None:
+                records = to_records(self._find(frame, block))[None]
+                kept.make_room(self._working_bytes)
+                kept.put(key, Window(0, 0, *records.shape), records)
+        return from_records(records[0], len(self.group.bands))
+
+    @property
+    def _working_bytes(self) -> int:
+        """The size of all frames' lattices in the blocks that neighbouring tiles return to."""
+        pixel_count = self._blocks.working_pixels(BLOCK_PX, self.group.shape)
+        with_margins = pixel_count * (1 + 2 * BLOCK_MARGIN_PX / BLOCK_PX) ** 2
+        planes = len(self.group.frames) * len(self.group.bands)
+        return round(planes * with_margins * MODULE_BYTES_PER_PX * ROOM_FOR_BORDERS)
 
     def _find(self, frame: int, block: Window) -> Lattices:
         """Searches a frame's pixels around a block for the lattices of each band."""
@@ -186,6 +183,12 @@ class SampleReader:
                 right += BLOCK_MARGIN_PX
             parts.append((block, window.overlap(Window(top, left, bottom - top, right - left))))
         return parts
+
+
+@cache
+def _kept_lattices(process: int) -> SpillingCache:
+    """Returns the cache of a process. A forked child needs its own file, and gets it by its id."""
+    return SpillingCache(KEPT_BYTES, KEPT_BYTES)
 
 
 def _convincing_kernel(bands: Lattices) -> Kernel | None:

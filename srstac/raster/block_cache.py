@@ -4,17 +4,14 @@ No file stays open, so a stack of any size needs few descriptors and little memo
 """
 
 import math
-import mmap
 import os
-import threading
-from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import groupby
 from typing import Any
-from weakref import WeakKeyDictionary, WeakValueDictionary
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,70 +22,26 @@ from srstac.io.hrefs import is_remote
 from srstac.io.remote import HEADER_BYTES, RemoteFile, Span
 from srstac.raster.decoding import with_file
 from srstac.raster.jpeg2000 import Codestream
-from srstac.raster.spill import Spill
+from srstac.raster.spill import SpillingCache
 from srstac.windows import Tiling, Window
 
 # No measurement is on record for these.
 LEAST_BYTES, MOST_BYTES = 32 * 2**20, 160 * 2**20  # in memory; more goes to the disk
-MOST_SPILT_BYTES = 2 * 2**30
 NEIGHBOURHOOD_PX = 640  # two tiles and their halos, which are read at about the same time
 _LEAST_DECODED_PX = 256  # the side of what is decoded at once, in TIFF and JPEG 2000
 _LEAST_DECODED_OTHER_PX = 1024  # in other formats, which are dear to open
 _MAX_BANDS_TOGETHER = 16
-_LEAST_MAPPED_BYTES = 2**15
 
 _TIFF, _JPEG_2000 = "GTiff", "JP2OpenJPEG"
 
 
-class _Cache:
-    """Decoded parts of blocks. The least recently used go first."""
-
-    def __init__(self) -> None:
-        self.parts: OrderedDict[Hashable, tuple[Window, NDArray[Any]]] = OrderedDict()
-        self.size_bytes = 0
-        self.limit_bytes = LEAST_BYTES
-        self.spill = Spill()
-        self.lock = threading.Lock()
-
-    def get(self, key: Hashable, window: Window) -> NDArray[Any] | None:
-        with self.lock:
-            held, values = self.parts.get(key, (None, None))
-            if held is not None and values is not None and held.overlap(window) == window:
-                self.parts.move_to_end(key)
-                return values[window.slices(held)]
-        return self.spill.get(key, window)
-
-    def put(self, key: Hashable, window: Window, values: NDArray[Any]) -> None:
-        values = _in_own_pages(values)
-        with self.lock:
-            if earlier := self.parts.pop(key, None):
-                self.size_bytes -= earlier[1].nbytes
-            self.parts[key] = window, values
-            self.size_bytes += values.nbytes
-            while self.size_bytes > self.limit_bytes and len(self.parts) > 1:
-                oldest, (held, dropped) = self.parts.popitem(last=False)
-                self.size_bytes -= dropped.nbytes
-                self.spill.put(oldest, held, dropped)
-
-
-def _in_own_pages(values: NDArray[Any]) -> NDArray[Any]:
-    """Copies a large block off the heap, where once dropped it would stay with its thread."""
-    if values.nbytes < _LEAST_MAPPED_BYTES:
-        return values
-    pages = mmap.mmap(-1, values.nbytes, access=mmap.ACCESS_COPY)
-    copy = np.ndarray(values.shape, values.dtype, pages)
-    copy[:] = values
-    return copy
-
-
-_cache = _Cache()
-_turns: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
+_cache = SpillingCache(LEAST_BYTES, MOST_BYTES)
 _fetches: "WeakKeyDictionary[Blocks, dict[Hashable, Future[None]]]" = WeakKeyDictionary()
 
 
 def clear_cache() -> None:
     global _cache
-    _cache = _Cache()
+    _cache = SpillingCache(LEAST_BYTES, MOST_BYTES)
 
 
 if hasattr(os, "register_at_fork"):  # two processes would overwrite each other's pixels on disk
@@ -97,11 +50,7 @@ if hasattr(os, "register_at_fork"):  # two processes would overwrite each other'
 
 def grow_cache(working_bytes: int) -> None:
     """Makes room for a reader who returns to so many bytes: in memory, and beyond that on disk."""
-    wanted_bytes = LEAST_BYTES + working_bytes  # a little too few would lose each before its turn
-    _cache.limit_bytes = max(_cache.limit_bytes, min(wanted_bytes, MOST_BYTES))
-    if wanted_bytes > MOST_BYTES:
-        spill = _cache.spill
-        spill.limit_bytes = max(spill.limit_bytes, min(wanted_bytes, MOST_SPILT_BYTES))
+    _cache.make_room(working_bytes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +86,7 @@ class Blocks:
         """Reads a window (y, x) of a band, or with its index negated, of GDAL's mask of it."""
         found = self._cached(index, window)
         if any(values is None for values in found.values()):
-            with _cache.lock:
-                turn = _turns.setdefault((self.reader, self.location.href), threading.RLock())
-            with turn:  # another thread may be decoding the same blocks
+            with _cache.turn((self.reader, self.location.href)):
                 found = self._cached(index, window)
                 for row in _rows([block for block, values in found.items() if values is None]):
                     found |= self._decode(index, row, window)
@@ -180,10 +127,7 @@ class Blocks:
 
     def working_pixels(self) -> int:
         """Counts the pixels of one band to keep, so that neighbouring tiles decode a block once."""
-        return math.prod(
-            min((math.ceil(NEIGHBOURHOOD_PX / block) + 1) * block, size)
-            for size, block in zip(self.focus.shape, self.decoded.tile_shape, strict=True)
-        )
+        return self.decoded.working_pixels(NEIGHBOURHOOD_PX, self.focus.shape)
 
     def _cached(self, index: int, window: Window) -> dict[Window, NDArray[Any] | None]:
         """Returns the window's values in each block that it touches, or None if not cached."""

@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+from collections import Counter
 from functools import cache
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from srstac.plugin import Needs
 from srstac.plugin.profiles import CATALOGS
 from srstac.plugin.registry import create_method
 from srstac.quality.findings import raw_samples_line
+from srstac.raster.spill import SpillingCache
 from srstac.validation.scores import RealTruth
 from testkit.builders import CRS, make_item, save_catalog, write_raster
 from testkit.devices import use_second_device
@@ -189,6 +191,26 @@ def test_the_tile_size_leaves_no_trace(method, reference, monkeypatch):
     # A sample on the very edge of a pixel may fall to either side, which shows in one spot.
     assert np.quantile(np.abs(whole - tiled), 0.999) < 0.03 * TRUTH.std()
     assert rms(whole - tiled) < 0.004 * TRUTH.std()
+
+
+def test_lattices_that_do_not_fit_into_memory_are_found_once_and_come_back_whole(monkeypatch):
+    monkeypatch.setattr(lattices, "BLOCK_PX", 56)
+    frames = dates(2)
+    frames[1, :, :70, :70] = np.nan  # a block without a module
+    in_memory = pixels_of(sharpened(frames, reference=0, tile_size=48))
+    tiny = SpillingCache(1, 1)
+    monkeypatch.setattr(lattices, "_kept_lattices", lambda process: tiny)
+    searches, find = Counter(), lattices.SampleReader._find
+
+    def counting_find(reader, frame, block):
+        searches[reader.group.key, frame, block] += 1
+        return find(reader, frame, block)
+
+    monkeypatch.setattr(lattices.SampleReader, "_find", counting_find)
+    on_disk = pixels_of(sharpened(frames, reference=0, tile_size=48))
+    np.testing.assert_array_equal(on_disk, in_memory)
+    assert len(searches) >= 8
+    assert set(searches.values()) == {1}
 
 
 def test_blocks_leave_no_seam(monkeypatch):

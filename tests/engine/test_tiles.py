@@ -1,3 +1,5 @@
+from functools import lru_cache
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -21,6 +23,20 @@ def test_tiles_of_one_shape_cover_each_pixel_once(shape, size):
     assert (covered == 1).all()
     assert len({tile.shape for tile in tiles}) == 1
     assert max(tiles[0].shape) <= size
+
+
+@pytest.mark.parametrize("tile_px", [168, 256])
+@pytest.mark.parametrize(("block_px", "reach_px"), [(1024, 640), (512, 640), (336, 336)])
+def test_a_whole_sentinel_2_tile_makes_most_blocks_once(tile_px, block_px, reach_px):
+    scene = Window(0, 0, 10_980, 10_980)
+    blocks = Tiling(scene.shape, (block_px, block_px))
+    room = blocks.working_pixels(reach_px, scene.shape) // block_px**2
+    make = lru_cache(room)(lambda block: None)
+    for tile in Tiling.of(scene.shape, tile_px).by_neighbourhood():
+        for block in blocks.touching(tile.grown(16).overlap(scene)):
+            make(block)
+    assert room < len(list(blocks)) / 10
+    assert make.cache_info().misses < 1.5 * len(list(blocks))
 
 
 @given(st.tuples(st.integers(1, 12_000), st.integers(1, 12_000)))

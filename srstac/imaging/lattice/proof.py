@@ -6,8 +6,9 @@ to 0.85, and 0.35 once they are reprojected. A vector's support, its echo's corr
 corner plus its beat's coherence, is 0.6 to 1.2. Without a lattice both are near 0.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -53,6 +54,35 @@ class Module:
     claim: Floats  # (row, column) of cells: above 0 where the lattice is proven; bilinear
     is_certain: bool  # else it is to be used only in a scene where others are
     support: float  # of the weaker vector, which tells rival designs apart
+
+
+def to_records(bands: Sequence[Sequence[Module]]) -> np.ndarray:
+    """Packs the modules of each band of one block into an array, with a record for each."""
+    rows = [
+        (band, x.kernel, x.vectors, x.bend, x.claim, x.is_certain, x.support)
+        for band, modules in enumerate(bands)
+        for x in modules
+    ]
+    cells = next((x.claim.shape for modules in bands for x in modules), (1, 1))
+    layout = [
+        ("band", int),
+        ("kernel", str, max(map(len, get_args(Kernel)))),
+        ("vectors", float, (2, 2)),
+        ("bend", np.float32, (2, *cells)),
+        ("claim", np.float32, cells),
+        ("is_certain", bool),
+        ("support", float),
+    ]
+    return np.array(rows, np.dtype(layout, align=True))
+
+
+def from_records(records: np.ndarray, band_count: int) -> list[list[Module]]:
+    """Undoes `to_records`. The modules have arrays of their own."""
+    bands: list[list[Module]] = [[] for _ in range(band_count)]
+    for record in records.copy():
+        band, *fields = record.item()
+        bands[band].append(Module(*fields))
+    return bands
 
 
 @dataclass(frozen=True, eq=False)
