@@ -195,8 +195,7 @@ def test_the_tile_size_leaves_no_trace(method, reference, monkeypatch):
 
 def test_lattices_that_do_not_fit_into_memory_are_found_once_and_come_back_whole(monkeypatch):
     monkeypatch.setattr(lattices, "BLOCK_PX", 56)
-    frames = dates(2)
-    frames[1, :, :70, :70] = np.nan  # a block without a module
+    frames = np.array([date(0).pixels, shoot(TRUTH, 2, SHIFTS_PX[1])])  # the second has none
     in_memory = pixels_of(sharpened(frames, reference=0, tile_size=48))
     tiny = SpillingCache(1, 1)
     monkeypatch.setattr(lattices, "_kept_lattices", lambda process: tiny)
